@@ -1,0 +1,79 @@
+"""Exact Bayesian nonparametric clustering and profile regression on large tables."""
+
+import importlib
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    from torchslice import outcomes
+    from torchslice.covariates.categorical import Categorical
+    from torchslice.covariates.custom import Block
+    from torchslice.covariates.gaussian import Gaussian
+    from torchslice.covariates.gaussian_priors import MeanPrecision, NormalInverseWishart
+    from torchslice.errors import ConvergenceWarning, DataWarning, InputError
+    from torchslice.model import Model
+    from torchslice.posterior.posterior import Posterior
+    from torchslice.processes.dirichlet import DirichletProcess
+    from torchslice.processes.normalized_stable import NormalizedStable
+    from torchslice.processes.pitman_yor import PitmanYor
+    from torchslice.processes.poisson_kingman import GeneralizedGamma, InverseGaussian, PoissonKingman
+    from torchslice.processes.stick_breaking import StickBreaking
+    from torchslice.run.api import fit, load, resume
+    from torchslice.sampler import Sampler
+
+__version__ = "0.1.0"
+
+__all__ = [
+    "Block",
+    "Categorical",
+    "ConvergenceWarning",
+    "DataWarning",
+    "DirichletProcess",
+    "Gaussian",
+    "GeneralizedGamma",
+    "InputError",
+    "InverseGaussian",
+    "MeanPrecision",
+    "Model",
+    "NormalInverseWishart",
+    "NormalizedStable",
+    "PitmanYor",
+    "PoissonKingman",
+    "Posterior",
+    "Sampler",
+    "StickBreaking",
+    "fit",
+    "load",
+    "outcomes",
+    "resume",
+]
+
+# Names are imported on first use, so that the command line starts without loading torch.
+_HOMES = {
+    "covariates.categorical": ["Categorical"],
+    "covariates.custom": ["Block"],
+    "covariates.gaussian": ["Gaussian"],
+    "covariates.gaussian_priors": ["MeanPrecision", "NormalInverseWishart"],
+    "errors": ["ConvergenceWarning", "DataWarning", "InputError"],
+    "model": ["Model"],
+    "posterior.posterior": ["Posterior"],
+    "processes.dirichlet": ["DirichletProcess"],
+    "processes.normalized_stable": ["NormalizedStable"],
+    "processes.pitman_yor": ["PitmanYor"],
+    "processes.poisson_kingman": ["GeneralizedGamma", "InverseGaussian", "PoissonKingman"],
+    "processes.stick_breaking": ["StickBreaking"],
+    "run.api": ["fit", "load", "resume"],
+    "sampler": ["Sampler"],
+}
+
+
+def __getattr__(name: str) -> Any:
+    if name == "outcomes":
+        return importlib.import_module("torchslice.outcomes")
+    for home, names in _HOMES.items():
+        if name in names:
+            return getattr(importlib.import_module(f"torchslice.{home}"), name)
+    raise AttributeError(f"module 'torchslice' has no attribute {name!r}")
+
+
+def __dir__() -> list[str]:
+    return [*__all__, "__version__"]

@@ -1,0 +1,5 @@
+import sys
+
+from torchslice.cli.main import main
+
+sys.exit(main())

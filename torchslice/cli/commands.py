@@ -1,0 +1,94 @@
+"""What each command does."""
+
+import itertools
+import sys
+from pathlib import Path
+from typing import Any
+
+from torchslice.cli.inference import complete_settings
+from torchslice.cli.printing import print_results
+from torchslice.data import simulate as simulated
+from torchslice.data.sources import as_table
+from torchslice.errors import InputError
+from torchslice.files import as_csv, write_csv
+from torchslice.posterior import words
+from torchslice.problem import Problem
+from torchslice.run import api, driver
+from torchslice.run.config import read_config
+from torchslice.run.folder import check_unused, locked, read_checkpoint, require_run
+from torchslice.run.model_settings import model_of_settings
+from torchslice.run.ranks import join_ranks
+from torchslice.run.results import write_results
+from torchslice.settings import options_of, read_setting
+
+
+def _new_folder(data: str) -> Path:
+    stem = Path(data).name.split(".")[0] or "run"
+    folders = (Path("runs") / (f"{stem}-{count}" if count > 1 else stem) for count in itertools.count(1))
+    return next(folder for folder in folders if not folder.exists())
+
+
+def fit(config: str | None, **flags: Any) -> None:
+    settings = read_config(Path(config)) if config else {}
+    if "chains" in flags and "initial_clusters" not in flags and len(settings.get("initial_clusters") or []) > 1:
+        if len(settings["initial_clusters"]) != read_setting("chains", flags["chains"]):
+            del settings["initial_clusters"]  # they were one for each of the file's chains
+    settings |= {name: read_setting(name, value) for name, value in flags.items()}
+    if not settings.get("data"):
+        raise InputError("Name the table with --data FILE, or with `data:` in a config.")
+    options, progress = options_of(settings), settings.get("progress") is not False
+
+    def prepare() -> tuple[Problem, list[str]]:
+        if ranks.leads:
+            check_unused(folder)
+        table = as_table(settings["data"], options.missing, options.decimal)
+        completed, decisions = complete_settings(settings, table)
+        return Problem.of(model_of_settings(completed), table, options), decisions
+
+    with join_ranks(options.device) as ranks:
+        folder = ranks.announce(
+            Path(settings["out"]).expanduser() if settings.get("out") else _new_folder(settings["data"])
+        )
+        problem, decisions = ranks.together(prepare)
+        if ranks.leads:
+            print("\n".join([*decisions, *words.describe_model(problem.model, problem.schema)]), flush=True)
+        posterior = driver.start(problem, driver.location(settings["data"]), folder, progress, ranks)
+    if posterior:
+        print_results(posterior, folder)
+
+
+def resume(run: str, **flags: Any) -> None:
+    given = {name: read_setting(name, value) for name, value in flags.items()}
+    data, progress = given.pop("data", None), given.pop("progress", True)
+    with join_ranks(given.get("device")) as ranks:
+        posterior = driver.carry_on(Path(run), given, None, data, progress, ranks)
+    if posterior:
+        print_results(posterior, Path(run))
+
+
+def report(run: str) -> None:
+    folder = Path(run)
+    require_run(folder)
+    with locked(folder):
+        saved = read_checkpoint(folder)
+        posterior = driver.open_run(folder, saved, None)
+        write_results(posterior, saved["kept_rows"].numpy(), folder)
+    print("\n".join(words.describe_model(posterior.model, saved["schema"])))
+    print_results(posterior, folder)
+
+
+def predict(run: str, new: str, out: str | None = None, level: float = 0.95) -> None:
+    if out and Path(out).resolve() == Path(new).resolve():
+        raise InputError(f"--out would overwrite the new rows in {new}. Choose another file.")
+    frame = api.load(run).predict(new, level=level).to_frame()
+    if out is None:
+        as_csv(frame).to_csv(sys.stdout, index=False)
+        return
+    write_csv(Path(out), frame)
+    print(f"Wrote {len(frame):,} predictions to {out}.")
+
+
+def simulate(name: str, out: str, rows: int | None = None, seed: int = 0) -> None:
+    frame = simulated.simulate(name, rows, seed)
+    write_csv(Path(out), frame)
+    print(f"Wrote {len(frame):,} rows and {frame.shape[1]:,} columns to {out}.")

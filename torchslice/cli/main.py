@@ -1,0 +1,124 @@
+"""The flags of every command, and what a mistake looks like. torch is loaded only once they are read."""
+
+import argparse
+import os
+import sys
+import warnings
+from collections.abc import Sequence
+from typing import Any, NoReturn
+
+from torchslice import __version__
+from torchslice.errors import InputError, suggest
+from torchslice.settings import GROUPS, SETTINGS
+
+_FLAGS = {"--" + name.replace("_", "-"): name for name in SETTINGS}
+
+
+class _Parser(argparse.ArgumentParser):
+    def __init__(self, **options: Any) -> None:
+        super().__init__(allow_abbrev=False, argument_default=argparse.SUPPRESS, **options)
+
+    def error(self, message: str) -> NoReturn:
+        raise InputError(f"{message}. See `{self.prog} --help`.")
+
+
+def _add(group: Any, name: str, text: str | None = None) -> None:
+    setting, flag = SETTINGS[name], "--" + name.replace("_", "-")
+    text = (text or setting.help).replace("%", "%%")
+    if setting.kind == "switch":
+        group.add_argument(
+            flag, nargs="?", const=True, metavar="true|false", help=text + " (default: true)" * bool(setting.default)
+        )
+        group.add_argument(f"--no-{flag[2:]}", dest=name, action="store_false", help=argparse.SUPPRESS)
+        return
+    if setting.default is not None and "default" not in text:
+        text += f" (default: {' '.join(map(str, setting.default)) if setting.kind == 'wholes' else setting.default})"
+    many: dict[str, Any] = {"nargs": "*", "action": "extend"} if setting.kind in ("texts", "wholes") else {}
+    group.add_argument(flag, metavar="N" if setting.kind.startswith("whole") else "X", help=text, **many)
+
+
+def build_parser() -> argparse.ArgumentParser:
+    parser = _Parser(prog="torchslice", description="Exact Bayesian nonparametric clustering and profile regression.")
+    parser.add_argument("--version", action="version", version=f"torchslice {__version__}")
+    commands = parser.add_subparsers(dest="command", metavar="COMMAND", required=True)
+
+    fit = commands.add_parser(
+        "fit",
+        help="fit a model to a table",
+        usage="torchslice fit [CONFIG.yaml] --data FILE [--outcome COLUMN] [options]",
+        description="Every flag is also a key of the YAML file, and overrides it. Switches have a --no- form.",
+    )
+    fit.add_argument("config", nargs="?", metavar="CONFIG.yaml", default=None)
+    for title, settings in GROUPS.items():
+        group = fit.add_argument_group(title)
+        for name in settings:
+            _add(group, name)
+
+    resume = commands.add_parser("resume", help="finish a stopped run, or lengthen a finished one")
+    report = commands.add_parser("report", help="write a run's report and tables again, and print its summary")
+    predict = commands.add_parser("predict", help="predict the outcome of new rows")
+    for command in (resume, report, predict):
+        command.add_argument("run", metavar="RUN", help="the run folder")
+    _add(resume, "draws", "the total to reach, in each chain (default: the run's own)")
+    _add(resume, "data", "the table, if it has moved")
+    _add(resume, "device")
+    _add(resume, "progress")
+    predict.add_argument("new", metavar="NEW.csv", help="the new rows")
+    predict.add_argument("--out", metavar="FILE.csv", help="(default: standard output)")
+    predict.add_argument("--level", type=float, help="of the intervals (default: 0.95)")
+
+    simulate = commands.add_parser("simulate", help="write one of the benchmark tables")
+    simulate.add_argument("name", metavar="NAME", help="categorical, gaussian, mixed, wide or cohort")
+    simulate.add_argument("--out", metavar="FILE.csv", required=True)
+    simulate.add_argument("--rows", type=int, metavar="N")
+    simulate.add_argument("--seed", type=int, metavar="N")
+    return parser
+
+
+def _parse(words: Sequence[str]) -> dict[str, Any]:
+    # --fixed_effects is taken for --fixed-effects, as the config's keys are spelt that way.
+    words = [
+        "=".join([word.split("=")[0].replace("_", "-"), *word.split("=")[1:]]) if word.startswith("--") else word
+        for word in words
+    ]
+    given, unknown = build_parser().parse_known_args(words)
+    if unknown:
+        flag = unknown[0].split("=")[0]
+        hint = (
+            suggest(flag, _FLAGS)
+            if flag.startswith("--") and given.command == "fit"
+            else f"See `torchslice {given.command} --help`."
+        )
+        raise InputError(f"torchslice {given.command} takes no {flag!r}. {hint}")
+    return vars(given)
+
+
+def main(words: Sequence[str] | None = None) -> int:
+    """Results go to standard output, and all else to standard error. A user's mistake gives status 2."""
+    speaks = os.environ.get("RANK", "0") == "0"
+
+    def say(text: object) -> None:
+        if speaks:
+            print(text, file=sys.stderr)
+
+    try:
+        given = _parse(sys.argv[1:] if words is None else words)
+        from torchslice.cli import commands
+        from torchslice.run.ranks import RankLostError
+
+        with warnings.catch_warnings():
+            warnings.showwarning = lambda message, *_, **__: say(f"warning: {message}")
+            try:
+                getattr(commands, given.pop("command"))(**given)
+            except RankLostError as error:
+                print(f"error: {error}", file=sys.stderr)
+                return 1
+    except InputError as error:
+        say(f"error: {error}")
+        return 2
+    except KeyboardInterrupt as stop:
+        say(str(stop) or "Stopped.")
+        return getattr(stop, "status", 130)
+    except BrokenPipeError:  # the reader, such as `head`, has had enough
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+    return 0

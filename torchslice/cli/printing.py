@@ -1,0 +1,61 @@
+"""The summary that a command ends with."""
+
+import shlex
+import shutil
+import sys
+from pathlib import Path
+
+import pandas as pd
+from rich import box
+from rich.console import Console
+from rich.table import Table
+from rich.text import Text
+
+from torchslice.posterior import words
+from torchslice.posterior.posterior import Posterior
+
+_MOST_CLUSTERS = 25
+
+
+def _table(frame: pd.DataFrame) -> Table:
+    table = Table(box=box.SIMPLE_HEAD, pad_edge=False, collapse_padding=True)
+    for name in frame.columns:
+        wordy = name in ("quantity", "marked by")
+        table.add_column(
+            Text(name),
+            justify="left" if wordy else "right",
+            overflow="fold",
+            no_wrap=not wordy and frame[name].str.len().max() < 30,
+        )
+    for row in frame.to_numpy():
+        table.add_row(*(Text(str(cell)) for cell in row))
+    return table
+
+
+def print_results(posterior: Posterior, folder: Path) -> None:
+    console = Console(highlight=False, markup=False, emoji=False, width=None if sys.stdout.isatty() else 160)
+    console.print(_table(words.summary_table(posterior._summary, 12)))
+    count = int(posterior.partition().max()) + 1
+    largest = f", of which the {_MOST_CLUSTERS} largest are" if count > _MOST_CLUSTERS else ""
+    console.print(f"The best partition has {count} cluster{'s' * (count > 1)}{largest}:")
+    console.print(_table(posterior._cluster_table(_MOST_CLUSTERS, 2)))
+    headline, *details = words.describe_verdict(posterior._verdict, folder)
+    console.print(headline, style="green" if posterior.converged else "bold yellow", soft_wrap=True)
+    lines = [
+        *(f"  {line}" for line in details),
+        "",
+        f"Run folder:   {folder}",
+        f"Report:       {folder / 'report.html'}",
+    ]
+    console.print(
+        "\n".join([*lines, f"TensorBoard:  {_tensorboard()} --logdir {shlex.quote(str(folder / 'tensorboard'))}"]),
+        soft_wrap=True,
+    )
+
+
+def _tensorboard() -> str:
+    """The command as it must be typed, in a virtual environment that is not activated too."""
+    beside = Path(sys.executable).with_name("tensorboard")
+    if shutil.which("tensorboard") or not beside.exists():
+        return "tensorboard"
+    return shlex.quote(str(beside.relative_to(Path.cwd()) if beside.is_relative_to(Path.cwd()) else beside))

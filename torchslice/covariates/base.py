@@ -1,0 +1,68 @@
+"""What every covariate block has."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torchslice.data.table import Table
+from torchslice.errors import InputError
+from torchslice.factor import Factor, Schema
+from torchslice.numerics.device import Compute
+from torchslice.numerics.groups import Tensors
+from torchslice.numerics.random import Rng
+
+
+def column_names(what: str, columns: object) -> tuple[str, ...]:
+    """One name, or any collection of names, as a tuple."""
+    names = list(columns) if isinstance(columns, Iterable) and not isinstance(columns, str) else [columns]
+    if any(isinstance(name, bool) or not isinstance(name, str | int) for name in names):
+        raise InputError(f"{what} must be a column's name or a list of names, not {columns!r}.")
+    return tuple(sorted(map(str, names)) if isinstance(columns, set | frozenset) else map(str, names))
+
+
+@dataclass(frozen=True, eq=False)
+class Covariates(ABC):
+    """The description of a block: its columns and priors, and no data."""
+
+    columns: str | Sequence[str]
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "columns", column_names("columns", self.columns))
+        if not self.columns:
+            raise InputError(f"A {type(self).__name__} block needs at least one column.")
+
+    @abstractmethod
+    def _describe(self, table: Table, columns: list[str]) -> Schema:
+        """Learn from the training table what does not change afterwards."""
+
+    @abstractmethod
+    def _bind(self, schema: Schema, table: Table, compute: Compute, training: bool) -> "CovariateFactor":
+        """Encode the rows of any table."""
+
+
+class CovariateFactor(Factor):
+    """A factor that can also describe, draw and fill in its columns."""
+
+    @abstractmethod
+    def profile(self, clusters: Tensors) -> Tensor:
+        """`[..., features]`: level probabilities, or means in the user's units."""
+
+    @abstractmethod
+    def prior_centre(self, shared: Tensors, count: int) -> Tensors:
+        """Parameters `[count, 1, ...]` whose expected values are those of a new cluster."""
+
+    @abstractmethod
+    def simulate(self, clusters: Tensors, rng: Rng) -> dict[str, Any]:
+        """One row from each of `clusters` `[rows, 1, ...]`, by column, in the user's terms."""
+
+    def expect(self, clusters: Tensors, weights: Tensor, rows: slice) -> Tensor:
+        """Σ weight · E[feature | cluster, the row's other cells], `[rows, features]`."""
+        return torch.einsum("ckn,ckf->nf", weights, self.profile(clusters))
+
+    def best_values(self, expected: Tensor) -> dict[str, Any]:
+        """By column, the value to fill in from `expected` `[rows, features]`."""
+        return {column: values for (column, _), values in zip(self.features, expected.T.cpu().numpy(), strict=True)}

@@ -1,0 +1,96 @@
+"""Several categorical columns as one code, so that a row needs a few look-ups and not one a column.
+
+All levels of all columns lie on one axis of length `levels`. The index `levels` itself stands for
+a missing cell or for padding, and always carries the value 0.
+"""
+
+import math
+from collections.abc import Callable, Sequence
+
+import torch
+from torch import Tensor
+from torch.nn.functional import embedding_bag, pad
+
+from torchslice.numerics.device import Compute
+from torchslice.numerics.groups import Members, sum_by
+
+_MOST_COLUMNS = 6
+
+
+def _plan(radices: Sequence[int], rows: int) -> list[list[int]]:
+    """Consecutive columns whose joint codes are few enough that their table is cheap beside the rows."""
+    most = min(max(rows // 24, 32), 1024)
+    packs: list[list[int]] = [[]]
+    for column, radix in enumerate(radices):
+        if packs[-1] and (math.prod(radices[c] for c in packs[-1]) * radix > most or len(packs[-1]) == _MOST_COLUMNS):
+            packs.append([])
+        packs[-1].append(column)
+    return packs
+
+
+class PackedCodes:
+    def __init__(self, codes: Sequence[Tensor], sizes: Sequence[int], compute: Compute) -> None:
+        """`codes` holds each column's level indices on the CPU, -1 where missing, out of `sizes` levels."""
+        self.compute, self.levels = compute, sum(sizes)
+        starts = [0, *torch.tensor(sizes, device="cpu").cumsum(0).tolist()]
+        radices = [size + bool((column < 0).any()) for size, column in zip(sizes, codes, strict=True)]
+        packs = _plan(radices, len(codes[0]))
+        depth = max(map(len, packs))
+        packed = torch.empty(len(codes[0]), len(packs), dtype=torch.int32, device="cpu")
+        meanings, offset = [], 0
+        for index, pack in enumerate(packs):
+            joint = torch.arange(math.prod(radices[column] for column in pack), device="cpu")
+            meaning = torch.full((len(joint), depth), self.levels, device="cpu")
+            code, stride = torch.full_like(codes[0], offset, dtype=torch.int32), 1
+            for place, column in enumerate(pack):
+                digit = joint // stride % radices[column]
+                meaning[:, place] = torch.where(digit < sizes[column], digit + starts[column], self.levels)
+                code += codes[column].int().remainder(radices[column]) * stride
+                stride *= radices[column]
+            packed[:, index] = code
+            meanings.append(meaning)
+            offset += len(joint)
+        self.codes = packed.to(compute.device)
+        """`[rows, packs]`"""
+        self.meanings = torch.cat(meanings).to(compute.device)
+        """`[codes, depth]`: the levels that each code stands for."""
+
+    def lookup(self, values: Tensor) -> Callable[[slice], Tensor]:
+        """From `values` `[tables, levels]`, a function of rows that gives their sums, `[rows, tables]`."""
+        tables = len(values)
+        # The vectorised look-up is many times slower at a width that is no multiple of 8.
+        padded = pad(values.T.to(self.compute.dtype), (0, -tables % 8, 0, 1)).contiguous()
+        table = embedding_bag(self.meanings, padded, mode="sum")
+        return lambda rows: embedding_bag(self.codes[rows], table, mode="sum")[:, :tables]
+
+    def lookup_each(self, values: Tensor, rows: Tensor) -> Tensor:
+        """Each chain's sums of its own `values` `[chains, levels]`, for its own `rows` `[chains, size]`."""
+        table = pad(values, (0, 1))[:, self.meanings].sum(-1)
+        codes = self.codes.index_select(0, rows.flatten()).view(len(rows), -1)
+        return table.gather(1, codes.long()).view(*rows.shape, -1).sum(-1)
+
+    def _unpack(self, rows: Tensor) -> Tensor:
+        codes = self.codes.index_select(0, rows).flatten()
+        return self.meanings.index_select(0, codes).view(len(rows), -1)
+
+    def indicators(self, rows: Tensor) -> Tensor:
+        """One-hot rows, `[chains, size, levels]`."""
+        hot = torch.zeros(rows.numel(), self.levels + 1, dtype=self.compute.dtype, device=rows.device)
+        return hot.scatter_(1, self._unpack(rows.flatten()), 1.0).view(*rows.shape, -1)[..., :-1]
+
+    def count(self, members: Members) -> Tensor:
+        """Each group's count of every level, `[groups, levels]`."""
+        (codes, depth), packs = self.meanings.shape, self.codes.shape[1]
+        # Counting whole codes pays once there are more cells than entries in their histograms.
+        whole = len(members) * packs > 2 * members.count * codes
+        bins = codes if whole else self.levels + 1
+        counts = self.compute.zeros(members.count * bins)
+        for chunk in self.compute.chunks(len(members), packs * (1 if whole else depth)):
+            some = members[chunk]
+            cells = self.codes.index_select(0, some.rows) if whole else self._unpack(some.rows)
+            places = torch.add(cells, some.groups[:, None], alpha=bins)
+            counts.scatter_add_(0, places.flatten(), some.signs[:, None].expand_as(places).flatten())
+        counts = counts.view(members.count, bins)
+        if whole:
+            counts = sum_by(counts.repeat(1, depth), self.meanings.T.flatten(), self.levels + 1)
+        return counts[:, :-1]

@@ -1,0 +1,37 @@
+"""Variable selection: column j of a cluster is its own with probability ρⱼ, else the baseline's.
+
+ρⱼ is 0 with probability 1/2 and otherwise Beta(1/2, 1/2). Everything here works from the evidence
+log m₁ - log m₀ `[chains, clusters, columns]` of each switch, which is 0 in an empty slot.
+"""
+
+import math
+
+import torch
+from torch import Tensor
+
+from torchslice.numerics.random import Rng
+
+_CANDIDATES = 6
+
+
+def log_mixture(evidence: Tensor, relevance: Tensor) -> Tensor:
+    """log(ρ m₁/m₀ + 1 - ρ), with the switch integrated out."""
+    return torch.logaddexp(evidence + relevance.log()[:, None], relevance.neg().log1p()[:, None])
+
+
+def draw_switches(evidence: Tensor, relevance: Tensor, rng: Rng) -> Tensor:
+    return rng.uniform(*evidence.shape) < (evidence + relevance.logit()[:, None]).sigmoid()
+
+
+def draw_relevance(evidence: Tensor, relevance: Tensor, rng: Rng) -> Tensor:
+    """A Gibbs step for ρ with the switches integrated out, among 0 and a few draws from the slab.
+
+    A positive current value is one of those draws, which makes the step exact.
+    """
+    slab = rng.uniform(*relevance.shape, _CANDIDATES).mul_(math.pi / 2).sin_().square_().clamp_(1e-300, 1 - 1e-16)
+    slab[..., 0] = torch.where(relevance > 0, relevance, slab[..., 0])
+    on, off = evidence.sigmoid()[..., None], evidence.neg().sigmoid()[..., None]
+    in_slab = torch.lerp(off, on, slab[:, None]).log_().sum(1) - math.log(_CANDIDATES)
+    at_zero = torch.nn.functional.logsigmoid(-evidence).sum(1)[..., None]
+    chosen = rng.choose(torch.cat([in_slab, at_zero], -1))
+    return torch.cat([slab, torch.zeros_like(at_zero)], -1).gather(-1, chosen[..., None])[..., 0]

@@ -1,0 +1,1 @@
+"""Reading files, typing columns and encoding them as tensors. pandas is used here and in the results."""

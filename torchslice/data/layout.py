@@ -1,0 +1,50 @@
+"""Finding the table within a sheet of cells: its header, and the columns that hold something."""
+
+from collections import Counter
+from collections.abc import Sequence
+
+from torchslice.data.values import parse_number, tidy
+from torchslice.errors import InputError, listing
+
+ROW_NAMES = "(row names)"
+"""The name given to a first column that has none, as R and pandas write it."""
+
+
+def extent(cells: Sequence[str]) -> int:
+    """The number of cells up to the last one that is not blank."""
+    end = len(cells)
+    while end and not cells[end - 1].strip():
+        end -= 1
+    return end
+
+
+def _is_all_text(cells: Sequence[str]) -> bool:
+    return all(parse_number(tidy(cell), mark) is None for cell in cells for mark in ".,")
+
+
+def find_header(records: Sequence[Sequence[str]]) -> int:
+    """The index of the header among the first records that are not empty. Titles may precede it."""
+    extents = [extent(record) for record in records]
+    width = sorted(extents)[(3 * len(extents)) // 4]
+    if width == 1:  # only a change from words to numbers can tell a title from a header
+        words = next((index for index, record in enumerate(records) if not _is_all_text(record)), 1)
+        numbers = sum(not _is_all_text(record) for record in records)
+        return words - 1 if 1 < words <= 4 and numbers >= 0.9 * (len(records) - words) and numbers > 10 else 0
+    for index, record in enumerate(records):
+        if record[0].lstrip().startswith("#") and extents[index] != width:
+            continue
+        if extents[index] >= width:
+            return index
+        # A header that is too short is still the header when the next line is data.
+        following = records[index + 1]
+        if extents[index] >= max(2, width - 1) and not _is_all_text(following):
+            return index
+    return 0
+
+
+def name_columns(header: Sequence[str], source: str) -> list[str]:
+    """Tidy names, one for every column, none twice."""
+    names = [tidy(cell) or (f"(column {index + 1})" if index else ROW_NAMES) for index, cell in enumerate(header)]
+    if repeated := [name for name, count in Counter(names).items() if count > 1]:
+        raise InputError(f"The header of {source} repeats {listing(repeated)}. Give each column a name of its own.")
+    return names

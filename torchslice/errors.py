@@ -1,0 +1,46 @@
+"""What the package raises and warns of."""
+
+import difflib
+from collections.abc import Iterable
+from numbers import Integral
+
+
+class InputError(ValueError):
+    """A mistake in the data, the model, an option or a run folder. The message names the cause."""
+
+
+class ConvergenceWarning(UserWarning):
+    """The chains may not have reached the posterior."""
+
+
+class DataWarning(UserWarning):
+    """The data can be used, but something in it deserves a look."""
+
+
+def suggest(name: str, known: Iterable[str]) -> str:
+    """A sentence that names the entries of `known` nearest to `name`."""
+    by_fold = {entry.casefold(): entry for entry in known}
+    near = difflib.get_close_matches(name.casefold(), by_fold, n=3, cutoff=0.5)
+    if near:
+        return f"Did you mean {' or '.join(repr(by_fold[entry]) for entry in near)}?"
+    return f"The choices are {listing(by_fold.values())}."
+
+
+def listing(names: Iterable[object], most: int = 10) -> str:
+    """The first few names, quoted, and how many more there are."""
+    quoted = [repr(name) for name in names]
+    rest = f" and {len(quoted) - most:,} more" if len(quoted) > most else ""
+    return ", ".join(quoted[:most]) + rest
+
+
+def whole_number(name: str, value: object, least: int) -> int:
+    """`value` as an int, if it is a whole number of at least `least`."""
+    if isinstance(value, bool) or not isinstance(value, Integral) or int(value) < least:
+        raise InputError(f"{name} must be a whole number of at least {least}, not {value!r}.")
+    return int(value)
+
+
+def true_or_false(name: str, value: object) -> bool:
+    if not isinstance(value, bool):
+        raise InputError(f"{name} must be True or False, not {value!r}.")
+    return value

@@ -1,0 +1,168 @@
+"""One factor of a row's likelihood, bound to a table: all that a scheme knows of blocks and outcomes.
+
+Shapes throughout the package: `chains`, `rows`, `clusters` (slots, of which some may be empty) and
+`dims`. Parameters and statistics are float64. Passes over rows run in the sampler's dtype.
+"""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torchslice.data.values import Level
+from torchslice.numerics.device import Compute
+from torchslice.numerics.groups import Members, Tensors
+from torchslice.numerics.random import Rng
+
+Schema = dict[str, Any]
+"""What a block learnt from the training table, in plain Python values: columns, levels, scales."""
+
+Scorer = Callable[[slice, Tensor], None]
+"""Adds log f(i|k) of a slice of rows to a tensor `[chains, clusters, rows]`."""
+
+Divider = Callable[[Tensor, int, bool], Tensor]
+"""Fits two clusters to the first rows of a subset, from their weights `[chains, 2, fitted]`, and
+gives log f(i|first) - log f(i|second) for the first so many rows. The flag asks for a coarse fit."""
+
+
+@dataclass(frozen=True)
+class Part:
+    """A factor's share of the sampler's state."""
+
+    statistics: Tensor
+    """`[chains, clusters, width]`, additive over rows."""
+    clusters: Tensors
+    """Parameters `[chains, clusters, ...]`."""
+    shared: Tensors
+    """Parameters `[chains, ...]`. Those whose name begins with `_` are not stored with a draw."""
+
+
+@dataclass(frozen=True)
+class Update:
+    part: Part
+    log_marginal: Tensor
+    """`[chains, clusters]`: the likelihood of each cluster's rows, its parameters integrated out."""
+    moves: Tensors = field(default_factory=dict)
+    """For each Metropolis move, the numbers accepted and tried, `[2, chains]`."""
+
+
+def tried(accepted: Tensor, attempted: Tensor | None = None) -> Tensor:
+    """The numbers accepted and tried, stacked."""
+    if attempted is None:
+        return torch.stack([accepted, torch.ones_like(accepted)]).long()
+    return torch.stack([accepted & attempted, attempted]).long()
+
+
+@dataclass(frozen=True)
+class Sets:
+    """The three sets of a split or merge: the parts A and B, and their union."""
+
+    rows: Tensor
+    """`[chains, size]`: the union's rows, padded."""
+    side: Tensor
+    """`[chains, size]`: 0 in A, 1 in B, 2 for padding."""
+    current: Tensor
+    """`[chains, 3]`: which sets are clusters now."""
+
+
+class Factor(ABC):
+    """The defaults are those of a conjugate block with no shared parameter."""
+
+    name: str
+    """For messages."""
+    width: int
+    """The number of sufficient statistics of a cluster."""
+    free_parameters: float
+    """Of a cluster. The warm-up search weighs gains against it."""
+    carried: tuple[str, ...] = ()
+    """The cluster parameters that cannot be integrated out."""
+    imputes = False
+    """Whether missing cells are drawn, which changes the statistics of rows that stay."""
+    silent = False
+    """Whether every value is missing, so that the factor is 1."""
+    alone_cost = 1
+    """Numbers handled for each row by `log_alone`."""
+    launch_rows = 1 << 30
+    """How many rows a divider would fit."""
+    features: list[tuple[str, Level | None]]
+    """The column and level of each entry of a profile."""
+
+    def __init__(self, compute: Compute, rows: int) -> None:
+        self.compute = compute
+        self.rows = rows
+        self.log_jacobian = compute.zeros(rows)
+        """Takes each row's log density from the standardised units to the user's."""
+
+    def slot_bytes(self) -> int:
+        """The memory that a cluster takes at the peak of a sweep: statistics, parameters and temporaries."""
+        return 64 * (self.width + 16)
+
+    def start(self, chains: int, rng: Rng) -> Tensors:
+        """The first shared parameters."""
+        return {}
+
+    @abstractmethod
+    def tally(self, members: Members, shared: Tensors) -> Tensor:
+        """The statistics of each group, `[groups, width]`."""
+
+    @abstractmethod
+    def log_marginal(self, statistics: Tensor, shared: Tensors) -> Tensor:
+        """`[chains, clusters]`, and 0 for an empty slot. Exact unless parameters are carried."""
+
+    @abstractmethod
+    def draw(self, part: Part, rng: Rng) -> Tensors:
+        """Every cluster parameter, given the statistics and the carried and shared parameters."""
+
+    def draw_carried(self, chains: int, count: int, rng: Rng) -> Tensors:
+        """Carried parameters `[chains, count, ...]` from the prior."""
+        return {}
+
+    def settle(self, part: Part, labels: Tensor, sizes: Tensor, rng: Rng) -> Part:
+        """Bring the carried and shared parameters near their mode. Not an exact move."""
+        return part
+
+    def update(self, part: Part, labels: Tensor, sizes: Tensor, rng: Rng) -> Update:
+        """Draw the cluster and shared parameters given the labels."""
+        return Update(replace(part, clusters=self.draw(part, rng)), self.log_marginal(part.statistics, part.shared))
+
+    @abstractmethod
+    def scorer(self, clusters: Tensors, shared: Tensors) -> Scorer:
+        """Prepare a pass over the rows. Missing cells are integrated out."""
+
+    @abstractmethod
+    def log_alone(self, rows: slice, carried: Tensors, shared: Tensors) -> Tensor:
+        """log m(i) `[chains or 1, rows]`, each row's density as a cluster of its own.
+
+        It is conditional on `carried` `[chains, rows, ...]`; every other parameter is integrated out.
+        """
+
+    def draw_alone(self, rows: Tensor, carried: Tensors, shared: Tensors, rng: Rng) -> Tensors:
+        """The parameters of each of `rows` `[chains, count]` as a cluster of its own."""
+        members = Members.of(rows, self.compute.arange(rows.shape[1]).expand_as(rows), rows.shape[1])
+        return self.draw(Part(self.tally(members, shared).view(*rows.shape, self.width), carried, shared), rng)
+
+    def impute(self, part: Part, labels: Tensor, rng: Rng) -> Tensors:
+        """The shared parameters, with the missing cells drawn anew and their density as `_log_imputed`."""
+        return part.shared
+
+    @abstractmethod
+    def divider(self, rows: Tensor, fitted: int, shared: Tensors, rng: Rng) -> Divider:
+        """Prepare the launch of a split of `rows` `[chains, size]`. It must not see their labels."""
+
+    def weigh(self, sets: Sets, part: Part, rng: Rng) -> tuple[Tensor, Tensors]:
+        """log[marginal · p(θ) likelihood / g(θ)] `[chains, 3]` and θ, which is proposed where not current."""
+        return self.log_marginal(part.statistics, part.shared), {}
+
+    def trace(self, shared: Tensors) -> Tensors:
+        """The shared parameters that are traces, in the user's units."""
+        return {}
+
+    def score(self, clusters: Tensors, shared: Tensors, rows: slice) -> Tensor:
+        """log f(i|k) in a new tensor `[chains, clusters, rows]`."""
+        shape = next(iter(clusters.values())).shape[:2]
+        out = torch.zeros(*shape, rows.stop - rows.start, dtype=self.compute.dtype, device=self.compute.device)
+        self.scorer(clusters, shared)(rows, out)
+        return out

@@ -1,0 +1,56 @@
+"""Writing files so that a failure leaves the old one whole."""
+
+import contextlib
+import os
+from collections.abc import Iterator
+from pathlib import Path
+from typing import IO
+
+import pandas as pd
+
+from torchslice.errors import InputError
+
+
+@contextlib.contextmanager
+def replacing(path: Path) -> Iterator[IO[bytes]]:
+    """A file that takes the place of `path` only once it is complete and on disk."""
+    special = path.exists() and not path.is_file()  # such as /dev/stdout, which must not be replaced
+    partial = path if special else path.with_name(f".{path.name}.partial")
+    try:
+        path.parent.mkdir(parents=True, exist_ok=True)
+        with partial.open("wb") as file:
+            yield file
+            file.flush()
+            if not special:
+                os.fsync(file.fileno())
+        if not special:
+            partial.replace(path)
+    except (OSError, RuntimeError) as error:  # torch.save reports a failed write as the latter
+        cause = error if isinstance(error, OSError) else error.__context__
+        raise InputError(f"{path} cannot be written: {getattr(cause, 'strerror', None) or error}.") from None
+    finally:
+        if not special:
+            with contextlib.suppress(OSError):
+                partial.unlink(missing_ok=True)
+
+
+def write_text(path: Path, text: str) -> None:
+    with replacing(path) as file:
+        file.write(text.encode())
+
+
+def _as_text(cell: object) -> object:
+    """A spreadsheet runs a cell that begins like a formula, unless an apostrophe leads it."""
+    return f"'{cell}" if isinstance(cell, str) and len(cell) > 1 and cell[0] in "=+-@" else cell
+
+
+def as_csv(frame: pd.DataFrame) -> pd.DataFrame:
+    frame = frame.rename(columns=_as_text)
+    for name in frame.columns[[dtype.kind == "O" for dtype in frame.dtypes]]:
+        frame[name] = pd.Series([_as_text(cell) for cell in frame[name]], index=frame.index, dtype=object)
+    return frame
+
+
+def write_csv(path: Path, frame: pd.DataFrame) -> None:
+    with replacing(path) as file:
+        as_csv(frame).to_csv(file, index=False, compression="gzip" if path.suffix == ".gz" else None)

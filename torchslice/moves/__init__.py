@@ -1,0 +1,1 @@
+"""Moves that change whole clusters at once."""

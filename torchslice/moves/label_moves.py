@@ -1,0 +1,129 @@
+"""The three label-switching moves of Hastie, Liverani and Richardson (2015), with exact ratios.
+
+They run with the slices integrated out. A cluster keeps its slot and changes its stick, so no
+label or parameter is touched. Each ratio includes the sticks' priors, and so holds for any Betas.
+"""
+
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from torchslice.factor import tried
+from torchslice.numerics.groups import select
+from torchslice.numerics.random import Rng
+
+
+@dataclass(frozen=True)
+class Sticks:
+    """The sticks `[chains, sticks]` up to the last occupied one of any chain."""
+
+    log_stick: Tensor
+    """log V"""
+    log_rest: Tensor
+    """log(1 - V)"""
+    counts: Tensor
+    positions: Tensor
+    """`[chains, clusters]`: each slot's stick, from 0."""
+
+    def log_weights(self) -> Tensor:
+        return self.log_stick + torch.nn.functional.pad(self.log_rest[:, :-1].cumsum(1), (1, 0))
+
+    def beyond(self) -> Tensor:
+        """The number of rows on later sticks."""
+        return self.counts.sum(1, keepdim=True) - self.counts.cumsum(1)
+
+    def active(self) -> Tensor:
+        return self.counts + self.beyond() > 0
+
+    def swapped(self, pair: Tensor, accepted: Tensor, log_stick: Tensor, log_rest: Tensor) -> "Sticks":
+        """Where accepted, the clusters on `pair` `[chains, 2]` trade places and those sticks take new values."""
+
+        def placed(old: Tensor, new: Tensor) -> Tensor:
+            return select(accepted, old.scatter(1, pair, new), old)
+
+        traded = torch.where(self.positions == pair[:, :1], pair[:, 1:], self.positions)
+        traded = torch.where(self.positions == pair[:, 1:], pair[:, :1], traded)
+        counts = placed(self.counts, self.counts.gather(1, pair.flip(1)))
+        positions = select(accepted, traded, self.positions)
+        return Sticks(placed(self.log_stick, log_stick), placed(self.log_rest, log_rest), counts, positions)
+
+
+Shapes = tuple[Tensor, Tensor]
+"""aⱼ and bⱼ, `[chains, sticks]`."""
+
+
+def swap_clusters(sticks: Sticks, shapes: Shapes, rng: Rng) -> tuple[Sticks, Tensor]:
+    """Move 1: two occupied clusters trade sticks, with ratio (ψ_a/ψ_b)^(n_b - n_a)."""
+    keys, pair = rng.uniform(*sticks.counts.shape).add_(sticks.counts > 0).topk(2, 1)
+    possible = keys[:, 1] >= 1
+    ratio = -sticks.log_weights().gather(1, pair).diff()[:, 0] * sticks.counts.gather(1, pair).diff()[:, 0]
+    accepted = rng.accept(ratio) & possible
+    same = sticks.log_stick.gather(1, pair), sticks.log_rest.gather(1, pair)
+    return sticks.swapped(pair, accepted, *same), tried(accepted, possible)
+
+
+def _neighbours(sticks: Sticks, rng: Rng) -> tuple[Tensor, Tensor]:
+    """Sticks c and c + 1, for c uniform below the last occupied one, and whether there is such a c."""
+    last = sticks.active().sum(1) - 1
+    lower = (rng.uniform(len(last)) * last).long()
+    return torch.stack([lower, lower + 1], 1), last > 0
+
+
+def _decide(
+    sticks: Sticks,
+    shapes: Shapes,
+    pair: Tensor,
+    possible: Tensor,
+    new: tuple[Tensor, Tensor],
+    log_jacobian: Tensor | float,
+    rng: Rng,
+) -> tuple[Sticks, Tensor]:
+    """Accept the trade of two neighbours with `new` sticks, whose product of (1 - V) is unchanged."""
+    a, b = (shape.gather(1, pair) - 1 for shape in shapes)
+    counts = sticks.counts.gather(1, pair)
+
+    def log_density(log_stick: Tensor, log_rest: Tensor, sizes: Tensor) -> Tensor:
+        return ((a + sizes) * log_stick + b * log_rest).sum(1) + sizes[:, 1] * log_rest[:, 0]
+
+    old = sticks.log_stick.gather(1, pair), sticks.log_rest.gather(1, pair)
+    ratio = log_density(*new, counts.flip(1)) - log_density(*old, counts) + log_jacobian
+    # Emptying the last occupied stick would shorten the range of c, and could not be undone.
+    reversible = (counts[:, 0] > 0) | (sticks.beyond().gather(1, pair[:, 1:])[:, 0] > 0)
+    accepted = rng.accept(ratio) & possible & reversible
+    return sticks.swapped(pair, accepted, *new), tried(accepted, possible)
+
+
+def swap_with_sticks(sticks: Sticks, shapes: Shapes, rng: Rng) -> tuple[Sticks, Tensor]:
+    """Move 2: neighbours trade places and take their sticks along."""
+    pair, possible = _neighbours(sticks, rng)
+    new = sticks.log_stick.gather(1, pair.flip(1)), sticks.log_rest.gather(1, pair.flip(1))
+    return _decide(sticks, shapes, pair, possible, new, 0.0, rng)
+
+
+def swap_with_weights(sticks: Sticks, shapes: Shapes, rng: Rng) -> tuple[Sticks, Tensor]:
+    """Move 3: neighbours trade places, and their weights are rescaled towards their new expectations.
+
+    With ψ⁺ = ψ_c + ψ_{c+1} and Ψ = R₁ψ_{c+1} + R₂ψ_c, the weights become ψ⁺/Ψ · (R₁ψ_{c+1}, R₂ψ_c).
+    The paper's equation 8 omits the Jacobian R₁R₂ (ψ⁺/Ψ)² (1-V_c)/(1-V'_c).
+    """
+    pair, possible = _neighbours(sticks, rng)
+    counts, log_stick, log_rest = (
+        value.gather(1, pair) for value in (sticks.counts, sticks.log_stick, sticks.log_rest)
+    )
+    later = shapes[1].gather(1, pair[:, :1]) + sticks.beyond().gather(1, pair[:, 1:]) + counts
+    gains = later.reciprocal().log1p()
+    scales = torch.stack([-gains[:, 0], gains[:, 1]], 1)  # log R₂ and log R₁
+    weights = torch.stack([log_stick[:, 0], log_stick[:, 1] + log_rest[:, 0]], 1)
+    shrink = weights.logsumexp(1) - (weights + scales).logsumexp(1)
+    weights, tail = (weights + scales + shrink[:, None]).flip(1), log_rest.sum(1)
+    first_rest = torch.logaddexp(weights[:, 1], tail)
+    new = torch.stack([weights[:, 0], weights[:, 1] - first_rest], 1), torch.stack([first_rest, tail - first_rest], 1)
+    return _decide(sticks, shapes, pair, possible, new, _log_jacobian(scales, shrink, log_rest[:, 0] - first_rest), rng)
+
+
+def _log_jacobian(scales: Tensor, shrink: Tensor, rest_change: Tensor) -> Tensor:
+    return scales.sum(1) + 2 * shrink + rest_change
+
+
+LABEL_MOVES = {1: swap_clusters, 2: swap_with_sticks, 3: swap_with_weights}

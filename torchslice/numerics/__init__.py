@@ -1,0 +1,1 @@
+"""Random draws and tensor kernels that know nothing of clustering models."""

@@ -1,0 +1,113 @@
+"""Where and how tensors are computed: the device, the precision and the memory at hand."""
+
+import contextlib
+import math
+import os
+from collections.abc import Iterator
+from dataclasses import dataclass, field
+from pathlib import Path
+
+import torch
+from torch import Tensor
+
+from torchslice.errors import InputError
+
+_DTYPES = {"float32": torch.float32, "float64": torch.float64}
+
+
+@dataclass
+class Compute:
+    """The device and dtype of the passes over rows, and the buffers that those passes reuse."""
+
+    device: torch.device
+    dtype: torch.dtype
+    chunk_rows: int | None = None
+    _buffers: dict[str, Tensor] = field(default_factory=dict, repr=False)
+
+    def chunks(self, rows: int, width: int, cpu_elements: int = 2**21) -> list[slice]:
+        """Even slices of the rows, for a pass that holds `width` numbers a row.
+
+        On the CPU a chunk fits the cache. On a GPU it is the whole table, up to 512 MB a tensor.
+        """
+        elements = cpu_elements if self.device.type == "cpu" else 2**27
+        size = min(max(elements // max(width, 1), 16), self.chunk_rows or rows)
+        size = math.ceil(rows / math.ceil(rows / size)) if rows else 1
+        return [slice(start, min(start + size, rows)) for start in range(0, rows, size)]
+
+    def buffer(self, name: str, *shape: int) -> Tensor:
+        """Scratch memory, valid until the next request by this name. Fresh pages cost faults."""
+        size = math.prod(shape)
+        if name not in self._buffers or len(self._buffers[name]) < size:
+            self._buffers[name] = torch.empty(size, dtype=self.dtype, device=self.device)
+        return self._buffers[name][:size].view(shape)
+
+    def release(self, chunk_rows: int) -> None:
+        """Give the buffers back, and work in chunks of at most `chunk_rows` from now on."""
+        self.chunk_rows = chunk_rows
+        self._buffers.clear()
+
+    def tensor(self, values: object) -> Tensor:
+        return torch.as_tensor(values, dtype=torch.float64, device=self.device)
+
+    def zeros(self, *shape: int) -> Tensor:
+        return torch.zeros(shape, dtype=torch.float64, device=self.device)
+
+    def arange(self, count: int) -> Tensor:
+        return torch.arange(count, device=self.device)
+
+
+def resolve_device(device: str | torch.device | None) -> torch.device:
+    if device is None:
+        device = "cuda" if torch.cuda.is_available() else "cpu"
+    try:
+        chosen = torch.device(device)
+    except (RuntimeError, TypeError):
+        raise InputError(f"device must be 'cpu', 'cuda' or 'cuda:N', not {device!r}.") from None
+    if chosen.type == "cpu":
+        return torch.device("cpu")
+    if chosen.type != "cuda":
+        raise InputError(f"device {device!r} is not supported: use 'cpu' or 'cuda' (float64 is needed).")
+    if (chosen.index or 0) >= torch.cuda.device_count():
+        raise InputError(f"device {device!r} is not present on this machine. Use device 'cpu'.")
+    return torch.device("cuda", torch.cuda.current_device() if chosen.index is None else chosen.index)
+
+
+def resolve_dtype(dtype: str | torch.dtype) -> torch.dtype:
+    name = str(dtype).removeprefix("torch.")
+    if name not in _DTYPES:
+        raise InputError(f"dtype must be float32 or float64, not {dtype!r}.")
+    return _DTYPES[name]
+
+
+def memory_of(device: torch.device) -> int:
+    """The bytes of memory that the device has, or that this process's container allows."""
+    if device.type == "cuda":
+        return torch.cuda.get_device_properties(device).total_memory
+    try:
+        total = os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE")
+    except (AttributeError, ValueError):  # Windows
+        return 16 * 2**30
+    with contextlib.suppress(OSError, ValueError):
+        total = min(total, int(Path("/sys/fs/cgroup/memory.max").read_text()))
+    return total
+
+
+def gigabytes(size: float) -> str:
+    return f"{size / 1e9:,.1f} GB"
+
+
+@contextlib.contextmanager
+def full_precision(device: torch.device) -> Iterator[None]:
+    """Switch off autocast and TF32, make Python floats float64, and restore the caller's modes."""
+    matmul = torch.backends.cuda.matmul if device.type == "cuda" else torch.backends.mkldnn.matmul  # type: ignore[attr-defined]
+    dtype, precision = torch.get_default_dtype(), matmul.fp32_precision
+    torch.set_default_dtype(torch.float64)
+    if precision != "none":
+        matmul.fp32_precision = "ieee"
+    try:
+        with torch.autocast(device.type, enabled=False):
+            yield
+    finally:
+        torch.set_default_dtype(dtype)
+        if precision != "none":
+            matmul.fp32_precision = precision

@@ -1,0 +1,29 @@
+"""An exact update of one scalar per chain, at a fixed cost and with no host sync."""
+
+import math
+from collections.abc import Callable
+
+import torch
+from torch import Tensor
+
+from torchslice.numerics.random import Rng
+
+_POINTS = 24
+
+
+def lattice_step(
+    value: Tensor, log_density: Callable[[Tensor], Tensor], rng: Rng, finest: float = 0.02, coarsest: float = 1.0
+) -> Tensor:
+    """Move `value` `[chains]` so that `log_density`, a function of `[chains, points]`, is kept.
+
+    A window of evenly spaced points is laid over the value, with the value at a uniform place in
+    it. Every point of the window would have led to it with the same chance, so picking among them
+    in proportion to the density is a Gibbs step. The spacing is log-uniform, which serves narrow
+    and wide targets alike. It does the job of a slice sampler without a loop of unknown length.
+    """
+    place, spread = rng.uniform(2, len(value), 1)
+    spacing = spread.mul_(math.log(coarsest / finest)).exp_().mul_(finest)
+    steps = torch.arange(_POINTS, device=value.device) - place.mul_(_POINTS).floor_()
+    points = torch.addcmul(value[:, None], steps, spacing)
+    chosen = rng.choose(log_density(points).nan_to_num(-math.inf, neginf=-math.inf))
+    return points.gather(1, chosen[:, None])[:, 0]

@@ -1,0 +1,81 @@
+"""The one source of randomness of a sampler."""
+
+import numpy as np
+import torch
+from torch import Tensor
+from torch.distributions import Distribution
+
+F64 = torch.float64
+
+
+class Rng:
+    """A private generator on one device. Draws are float64 unless a dtype is given."""
+
+    def __init__(self, seed: int, device: torch.device, *stream: int) -> None:
+        self.device = device
+        self.generator = torch.Generator(device)
+        # The CPU generator reads only 32 bits of its seed, so hash all of the seed into those.
+        words = np.random.SeedSequence(seed, spawn_key=stream).generate_state(1)
+        self.generator.manual_seed(int(words[0]))
+
+    def uniform(self, *shape: int, dtype: torch.dtype = F64) -> Tensor:
+        """Uniform on [0, 1)."""
+        return torch.rand(shape, generator=self.generator, dtype=dtype, device=self.device)
+
+    def normal(self, *shape: int) -> Tensor:
+        return torch.randn(shape, generator=self.generator, dtype=F64, device=self.device)
+
+    def log_uniform(self, *shape: int) -> Tensor:
+        """The log of a uniform on (0, 1]: minus a unit exponential."""
+        return self.uniform(*shape).neg_().log1p_()
+
+    def accept(self, log_ratio: Tensor) -> Tensor:
+        """The Metropolis-Hastings decision. A NaN ratio is a rejection."""
+        return self.uniform(*log_ratio.shape).log_() < log_ratio
+
+    def gamma(self, shape: Tensor) -> Tensor:
+        """Gamma(shape, 1). It underflows for shapes far below 0.1: use `log_gamma` there."""
+        return torch._standard_gamma(shape, self.generator)
+
+    def log_gamma(self, shape: Tensor) -> Tensor:
+        """log Gamma(a) = log Gamma(a + 1) - Exp(1)/a, which is finite for any a > 0."""
+        return self.gamma(shape + 1).log_().addcdiv_(self.log_uniform(*shape.shape), shape)
+
+    def log_beta(self, a: Tensor, b: Tensor) -> tuple[Tensor, Tensor]:
+        """log V and log(1 - V) for V ~ Beta(a, b)."""
+        logs = self.log_gamma(torch.stack(torch.broadcast_tensors(a, b), -1)).log_softmax(-1)
+        return logs[..., 0], logs[..., 1]
+
+    def student(self, df: float, *shape: int, dtype: torch.dtype = F64) -> Tensor:
+        """Student's t by Bailey's polar form, which needs no Gamma draw."""
+        radius, angle = self.uniform(2, *shape, dtype=dtype)
+        radius = radius.neg_().log1p_().mul_(-2 / df).expm1_().mul_(df).sqrt_()
+        return radius.mul_(angle.mul_(2 * torch.pi).cos_())
+
+    def choose(self, logits: Tensor) -> Tensor:
+        """An index along the last axis, with probability softmax(logits)."""
+        return (logits - self.uniform(*logits.shape).log_().neg_().log_()).argmax(-1)
+
+    def wishart_root(self, df: Tensor, factor: Tensor) -> Tensor:
+        """Lower triangular R with RᵀR ~ Wishart(df, (LLᵀ)⁻¹), where L is `factor` (Bartlett)."""
+        dims = factor.shape[-1]
+        steps = torch.arange(1 - dims, 1, dtype=F64, device=self.device)
+        diagonal = self.gamma((df[..., None] + steps) / 2).mul_(2).sqrt_()
+        if dims == 1:
+            return diagonal[..., None] / factor
+        bartlett = self.normal(*df.shape, dims, dims).tril_(-1) + diagonal.diag_embed()
+        return torch.linalg.solve_triangular(factor, bartlett, upper=False, left=False)
+
+    def sample(self, distribution: Distribution, *shape: int) -> Tensor:
+        """`Distribution.sample` takes no generator, so lend it this one's state."""
+        if self.device.type == "cuda":
+            shared = torch.cuda.default_generators[self.device.index]
+        else:
+            shared = torch.default_generator
+        callers = shared.get_state()
+        shared.set_state(self.generator.get_state())
+        try:
+            return distribution.sample(shape)
+        finally:
+            self.generator.set_state(shared.get_state())
+            shared.set_state(callers)

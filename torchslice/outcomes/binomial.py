@@ -1,0 +1,58 @@
+"""Successes out of a number of trials, with the logit link."""
+
+from dataclasses import dataclass
+
+import pyro.distributions as dist
+import torch
+from torch import Tensor
+
+from torchslice.data.table import Table
+from torchslice.errors import whole_number
+from torchslice.factor import Schema
+from torchslice.numerics.groups import Tensors
+from torchslice.outcomes.family import Family, Row, check_values, column_or_number, read_counts
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Binomial(Family):
+    """A count of successes in `trials`, which is a column or a number."""
+
+    trials: str | int
+
+    _quantity = "probability"
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if not isinstance(self.trials, str):
+            whole = isinstance(self.trials, float) and self.trials.is_integer()
+            object.__setattr__(self, "trials", whole_number("trials", int(self.trials) if whole else self.trials, 1))
+
+    def distribution(self, eta: Tensor, row: Row) -> dist.Binomial:
+        return dist.Binomial(row["trials"], logits=eta, validate_args=False)
+
+    def log_likelihood(self, eta: Tensor, row: Row) -> Tensor:
+        kernel = torch.nn.functional.softplus(eta, threshold=40).mul_(-row["trials"])
+        return kernel.addcmul_(eta, row["y"]).add_(row["log_ways"])
+
+    def derivatives(self, eta: Tensor, row: Row) -> tuple[Tensor, Tensor]:
+        mean = eta.sigmoid() * row["trials"]
+        return row["y"] - mean, mean * eta.neg().sigmoid_()
+
+    def _columns(self) -> list[str]:
+        return [self.column, self.trials] if isinstance(self.trials, str) else [self.column]
+
+    def _describe(self, table: Table) -> Schema:
+        trials = column_or_number(table, self.trials, torch.tensor(False, device="cpu"), "number of trials")
+        return {"typical": {"trials": float(trials.nanmedian().nan_to_num(1.0))}}
+
+    def _encode(self, schema: Schema, table: Table) -> Tensors:
+        y = read_counts(table, self.column)
+        trials = column_or_number(table, self.trials, ~y.isnan(), "number of trials")
+        if isinstance(self.trials, str):
+            read_counts(table, self.trials)
+        check_values(table, self.column, y, y <= trials, f"at most the trials ({self.trials})")
+        ways = (trials + 1).lgamma() - (y + 1).lgamma() - (trials - y + 1).lgamma()
+        return {"y": y, "trials": trials, "log_ways": ways}
+
+    def _expected(self, eta: Tensor, row: Row) -> Tensor:
+        return eta.sigmoid()

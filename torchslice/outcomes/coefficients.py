@@ -1,0 +1,78 @@
+"""Priors of θ, β and the dispersion, carried over to the standardised units that the sampler works in."""
+
+import math
+
+import torch
+from torch import Tensor
+from torch.distributions import Distribution, Normal, StudentT
+
+from torchslice.errors import InputError
+from torchslice.numerics.device import Compute
+from torchslice.numerics.priors import Prior, central_value, log_density, rebuild
+from torchslice.numerics.random import Rng
+
+
+class CoefficientPrior:
+    """The prior of u `[..., size]`, where the user's prior is on `shift` + `stretch` · u."""
+
+    def __init__(self, name: str, prior: Prior | None, shift: float, stretch: Tensor, compute: Compute) -> None:
+        self.size, self.compute = len(stretch), compute
+        if prior is None:
+            prior, shift, stretch = StudentT(7.0, 0.0, 2.5), 0.0, torch.ones_like(stretch)
+        self.shift, self.stretch = shift, stretch
+        self.fixed = not isinstance(prior, Distribution)
+        self.df: float | None = None
+        """Of a t or Normal (inf) prior, which has closed forms here."""
+        if not isinstance(prior, Distribution):
+            self.centre = (prior - shift) / stretch
+            return
+        shape = prior.batch_shape + prior.event_shape
+        if shape != (self.size,) and (prior.event_shape or shape not in ((), (1,))):
+            raise InputError(f"The prior of {name} has shape {tuple(shape)}, but {name} has {self.size} entries.")
+        self.prior = rebuild(prior if prior.event_shape else prior.expand((self.size,)), compute.device)
+        self.centre = (central_value(self.prior, compute.device) - shift) / stretch
+        if isinstance(prior, Normal) or (isinstance(prior, StudentT) and len(prior.df.unique()) == 1):
+            self.df = math.inf if isinstance(prior, Normal) else float(prior.df.flatten()[0])
+            self.centre, self.scale = (self.prior.loc - shift) / stretch, self.prior.scale / stretch
+            self.peak = self._general(self.centre)
+            self.spread = self.scale.square() * (1 if self.df == math.inf else self.df)
+
+    def _general(self, value: Tensor) -> Tensor:
+        density = log_density(self.prior, self.shift + self.stretch * value)
+        return (density if self.prior.event_shape else density.sum(-1)) + self.stretch.log().sum()
+
+    def log_prob(self, value: Tensor) -> Tensor:
+        if self.fixed:
+            return torch.zeros_like(value[..., 0])
+        if self.df is None:
+            return self._general(value)
+        distance = (value - self.centre).square_().div_(self.spread)
+        if self.df == math.inf:
+            return torch.add(self.peak, distance.sum(-1), alpha=-0.5)
+        return torch.add(self.peak, distance.log1p_().sum(-1), alpha=-(self.df + 1) / 2)
+
+    def derivatives(self, value: Tensor) -> tuple[Tensor, Tensor]:
+        """The gradient, and a positive stand-in for the diagonal of minus the Hessian."""
+        if self.df is not None:
+            offset = self.centre - value
+            weight = (
+                1 / self.spread if self.df == math.inf else (self.df + 1) / torch.addcmul(self.spread, offset, offset)
+            )
+            return offset * weight, weight.expand_as(value)
+        step = 1e-4
+        steps = step * torch.eye(self.size, dtype=value.dtype, device=value.device)
+        at, above, below = (
+            self._general(value)[..., None],
+            *(self._general(value[..., None, :] + s) for s in (steps, -steps)),
+        )
+        gradient = ((above - below) / (2 * step)).nan_to_num(0.0, 0.0, 0.0)
+        return gradient, ((2 * at - above - below) / step**2).nan_to_num(0.0, 0.0, 0.0).clamp_min_(0.1)
+
+    def draw(self, chains: int, count: int, rng: Rng, dtype: torch.dtype = torch.float64) -> Tensor:
+        if self.fixed:
+            return self.centre.expand(chains, count, self.size)
+        if self.df is None:
+            return (rng.sample(self.prior, chains, count) - self.shift) / self.stretch
+        shape = (chains, count, self.size)
+        noise = rng.normal(*shape) if self.df == math.inf else rng.student(self.df, *shape, dtype=dtype)
+        return torch.addcmul(self.centre, noise.double(), self.scale)

@@ -1,0 +1,1 @@
+"""From draws to answers: diagnostics, partitions, profiles, predictions, plots and the report."""

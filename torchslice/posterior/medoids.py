@@ -1,0 +1,48 @@
+"""Partitioning around medoids on the similarity matrix, as in Hastie et al. (2015), section 5.1."""
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchslice.posterior.similarity import similarity
+
+_MOST_ROWS = 1500
+
+
+def _swap(distances: Tensor, medoids: list[int]) -> list[int]:
+    """Make the best swap of a medoid for another row until none lowers the total distance."""
+    for _ in range(100):
+        near, owner = distances[:, medoids].topk(2, largest=False)
+        stays = torch.minimum(distances, near[:, :1])
+        losses = torch.minimum(distances, near[:, 1:]) - stays
+        totals = stays.sum(0) + distances.new_zeros(len(medoids), len(distances)).index_add_(0, owner[:, 0], losses)
+        leaving, joining = divmod(int(totals.argmin()), len(distances))
+        if totals[leaving, joining] > near[:, 0].sum() - 1e-4:
+            break
+        medoids[leaving] = joining
+    return medoids
+
+
+def _silhouette(distances: Tensor, medoids: list[int]) -> float:
+    labels = distances[:, medoids].argmin(1, keepdim=True)
+    members = distances.new_zeros(len(distances), len(medoids)).scatter_(1, labels, 1.0)
+    sizes, sums = members.sum(0), distances @ members
+    inside = (sums / (sizes - 1)).gather(1, labels)[:, 0]
+    outside = (sums / sizes).nan_to_num(torch.inf).scatter_(1, labels, torch.inf).amin(1)
+    return float(((outside - inside) / torch.maximum(inside, outside)).nan_to_num(0.0, 0.0, 0.0).mean())
+
+
+def around_medoids(labels: Tensor) -> Tensor:
+    """The number of medoids with the widest silhouette. They are chosen among at most 1,500 of the rows."""
+    rows = labels.shape[1]
+    chosen = torch.from_numpy(np.sort(np.random.default_rng(0).permutation(rows)[:_MOST_ROWS]))
+    distances = 1 - similarity(labels[:, chosen])
+    medoids, best, width = [int(distances.sum(0).argmin())], None, 0.0
+    # Silhouettes cannot judge a single cluster: it stands when every row is likelier than not with the medoid.
+    for _ in range(min(int(labels.max()), len(chosen) - 2) if distances[medoids[0]].max() >= 0.5 else 0):
+        nearest = distances[:, medoids].amin(1, keepdim=True)
+        medoids = _swap(distances, [*medoids, int(torch.minimum(distances, nearest).sum(0).argmin())])
+        if (score := _silhouette(distances, medoids)) > width:
+            best, width = list(medoids), score
+    together = [(labels == labels[:, chosen[medoid], None]).sum(0) for medoid in best or medoids[:1]]
+    return torch.stack(together).argmax(0)

@@ -1,0 +1,107 @@
+"""What marks each cluster of a partition.
+
+In each draw, a cluster's value is the average over its rows of the value of whichever sampled
+cluster holds them (Molitor et al. 2010). No draw's labels need to match another's.
+"""
+
+from collections.abc import Callable, Sequence
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import torch
+from torch import Tensor
+
+from torchslice.covariates.base import CovariateFactor
+from torchslice.factor import Factor
+from torchslice.mixture import Mixture
+from torchslice.numerics.groups import Tensors, map_tensors
+from torchslice.outcomes.expected import risk_of_clusters
+from torchslice.outcomes.factor import OutcomeFactor
+from torchslice.posterior.diagnostics import tails
+from torchslice.posterior.losses import Sample
+
+_NUMBERS = 2**25
+
+
+def by_size(partition: Tensor) -> Tensor:
+    """Renumbered from the largest cluster down, ties in order of their first row."""
+    _, first, inverse, sizes = np.unique(partition.numpy(), return_index=True, return_inverse=True, return_counts=True)
+    return torch.from_numpy(np.lexsort((first, -sizes)).argsort()[inverse])
+
+
+class Overlap:
+    """How the clusters of a partition meet those of every draw."""
+
+    def __init__(self, labels: Tensor, partition: Tensor) -> None:
+        self.names, self.partition, self.sizes = partition.unique(return_inverse=True, return_counts=True)
+        self.sample = Sample(labels)
+
+    @cached_property
+    def counts(self) -> Tensor:
+        """`[draws, sampled clusters, clusters]`"""
+        return self.sample.table(self.partition, len(self.sizes)).view(self.sample.draws, self.sample.width, -1)
+
+    def certainty(self) -> Tensor:
+        """The share of draws in which a row's companions belong to its own cluster more than to any other."""
+        leading = (self.counts == self.counts.amax(2, keepdim=True)).flatten(0, 1).double()
+        leading /= leading.sum(1, keepdim=True)
+        return self.sample.lookup(leading).gather(1, self.partition[:, None])[:, 0].clamp(0, 1)
+
+
+def _averages(
+    overlap: Overlap, clusters: Tensors, value: Callable[[Tensors, slice], Tensor], features: int, level: float
+) -> np.ndarray:
+    """The mean, lower and upper `[3, clusters, features]` of the row-averaged `value`."""
+    shares, found = (overlap.counts / overlap.sizes).mT, []
+    draws, width = len(shares), shares.shape[2]
+    step = max(_NUMBERS // (8 * width * features), 1)
+    for some in shares.split(max(_NUMBERS // (draws * features), 1), 1):
+        pieces = []
+        for start in range(0, draws, step):
+            part = slice(start, start + step)
+            values = value(map_tensors(lambda tensor, part=part: tensor[part, :width].double(), clusters), part)
+            pieces.append((some[part] @ values.nan_to_num()).permute(1, 2, 0))
+        found.append(_interval(torch.cat(pieces, 2).numpy(), level))
+    return np.concatenate(found, 1)
+
+
+def _interval(draws: np.ndarray, level: float) -> np.ndarray:
+    mean = draws.mean(-1)
+    return np.stack([mean, *np.quantile(draws, tails(level), axis=-1, overwrite_input=True)])
+
+
+def tabulate(mixture: Mixture, factors: Sequence[Factor], overlap: Overlap, level: float) -> pd.DataFrame:
+    counts = overlap.counts
+    share = (mixture.weights[:, : counts.shape[1], None] * counts / counts.sum(2, keepdim=True).clamp_min(1)).sum(1)
+    share /= share.sum(1, keepdim=True)
+    names: list[tuple[str, Any, Any]] = [("share", None, None)]
+    values = [_interval(share.T.numpy().copy(), level)[..., None]]
+    entries = list(zip(factors, *mixture._parameters_of(slice(None)), strict=True))
+    for factor, clusters, shared in entries:
+        if isinstance(factor, OutcomeFactor):
+
+            def risk(some: Tensors, draws: slice, factor: OutcomeFactor = factor, shared: Tensors = shared) -> Tensor:
+                return risk_of_clusters(
+                    factor.model, some["theta"], {name: value[draws] for name, value in shared.items()}
+                )
+
+            names[1:1] = [("risk", *feature) for feature in factor.features]
+            values.insert(1, _averages(overlap, clusters, risk, len(factor.features), level))
+        else:
+            assert isinstance(factor, CovariateFactor)
+            names += [("covariate", *feature) for feature in factor.features]
+            values.append(
+                _averages(overlap, clusters, lambda some, _, f=factor: f.profile(some), len(factor.features), level)
+            )  # type: ignore[misc]
+    mean, lower, upper = np.concatenate(values, 2)
+    sizes, repeats = overlap.sizes.numpy(), len(overlap.sizes)
+    overall = sizes @ mean / sizes.sum()
+    overall[0] = np.nan
+    labels = np.array(names, dtype=object)
+    return pd.DataFrame(
+        {"cluster": overlap.names.numpy().repeat(len(names)), "size": sizes.repeat(len(names))}
+        | {title: np.tile(labels[:, index], repeats) for index, title in enumerate(("kind", "column", "level"))}
+        | {"mean": mean.ravel(), "lower": lower.ravel(), "upper": upper.ravel(), "overall": np.tile(overall, repeats)}
+    )

@@ -1,0 +1,110 @@
+"""What a scheme may ask of a process.
+
+A process is an immutable description. Its random parameters live in the sampler's state, as a
+dict of `[chains]` tensors that these methods call `values`.
+"""
+
+import copy
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from typing import ClassVar, Self
+
+import torch
+from torch import Tensor
+from torch.distributions import Distribution
+
+from torchslice.numerics.groups import Tensors
+from torchslice.numerics.lattice import lattice_step
+from torchslice.numerics.priors import Prior, central_value, log_density, rebuild
+from torchslice.numerics.random import Rng
+
+
+class Process(ABC):
+    """A prior on the partitions of the rows."""
+
+    schemes: ClassVar[tuple[str, ...]]
+    """The schemes that run this process, the best first."""
+
+    def on(self, device: torch.device) -> Self:
+        """A copy whose priors are on `device`."""
+        twin = copy.copy(self)
+        vars(twin).update({name: rebuild(value, device) for name, value in vars(self).items()})
+        return twin
+
+    @abstractmethod
+    def start(self, sizes: Tensor, rows: int) -> Tensors:
+        """Values of positive density, for clusters of `sizes` `[chains, clusters]`."""
+
+    def traced(self) -> tuple[str, ...]:
+        """The values that are traces of the run."""
+        return ()
+
+    @property
+    def typical_discount(self) -> float:
+        """σ, or its prior mean."""
+        return 0.0
+
+    def log_partition(self, sizes: Tensor, rows: int) -> Tensor | None:
+        """log p(partition) `[chains]`, or None where it cannot be computed."""
+        return None
+
+
+class Urn(Process):
+    """A process with p(partition | values) ∝ c(K) λ^K ∏ₖ Γ(nₖ-σ)/Γ(1-σ).
+
+    After `update`, the values hold `log_rate`, which is log λ, and `discount`, which is σ.
+    """
+
+    @abstractmethod
+    def update(self, values: Tensors, sizes: Tensor, rows: int, rng: Rng) -> Tensors:
+        """Draw the values given the partition."""
+
+    def log_correction(self, clusters: Tensor, rows: int) -> Tensor | None:
+        """log c(K), or None if c is constant."""
+        return None
+
+    @abstractmethod
+    def new_share(self, values: Tensors, sizes: Tensor, rows: int) -> Tensor:
+        """The chance `[chains]` that a further row opens a cluster."""
+
+
+class BetaSticks(Process):
+    """A process whose sticks are independent, Vⱼ ~ Beta(aⱼ, bⱼ)."""
+
+    @abstractmethod
+    def stick_shapes(self, values: Tensors, index: Tensor) -> tuple[Tensor, Tensor]:
+        """aⱼ and bⱼ for the 1-based `index` `[sticks]`, which broadcast to `[chains, sticks]`."""
+
+    def update_from_sticks(
+        self, values: Tensors, log_stick: Tensor, log_rest: Tensor, active: Tensor, rng: Rng
+    ) -> Tensors:
+        """Draw the values given log V and log(1 - V) of the sticks up to the last occupied one."""
+        return values
+
+
+def count_clusters(sizes: Tensor) -> Tensor:
+    """K `[chains]`, as float64."""
+    return sizes.sign().sum(-1)
+
+
+def log_size_terms(sizes: Tensor, discount: Tensor) -> Tensor:
+    """log Γ(nₖ-σ)/Γ(1-σ) for each cluster, and 0 for an empty slot."""
+    return (sizes.clamp_min(1) - discount).lgamma() - (1 - discount).lgamma()
+
+
+def starting_value(prior: Prior, sizes: Tensor) -> Tensor:
+    value = central_value(prior, sizes.device).reshape(()) if isinstance(prior, Distribution) else prior
+    return sizes.new_zeros(len(sizes)) + value
+
+
+def draw_scalar(prior: Prior, value: Tensor, log_likelihood: Callable[[Tensor], Tensor], rng: Rng) -> Tensor:
+    """Update a parameter under any prior, on the unbounded scale of that prior's support."""
+    if not isinstance(prior, Distribution):
+        return value
+    link = torch.distributions.biject_to(prior.support)
+
+    def target(free: Tensor) -> Tensor:
+        point = link(free)
+        return log_density(prior, point) + link.log_abs_det_jacobian(free, point) + log_likelihood(point)
+
+    return link(lattice_step(link.inv(value), target, rng))

@@ -1,0 +1,75 @@
+"""The Dirichlet process."""
+
+import math
+from dataclasses import dataclass, field
+
+import torch
+from pyro.distributions import Gamma
+from torch import Tensor
+
+from torchslice.numerics.groups import Tensors
+from torchslice.numerics.priors import Prior, check_prior
+from torchslice.numerics.random import Rng
+from torchslice.processes.base import BetaSticks, Urn, count_clusters, draw_scalar, starting_value
+
+_TINY = 1e-300  # keeps log α finite under priors such as Gamma(0.001, 0.001)
+
+
+@dataclass(frozen=True)
+class DirichletProcess(Urn, BetaSticks):
+    """The Dirichlet process, whose concentration `alpha` is a positive number or has a prior."""
+
+    alpha: Prior = field(default_factory=lambda: Gamma(2.0, 1.0))
+
+    schemes = ("anchored", "blocked", "walker", "geometric", "polya_urn")
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "alpha", check_prior("alpha", self.alpha, low=0))
+
+    def start(self, sizes: Tensor, rows: int) -> Tensors:
+        alpha = starting_value(self.alpha, sizes)
+        return {"alpha": alpha, "log_rate": alpha.log(), "discount": torch.zeros_like(alpha)}
+
+    def traced(self) -> tuple[str, ...]:
+        return ("alpha",)
+
+    def update(self, values: Tensors, sizes: Tensor, rows: int, rng: Rng) -> Tensors:
+        """α from p(α) α^K Γ(α)/Γ(α+n)."""
+        if isinstance(self.alpha, float):
+            return values
+        alpha, clusters = values["alpha"], count_clusters(sizes)
+        if isinstance(self.alpha, Gamma):  # Escobar and West (1995)
+            pair = rng.gamma(torch.stack([alpha + 1, torch.full_like(alpha, rows)]))
+            rate = self.alpha.rate - (pair[0] / pair.sum(0)).log()
+            shape = clusters + (self.alpha.concentration - 1)
+            larger = rng.uniform(len(alpha)) * torch.add(shape, rate, alpha=rows) < shape
+            alpha = (rng.log_gamma(shape + larger).exp_() / rate).clamp_min_(_TINY)
+        else:
+            alpha = draw_scalar(
+                self.alpha, alpha, lambda a: clusters[:, None] * a.log() + a.lgamma() - (a + rows).lgamma(), rng
+            )
+        return values | {"alpha": alpha, "log_rate": alpha.log()}
+
+    def new_share(self, values: Tensors, sizes: Tensor, rows: int) -> Tensor:
+        return values["alpha"] / (values["alpha"] + rows)
+
+    def log_partition(self, sizes: Tensor, rows: int) -> Tensor:
+        alpha = self.alpha if isinstance(self.alpha, float) else 1.0
+        terms = torch.add(sizes.clamp_min(1).lgamma_(), sizes.sign(), alpha=math.log(alpha))
+        return terms.sum(-1) + (math.lgamma(alpha) - math.lgamma(alpha + rows))
+
+    def stick_shapes(self, values: Tensors, index: Tensor) -> tuple[Tensor, Tensor]:
+        return torch.ones_like(index), values["alpha"][:, None]
+
+    def update_from_sticks(
+        self, values: Tensors, log_stick: Tensor, log_rest: Tensor, active: Tensor, rng: Rng
+    ) -> Tensors:
+        """α from p(α) α^Z ∏ (1-Vⱼ)^α over the Z active sticks. With labels kept, K alone is not enough."""
+        count, total = active.sum(1).double(), torch.where(active, log_rest, 0.0).sum(1)
+        if isinstance(self.alpha, Gamma):
+            alpha = (rng.gamma(self.alpha.concentration + count) / (self.alpha.rate - total)).clamp_min_(_TINY)
+        else:
+            alpha = draw_scalar(
+                self.alpha, values["alpha"], lambda a: count[:, None] * a.log() + a * total[:, None], rng
+            )
+        return values | {"alpha": alpha}

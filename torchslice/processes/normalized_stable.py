@@ -1,0 +1,46 @@
+"""The normalised σ-stable process, which is both a Poisson-Kingman and a Pitman-Yor process."""
+
+import math
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from torchslice.numerics.groups import Tensors
+from torchslice.numerics.priors import check_number
+from torchslice.numerics.random import Rng
+from torchslice.processes.base import BetaSticks, count_clusters
+from torchslice.processes.poisson_kingman import Exponential
+
+
+@dataclass(frozen=True)
+class NormalizedStable(Exponential, BetaSticks):
+    """The normalised σ-stable process: h(t) = 1, or Pitman-Yor with α = 0.
+
+    Its total mass has no bearing on the partition, so only the `geometric` scheme draws it.
+    """
+
+    sigma: float = 0.5
+    b = 0.0
+
+    schemes = ("anchored", "blocked", "walker", "geometric", "polya_urn")
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "sigma", check_number("sigma", self.sigma, 0, 1))
+
+    def update(self, values: Tensors, sizes: Tensor, rows: int, rng: Rng) -> Tensors:
+        return {"discount": values["discount"], "log_rate": math.log(self.sigma) + rng.log_gamma(count_clusters(sizes))}
+
+    def log_correction(self, clusters: Tensor, rows: int) -> None:  # type: ignore[override]
+        return None
+
+    def new_share(self, values: Tensors, sizes: Tensor, rows: int) -> Tensor:
+        return count_clusters(sizes) * (self.sigma / rows)
+
+    def stick_shapes(self, values: Tensors, index: Tensor) -> tuple[Tensor, Tensor]:
+        return torch.full_like(index, 1 - self.sigma), index * self.sigma
+
+    def update_from_sticks(
+        self, values: Tensors, log_stick: Tensor, log_rest: Tensor, active: Tensor, rng: Rng
+    ) -> Tensors:
+        return {"discount": values["discount"]}

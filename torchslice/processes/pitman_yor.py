@@ -1,0 +1,94 @@
+"""The Pitman-Yor process."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from functools import cached_property
+
+import torch
+from pyro.distributions import Gamma
+from torch import Tensor
+
+from torchslice.errors import InputError
+from torchslice.numerics.groups import Tensors
+from torchslice.numerics.logs import log_beta_function
+from torchslice.numerics.priors import Prior, bounds, central_value, check_prior, rebuild
+from torchslice.numerics.random import Rng
+from torchslice.processes.base import BetaSticks, Urn, count_clusters, draw_scalar, log_size_terms, starting_value
+
+
+def _log_eppf(alpha: Tensor, discount: Tensor, sizes: Tensor, rows: int) -> Tensor:
+    """log[∏_{k<K} (α+kσ) · Γ(α+1)/Γ(α+n) · ∏ₖ Γ(nₖ-σ)/Γ(1-σ)], for parameters `[chains, points]`."""
+    steps = torch.arange(1, sizes.shape[1] + 1, dtype=sizes.dtype, device=sizes.device)
+    opened = (steps < count_clusters(sizes)[:, None])[:, None]
+    rising = torch.where(opened, (alpha[..., None] + steps * discount[..., None]).log(), 0.0).sum(-1)
+    clusters = log_size_terms(sizes[:, None], discount[..., None]).sum(-1)
+    return rising + (alpha + 1).lgamma() - (alpha + rows).lgamma() + clusters
+
+
+@dataclass(frozen=True)
+class PitmanYor(Urn, BetaSticks):
+    """The Pitman-Yor process: `discount` in [0, 1) and `alpha` > -discount, each a number or a prior."""
+
+    alpha: Prior = field(default_factory=lambda: Gamma(2.0, 1.0))
+    discount: Prior = 0.25
+
+    schemes = ("anchored", "blocked", "walker", "geometric", "polya_urn")
+
+    def __post_init__(self) -> None:
+        alpha = check_prior("alpha", self.alpha, low=-1)
+        discount = check_prior("discount", self.discount, low=0, high=1, closed=True)
+        lowest = alpha if isinstance(alpha, float) else bounds(alpha)[0]
+        least = discount if isinstance(discount, float) else bounds(discount)[0]
+        fixed = isinstance(alpha, float) and isinstance(discount, float)
+        if lowest + least < 0 or (fixed and lowest + least == 0):
+            raise InputError(f"alpha must exceed -discount, but alpha can be {lowest:g} and discount {least:g}.")
+        object.__setattr__(self, "alpha", alpha)
+        object.__setattr__(self, "discount", discount)
+
+    def start(self, sizes: Tensor, rows: int) -> Tensors:
+        return {"alpha": starting_value(self.alpha, sizes), "discount": starting_value(self.discount, sizes)}
+
+    def traced(self) -> tuple[str, ...]:
+        return ("alpha", "discount")
+
+    @cached_property
+    def typical_discount(self) -> float:  # type: ignore[override]
+        return self.discount if isinstance(self.discount, float) else float(central_value(rebuild(self.discount)))
+
+    def _draw(self, values: Tensors, log_likelihood: Callable[[Tensor, Tensor], Tensor], rng: Rng) -> Tensors:
+        alpha, discount = values["alpha"], values["discount"]
+        alpha = draw_scalar(self.alpha, alpha, lambda a: log_likelihood(a, discount[:, None]), rng)
+        discount = draw_scalar(self.discount, discount, lambda d: log_likelihood(alpha[:, None], d), rng)
+        return {"alpha": alpha, "discount": discount}
+
+    def update(self, values: Tensors, sizes: Tensor, rows: int, rng: Rng) -> Tensors:
+        """α and σ with G integrated out, and then λ = σG, G ~ Gamma(α/σ + K)."""
+        values = self._draw(values, lambda alpha, discount: _log_eppf(alpha, discount, sizes, rows), rng)
+        # As σ → 0, σG → α: the floor reaches that limit to within rounding.
+        discount = values["discount"].clamp_min(1e-40)
+        shape = values["alpha"] / discount + count_clusters(sizes)
+        return values | {"log_rate": discount.log() + rng.log_gamma(shape)}
+
+    def new_share(self, values: Tensors, sizes: Tensor, rows: int) -> Tensor:
+        return (values["alpha"] + values["discount"] * count_clusters(sizes)) / (values["alpha"] + rows)
+
+    def log_partition(self, sizes: Tensor, rows: int) -> Tensor:
+        alpha = starting_value(self.alpha if isinstance(self.alpha, float) else 1.0, sizes)
+        discount = starting_value(self.typical_discount, sizes)
+        return _log_eppf(alpha[:, None], discount[:, None], sizes, rows)[:, 0]
+
+    def stick_shapes(self, values: Tensors, index: Tensor) -> tuple[Tensor, Tensor]:
+        discount = values["discount"][:, None]
+        return 1 - discount, values["alpha"][:, None] + index * discount
+
+    def update_from_sticks(
+        self, values: Tensors, log_stick: Tensor, log_rest: Tensor, active: Tensor, rng: Rng
+    ) -> Tensors:
+        index = torch.arange(1, active.shape[1] + 1, dtype=log_rest.dtype, device=active.device)
+
+        def log_likelihood(alpha: Tensor, discount: Tensor) -> Tensor:
+            a, b = 1 - discount[..., None], alpha[..., None] + index * discount[..., None]
+            terms = a * log_stick[:, None] + b * log_rest[:, None] - log_beta_function(a, b)
+            return torch.where(active[:, None], terms, 0.0).sum(-1)
+
+        return self._draw(values, log_likelihood, rng)

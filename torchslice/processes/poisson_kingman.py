@@ -1,0 +1,181 @@
+"""σ-stable Poisson-Kingman processes: the total mass t has density h(t) f_σ(t)."""
+
+import functools
+import math
+from abc import abstractmethod
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+from torch.nn.functional import logsigmoid
+
+from torchslice.errors import InputError
+from torchslice.numerics.groups import Tensors
+from torchslice.numerics.lattice import lattice_step
+from torchslice.numerics.priors import check_number
+from torchslice.numerics.random import Rng
+from torchslice.numerics.stable import log_kanter, log_stable_joint
+from torchslice.processes.base import Urn, count_clusters, log_size_terms
+
+
+class Tilted(Urn):
+    """The urn of any tilt h, given the unallocated mass s, its share r = s/t and Kanter's z.
+
+    Given K their density is h(s/r) s^(-Kσ) r^(Kσ-1) (1-r)^(n-Kσ-1) f*(s, z). Given them,
+    λ = σ (n/(t-s))^σ and c(K) = 1/(Γ(n-Kσ) n^(Kσ)).
+    """
+
+    sigma: float
+    schemes = ("anchored", "geometric", "polya_urn")
+
+    @abstractmethod
+    def log_tilt(self, log_mass: Tensor) -> Tensor:
+        """log h(t) from log t, up to a constant."""
+
+    def traced(self) -> tuple[str, ...]:
+        return ("total_mass",)
+
+    @property
+    def typical_discount(self) -> float:
+        return self.sigma
+
+    def start(self, sizes: Tensor, rows: int) -> Tensors:
+        power = count_clusters(sizes) * self.sigma
+        share = (power / (rows - power)).log()
+        return self._values(self.likely_mass(logsigmoid(share), power), share, torch.zeros_like(share), rows)
+
+    def likely_mass(self, log_share: Tensor, power: Tensor) -> Tensor:
+        """The best log t on a grid, which also finds where h is positive."""
+        log_mass = torch.linspace(-30, 30, 1201, dtype=power.dtype, device=power.device)
+        tilt = self.log_tilt(log_mass).nan_to_num(-math.inf, neginf=-math.inf)
+        if not bool(tilt.isfinite().any()):
+            raise InputError("log_h is not finite for any total mass between 1e-13 and 1e13.")
+        log_s = log_mass + log_share[:, None]
+        stable = log_stable_joint(log_s, power.new_zeros(1), self.sigma).clamp_min(-1e300)
+        return log_mass[(tilt + stable - power[:, None] * log_s).argmax(1)]
+
+    def _values(self, log_mass: Tensor, share: Tensor, kanter: Tensor, rows: int) -> Tensors:
+        log_rate = math.log(self.sigma) + self.sigma * (math.log(rows) - log_mass - logsigmoid(-share))
+        return {
+            "log_mass": log_mass,
+            "total_mass": log_mass.exp(),
+            "share": share,
+            "kanter": kanter,
+            "log_rate": log_rate,
+            "discount": torch.full_like(share, self.sigma),
+        }
+
+    def update_remainder(
+        self, log_s: Tensor, kanter: Tensor, log_share: Tensor, power: Tensor, rng: Rng
+    ) -> tuple[Tensor, Tensor]:
+        """Update (log s, logit z) under h(s/r) s^(-power) f*(s, z), with log r fixed."""
+        sigma, a = self.sigma, self.sigma / (1 - self.sigma)
+
+        def target(log_s: Tensor, kanter: Tensor) -> Tensor:
+            tilt = self.log_tilt(log_s - log_share[:, None])
+            return tilt - power[:, None] * log_s + log_stable_joint(log_s, kanter, sigma)
+
+        # z moves with K(z) s^(-a) held, and so takes s along; the map has a constant Jacobian.
+        held = (log_s - log_kanter(kanter, sigma) / a)[:, None]
+        kanter = lattice_step(kanter, lambda z: target(held + log_kanter(z, sigma) / a, z), rng, finest=0.05)
+        log_s = held[:, 0] + log_kanter(kanter, sigma) / a
+        log_s = lattice_step(log_s, lambda s: target(s, kanter[:, None]), rng, coarsest=0.25 / sigma)
+        return log_s, lattice_step(kanter, lambda z: log_stable_joint(log_s[:, None], z, sigma), rng, finest=0.05)
+
+    def update(self, values: Tensors, sizes: Tensor, rows: int, rng: Rng) -> Tensors:
+        power, share = count_clusters(sizes) * self.sigma, values["share"]
+        log_share = logsigmoid(share)
+        log_s, kanter = self.update_remainder(values["log_mass"] + log_share, values["kanter"], log_share, power, rng)
+
+        def beta_terms(logit: Tensor) -> Tensor:
+            return rows * logsigmoid(-logit) + power[:, None] * logit
+
+        def at_fixed_total(logit: Tensor) -> Tensor:
+            moved = log_mass[:, None] + logsigmoid(logit)
+            return beta_terms(logit) - power[:, None] * moved + log_stable_joint(moved, kanter[:, None], self.sigma)
+
+        share = lattice_step(share, lambda r: beta_terms(r) + self.log_tilt(log_s[:, None] - logsigmoid(r)), rng)
+        log_mass = log_s - logsigmoid(share)
+        return self._values(log_mass, lattice_step(share, at_fixed_total, rng), kanter, rows)
+
+    def log_correction(self, clusters: Tensor, rows: int) -> Tensor:
+        power = clusters * self.sigma
+        return -(rows - power).lgamma() - power * math.log(rows)
+
+    def new_share(self, values: Tensors, sizes: Tensor, rows: int) -> Tensor:
+        return values["share"].sigmoid()
+
+
+@dataclass(frozen=True)
+class PoissonKingman(Tilted):
+    """Any tilt of the σ-stable law: `log_h` maps a tensor of total masses t to log h(t)."""
+
+    sigma: float
+    log_h: Callable[[Tensor], Tensor]
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "sigma", check_number("sigma", self.sigma, 0, 1))
+        if not callable(self.log_h):
+            raise InputError(f"log_h must be a function of a tensor of total masses, not {self.log_h!r}.")
+
+    def log_tilt(self, log_mass: Tensor) -> Tensor:
+        tilt = torch.as_tensor(self.log_h(log_mass.exp()), dtype=log_mass.dtype, device=log_mass.device)
+        if tilt.dim() and tilt.shape != log_mass.shape:
+            raise InputError(
+                f"log_h must keep its argument's shape {tuple(log_mass.shape)}, not give {tuple(tilt.shape)}."
+            )
+        return tilt.expand_as(log_mass)
+
+
+class Exponential(Tilted):
+    """The tilt h(t) = exp(b^σ - bt)."""
+
+    b: float
+
+    def log_tilt(self, log_mass: Tensor) -> Tensor:
+        return -self.b * log_mass.exp() if self.b else torch.zeros_like(log_mass)
+
+    def log_partition(self, sizes: Tensor, rows: int) -> Tensor:
+        most = min(2 ** sizes.shape[1].bit_length(), rows)
+        table = _log_gibbs_weights(self.sigma, self.b, rows, most, sizes.device)
+        terms = log_size_terms(sizes, torch.full_like(sizes[:, :1], self.sigma)).sum(-1)
+        return table[count_clusters(sizes).long() - 1] + terms
+
+
+@functools.lru_cache(maxsize=16)
+def _log_gibbs_weights(sigma: float, b: float, rows: int, most: int, device: torch.device) -> Tensor:
+    """log V(n, K) = log[σ^K/Γ(n) ∫ u^(n-1) (u+b)^(Kσ-n) exp(b^σ - (u+b)^σ) du] for K = 1..most."""
+    clusters = torch.arange(1, most + 1, dtype=torch.float64, device=device)
+    scale = clusters * math.log(sigma) - math.lgamma(rows)
+    if b == 0:
+        return scale + clusters.lgamma() - math.log(sigma)
+    low, high = min(math.log(b), 0) - 30, math.log(2 * rows + 200 + 2 * b**sigma) / sigma
+    log_u = torch.linspace(low, high, 8192, dtype=torch.float64, device=device)
+    shifted = log_u - logsigmoid(log_u - math.log(b))  # log(u + b)
+    common = rows * (log_u - shifted) + b**sigma - (sigma * shifted).exp()
+    integrals = torch.cat([(common + part[:, None] * sigma * shifted).logsumexp(1) for part in clusters.split(256)])
+    return scale + integrals + math.log((high - low) / 8191)
+
+
+@dataclass(frozen=True)
+class GeneralizedGamma(Exponential):
+    """The normalised generalised gamma process, h(t) = exp(b^σ - bt)."""
+
+    sigma: float = 0.5
+    b: float = 1.0
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "sigma", check_number("sigma", self.sigma, 0, 1))
+        object.__setattr__(self, "b", check_number("b", self.b, 0, closed=True))
+
+
+@dataclass(frozen=True)
+class InverseGaussian(Exponential):
+    """The normalised inverse Gaussian process: the generalised gamma process with σ = 1/2."""
+
+    b: float = 1.0
+    sigma = 0.5
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "b", check_number("b", self.b, 0, closed=True))

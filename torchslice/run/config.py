@@ -1,0 +1,89 @@
+"""Config files, and the settings that describe a run in full."""
+
+import dataclasses
+from pathlib import Path
+from typing import Any
+
+import yaml
+
+from torchslice.data import limits
+from torchslice.data.delimited import decode
+from torchslice.errors import InputError
+from torchslice.problem import Problem
+from torchslice.run.model_settings import settings_of_model
+from torchslice.settings import read_setting
+
+
+class _Loader(yaml.SafeLoader):
+    """Every scalar but null stays text, so `no` can name a column and `1e-3` is read as each key needs."""
+
+    yaml_implicit_resolvers = {
+        first: [entry for entry in entries if entry[0].endswith(":null")]
+        for first, entries in yaml.SafeLoader.yaml_implicit_resolvers.items()
+    }
+
+    def compose_node(self, parent: Any, index: Any) -> Any:
+        if self.check_event(yaml.AliasEvent):  # nested aliases can stand for billions of values
+            raise yaml.MarkedYAMLError(
+                problem="aliases are not read; quote a glob that begins with *", problem_mark=self.get_mark()
+            )
+        return super().compose_node(parent, index)
+
+    def construct_mapping(self, node: Any, deep: bool = False) -> Any:
+        seen = set()
+        for key, _ in node.value:
+            if isinstance(key.value, str) and key.value in seen:
+                raise yaml.MarkedYAMLError(problem=f"{key.value!r} is given twice", problem_mark=key.start_mark)
+            seen.add(str(key.value))
+        return super().construct_mapping(node, deep)
+
+
+def read_config(path: Path) -> dict[str, Any]:
+    try:
+        with path.open("rb") as file:
+            raw = file.read(limits.CONFIG_BYTES + 1)
+    except OSError as error:
+        raise InputError(f"The config {path} cannot be read: {error.strerror}.") from None
+    if len(raw) > limits.CONFIG_BYTES:
+        raise InputError(
+            f"{path} is past the limit of {limits.CONFIG_BYTES:,} bytes for a config. A table goes after --data."
+        )
+    try:
+        entries = yaml.load(decode(raw, str(path)), _Loader) or {}
+    except (yaml.YAMLError, RecursionError) as error:
+        mark, problem = (
+            getattr(error, "problem_mark", None),
+            getattr(error, "problem", "it is nested too deeply or holds control characters"),
+        )
+        raise InputError(f"{path} is not valid YAML{f' at line {mark.line + 1}' if mark else ''}: {problem}.") from None
+    if not isinstance(entries, dict):
+        raise InputError(f"{path} must hold lines of the form `key: value`. A table goes after --data.")
+    try:
+        names = {key: str(key).strip().replace("-", "_").lower() for key in entries}
+        settings = {names[key]: read_setting(names[key], value) for key, value in entries.items()}
+    except InputError as error:
+        raise InputError(f"{path}: {error}") from None
+    if (data := settings.get("data")) and not Path(data).exists() and (path.parent / data).exists():
+        settings["data"] = str(path.parent / data)
+    return settings
+
+
+def settings_of(problem: Problem, data: str | None, out: Path | None) -> dict[str, Any]:
+    """Every setting as resolved. Running them again gives the same draws."""
+    options = {field.name: getattr(problem.options, field.name) for field in dataclasses.fields(problem.options)}
+    if problem.labels is None:
+        options["initial_clusters"] = problem.clusters
+    elif not isinstance(options["initial_labels"], str):
+        same = (problem.labels == problem.labels[0]).all()
+        options["initial_labels"] = (problem.labels[0] if same else problem.labels).tolist()
+    options |= {
+        "scheme": problem.scheme,
+        "label_moves": list(options["label_moves"]),
+        "device": options["device"] and str(options["device"]),
+        "dtype": str(options["dtype"]).removeprefix("torch."),
+    }
+    return {"data": data, "out": out and str(out)} | settings_of_model(problem.model) | options
+
+
+def write_settings(settings: dict[str, Any]) -> str:
+    return yaml.safe_dump(settings, sort_keys=False, allow_unicode=True, default_flow_style=None, width=110)

@@ -1,0 +1,181 @@
+"""Starting, resuming and opening a run. The Python functions and the commands both come here."""
+
+import contextlib
+import os
+import warnings
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+from torchslice.data.sources import Data, is_example
+from torchslice.engine import Engine
+from torchslice.errors import ConvergenceWarning, InputError, whole_number
+from torchslice.files import write_text
+from torchslice.model import Model
+from torchslice.posterior.draws import Draws
+from torchslice.posterior.posterior import Posterior
+from torchslice.posterior.words import resume_command
+from torchslice.problem import Problem
+from torchslice.run import folder as folders
+from torchslice.run.board import Board
+from torchslice.run.config import settings_of, write_settings
+from torchslice.run.loop import Run
+from torchslice.run.model_settings import model_of_settings, settings_of_model
+from torchslice.run.ranks import Ranks
+from torchslice.run.results import write_results
+from torchslice.run.stopping import Stopped
+from torchslice.settings import options_of
+
+
+def location(data: Any) -> str | None:
+    """Where a resumed run can find the data again."""
+    if not isinstance(data, str | os.PathLike):
+        return None
+    return str(data) if is_example(data) else str(Path(data).expanduser().absolute())
+
+
+def start(
+    problem: Problem, source: str | None, folder: Path | None, progress: bool | None, ranks: Ranks
+) -> Posterior | None:
+    """The posterior, at the leader. Nothing is written until all that can be checked has been."""
+
+    def prepare() -> Run:
+        mine = ranks.divide(problem.options.chains)[ranks.rank :: ranks.size]
+        run = Run(
+            problem,
+            settings_of(problem, source, folder),
+            [Engine(problem, chains, ranks.device) for chains in mine],
+            folder,
+            ranks,
+        )
+        for engine in run.engines:
+            engine.warmup.begin(problem.options.warmup)
+        if ranks.leads:
+            run.check_room()
+        return run
+
+    def claim() -> None:
+        if folder and ranks.leads:
+            folders.check_unused(folder)
+            stack.enter_context(folders.locked(folder))
+            folders.check_unused(folder)  # another process may have come first
+
+    run = ranks.together(prepare)
+    with contextlib.ExitStack() as stack:
+        ranks.together(claim)
+        try:
+            return _finish(run, progress)
+        except InputError:
+            if folder and ranks.leads and not run.draws.count:
+                folders.discard(folder)
+            raise
+
+
+def _finish(run: Run, progress: bool | None) -> Posterior | None:
+    folder, problem = run.folder, run.problem
+
+    def open_files() -> None:
+        if folder and run.ranks.leads:
+            write_text(folder / "config.yaml", write_settings(run.settings))
+            run.board = Board(folder, problem.options.chains, run.done, problem.schema["trace_labels"])
+            if not run.done:
+                run.board.add_hparams(run.settings)
+
+    try:
+        if folder:
+            run.save()
+        run.ranks.together(open_files)
+        if stop := run.sample(progress):
+            _stopped(run, stop)
+        if not run.ranks.leads:
+            return None
+        run.engines.clear()
+        posterior = Posterior(problem.model, problem.schema, problem.options, run.draws, folder)
+        if folder and run.board:
+            run.board.add_image("profiles", write_results(posterior, problem.kept_rows, folder), run.done - 1)
+        return posterior
+    finally:
+        if run.board:
+            run.board.close()
+
+
+def _stopped(run: Run, number: int) -> None:
+    """With no folder to keep them in, the draws so far are returned."""
+    where = f"Stopped after {run.done:,} of {run.total:,} sweeps."
+    if run.folder:
+        raise Stopped(f"{where} All so far is saved. Continue with: {resume_command(run.folder)}", number)
+    if not run.draws.count:
+        raise Stopped(f"{where} There are no draws yet.", number)
+    warnings.warn(
+        f"{where} The posterior holds the {run.draws.count:,} draws so far.", ConvergenceWarning, stacklevel=5
+    )
+
+
+def stored_model(saved: dict[str, Any], model: Model | None) -> Model:
+    if model is None:
+        return model_of_settings(saved["settings"])
+    if not isinstance(model, Model):
+        raise InputError(f"model must be a ts.Model, not a {type(model).__name__}.")
+    for key, value in settings_of_model(model).items():
+        if saved["settings"].get(key) != value:
+            raise InputError(
+                f"This is not the run's model: its {key} is {value!r}, and the run's is {saved['settings'].get(key)!r}."
+            )
+    return model
+
+
+def open_run(folder: Path, saved: dict[str, Any], model: Model | None) -> Posterior:
+    draws = Draws(**saved["draws"])
+    if not draws.count:
+        raise InputError(
+            f"The run in {folder} stopped in warm-up and has no draws yet. Continue with: {resume_command(folder)}"
+        )
+    return Posterior(stored_model(saved, model), saved["schema"], options_of(saved["settings"]), draws, folder)
+
+
+def _restore(folder: Path, changes: dict[str, Any], model: Model | None, data: Data | None, ranks: Ranks) -> Run:
+    saved = folders.read_checkpoint(folder)
+    settings, draws = saved["settings"] | changes | {"out": str(folder)}, Draws(**saved["draws"])
+    if whole_number("draws", settings["draws"], 1) < draws.count:
+        raise InputError(
+            f"The run already has {draws.count:,} draws. draws is the total, so ask for at least that many."
+        )
+    model = stored_model(saved, model)
+    if data is not None:
+        settings["data"] = location(data)
+    elif (data := settings["data"]) is None or not (is_example(data) or Path(data).exists()):
+        whence = "did not come from a file" if data is None else f"is no longer at {data}"
+        raise InputError(f"The run's table {whence}. Pass it as data= (--data).")
+    problem = Problem.of(
+        model, data, replace(options_of(settings), initial_clusters=1, initial_labels=None), saved["schema"]
+    )
+    if problem.fingerprint() != saved["fingerprint"]:
+        raise InputError(
+            f"{problem.table.source} has changed since the run in {folder} began. Pass the original data, or start a new run."
+        )
+    engines = []
+    for shard in saved["shards"][ranks.rank :: ranks.size]:
+        engines.append(Engine(problem, range(*shard["chains"]), ranks.device))
+        engines[-1].restore(shard, problem.schema)
+    run = Run(
+        problem, settings, engines, folder, ranks, draws if ranks.leads else Draws(), saved["shards"][0]["sweeps"]
+    )
+    if ranks.leads:
+        run.check_room()
+    return run
+
+
+def carry_on(
+    folder: Path, changes: dict[str, Any], model: Model | None, data: Data | None, progress: bool | None, ranks: Ranks
+) -> Posterior | None:
+    """`changes` are the settings that a resumed run may alter, with None for those that stay."""
+
+    def claim() -> None:
+        folders.require_run(folder)
+        if ranks.leads:
+            stack.enter_context(folders.locked(folder))
+
+    changes = {key: value for key, value in changes.items() if value is not None}
+    with contextlib.ExitStack() as stack:
+        ranks.together(claim)
+        return _finish(ranks.together(lambda: _restore(folder, changes, model, data, ranks)), progress)

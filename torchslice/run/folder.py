@@ -1,0 +1,92 @@
+"""The run folder: who may write to it, and its checkpoint."""
+
+import contextlib
+import shutil
+import zipfile
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+
+import filelock
+import torch
+
+from torchslice.errors import InputError
+from torchslice.files import replacing
+from torchslice.posterior.words import resume_command
+
+FORMAT = 1
+CHECKPOINT = "checkpoint.pt"
+_LOCK = ".lock"
+_RESULTS = ("summary.csv", "clusters.csv", "profiles.csv", "report.html")
+_KEYS = {"format", "settings", "schema", "fingerprint", "kept_rows", "shards", "draws"}
+
+
+def check_unused(folder: Path) -> None:
+    """Refuse a folder in which a run would overwrite anything."""
+    if (folder / CHECKPOINT).exists():
+        raise InputError(
+            f"{folder} already holds a run. Finish or lengthen it with `{resume_command(folder)}`, or choose another out."
+        )
+    if folder.exists() and not folder.is_dir():
+        raise InputError(f"out must be a folder, but {folder} is a file.")
+    if taken := [name for name in ("config.yaml", "tensorboard", *_RESULTS) if (folder / name).exists()]:
+        raise InputError(f"{folder} already has a {taken[0]}, which the run would overwrite. Choose another out.")
+
+
+@contextlib.contextmanager
+def locked(folder: Path) -> Iterator[None]:
+    """The operating system drops the lock when its process dies, so a killed run can be resumed."""
+    lock = filelock.FileLock(folder / _LOCK, timeout=0)
+    try:
+        folder.mkdir(parents=True, exist_ok=True)
+        lock.acquire()
+    except filelock.Timeout:
+        raise InputError(f"Another process is writing to {folder}. Wait for it, or stop it first.") from None
+    except OSError as error:
+        raise InputError(f"{folder} cannot be written: {error.strerror}.") from None
+    try:
+        yield
+    finally:
+        lock.release()
+
+
+def discard(folder: Path) -> None:
+    """Remove a run that drew nothing. Whatever else the folder holds stays."""
+    shutil.rmtree(folder / "tensorboard", ignore_errors=True)
+    for name in (CHECKPOINT, "config.yaml", _LOCK):
+        with contextlib.suppress(OSError):
+            (folder / name).unlink()
+    with contextlib.suppress(OSError):
+        folder.rmdir()
+
+
+def write_checkpoint(folder: Path, content: dict[str, Any]) -> None:
+    with replacing(folder / CHECKPOINT) as file:
+        torch.save({"format": FORMAT} | content, file)
+
+
+def require_run(folder: Path) -> None:
+    if not (folder / CHECKPOINT).is_file():
+        raise InputError(f"{folder} is not a run folder: it has no {CHECKPOINT}.")
+
+
+def read_checkpoint(folder: Path) -> dict[str, Any]:
+    """Plain tensors and values alone: reading runs no code."""
+    require_run(folder)
+    path = folder / CHECKPOINT
+    try:
+        with path.open("rb") as file:  # one handle, in case a running fit replaces the file
+            whole = zipfile.ZipFile(file).testzip() is None
+            file.seek(0)
+            content = torch.load(file, map_location="cpu", weights_only=True) if whole else None
+    except PermissionError as error:
+        raise InputError(f"{path} cannot be read: {error.strerror}.") from None
+    except Exception:  # zipfile, pickle and torch each have their own errors for a damaged file
+        content = None
+    if isinstance(content, dict) and isinstance(content.get("format"), int) and content["format"] > FORMAT:
+        raise InputError(
+            f"{path} has format {content['format']}, and this torchslice reads up to {FORMAT}. Upgrade torchslice."
+        )
+    if not isinstance(content, dict) or not content.keys() >= _KEYS:
+        raise InputError(f"{path} is truncated or damaged, or is not a torchslice checkpoint. Restore it from a copy.")
+    return content

@@ -1,0 +1,127 @@
+"""The loop of a run. Sweeps come in stretches of a fraction of a second, which have no bearing on the draws."""
+
+import contextlib
+import shutil
+import signal
+import time
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any
+
+import torch
+
+from torchslice.engine import Engine
+from torchslice.errors import InputError
+from torchslice.numerics.device import gigabytes, memory_of
+from torchslice.numerics.groups import map_tensors
+from torchslice.posterior.draws import Draws
+from torchslice.problem import Problem
+from torchslice.run import shards
+from torchslice.run.board import Board
+from torchslice.run.folder import write_checkpoint
+from torchslice.run.progress import Display
+from torchslice.run.ranks import Ranks
+from torchslice.run.stopping import stop_requests
+
+_STRETCH_SECONDS = 0.4
+_CHECKPOINT_SECONDS = 5.0
+_CHECKPOINT_SHARE = 0.02
+"""Checkpoints come as often as this share of the run's time allows."""
+_LIKELY_CLUSTERS = 20
+
+
+@dataclass
+class Run:
+    problem: Problem
+    settings: dict[str, Any]
+    engines: list[Engine]
+    """This process's share of the chains."""
+    folder: Path | None
+    ranks: Ranks
+    draws: Draws = field(default_factory=Draws)
+    """Whole at the leader alone."""
+    done: int = 0
+    board: Board | None = None
+
+    def __post_init__(self) -> None:
+        self.fingerprint = self.problem.fingerprint() if self.folder and self.ranks.leads else None
+
+    @property
+    def total(self) -> int:
+        return self.problem.options.warmup + self.problem.options.draws
+
+    def check_room(self) -> None:
+        """Refuse, before any sampling, draws that will not fit in memory or on the disk."""
+        options, engine = self.problem.options, self.engines[0]
+        clusters = min(_LIKELY_CLUSTERS, self.problem.table.rows)
+        parameters = sum(value[0, 0].numel() for part in engine.state.parts for value in part.clusters.values())
+        kept = min(options.keep or options.draws, options.draws)
+        stored = (
+            options.chains * kept * (self.problem.table.rows + clusters * parameters * engine.compute.dtype.itemsize)
+        )
+        traces = options.chains * options.draws * 8 * (6 + sum(map(len, self.problem.schema["trace_labels"].values())))
+        # Results hold a second copy of the draws, and a checkpoint replaces its predecessor only when whole.
+        need, room = 2 * (stored + traces), {"memory": memory_of(torch.device("cpu"))}
+        if self.folder:
+            room["free disk"] = shutil.disk_usage(next(p for p in self.folder.absolute().parents if p.exists())).free
+        for name, size in room.items():
+            if need > size:
+                advice = f"keep (now {options.keep})" if stored > traces else "draws"
+                raise InputError(
+                    f"The draws would need about {gigabytes(need)}, and there is {gigabytes(size)} of {name}. Lower {advice} or chains."
+                )
+
+    def save(self) -> None:
+        states = [map_tensors(torch.Tensor.cpu, engine.state_dict()) for engine in self.engines]
+        states = sorted(
+            (state for some in self.ranks.gather(states) for state in some), key=lambda state: state["chains"]
+        )
+        content = {
+            "settings": self.settings,
+            "schema": self.problem.schema,
+            "fingerprint": self.fingerprint,
+            "kept_rows": torch.from_numpy(self.problem.kept_rows),
+            "shards": states,
+            "draws": self.draws.as_plain(),
+        }
+        self.ranks.together(
+            lambda: write_checkpoint(self.folder, content) if self.folder and self.ranks.leads else None
+        )
+
+    def sample(self, progress: bool | None) -> int:
+        """Run to the end, or until a signal, whose number is returned."""
+        options, sweeps = self.problem.options, 1
+        due = time.monotonic() + _CHECKPOINT_SECONDS
+        with contextlib.ExitStack() as stack:
+            request = stack.enter_context(stop_requests(signal.SIGINT, *([signal.SIGTERM] if self.folder else [])))
+            display = stack.enter_context(Display(progress if self.ranks.leads else False, options, self.done))
+            while self.done < self.total:
+                sweeps = min(sweeps, (options.warmup if self.done < options.warmup else self.total) - self.done)
+                seconds = self._advance(sweeps, display)
+                signals = self.ranks.gather(request.number)
+                sweeps = max(min(int(sweeps * _STRETCH_SECONDS / seconds), 2 * sweeps), 1)
+                sweeps, stop, saves = self.ranks.announce((sweeps, max(signals, default=0), time.monotonic() > due))
+                if self.folder and (stop or saves or self.done == self.total):
+                    began = time.monotonic()
+                    self.save()
+                    due = time.monotonic() + max((time.monotonic() - began) / _CHECKPOINT_SHARE, _CHECKPOINT_SECONDS)
+                if stop:
+                    return stop
+        return request.number if self.ranks.size == 1 else 0
+
+    def _advance(self, sweeps: int, display: Display) -> float:
+        began = time.monotonic()
+        mine = self.ranks.together(lambda: [shards.advance(engine, sweeps) for engine in self.engines])
+        stretches = [stretch for some in self.ranks.gather(mine) for stretch in some]
+        first, self.done, seconds = self.done, self.done + sweeps, max(time.monotonic() - began, 1e-9)
+
+        def record() -> None:
+            stretch = shards.join(stretches)
+            if first >= self.problem.options.warmup:
+                self.draws.add(stretch.trace, stretch.moves, stretch.kept, self.problem.options.keep)
+            if self.board:
+                self.board.add(stretch, first, seconds, self.total)
+            display.update(stretch, self.done, sweeps / seconds)
+
+        self.ranks.together(record if self.ranks.leads else lambda: None)
+        return seconds

@@ -1,0 +1,144 @@
+"""A model as the flat settings of a config file, and back."""
+
+import dataclasses
+from collections.abc import Mapping
+from typing import Any
+
+from torchslice import outcomes
+from torchslice.covariates.base import Covariates
+from torchslice.covariates.categorical import Categorical
+from torchslice.covariates.gaussian import Gaussian
+from torchslice.errors import InputError, suggest
+from torchslice.model import Model
+from torchslice.processes.dirichlet import DirichletProcess
+from torchslice.processes.normalized_stable import NormalizedStable
+from torchslice.processes.pitman_yor import PitmanYor
+from torchslice.processes.poisson_kingman import GeneralizedGamma, InverseGaussian
+from torchslice.settings import FAMILIES, GROUPS, PROCESSES
+from torchslice.spelling import CODE, parse, spell
+
+_FAMILIES = {name: getattr(outcomes, name.title()) for name in FAMILIES}
+_PROCESSES = dict(
+    zip(PROCESSES, (DirichletProcess, PitmanYor, NormalizedStable, GeneralizedGamma, InverseGaussian), strict=True)
+)
+_WORDS = ("fixed_effects", "positive", "event", "trials", "exposure")
+"""Settings that are names or values as they stand, and not text to parse."""
+
+
+def holds_code(settings: Mapping[str, Any]) -> bool:
+    """Whether the settings stand for a model that only a program can supply."""
+    spelt = (key for group in ("outcome", "process") for key in GROUPS[group] if key not in (*_WORDS, "outcome"))
+    return any(settings.get(key) == CODE for key in spelt) or CODE in (settings.get("blocks") or [])
+
+
+def _settings_of_part(part: Any, key: str, kinds: Mapping[str, type]) -> dict[str, Any]:
+    name = next((name for name, kind in kinds.items() if type(part) is kind), None)
+    if name is None:
+        return {key: CODE}
+    values = {field.name: getattr(part, field.name) for field in dataclasses.fields(part) if field.name != "column"}
+    plain = {key: list(value) if isinstance(value, tuple) else value for key, value in values.items()}
+    return {key: name} | {k: v if k in _WORDS or isinstance(v, float | None) else spell(v) for k, v in plain.items()}
+
+
+def _settings_of_blocks(blocks: tuple[Covariates, ...]) -> dict[str, Any]:
+    kinds, flat = [type(block) for block in blocks], {"categorical": [], "gaussian": []}
+    if (
+        kinds not in ([], [Categorical], [Gaussian], [Categorical, Gaussian])
+        or len({vars(b)["select"] for b in blocks}) > 1
+    ):
+        return flat | {"blocks": [spell(block) for block in blocks]}
+    settings: dict[str, Any] = dict(flat)
+    for block in blocks:
+        if isinstance(block, Categorical):
+            prior = block.prior if isinstance(block.prior, float) else spell(block.prior)
+            levels = block.levels if isinstance(block.levels, int | None) else spell(block.levels)
+            settings |= {
+                "categorical": list(block.columns),
+                "categorical_prior": prior,
+                "levels": levels,
+                "select": block.select,
+            }
+        elif isinstance(block, Gaussian):
+            settings |= {"gaussian": list(block.columns), "diagonal": block.diagonal, "select": block.select}
+            settings["gaussian_prior"] = block.prior and spell(block.prior)
+    return settings
+
+
+def settings_of_model(model: Model) -> dict[str, Any]:
+    settings = _settings_of_blocks(model.blocks)
+    if model.outcome:
+        settings |= {"outcome": model.outcome.column} | _settings_of_part(model.outcome, "family", _FAMILIES)
+    return settings | _settings_of_part(model.process, "process", _PROCESSES)
+
+
+def _parsed(value: Any, key: str) -> Any:
+    if isinstance(value, Mapping):  # by column; a list is that column's levels
+        return {column: entry if isinstance(entry, list) else _parsed(entry, key) for column, entry in value.items()}
+    return parse(value, key) if isinstance(value, str) else value
+
+
+def _number_or_column(value: Any) -> Any:
+    try:
+        return float(value)
+    except ValueError:
+        return value
+
+
+def _build_part(settings: Mapping[str, Any], key: str, kinds: Mapping[str, type], group: str, *first: Any) -> Any:
+    def squeezed(text: str) -> str:
+        return (
+            "".join(filter(str.isalnum, text.casefold()))
+            .removesuffix("process")
+            .replace("normalised", "normalized")
+            .replace("generalised", "generalized")
+        )
+
+    name = next((name for name in kinds if squeezed(name) == squeezed(settings[key])), None)
+    if name is None:
+        raise InputError(f"There is no {key} {settings[key]!r}. {suggest(settings[key], kinds)}")
+    takes = {field.name for field in dataclasses.fields(kinds[name])}
+    given = {
+        option: value
+        for option in GROUPS[group]
+        if option not in (key, "outcome") and (value := settings.get(option)) is not None
+    }
+    if strangers := [option for option in given if option not in takes]:
+        raise InputError(f"The {key} {name} takes no {strangers[0]}.")
+    if name == "binomial" and "trials" not in given:
+        raise InputError("The family binomial needs trials: a column or a number.")
+    values = {
+        k: _number_or_column(v) if k in ("trials", "exposure") else v if k in _WORDS else _parsed(v, k)
+        for k, v in given.items()
+    }
+    return kinds[name](*first, **values)
+
+
+def _build_blocks(settings: Mapping[str, Any]) -> list[Any]:
+    blocks: list[Any] = []
+    select, diagonal = bool(settings.get("select")), settings.get("diagonal")
+    priors = {key: _parsed(settings.get(key), key) for key in ("categorical_prior", "levels", "gaussian_prior")}
+    for key, owner in (("categorical_prior", "categorical"), ("levels", "categorical"), ("gaussian_prior", "gaussian")):
+        if priors[key] is not None and not settings.get(owner):
+            raise InputError(f"{key} is given, but there is no {owner} column.")
+    if settings.get("categorical"):
+        prior = 1.0 if priors["categorical_prior"] is None else priors["categorical_prior"]
+        blocks.append(Categorical(settings["categorical"], prior=prior, levels=priors["levels"], select=select))
+    if settings.get("gaussian"):
+        diagonal = select if diagonal is None else diagonal
+        blocks.append(Gaussian(settings["gaussian"], diagonal=diagonal, prior=priors["gaussian_prior"], select=select))
+    return blocks + [parse(text, "blocks") for text in settings.get("blocks") or []]
+
+
+def model_of_settings(settings: Mapping[str, Any]) -> Model:
+    if holds_code(settings):
+        raise InputError(
+            "This run's model holds code, which is never stored. Open it from Python, and pass the model as model=."
+        )
+    outcome = None
+    if settings.get("outcome") is not None:
+        outcome = _build_part(settings, "family", _FAMILIES, "outcome", settings["outcome"])
+    elif strays := [key for key in GROUPS["outcome"] if settings.get(key)]:
+        raise InputError(f"{strays[0]} is given, but there is no outcome. Name its column with --outcome.")
+    default = "dirichlet" if settings.get("discount") is None else "pitman_yor"
+    process = _build_part({**settings, "process": settings.get("process") or default}, "process", _PROCESSES, "process")
+    return Model(*_build_blocks(settings), outcome=outcome, process=process)

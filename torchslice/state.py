@@ -1,0 +1,90 @@
+"""The state of all chains, and rearranging its cluster slots."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+import torch
+from torch import Tensor
+from torch.nn.functional import pad
+
+from torchslice.factor import Part
+from torchslice.numerics.groups import Tensors, map_tensors, select, take
+
+
+@dataclass(frozen=True)
+class State:
+    labels: Tensor
+    """`[chains, rows]`: each row's slot."""
+    sizes: Tensor
+    """`[chains, clusters]`, float64. An empty slot holds valid parameters that mean nothing."""
+    parts: tuple[Part, ...]
+    """One for each factor of the likelihood."""
+    process: Tensors
+    """The values of the process, and under a stick scheme the sticks."""
+    marks: Tensors = field(default_factory=dict)
+    """`[chains, clusters]`: what a scheme attaches to each cluster."""
+
+    @property
+    def width(self) -> int:
+        return self.sizes.shape[1]
+
+    def map_slots(self, change: Callable[[Tensor], Tensor]) -> "State":
+        """Apply `change` to everything that has a cluster axis."""
+        parts = tuple(
+            Part(change(part.statistics), {name: change(value) for name, value in part.clusters.items()}, part.shared)
+            for part in self.parts
+        )
+        marks = {name: change(value) for name, value in self.marks.items()}
+        return replace(self, sizes=change(self.sizes), parts=parts, marks=marks)
+
+    def extended(self, count: int, clusters: Sequence[Tensors], marks: Tensors | None = None) -> "State":
+        """With `count` more empty slots, which have these parameters."""
+        parts = tuple(
+            Part(
+                pad(part.statistics, (0, 0, 0, count)),
+                {name: torch.cat([value, new[name]], 1) for name, value in part.clusters.items()},
+                part.shared,
+            )
+            for part, new in zip(self.parts, clusters, strict=True)
+        )
+        joined = {name: torch.cat([self.marks[name], value], 1) for name, value in (marks or {}).items()}
+        return replace(self, sizes=pad(self.sizes, (0, count)), parts=parts, marks=joined)
+
+    def reordered(self, order: Tensor, width: int) -> "State":
+        """With the slots in `order` `[chains, clusters]`, of which the first `width` are kept."""
+        state = self.map_slots(lambda value: take(value, order[:, :width]))
+        return replace(state, labels=order.argsort(1).gather(1, self.labels))
+
+    def widened(self, width: int) -> "State":
+        """With empty slots added, up to `width`. They borrow the first slot's parameters."""
+        more = width - self.width
+
+        def copies(values: Tensors) -> Tensors:
+            return {name: value[:, :1].expand(-1, more, *value.shape[2:]) for name, value in values.items()}
+
+        return self.extended(more, [copies(part.clusters) for part in self.parts], copies(self.marks))
+
+    def where(self, condition: Tensor, other: "State") -> "State":
+        """This state in the chains where `condition` holds, and `other` in the rest."""
+        width = max(self.width, other.width)
+        ours, theirs = self.widened(width).as_plain(), other.widened(width).as_plain()
+        return State.from_plain(map_tensors(lambda one, two: select(condition, one, two), ours, theirs))
+
+    def tidied(self) -> "State":
+        """With every chain's clusters in its first slots, in the same order."""
+        return self.reordered((self.sizes == 0).argsort(dim=1, stable=True), self.width).compacted()
+
+    def as_plain(self) -> dict[str, Any]:
+        """As dicts and lists of tensors, which load without running code."""
+        return {**vars(self), "parts": [dict(vars(part)) for part in self.parts]}
+
+    @classmethod
+    def from_plain(cls, plain: dict[str, Any]) -> "State":
+        return cls(**{**plain, "parts": tuple(Part(**part) for part in plain["parts"])})
+
+    def compacted(self) -> "State":
+        """Without the slots that no chain needs. One host sync."""
+        empty = self.sizes == 0
+        width = self.width - int(empty.sum(1).min())
+        return self if width == self.width else self.reordered(empty.argsort(dim=1, stable=True), width)
