@@ -23,6 +23,11 @@ Schema = dict[str, Any]
 Scorer = Callable[[slice, Tensor], None]
 """Adds log f(i|k) of a slice of rows to a tensor `[chains, clusters, rows]`."""
 
+Divisor = Callable[[slice], Tensor]
+"""1/f(i|k) for a slice of rows, `[chains, clusters, rows]`, between 1 and e^MOST_DIVISOR."""
+
+MOST_DIVISOR = 24.0
+
 Divider = Callable[[Tensor, int, bool], Tensor]
 """Fits two clusters to the first rows of a subset, from their weights `[chains, 2, fitted]`, and
 gives log f(i|first) - log f(i|second) for the first so many rows. The flag asks for a coarse fit."""
@@ -131,6 +136,10 @@ class Factor(ABC):
     @abstractmethod
     def scorer(self, clusters: Tensors, shared: Tensors) -> Scorer:
         """Prepare a pass over the rows. Missing cells are integrated out."""
+
+    def divisor(self, clusters: Tensors, shared: Tensors) -> Divisor | None:
+        """A quicker stand-in for the scorer in the label draw, where the factor is bounded and needs no logarithm."""
+        return None
 
     @abstractmethod
     def log_alone(self, rows: slice, carried: Tensors, shared: Tensors) -> Tensor:

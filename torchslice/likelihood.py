@@ -10,7 +10,7 @@ from torchslice.errors import InputError
 from torchslice.factor import Factor, Part
 from torchslice.numerics.categorical import IMPOSSIBLE, draw_rows, log_total
 from torchslice.numerics.device import Compute, gigabytes, memory_of
-from torchslice.numerics.groups import Members, Tensors, count_labels
+from torchslice.numerics.groups import Members, Tensors, count_labels, sum_by
 from torchslice.numerics.random import Rng
 from torchslice.state import State
 
@@ -139,19 +139,19 @@ class Likelihood:
             moves,
         )
 
-    def log_evidence(self, state: State, marginal: Tensor) -> Tensor:
-        """log p(data | partition) in the user's units. The density of any drawn cells is taken out."""
-        total = marginal.sum(1) + self.log_jacobian
+    def observed_marginal(self, state: State, marginal: Tensor) -> Tensor:
+        """Each cluster's log marginal, with the density of any cells that were drawn taken out."""
         for part in state.parts:
             if "_log_imputed" in part.shared:
-                total = total - part.shared["_log_imputed"]
-        return total
+                marginal = marginal - sum_by(part.shared["_log_imputed"], state.labels, state.width)
+        return marginal
 
-    def scores(self, state: State, log_weights: Tensor, rows: slice | None = None) -> Iterator[tuple[slice, Tensor]]:
+    def scores(
+        self, state: State, log_weights: Tensor, rows: slice | None = None, without: Factor | None = None
+    ) -> Iterator[tuple[slice, Tensor]]:
         """log weight + log f(i|k), a chunk of rows at a time, in a buffer `[chains, clusters, rows]`."""
-        scorers = [
-            factor.scorer(part.clusters, part.shared) for factor, part in zip(self.factors, state.parts, strict=True)
-        ]
+        pairs = zip(self.factors, state.parts, strict=True)
+        scorers = [factor.scorer(part.clusters, part.shared) for factor, part in pairs if factor is not without]
         start = log_weights.clamp_min(IMPOSSIBLE).to(self.compute.dtype)[..., None]
         for chunk in [rows] if rows else self.compute.chunks(self.rows, log_weights.numel()):
             out = self.compute.buffer("scores", *log_weights.shape, chunk.stop - chunk.start).copy_(start)
@@ -170,14 +170,18 @@ class Likelihood:
         uniform = rng.uniform(*state.labels.shape, dtype=self.compute.dtype)
         excluded = None if counted is None else torch.where(counted, 0.0, IMPOSSIBLE).to(self.compute.dtype)[..., None]
         picks, totals, fits = [], [], []
-        for rows, scores in self.scores(state, log_weights):
+        divide = self.factors[-1].divisor(state.parts[-1].clusters, state.parts[-1].shared)
+        for rows, scores in self.scores(state, log_weights, without=self.factors[-1] if divide else None):
+            divisor = divide(rows) if divide else None
             if reweigh:
                 copy = self.compute.buffer("mixture", *scores.shape)
                 fits.append(
-                    log_total(copy.copy_(scores) if excluded is None else torch.add(scores, excluded, out=copy))
+                    log_total(
+                        copy.copy_(scores) if excluded is None else torch.add(scores, excluded, out=copy), divisor
+                    )
                 )
                 reweigh(rows, scores)
-            pick, total = draw_rows(scores, uniform[:, rows])
+            pick, total = draw_rows(scores, uniform[:, rows], divisor)
             picks.append(pick)
             totals.append(total)
         total = _join(totals)

@@ -15,6 +15,10 @@ from torchslice.numerics.linalg import cholesky, condition, invert, log_diagonal
 from torchslice.numerics.logs import LOG_2PI
 from torchslice.numerics.random import Rng
 
+_BAND = 64
+_PIECE = (416, 832)
+"""The fewest and most rows in one whitening product on the CPU. Past the most, MKL is three times slower."""
+
 
 def _whitening(mean: Tensor, root: Tensor) -> Tensor:
     """[-Rμ, R] `[..., dims, 1 + dims]`, which takes [1, x] to a standard normal."""
@@ -44,7 +48,7 @@ class FullRows(GaussianRows):
         noise = rng.normal(chains, self.rows, self.dims).mul_(~self.observed).to(self.compute.dtype)
         return {
             "_completed": self.values + torch.nn.functional.pad(noise, (1, 0)),
-            "_log_imputed": self.compute.zeros(chains),
+            "_log_imputed": self.compute.zeros(chains, self.rows),
         }
 
     def _gather(self, chains: Tensor, rows: Tensor, shared: Tensors) -> Tensor:
@@ -62,20 +66,25 @@ class FullRows(GaussianRows):
 
     def scorer(self, clusters: Tensors, shared: Tensors) -> Scorer:
         mean, root = clusters["mean"], clusters["root"]
-        stacked = _whitening(mean, root).flatten(0, 2).to(self.compute.dtype)
+        whitening, slots = _whitening(mean, root).flatten(0, 1).to(self.compute.dtype), mean.shape[:2].numel()
+        # A band of the triangle's rows needs only the leading columns.
+        bands = [whitening[:, low : low + _BAND, : low + _BAND + 1].flatten(0, 1) for low in range(0, self.dims, _BAND)]
+        lines = len(bands[0])
+        elements = min(lines * min(max(2**19 // lines, _PIECE[0]), _PIECE[1]), 2**22)
         constant = (log_diagonal(root) - self.dims / 2 * LOG_2PI).to(self.compute.dtype)[..., None]
         table = self.gaps.table(mean, root) if self.gaps else None
 
+        def squares(band: Tensor, values: Tensor) -> Tensor:
+            if values.requires_grad:
+                return (band @ values.T).square()
+            return torch.mm(band, values.T, out=self.compute.buffer("whitened", len(band), len(values))).square_()
+
         def add(rows: slice, out: Tensor) -> None:
-            values = self.values[rows]
-            out.add_(constant)
-            for piece in self.compute.chunks(len(values), len(stacked), 2**19 + 2 * stacked.numel()):
-                if values.requires_grad:
-                    squares = (stacked @ values[piece].T).square()
-                else:
-                    buffer = self.compute.buffer("whitened", len(stacked), piece.stop - piece.start)
-                    squares = torch.mm(stacked, values[piece].T, out=buffer).square_()
-                out[..., piece].sub_(squares.view(*mean.shape, -1).sum(2), alpha=0.5)
+            values, flat = self.values[rows], out.add_(constant).flatten(0, 1)
+            for piece in self.compute.chunks(len(values), lines, elements):
+                for band in bands:
+                    distances = squares(band, values[piece, : band.shape[1]]).view(slots, -1, piece.stop - piece.start)
+                    flat[:, piece].sub_(distances.sum(1), alpha=0.5)
             if self.gaps and table is not None:
                 self.gaps.correct(table, rows, out)
 

@@ -111,11 +111,11 @@ class Gaps:
         return filled
 
     def draw(self, mean: Tensor, root: Tensor, labels: Tensor, rng: Rng) -> tuple[Tensor, Tensor]:
-        """Each chain's rows completed from their own clusters, and the log density of the cells drawn."""
+        """Each chain's rows completed from their own clusters, and the log density of each row's drawn cells."""
         chains, clusters = mean.shape[:2]
         lines = augmented_precision(mean, root).flatten(0, 2)
         first_lines = (labels + self.compute.arange(chains)[:, None] * clusters).T * self.dims
-        completed, log_density = self.values.repeat(chains, 1, 1), self.compute.zeros(chains)
+        completed, log_density = self.values.repeat(chains, 1, 1), self.compute.zeros(chains, len(self.values))
         for some, columns in self._pieces(slice(0, len(self.values)), chains * self.dims):
             chosen = first_lines[some] + columns[..., None]  # [missing, rows, chains]
             right = (
@@ -125,5 +125,5 @@ class Gaps:
             noise = rng.normal(*chosen.shape)
             completed[:, some, columns + 1] = _substitute(steps, noise).permute(2, 0, 1).to(completed.dtype)
             pivots = torch.stack([pivot for pivot, _, _ in steps])
-            log_density += 0.5 * (pivots.log_() - noise.square_() - LOG_2PI).sum((0, 1))
+            log_density[:, some] = 0.5 * (pivots.log_() - noise.square_() - LOG_2PI).sum(0).T
         return completed, log_density

@@ -15,17 +15,25 @@ from torchslice.numerics.device import Compute
 from torchslice.numerics.groups import Members, sum_by
 
 _MOST_COLUMNS = 6
+_MOST_CODES = 24_000
+_MOST_DENSE = 2**17
 
 
 def _plan(radices: Sequence[int], rows: int) -> list[list[int]]:
-    """Consecutive columns whose joint codes are few enough that their table is cheap beside the rows."""
+    """Consecutive columns, as many as keep the look-up table cheap beside the rows and within the cache."""
     most = min(max(rows // 24, 32), 1024)
-    packs: list[list[int]] = [[]]
-    for column, radix in enumerate(radices):
-        if packs[-1] and (math.prod(radices[c] for c in packs[-1]) * radix > most or len(packs[-1]) == _MOST_COLUMNS):
-            packs.append([])
-        packs[-1].append(column)
-    return packs
+    while True:
+        packs: list[list[int]] = [[]]
+        sizes = [1]
+        for column, radix in enumerate(radices):
+            if packs[-1] and (sizes[-1] * radix > most or len(packs[-1]) == _MOST_COLUMNS):
+                packs.append([])
+                sizes.append(1)
+            packs[-1].append(column)
+            sizes[-1] *= radix
+        if sum(sizes) <= _MOST_CODES or most <= 32:
+            return packs
+        most //= 2
 
 
 class PackedCodes:
@@ -54,6 +62,10 @@ class PackedCodes:
         """`[rows, packs]`"""
         self.meanings = torch.cat(meanings).to(compute.device)
         """`[codes, depth]`: the levels that each code stands for."""
+        self.decoder = None
+        """The same as a matrix of indicators, where that is small."""
+        if len(self.meanings) * self.levels <= _MOST_DENSE:
+            self.decoder = compute.zeros(len(self.meanings), self.levels + 1).scatter_(1, self.meanings, 1.0)
 
     def lookup(self, values: Tensor) -> Callable[[slice], Tensor]:
         """From `values` `[tables, levels]`, a function of rows that gives their sums, `[rows, tables]`."""
@@ -82,7 +94,7 @@ class PackedCodes:
         """Each group's count of every level, `[groups, levels]`."""
         (codes, depth), packs = self.meanings.shape, self.codes.shape[1]
         # Counting whole codes pays once there are more cells than entries in their histograms.
-        whole = len(members) * packs > 2 * members.count * codes
+        whole = len(members) * packs * (1 if self.decoder is None else depth) > members.count * codes
         bins = codes if whole else self.levels + 1
         counts = self.compute.zeros(members.count * bins)
         for chunk in self.compute.chunks(len(members), packs * (1 if whole else depth)):
@@ -91,6 +103,8 @@ class PackedCodes:
             places = torch.add(cells, some.groups[:, None], alpha=bins)
             counts.scatter_add_(0, places.flatten(), some.signs[:, None].expand_as(places).flatten())
         counts = counts.view(members.count, bins)
-        if whole:
+        if whole and self.decoder is not None:
+            counts = counts @ self.decoder
+        elif whole:
             counts = sum_by(counts.repeat(1, depth), self.meanings.T.flatten(), self.levels + 1)
         return counts[:, :-1]

@@ -162,14 +162,12 @@ def _with_union(sums: Tensor) -> Tensor:
     return torch.cat([sums[:, :2], sums[:, :1] + sums[:, 1:2]], 1)
 
 
-def join_gains(likelihood: Likelihood, state: State, slot: Tensor) -> tuple[Tensor, Tensor]:
-    """What joining `slot` `[chains]` with each cluster adds to the blocks' marginals, and to the prior."""
+def join_gains(likelihood: Likelihood, state: State, slot: Tensor) -> Tensor:
+    """What joining `slot` `[chains]` with each cluster adds to the blocks' log marginals."""
     own, gain = slot[:, None], torch.zeros_like(state.sizes)
     for factor, part in zip(likelihood.factors, state.parts, strict=True):
         if factor.width:
             both = torch.cat([part.statistics, part.statistics + take(part.statistics, own)], 1)
             apart, joined = factor.log_marginal(both, part.shared).chunk(2, 1)
             gain += joined - apart - apart.gather(1, own)
-    both = torch.cat([state.sizes, state.sizes + state.sizes.gather(1, own)], 1)
-    apart, joined = log_size_terms(both, state.process["discount"][:, None]).chunk(2, 1)
-    return gain, joined - apart - apart.gather(1, own)
+    return gain

@@ -1,6 +1,6 @@
 """Greedy changes of whole clusters, for the warm-up search. None of them keeps the posterior.
 
-Each takes and returns a collapsed state, and decides for every chain on its own.
+Each returns a collapsed state, and decides for every chain on its own.
 """
 
 import torch
@@ -16,6 +16,8 @@ from torchslice.state import State
 
 _MOST_A_PASS = 64
 _ROUNDS = (6, 3)
+_CLEAR = 3.0
+"""Log odds that leave no doubt."""
 
 
 def evidence(likelihood: Likelihood, division: Division, logits: Tensor) -> Tensor:
@@ -51,7 +53,7 @@ def split_clusters(
         logits = launch(likelihood, state, union, rng, *_ROUNDS)
         side = union.sides(rng.uniform(*logits.shape) >= logits.sigmoid())
         division = Division.weigh(likelihood, state, union, side, rng)
-        wanted = evidence(likelihood, division, logits) > 3 if forced is None else rank < forced
+        wanted = evidence(likelihood, division, logits) > _CLEAR if forced is None else rank < forced
         accepted = wanted & union.valid[:, 3] & division.log_gain.isfinite()
         if bool(accepted.any()):
             state, changes = division.apply(state, accepted), changes + accepted
@@ -63,10 +65,16 @@ def merge_clusters(likelihood: Likelihood, state: State, rng: Rng) -> tuple[Stat
     changes = torch.zeros_like(state.sizes[:, 0])
     for slot in _by_size(state, False):
         others = (state.sizes > 0).scatter_(1, slot[:, None], False)
-        gain = sum(join_gains(likelihood, state, slot)).where(others, IMPOSSIBLE)
+        own, discount = state.sizes.gather(1, slot[:, None]), state.process["discount"][:, None]
+        prior = (
+            log_size_terms(state.sizes + own, discount)
+            - log_size_terms(state.sizes, discount)
+            - log_size_terms(own, discount)
+        )
+        gain = (join_gains(likelihood, state, slot) + prior).where(others, IMPOSSIBLE)
         best, partner = gain.max(1)
         # Summing over the divisions only ever helps the pair, so without a gain here it stays.
-        possible = (best > 0) & (state.sizes.gather(1, slot[:, None])[:, 0] > 0)
+        possible = (best > 0) & (own[:, 0] > 0)
         if not bool(possible.any()):
             continue
         union = Union.of(state, slot, partner.where(possible, slot), rng)
@@ -78,23 +86,40 @@ def merge_clusters(likelihood: Likelihood, state: State, rng: Rng) -> tuple[Stat
     return state.compacted(), changes
 
 
-def dissolve_clusters(likelihood: Likelihood, state: State, rng: Rng) -> tuple[State, Tensor]:
-    """Scatter the small clusters whose rows the larger ones explain better. Counts the changes.
+def _elsewhere(likelihood: Likelihood, state: State, closed: Tensor, rng: Rng) -> tuple[Tensor, Tensor]:
+    """Each row's pick among the clusters that are not `closed`, and the log of its weight there."""
+    uniform = rng.uniform(*state.labels.shape, dtype=likelihood.compute.dtype)
+    chunks = likelihood.scores(state, state.sizes.log().where(~closed, IMPOSSIBLE))
+    picks, totals = zip(*(draw_rows(scores, uniform[:, rows]) for rows, scores in chunks), strict=True)
+    return torch.cat(picks, 1), torch.cat(totals, 1).double()
 
-    With fewer rows than parameters a cluster fits its own rows so well that they never leave, and
-    if they come from several true clusters no merge helps.
+
+def _scatter(likelihood: Likelihood, state: State, doomed: Tensor, picks: Tensor, rng: Rng) -> State:
+    labels = picks.where(doomed.gather(1, state.labels), state.labels)
+    return likelihood.collapse(likelihood.relabel(state, labels, rng)).compacted()
+
+
+def remove_clusters(likelihood: Likelihood, state: State, doomed: Tensor, rng: Rng) -> State:
+    """Give the rows of the `doomed` slots to the other clusters."""
+    return _scatter(likelihood, state, doomed, _elsewhere(likelihood, state, doomed, rng)[0], rng)
+
+
+def dissolve_clusters(likelihood: Likelihood, state: State, rng: Rng) -> State:
+    """Remove the small clusters whose rows the larger ones explain better.
+
+    With few rows for its parameters a cluster fits its own so well that they never leave, and if
+    they come from several true clusters no merge helps.
     """
     state, marginal, _ = likelihood.update(state, rng)
     small = (state.sizes <= 2 * likelihood.free_parameters) & (state.sizes < state.sizes.amax(1, keepdim=True) / 4)
-    uniform, picks, totals = rng.uniform(*state.labels.shape, dtype=likelihood.compute.dtype), [], []
-    for rows, scores in likelihood.scores(state, state.sizes.log().where(~small, IMPOSSIBLE)):
-        pick, total = draw_rows(scores, uniform[:, rows])
-        picks.append(pick)
-        totals.append(total.double())
-    elsewhere = sum_by(torch.cat(totals, 1), state.labels, state.width)
-    own = (
-        marginal + log_size_terms(state.sizes, state.process["discount"][:, None]) + state.process["log_rate"][:, None]
-    )
-    doomed = small & (state.sizes > 0) & (elsewhere > own + 3)
-    labels = torch.cat(picks, 1).where(doomed.gather(1, state.labels), state.labels)
-    return likelihood.collapse(likelihood.relabel(state, labels, rng)).compacted(), doomed.sum(1).double()
+    picks, totals = _elsewhere(likelihood, state, small, rng)
+    prior = log_size_terms(state.sizes, state.process["discount"][:, None]) + state.process["log_rate"][:, None]
+    gain = sum_by(totals, state.labels, state.width) - likelihood.observed_marginal(state, marginal) - prior
+    return _scatter(likelihood, state, small & (gain > _CLEAR), picks, rng)
+
+
+def tidy(likelihood: Likelihood, state: State, rng: Rng) -> tuple[State, Tensor]:
+    """One pass of each change. Counts the splits and merges."""
+    state, merged = merge_clusters(likelihood, dissolve_clusters(likelihood, state, rng), rng)
+    state, divided = split_clusters(likelihood, state, rng)
+    return state, merged + divided

@@ -1,111 +1,127 @@
 """The warm-up search for good partitions. Its moves are not exact, and no kept draw comes from it.
 
-Exact moves change K slowly on a large table. The search runs between exact sweeps, in two stages:
+Exact moves change K slowly on a large table. The search runs between exact sweeps, in stages:
 
 1. Tidy: split the clusters that are plainly two, merge those that are plainly one, and dissolve
    small clusters of strays. This alone solves well separated tables.
-2. Grow: split the larger half of the clusters whatever the evidence, let the sweeps sort out the
-   rows, and keep the round if the log likelihood rose by enough for each added parameter. Where
-   clusters overlap, no single split pays until its neighbours have moved too.
+2. Grow: split the larger half of the clusters whatever the evidence, and let the sweeps sort out
+   the rows. Where clusters overlap, no single split pays until its neighbours have moved too. Go on
+   until a round gains less in log likelihood than its clusters cost.
+3. Prune: if the gains stopped short, go back a round. If they faded, the likelihood is close to
+   linear in log K: find where its slope meets the cost, and remove the weakest clusters down to there.
 
 Every chain decides for itself, so that their agreement afterwards means something.
 """
 
-from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any
 
 import torch
 from torch import Tensor
 
 from torchslice.likelihood import Likelihood
-from torchslice.moves.regroup import dissolve_clusters, merge_clusters, split_clusters
+from torchslice.moves.regroup import remove_clusters, split_clusters, tidy
+from torchslice.moves.worth import cost_of_clusters, is_large, loss_without
 from torchslice.numerics.random import Rng
-from torchslice.processes.base import count_clusters
 from torchslice.state import State
 
 _TIDY_EVERY = 3
 _TIDY_SHARE = 0.25
-_ROUND = (8, 30)
-_GAIN = 1.0
+_ROUND = (6, 24)
+"""The fewest and the most sweeps in a round of growth."""
+_PLAIN, _SPENT = 2.5, 0.8
+"""Gains as multiples of the cost. Above the first the best K is still far; below the second it is past."""
+_SHORT_STOP = 0.3
+"""Under a logarithmic likelihood a round gains 2/3 of the one before. Far less means that K was reached."""
 
 
 @dataclass
 class Search:
+    """Fields are plain values and tensors, so that a checkpoint can hold a search that is under way."""
+
     budget: int
     done: int = 0
-    finished: bool = False
-    growing: bool = False
+    stage: str = "tidy"
     age: int = 0
     """Sweeps since the last change of whole clusters."""
     fit: Any = 0.0
-    """The log likelihood, summed over the later sweeps of this round."""
-    active: Any = None
-    """`[chains]`: which chains are still growing."""
+    """The log likelihood, summed over the later half of this round."""
     saved: Any = None
-    saved_fit: Any = None
+    """The state before this round."""
+    last: Any = None
+    first: Any = None
+    """Log likelihood, cost and large clusters `[3, chains]`: before this round, and since gains began to fade."""
+    gain: Any = None
+    target: Any = None
+    """`[chains]`: the large clusters to end with, which is NaN while a chain still grows."""
+
+    @property
+    def finished(self) -> bool:
+        return self.stage == "finished" or self.done >= self.budget
 
     @property
     def _round(self) -> int:
-        return min(max(self.budget // 10, _ROUND[0]), _ROUND[1])
+        return min(max(self.budget // 20 * 2, _ROUND[0]), _ROUND[1])
 
     def before_sweep(self, likelihood: Likelihood, state: State, rng: Rng) -> State:
-        if not self.growing and self.age == _TIDY_EVERY:
-            state, changes = tidy(likelihood, state, rng)
-            self.growing = not bool(changes.any()) or self.done >= _TIDY_SHARE * self.budget
-            self.age, self.fit = self._round // 2 if self.growing else 0, 0.0
-        elif self.growing and self.age == self._round:
-            state = self._next_round(likelihood, state, rng)
-            self.age, self.fit = 0, 0.0
-        return state
-
-    def _next_round(self, likelihood: Likelihood, state: State, rng: Rng) -> State:
-        fit = self.fit / (self._round // 3)
-        if self.saved is None:
-            self.active = torch.ones_like(fit, dtype=torch.bool)
-        else:
-            saved = State.from_plain(self.saved)
-            added = (large(state) - large(saved)).clamp_min(1) * (likelihood.free_parameters + 1)
-            import os
-
-            if os.environ.get("V"):
-                print(
-                    self.done,
-                    large(saved).tolist(),
-                    large(state).tolist(),
-                    fit.round().tolist(),
-                    ((fit - self.saved_fit) / added).numpy().round(2),
-                )
-            paid = fit - self.saved_fit > _GAIN * added
-            state, fit = (
-                state.where(paid | ~self.active, saved).compacted(),
-                fit.where(paid | ~self.active, self.saved_fit),
-            )
-            self.active = self.active & paid
-        if not bool(self.active.any()) or self.done + self._round >= self.budget:
-            self.finished = True
-            return tidy(likelihood, state, rng)[0]
-        self.saved, self.saved_fit = state.as_plain(), fit
-        state, _ = split_clusters(likelihood, likelihood.collapse(state), rng, (large(state) / 2).ceil() * self.active)
+        if self.age < {"tidy": _TIDY_EVERY, "grow": self._round, "prune": 2}[self.stage]:
+            return state
+        state = {"tidy": self._tidy, "grow": self._grow, "prune": self._prune}[self.stage](likelihood, state, rng)
+        self.age, self.fit = 0, 0.0
         return likelihood.update(state, rng)[0]
 
     def after_sweep(self, log_likelihood: Tensor) -> None:
         self.done, self.age = self.done + 1, self.age + 1
-        if self.age > self._round - self._round // 3:
+        if self.age > self._round // 2:
             self.fit = self.fit + log_likelihood
-        self.finished = self.finished or self.done >= self.budget
 
+    def _tidy(self, likelihood: Likelihood, state: State, rng: Rng) -> State:
+        state, changes = tidy(likelihood, state, rng)
+        if not bool(changes.any()) or self.done >= _TIDY_SHARE * self.budget:
+            # Growth needs a round to measure from, a round to try, and time to go back.
+            room = self.done + 3 * self._round <= self.budget
+            self.stage = "grow" if room else "tidy" if bool(changes.any()) else "finished"
+        return state
 
-def large(state):
-    return (state.sizes > 0.1 * state.labels.shape[1] / count_clusters(state.sizes)[:, None]).sum(1).double()
+    def _grow(self, likelihood: Likelihood, state: State, rng: Rng) -> State:
+        state, marginal, _ = likelihood.update(state, rng)
+        cost = cost_of_clusters(likelihood, state, likelihood.observed_marginal(state, marginal))
+        now = torch.stack([self.fit / (self._round // 2), cost, is_large(state).sum(1).double()])
+        last_round = self.done + 2 * self._round > self.budget
+        if self.saved is None:
+            self.first, self.gain, self.target = now, torch.zeros_like(cost), torch.full_like(cost, torch.nan)
+        else:
+            state = self._judge(state, now, last_round)
+        growing = self.target.isnan()
+        if not bool(growing.any()):
+            self.stage, self.saved = "prune", None
+            return state
+        self.saved, self.last = state.as_plain(), now
+        wanted = (now[2] * torch.where(self.gain > 2 * _PLAIN, 1.0, 0.5)).ceil() * growing
+        return split_clusters(likelihood, likelihood.collapse(state), rng, wanted)[0]
 
+    def _judge(self, state: State, now: Tensor, last_round: bool) -> State:
+        """Set the target of each chain whose growth ends here, and undo the round where it was of no use."""
+        growing, (fit, cost, added) = self.target.isnan(), now - self.last
+        # Splits that left only small clusters still cost something, and are no growth.
+        gain = (fit / cost.maximum(0.25 * now[1] / now[2] * (self.last[2] / 2).ceil())).where(added > 0, 0.0)
+        self.first = torch.where(gain > _PLAIN, now, self.first)
+        fit, cost, added = now - self.first
+        best = fit / (now[2] / self.first[2]).log() / (cost / added)
+        # The first round has none before it, so there `best` alone decides.
+        useless = (gain < _SHORT_STOP * self.gain.clamp_max(_PLAIN)) | ((self.gain == 0) & ~(best > self.last[2]))
+        stops = growing & (~(gain >= _SPENT) | last_round)
+        back = stops & useless & ~(gain >= _SPENT)
+        target = torch.where(back | ~(best > 0), torch.inf, best.round().maximum(self.first[2]))
+        self.target, self.gain = target.where(stops, self.target), gain
+        return State.from_plain(self.saved).where(back, state).compacted()
 
-def tidy(likelihood: Likelihood, state: State, rng: Rng) -> tuple[State, Tensor]:
-    state, dissolved = dissolve_clusters(likelihood, likelihood.collapse(state), rng)
-    state, merged = merge_clusters(likelihood, state, rng)
-    state, divided = split_clusters(likelihood, state, rng)
-    import os
-
-    if os.environ.get("V"):
-        print("tidy", dissolved.tolist(), merged.tolist(), divided.tolist(), count_clusters(state.sizes).tolist())
-    return likelihood.update(state, rng)[0], merged + divided
+    def _prune(self, likelihood: Likelihood, state: State, rng: Rng) -> State:
+        large = is_large(state)
+        excess = (large.sum(1) - self.target).clamp_min(0)
+        turns = (self.budget - self.done) // 2 - 1
+        if not bool(excess.any()) or turns < 1:
+            self.stage = "finished"
+            return tidy(likelihood, state, rng)[0]
+        ranks = loss_without(likelihood, state).where(large, torch.inf).argsort(1).argsort(1)
+        return remove_clusters(likelihood, state, ranks < (excess / min(turns, 12)).ceil()[:, None], rng)

@@ -23,15 +23,18 @@ from torchslice.state import State
 
 BLIND = 0.3
 """The share of divisions that ignore the data. They undo splits of a cluster that has no structure."""
-ROUNDS = (2, 2)
+ROUNDS = (1, 2)
 """Coarse and fine rounds of the launch."""
 
 
 def log_partner(likelihood: Likelihood, state: State, slot: Tensor) -> Tensor:
-    """log s(B|A): mostly by the gain in posterior from joining, and one time in ten uniform."""
-    gain, prior = join_gains(likelihood, state, slot)
+    """log s(B|A): mostly by the gain in marginal likelihood from joining, and one time in ten uniform.
+
+    Adding the prior's gain would favour large overlapping partners, whose merges are all but never accepted.
+    """
+    gain = join_gains(likelihood, state, slot)
     others = (state.sizes > 0).scatter_(1, slot[:, None], False)
-    logits = torch.stack([(gain + prior).nan_to_num(), torch.zeros_like(gain)]).where(others, IMPOSSIBLE)
+    logits = torch.stack([gain.nan_to_num(), torch.zeros_like(gain)]).where(others, IMPOSSIBLE)
     informed, uniform = logits.softmax(2)
     return torch.lerp(informed, uniform, 0.1).log_()
 

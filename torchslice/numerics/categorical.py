@@ -8,26 +8,28 @@ from torch import Tensor
 IMPOSSIBLE = -1e30
 """The log weight of what must not be drawn. Unlike -inf, it can be subtracted from itself."""
 
-# Weights are floored at 2^-100 of a row's largest, as denormal numbers are slow.
-_FLOOR = -100.0
+# Weights are floored at 2^-90 of a row's largest, as denormal numbers are slow.
+_FLOOR = -90.0
 
 
-def _exponentiate(scores: Tensor, out: Tensor) -> Tensor:
-    """Fill `out` with exp(scores - top), and return top, each row's largest score."""
+def _exponentiate(scores: Tensor, divisor: Tensor | None) -> Tensor:
+    """Turn `scores` into exp(scores - top) / divisor, and return top, each row's largest score."""
     top = scores.amax(1, keepdim=True).clamp_min_(IMPOSSIBLE)
-    torch.sub(scores, top, out=out).mul_(1 / math.log(2)).clamp_min_(_FLOOR).exp2_()
+    scores.sub_(top).mul_(1 / math.log(2)).clamp_min_(_FLOOR).exp2_()
+    if divisor is not None:
+        scores.div_(divisor)
     return top[:, 0]
 
 
-def log_total(scores: Tensor) -> Tensor:
-    """logsumexp over the clusters. Overwrites `scores`."""
-    top = _exponentiate(scores, scores)
+def log_total(scores: Tensor, divisor: Tensor | None = None) -> Tensor:
+    """log Σ exp(scores) / divisor over the clusters. Overwrites `scores`."""
+    top = _exponentiate(scores, divisor)
     return scores.sum(1).log_().add_(top)
 
 
-def draw_rows(scores: Tensor, uniform: Tensor) -> tuple[Tensor, Tensor]:
-    """Each row's draw and its logsumexp, by inversion at `uniform`. Overwrites `scores`."""
-    top = _exponentiate(scores, scores)
+def draw_rows(scores: Tensor, uniform: Tensor, divisor: Tensor | None = None) -> tuple[Tensor, Tensor]:
+    """Each row's draw and its `log_total`, by inversion at `uniform`. Overwrites `scores`."""
+    top = _exponentiate(scores, divisor)
     running = scores.cumsum_(1)
     total = running[:, -1].clone()
     # The threshold lies in (0, total], so neither a leading nor a trailing zero weight is drawn.

@@ -31,7 +31,8 @@ class Compute:
         """
         elements = cpu_elements if self.device.type == "cpu" else 2**27
         size = min(max(elements // max(width, 1), 16), self.chunk_rows or rows)
-        size = math.ceil(rows / math.ceil(rows / size)) if rows else 1
+        even = math.ceil(rows / math.ceil(rows / size)) if rows else 1
+        size = max(min(size, even + -even % 16), 1)  # aligned rows are quicker
         return [slice(start, min(start + size, rows)) for start in range(0, rows, size)]
 
     def buffer(self, name: str, *shape: int) -> Tensor:

@@ -6,11 +6,12 @@ import torch
 from torch import Tensor
 
 from torchslice.data.table import Table
-from torchslice.factor import Divider, Factor, Part, Schema, Scorer, Sets, Update, tried
+from torchslice.factor import MOST_DIVISOR, Divider, Divisor, Factor, Part, Schema, Scorer, Sets, Update, tried
 from torchslice.numerics.device import Compute
 from torchslice.numerics.groups import Members, Tensors, select
 from torchslice.numerics.random import Rng
 from torchslice.outcomes import updates
+from torchslice.outcomes.bernoulli import Bernoulli
 from torchslice.outcomes.family import Family
 from torchslice.outcomes.regression import Regression
 
@@ -134,6 +135,29 @@ class OutcomeFactor(Factor):
                 out[..., piece].add_(some.log_likelihood(theta + some.offset)[:, :, 0].to(out.dtype))
 
         return add
+
+    def divisor(self, clusters: Tensors, shared: Tensors) -> Divisor | None:
+        """1/p(y) = 1 + e^(∓θ) e^(∓βᵀw) is a product of rank three. One host sync checks its range."""
+        if type(self.model.family) is not Bernoulli:
+            return None
+        theta, outcomes = clusters["theta"], self.model.rows(shared)
+        if not bool(theta.abs().max() + outcomes.offset.abs().max() < MOST_DIVISOR):
+            return None
+        of_cluster = (theta * self._exponents[0]).exp_().to(self.model.dtype)
+        of_row = (outcomes.offset * outcomes.fields["against"]).exp_() * self._exponents[1]
+        of_row[:, 0] = 1
+
+        def divisor(rows: slice) -> Tensor:
+            out = self.compute.buffer("divisor", *theta.shape[:2], rows.stop - rows.start)
+            return torch.bmm(of_cluster, of_row[..., rows], out=out)
+
+        return divisor
+
+    @cached_property
+    def _exponents(self) -> tuple[Tensor, Tensor]:
+        """The sign of θ in each of the three terms, and the rows that each applies to."""
+        signs = self.compute.arange(3).add_(1).remainder_(3).sub_(1).double()
+        return signs, ((1 - 2 * self.model.raw["y"]) == signs[:, None]).to(self.model.dtype)
 
     def log_alone(self, rows: slice, carried: Tensors, shared: Tensors) -> Tensor:
         outcomes = self.model.rows(shared, rows)

@@ -57,9 +57,14 @@ def update_theta(model: Regression, point: Point, labels: Tensor, rng: Rng) -> t
     forward, here = theta_newton(model, theta, sums), sums[..., 0] + prior.log_prob(theta)
     # The Newton step's end is evaluated along with the proposal: an expansion there is near the mode.
     both = torch.stack([forward.draw(rng), forward.centre], 1)
-    rows = model.rows(point.shared).stacked()
+    rows = model.rows(point.shared, offset=False).stacked()
     index = labels[:, None, None]
-    eta = both.mT.to(model.dtype).gather(3, index.expand(-1, 2, model.predictors, -1)).add_(rows.offset)
+    eta = (
+        (both - theta[:, None])
+        .mT.to(model.dtype)
+        .gather(3, index.expand(-1, 2, model.predictors, -1))
+        .add_(point.eta[:, None])
+    )
     sums = sum_by(rows.terms(eta), index, count).mT
     backward, there = theta_newton(model, both, sums), sums[..., 0] + prior.log_prob(both)
     back = backward.log_prob(theta[:, None])[:, 0]

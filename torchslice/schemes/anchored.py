@@ -40,6 +40,9 @@ class Anchored(UrnScheme):
             return self._birth_and_death(state, log_masses, rng, tick.sweep // 2)
         return self._move(state, log_masses, rng)
 
+    def changes_count(self, tick: Tick) -> bool:
+        return tick.sweep % 2 == 1
+
     def _move(self, state: State, log_masses: Tensor, rng: Rng) -> tuple[State, Tensor]:
         """One anchor holds each cluster, so the set of clusters stays."""
         priorities = draw_priorities(state, rng)

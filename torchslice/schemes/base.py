@@ -74,7 +74,8 @@ class Scheme(ABC):
     def _trace(self, state: State, log_likelihood: Tensor, marginal: Tensor) -> Tensors:
         trace = {"clusters": count_clusters(state.sizes), "log_likelihood": log_likelihood}
         if (prior := self.process.log_partition(state.sizes, self.likelihood.rows)) is not None:
-            trace["log_partition_posterior"] = prior + self.likelihood.log_evidence(state, marginal)
+            evidence = self.likelihood.observed_marginal(state, marginal).sum(1)
+            trace["log_partition_posterior"] = prior + evidence + self.likelihood.log_jacobian
         trace |= {name: state.process[name] for name in self.process.traced() if name in state.process}
         for factor, part in zip(self.likelihood.factors, state.parts, strict=True):
             for name, value in factor.trace(part.shared).items():
@@ -102,7 +103,11 @@ class UrnScheme(Scheme):
         for _ in range(tick.tries if self.likelihood.rows > 1 else 0):
             state, counts = split_or_merge(self.likelihood, self.process, state, rng)
             moves = {name: moves.get(name, 0) + count for name, count in counts.items()}
-        return state.compacted(), moves
+        return state.compacted() if moves or self.changes_count(tick) else state, moves
+
+    def changes_count(self, tick: Tick) -> bool:
+        """Whether the label step may have emptied a slot."""
+        return True
 
     def draw_masses(self, state: State, rng: Rng) -> Tensor:
         """log xₖ for xₖ ~ Gamma(nₖ - σ, 1)."""

@@ -1,0 +1,47 @@
+"""What clusters gain in fit and what they cost, as the warm-up search measures them."""
+
+import torch
+from torch import Tensor
+
+from torchslice.likelihood import Likelihood
+from torchslice.numerics.groups import sum_by
+from torchslice.processes.base import count_clusters
+from torchslice.state import State
+
+
+def is_large(state: State) -> Tensor:
+    """`[chains, clusters]`: at least a tenth of the average size. Smaller ones come and go by exact moves."""
+    return state.sizes > 0.1 * state.labels.shape[1] / count_clusters(state.sizes)[:, None]
+
+
+def cost_of_clusters(likelihood: Likelihood, state: State, marginal: Tensor) -> Tensor:
+    """`[chains]`: by how much the large clusters' log likelihood exceeds their log evidence.
+
+    Given the labels, a cluster costs its rows' likelihood over their marginal, and its weight. With
+    the labels summed out, the data hold only a share Σr²/Σr of the information on each parameter,
+    where r is a row's chance of the cluster, and the cost falls by half the log of that share. The
+    fall is doubled here, since that share misses the many equally good ways to arrange overlapping
+    clusters, and since exact moves remove a spare cluster more readily than they add one.
+    """
+    own, once, twice = torch.zeros_like(state.sizes), torch.zeros_like(state.sizes), torch.zeros_like(state.sizes)
+    log_sizes = state.sizes.log()
+    for rows, scores in likelihood.scores(state, log_sizes):
+        labels = state.labels[:, rows]
+        own += sum_by(
+            scores.gather(1, labels[:, None])[:, 0].double() - log_sizes.gather(1, labels), labels, state.width
+        )
+        chances = scores.softmax(1)
+        once += chances.sum(2)
+        twice += chances.square_().sum(2)
+    given_labels = (own - marginal + 0.5 * log_sizes).clamp_min(1.0)
+    relief = likelihood.free_parameters * (once / twice).log()
+    return (given_labels - relief.minimum(0.6 * given_labels)).where(is_large(state), 0.0).sum(1)
+
+
+def loss_without(likelihood: Likelihood, state: State) -> Tensor:
+    """`[chains, clusters]`: the log likelihood that is lost when one cluster is left out of the mixture."""
+    rows = state.labels.shape[1]
+    loss = rows * (-state.sizes / rows).log1p()
+    for _, scores in likelihood.scores(state, state.sizes.log()):
+        loss = loss - scores.softmax(1).clamp_max_(1 - 1e-6).neg_().log1p_().sum(2)
+    return loss
