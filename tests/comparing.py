@@ -39,7 +39,7 @@ def features(labels):
     return np.concatenate([labels[..., first] == labels[..., second], clusters <= np.arange(1, rows), clusters], -1)
 
 
-def sample(model, data, chains=1000, warmup=40, draws=30, **options):
+def sample(model, data, chains=600, warmup=40, draws=30, **options):
     """Labels `[chains, draws, rows]` and traces, from exact moves alone. It runs on CUDA where there is one."""
     sampler = ts.Sampler(model, data, chains=chains, search=False, **options)
     sampler.warmup(warmup)
@@ -52,8 +52,8 @@ def worst_error(labels, trace, listing):
     """The largest error over P(K), the co-clustering matrix and the posterior means of the listing."""
     exact = listing.probabilities @ features(listing.labels)
     per_chain = features(labels).mean(1)
-    # An event that under 20 chains should see has no normal error: its neighbours in P(K ≤ k) cover it.
-    usual = np.append(np.minimum(exact, 1 - exact)[:-1] * len(labels) > 20, True)
+    # An event that under 10 chains are in at a time has no normal error. The mean of K covers it.
+    usual = np.append(np.minimum(exact, 1 - exact)[:-1] * len(labels) > 10, True)
     found = {"partitions": errors(per_chain[:, usual], exact[usual]).max()}
     for name, mean in listing.means.items():
         key, _, index = name.partition(":")

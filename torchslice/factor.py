@@ -14,7 +14,7 @@ from torch import Tensor
 
 from torchslice.data.values import Level
 from torchslice.numerics.device import Compute
-from torchslice.numerics.groups import Members, Tensors
+from torchslice.numerics.groups import Members, Tensors, take
 from torchslice.numerics.random import Rng
 
 Schema = dict[str, Any]
@@ -86,6 +86,8 @@ class Factor(ABC):
     """The cluster parameters that cannot be integrated out."""
     imputes = False
     """Whether missing cells are drawn, which changes the statistics of rows that stay."""
+    select = False
+    """Whether a cluster uses only some of its parameters."""
     silent = False
     """Whether every value is missing, so that the factor is 1."""
     alone_cost = 1
@@ -164,6 +166,16 @@ class Factor(ABC):
     def weigh(self, sets: Sets, part: Part, rng: Rng) -> tuple[Tensor, Tensors]:
         """log[marginal · p(θ) likelihood / g(θ)] `[chains, 3]` and θ, which is proposed where not current."""
         return self.log_marginal(part.statistics, part.shared), {}
+
+    def join_gain(self, part: Part, sizes: Tensor, slot: Tensor) -> Tensor:
+        """What joining `slot` `[chains, 1]` with each cluster adds to the log marginal. It only guides proposals."""
+        both = torch.cat([part.statistics, part.statistics + take(part.statistics, slot)], 1)
+        apart, joined = self.log_marginal(both, part.shared).chunk(2, 1)
+        return joined - apart - apart.gather(1, slot)
+
+    def unbiased(self, shared: Tensors) -> Tensors:
+        """For the warm-up search: shared parameters that hide no structure, whatever the present partition."""
+        return shared
 
     def trace(self, shared: Tensors) -> Tensors:
         """The shared parameters that are traces, in the user's units."""

@@ -102,7 +102,9 @@ class Likelihood:
             slots = torch.stack([labels[chains, rows], state.labels[chains, rows]]).add_(chains, alpha=state.width)
             signs = torch.ones_like(slots, dtype=torch.float64)
             signs[1] = -1
-            changes = Members(chains.repeat(2), rows.repeat(2), slots.flatten(), signs.flatten(), sizes.numel())
+            changes = Members(
+                chains.repeat(2), rows.repeat(2), slots.flatten(), signs.flatten(), sizes.numel(), len(sizes)
+            )
         parts = []
         for factor, part in zip(self.factors, state.parts, strict=True):
             shared, statistics = factor.impute(part, labels, rng) if factor.imputes else part.shared, part.statistics

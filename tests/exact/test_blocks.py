@@ -54,8 +54,7 @@ def test_packs_chunks_subsamples_and_a_fixed_effect(monkeypatch, dtype):
     terms = exact.categorical(codes, 2, 2.0), exact.default_gaussian(X)
     outcome = exact.bernoulli(Y, effect=W - W.mean(), beta=stats.t(7, 0, 2.5 / sd))
     listing = exact.Listing.of(ROWS, exact.pitman_yor(1.0), *terms, outcome)
-    # Chunks of three also split the list of all chains' rows, so fewer chains run for longer.
-    assert_matches(model, table(codes), listing, chunk_rows=3, dtype=dtype, chains=400)
+    assert_matches(model, table(codes), listing, chunk_rows=3, dtype=dtype)
 
 
 def test_ties_among_priorities_do_no_harm(monkeypatch):

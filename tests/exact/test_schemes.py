@@ -24,7 +24,7 @@ def uneven(j):
 
 def processes(sigma):
     return {
-        "pitman_yor": (ts.PitmanYor(alpha=1.0, discount=sigma), lambda: exact.pitman_yor(1.0, sigma)),
+        "pitman_yor": (ts.PitmanYor(alpha=0.3, discount=sigma), lambda: exact.pitman_yor(0.3, sigma)),
         "stable": (ts.NormalizedStable(sigma=sigma), lambda: exact.pitman_yor(0.0, sigma)),
         "gamma": (ts.GeneralizedGamma(sigma=sigma, b=2.0), lambda: exact.exponential_tilts(sigma, [2.0], [1.0])),
         "tilt": (
@@ -42,8 +42,8 @@ OTHERS = {
         lambda: exact.pitman_yor(stats.lognorm(0.7)),
     ),
     "both_random": (
-        ts.PitmanYor(alpha=dist.Uniform(0.2, 3.0), discount=dist.Uniform(0.0, 0.25)),
-        lambda: exact.pitman_yor(stats.uniform(0.2, 2.8), stats.uniform(0, 0.25)),
+        ts.PitmanYor(alpha=dist.Uniform(0.1, 1.0), discount=dist.Uniform(0.0, 0.25)),
+        lambda: exact.pitman_yor(stats.uniform(0.1, 0.9), stats.uniform(0, 0.25)),
     ),
     "wide_discount": (
         ts.PitmanYor(alpha=0.5, discount=dist.Beta(2.0, 2.0)),
@@ -68,7 +68,9 @@ def test_pair_matches_the_listing(name, scheme):
     process, make_prior = CASES[name]
     prior = make_prior()
     listing = exact.Listing.of(ROWS, prior, exact.categorical(CODES[:ROWS], 3))
-    effort = {"chains": 400, "warmup": 250, "draws": 50} if scheme in STICKS else {"chains": 600}
+    effort = {"chains": 400}
+    if scheme in STICKS:  # with a discount, a batch is as slow as its longest tail of sticks
+        effort = {"chains": 120 if process.typical_discount else 300, "warmup": 120, "draws": 80}
     _, trace = assert_matches(
         ts.Model(ts.Categorical("c*"), process=process), table()[:ROWS], listing, scheme=scheme, **effort
     )

@@ -3,6 +3,7 @@
 from abc import abstractmethod
 from dataclasses import replace
 
+import torch
 from torch import Tensor
 
 from torchslice.covariates import selection
@@ -14,7 +15,6 @@ from torchslice.numerics.random import Rng
 
 class Columnwise(CovariateFactor):
     columns: list[str]
-    select: bool
 
     @abstractmethod
     def column_marginals(self, statistics: Tensor) -> Tensor:
@@ -60,6 +60,9 @@ class Columnwise(CovariateFactor):
         clusters = self.draw_columns(part.statistics, selection.draw_switches(evidence, relevance, rng), rng)
         marginal = (baseline + selection.log_mixture(evidence, relevance)).sum(-1)
         return Update(replace(part, clusters=clusters, shared={"relevance": relevance}), marginal)
+
+    def unbiased(self, shared: Tensors) -> Tensors:
+        return {name: torch.full_like(relevance, 0.5) for name, relevance in shared.items()}
 
     def trace(self, shared: Tensors) -> Tensors:
         return {"relevance": shared["relevance"]} if self.select else {}

@@ -35,8 +35,8 @@ class DiagonalRows(GaussianRows):
 
     def tally(self, members: Members, shared: Tensors) -> Tensor:
         total = self.compute.zeros(members.count, self.width)
-        for chunk in self.compute.chunks(len(members), self.width):
-            total += group_sums(self.terms.index_select(0, members.rows[chunk]), members[chunk])
+        for some in members.chunks(self.compute, self.width):
+            total += group_sums(self.terms.index_select(0, some.rows), some)
         return total
 
     def _coefficients(self, mean: Tensor, root: Tensor) -> Tensor:

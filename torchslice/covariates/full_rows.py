@@ -59,8 +59,7 @@ class FullRows(GaussianRows):
 
     def tally(self, members: Members, shared: Tensors) -> Tensor:
         total = self.compute.zeros(members.count, self.width)
-        for chunk in self.compute.chunks(len(members), self.dims + 1, 2**20):
-            some = members[chunk]
+        for some in members.chunks(self.compute, self.dims + 1, 2**20):
             total += group_moments(self._gather(some.chains, some.rows, shared), some)
         return total
 

@@ -97,8 +97,7 @@ class PackedCodes:
         whole = len(members) * packs * (1 if self.decoder is None else depth) > members.count * codes
         bins = codes if whole else self.levels + 1
         counts = self.compute.zeros(members.count * bins)
-        for chunk in self.compute.chunks(len(members), packs * (1 if whole else depth)):
-            some = members[chunk]
+        for some in members.chunks(self.compute, packs * (1 if whole else depth)):
             cells = self.codes.index_select(0, some.rows) if whole else self._unpack(some.rows)
             places = torch.add(cells, some.groups[:, None], alpha=bins)
             counts.scatter_add_(0, places.flatten(), some.signs[:, None].expand_as(places).flatten())

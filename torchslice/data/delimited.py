@@ -56,21 +56,20 @@ def _records(lines: Sequence[str], delimiter: str, start: int, source: str) -> I
 
 def _find_delimiter(lines: Sequence[str]) -> str:
     """The delimiter that gives most lines the same number of fields. The comma loses ties."""
-    sample = [re.sub(r'"[^"]*"', "", line) for line in lines[:_SAMPLE] if line.strip()]
+    text = re.sub(r'(^|[\t;|,]) *"(?:[^"]|"")*"', r"\1quoted", "\n".join(lines[:_SAMPLE]), flags=re.MULTILINE)
+    sample = [line for line in text.split("\n") if line.strip()]
 
     def agreement(delimiter: str) -> int:
         counts = Counter(line.count(delimiter) for line in sample)
-        # A delimiter shows in the header as well: a mark seen in data lines alone is part of the values.
-        named = any(
-            delimiter in line and re.search(r"[^\d\s.,+\-eE]", original)
-            for line, original in zip(sample, kept, strict=True)
-        )
-        everywhere = 0 not in counts
-        return max((seen for fields, seen in counts.items() if fields), default=0) if named or everywhere else 0
+        # A delimiter shows in the header too. A mark seen among numbers alone is part of those numbers.
+        named = any(delimiter in line and re.search(r"[^\d\s.,+\-eE]", line) for line in sample)
+        return max((seen for marks, seen in counts.items() if marks), default=0) if named or 0 not in counts else 0
 
-    kept = [line for line in lines[:_SAMPLE] if line.strip()]
     best = max("\t;|,", key=agreement)
-    return best if 2 * agreement(best) >= len(sample) or (best == "," and agreement(best)) else ","
+    if agreement(best) and 2 * agreement(best) >= len(sample):
+        return best
+    # One column. Its numbers may hold commas, which must not then divide it.
+    return ";" if "," in text and ";" not in text and not agreement(",") else ","
 
 
 def _find_decimal(records: Sequence[Sequence[str]], delimiter: str) -> str | None:

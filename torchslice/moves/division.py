@@ -60,15 +60,23 @@ class Union:
 
 
 def launch(
-    likelihood: Likelihood, state: State, union: Union, rng: Rng, coarse: int, fine: int, start: Tensor | None = None
+    likelihood: Likelihood,
+    state: State,
+    union: Union,
+    rng: Rng,
+    coarse: int,
+    fine: int,
+    start: Tensor | None = None,
+    effort: int = 1,
 ) -> Tensor:
     """The logit `[chains, size]` of going with the first seed.
 
     Two clusters are fitted to the leading rows, by `coarse` rounds with hard assignments and then
     `fine` rounds of EM. They start from the seeds alone, unless `start` says who goes second.
+    `effort` multiplies the rows that are fitted.
     """
     size, dtype = union.rows.shape[1], likelihood.compute.dtype
-    wanted = min(factor.launch_rows for factor in likelihood.factors)
+    wanted = effort * min(factor.launch_rows for factor in likelihood.factors)
     fitted = min(size, LAUNCH_ROWS[1], max(wanted, LAUNCH_ROWS[0]))
     dividers = [
         f.divider(union.rows, fitted, part.shared, rng) for f, part in zip(likelihood.factors, state.parts, strict=True)
@@ -163,11 +171,9 @@ def _with_union(sums: Tensor) -> Tensor:
 
 
 def join_gains(likelihood: Likelihood, state: State, slot: Tensor) -> Tensor:
-    """What joining `slot` `[chains]` with each cluster adds to the blocks' log marginals."""
-    own, gain = slot[:, None], torch.zeros_like(state.sizes)
-    for factor, part in zip(likelihood.factors, state.parts, strict=True):
-        if factor.width:
-            both = torch.cat([part.statistics, part.statistics + take(part.statistics, own)], 1)
-            apart, joined = factor.log_marginal(both, part.shared).chunk(2, 1)
-            gain += joined - apart - apart.gather(1, own)
-    return gain
+    """What joining `slot` `[chains]` with each cluster adds to the log marginal likelihood."""
+    gains = [
+        factor.join_gain(part, state.sizes, slot[:, None])
+        for factor, part in zip(likelihood.factors, state.parts, strict=True)
+    ]
+    return sum(gains[1:], gains[0])

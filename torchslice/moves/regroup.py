@@ -3,9 +3,13 @@
 Each returns a collapsed state, and decides for every chain on its own.
 """
 
+from collections.abc import Sequence
+from dataclasses import replace
+
 import torch
 from torch import Tensor
 
+from torchslice.factor import Part
 from torchslice.likelihood import Likelihood
 from torchslice.moves.division import Division, Union, join_gains, launch, log_division
 from torchslice.numerics.categorical import IMPOSSIBLE, draw_rows
@@ -15,9 +19,32 @@ from torchslice.processes.base import log_size_terms
 from torchslice.state import State
 
 _MOST_A_PASS = 64
-_ROUNDS = (6, 3)
+_ROUNDS = (8, 4)
+_EFFORT = 4
 _CLEAR = 3.0
 """Log odds that leave no doubt."""
+
+
+def working_parameters(likelihood: Likelihood, parts: Sequence[Part]) -> Tensor:
+    """`[chains, clusters]`: the parameters that a cluster pays for, which under selection are few.
+
+    Halving a cluster's statistics makes two clusters that fit no better, and shows the cost of one.
+    """
+    counts = torch.zeros(parts[0].statistics.shape[:2], dtype=torch.float64, device=likelihood.compute.device)
+    for factor, part in zip(likelihood.factors, parts, strict=True):
+        if factor.select:
+            whole, half = factor.log_marginal(torch.cat([part.statistics, part.statistics / 2], 1), part.shared).chunk(
+                2, 1
+            )
+            counts += (whole / 2 - half).clamp(0, factor.free_parameters)
+        else:
+            counts += factor.free_parameters
+    return counts
+
+
+def _unbiased(likelihood: Likelihood, state: State) -> State:
+    pairs = zip(likelihood.factors, state.parts, strict=True)
+    return replace(state, parts=tuple(replace(part, shared=factor.unbiased(part.shared)) for factor, part in pairs))
 
 
 def evidence(likelihood: Likelihood, division: Division, logits: Tensor) -> Tensor:
@@ -30,8 +57,10 @@ def evidence(likelihood: Likelihood, division: Division, logits: Tensor) -> Tens
     chances, valid = logits.sigmoid(), division.union.valid
     first, second, union = division.sizes.unbind(1)
     missing = (chances * (1 - chances)).where(valid, 0.0).sum(1) * union / (first * second)
-    widening = -0.5 * likelihood.free_parameters * (1 - missing.clamp_max(0.9)).log()
-    return division.log_gain - log_division(logits, division.side) + widening
+    widening = -0.5 * working_parameters(likelihood, division.parts)[:, 2] * (1 - missing.clamp_max(0.9)).log()
+    # A launch that fitted only some rows is surprised by the rest, which its own entropy does not count.
+    entropy = (torch.special.entr(chances) + torch.special.entr(1 - chances)).where(valid, 0.0).sum(1)
+    return division.log_gain + entropy.minimum(-log_division(logits, division.side)) + widening
 
 
 def _by_size(state: State, descending: bool) -> list[Tensor]:
@@ -45,12 +74,12 @@ def split_clusters(
 ) -> tuple[State, Tensor]:
     """Divide each cluster that is better as two, or else the `forced` `[chains]` largest. Counts the changes."""
     changes = torch.zeros_like(state.sizes[:, 0])
-    slots = _by_size(state, True)
+    state, slots = _unbiased(likelihood, state), _by_size(state, True)
     for rank, slot in enumerate(slots if forced is None else slots[: int(forced.max())]):
         union = Union.of(state, slot, slot, rng)
         if union.rows.shape[1] < 4:
             break
-        logits = launch(likelihood, state, union, rng, *_ROUNDS)
+        logits = launch(likelihood, state, union, rng, *_ROUNDS, effort=_EFFORT)
         side = union.sides(rng.uniform(*logits.shape) >= logits.sigmoid())
         division = Division.weigh(likelihood, state, union, side, rng)
         wanted = evidence(likelihood, division, logits) > _CLEAR if forced is None else rank < forced
@@ -62,7 +91,7 @@ def split_clusters(
 
 def merge_clusters(likelihood: Likelihood, state: State, rng: Rng) -> tuple[State, Tensor]:
     """Join each cluster to its nearest, where the two are better as one. Counts the changes."""
-    changes = torch.zeros_like(state.sizes[:, 0])
+    state, changes = _unbiased(likelihood, state), torch.zeros_like(state.sizes[:, 0])
     for slot in _by_size(state, False):
         others = (state.sizes > 0).scatter_(1, slot[:, None], False)
         own, discount = state.sizes.gather(1, slot[:, None]), state.process["discount"][:, None]
@@ -79,7 +108,7 @@ def merge_clusters(likelihood: Likelihood, state: State, rng: Rng) -> tuple[Stat
             continue
         union = Union.of(state, slot, partner.where(possible, slot), rng)
         second = union.is_second(state)
-        logits = launch(likelihood, state, union, rng, 0, 1, start=second)
+        logits = launch(likelihood, state, union, rng, 0, 1, start=second, effort=_EFFORT)
         division = Division.weigh(likelihood, state, union, union.sides(second), rng)
         accepted = possible & (evidence(likelihood, division, logits) < 0)
         state, changes = division.apply(state, accepted).map_slots(lambda value: value[:, :-1]), changes + accepted
@@ -99,6 +128,12 @@ def _scatter(likelihood: Likelihood, state: State, doomed: Tensor, picks: Tensor
     return likelihood.collapse(likelihood.relabel(state, labels, rng)).compacted()
 
 
+def _log_posterior(likelihood: Likelihood, state: State, marginal: Tensor) -> Tensor:
+    """Each cluster's factor of the partition's posterior, given λ."""
+    prior = log_size_terms(state.sizes, state.process["discount"][:, None]) + state.process["log_rate"][:, None]
+    return (likelihood.observed_marginal(state, marginal) + prior).where(state.sizes > 0, 0.0)
+
+
 def remove_clusters(likelihood: Likelihood, state: State, doomed: Tensor, rng: Rng) -> State:
     """Give the rows of the `doomed` slots to the other clusters."""
     return _scatter(likelihood, state, doomed, _elsewhere(likelihood, state, doomed, rng)[0], rng)
@@ -111,15 +146,34 @@ def dissolve_clusters(likelihood: Likelihood, state: State, rng: Rng) -> State:
     they come from several true clusters no merge helps.
     """
     state, marginal, _ = likelihood.update(state, rng)
-    small = (state.sizes <= 2 * likelihood.free_parameters) & (state.sizes < state.sizes.amax(1, keepdim=True) / 4)
+    small = (state.sizes <= 2 * working_parameters(likelihood, state.parts).amax(1, keepdim=True)) & (
+        state.sizes < state.sizes.amax(1, keepdim=True) / 4
+    )
     picks, totals = _elsewhere(likelihood, state, small, rng)
-    prior = log_size_terms(state.sizes, state.process["discount"][:, None]) + state.process["log_rate"][:, None]
-    gain = sum_by(totals, state.labels, state.width) - likelihood.observed_marginal(state, marginal) - prior
+    gain = sum_by(totals, state.labels, state.width) - _log_posterior(likelihood, state, marginal)
     return _scatter(likelihood, state, small & (gain > _CLEAR), picks, rng)
+
+
+def pool_clusters(likelihood: Likelihood, state: State, rng: Rng) -> State:
+    """Join all clusters with fewer rows than parameters, if that raises the posterior.
+
+    In many dimensions a crowd of small clusters can be far worse than one, though no two gain by merging.
+    """
+    state, marginal, _ = likelihood.update(state, rng)
+    small = (state.sizes > 0) & (state.sizes < working_parameters(likelihood, state.parts).amax(1, keepdim=True))
+    home = small.int().argmax(1, keepdim=True)
+    pooled = likelihood.relabel(state, state.labels.where(~small.gather(1, state.labels), home), rng)
+    pooled, pooled_marginal, _ = likelihood.update(pooled, rng)
+    better = (
+        _log_posterior(likelihood, pooled, pooled_marginal).sum(1)
+        > _log_posterior(likelihood, state, marginal).sum(1) + _CLEAR
+    )
+    return likelihood.collapse(pooled.where(better, state)).compacted()
 
 
 def tidy(likelihood: Likelihood, state: State, rng: Rng) -> tuple[State, Tensor]:
     """One pass of each change. Counts the splits and merges."""
-    state, merged = merge_clusters(likelihood, dissolve_clusters(likelihood, state, rng), rng)
+    state = pool_clusters(likelihood, dissolve_clusters(likelihood, state, rng), rng)
+    state, merged = merge_clusters(likelihood, state, rng)
     state, divided = split_clusters(likelihood, state, rng)
     return state, merged + divided

@@ -23,6 +23,7 @@ from torchslice.likelihood import Likelihood
 from torchslice.moves.regroup import remove_clusters, split_clusters, tidy
 from torchslice.moves.worth import cost_of_clusters, is_large, loss_without
 from torchslice.numerics.random import Rng
+from torchslice.processes.base import count_clusters
 from torchslice.state import State
 
 _TIDY_EVERY = 3
@@ -44,6 +45,8 @@ class Search:
     stage: str = "tidy"
     age: int = 0
     """Sweeps since the last change of whole clusters."""
+    quiet: int = 0
+    """Passes of tidying since one changed anything."""
     fit: Any = 0.0
     """The log likelihood, summed over the later half of this round."""
     saved: Any = None
@@ -77,7 +80,12 @@ class Search:
 
     def _tidy(self, likelihood: Likelihood, state: State, rng: Rng) -> State:
         state, changes = tidy(likelihood, state, rng)
-        if not bool(changes.any()) or self.done >= _TIDY_SHARE * self.budget:
+        # A launch can miss. With few clusters, that would end the search, and trying again is cheap.
+        self.quiet = 0 if bool(changes.any()) else self.quiet + 1
+        if (
+            self.quiet >= (3 if int(count_clusters(state.sizes).min()) <= 2 else 1)
+            or self.done >= _TIDY_SHARE * self.budget
+        ):
             # Growth needs a round to measure from, a round to try, and time to go back.
             room = self.done + 3 * self._round <= self.budget
             self.stage = "grow" if room else "tidy" if bool(changes.any()) else "finished"

@@ -24,13 +24,14 @@ class Compute:
     chunk_rows: int | None = None
     _buffers: dict[str, Tensor] = field(default_factory=dict, repr=False)
 
-    def chunks(self, rows: int, width: int, cpu_elements: int = 2**21) -> list[slice]:
+    def chunks(self, rows: int, width: int, cpu_elements: int = 2**21, chains: int = 1) -> list[slice]:
         """Even slices of the rows, for a pass that holds `width` numbers a row.
 
         On the CPU a chunk fits the cache. On a GPU it is the whole table, up to 512 MB a tensor.
+        `rows` may list the rows of several `chains`, one after another.
         """
         elements = cpu_elements if self.device.type == "cpu" else 2**27
-        size = min(max(elements // max(width, 1), 16), self.chunk_rows or rows)
+        size = min(max(elements // max(width, 1), 16), chains * (self.chunk_rows or rows))
         even = math.ceil(rows / math.ceil(rows / size)) if rows else 1
         size = max(min(size, even + -even % 16), 1)  # aligned rows are quicker
         return [slice(start, min(start + size, rows)) for start in range(0, rows, size)]

@@ -1,11 +1,13 @@
 """Sums over the rows of each group, and look-ups along the cluster axis."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from typing import Any
 
 import torch
 from torch import Tensor
+
+from torchslice.numerics.device import Compute
 
 Tensors = dict[str, Tensor]
 
@@ -29,6 +31,7 @@ class Members:
     signs: Tensor
     count: int
     """The number of groups."""
+    chain_count: int
 
     @classmethod
     def of(cls, rows: Tensor, labels: Tensor, width: int) -> "Members":
@@ -36,13 +39,16 @@ class Members:
         chains = torch.arange(len(labels), device=labels.device)[:, None].expand_as(labels)
         groups = torch.add(labels, chains, alpha=width).flatten()
         signs = torch.ones((), dtype=torch.float64, device=labels.device).expand_as(groups)
-        return cls(chains.flatten(), rows.expand_as(labels).flatten(), groups, signs, len(labels) * width)
+        return cls(chains.flatten(), rows.expand_as(labels).flatten(), groups, signs, len(labels) * width, len(labels))
 
     def __len__(self) -> int:
         return self.rows.shape[0]
 
-    def __getitem__(self, part: slice) -> "Members":
-        return Members(self.chains[part], self.rows[part], self.groups[part], self.signs[part], self.count)
+    def chunks(self, compute: Compute, width: int, cpu_elements: int = 2**21) -> Iterator["Members"]:
+        for part in compute.chunks(len(self), width, cpu_elements, self.chain_count):
+            yield Members(
+                self.chains[part], self.rows[part], self.groups[part], self.signs[part], self.count, self.chain_count
+            )
 
 
 def sum_by(values: Tensor, index: Tensor, count: int) -> Tensor:

@@ -8,7 +8,7 @@ from torch import Tensor
 from torchslice.data.table import Table
 from torchslice.factor import MOST_DIVISOR, Divider, Divisor, Factor, Part, Schema, Scorer, Sets, Update, tried
 from torchslice.numerics.device import Compute
-from torchslice.numerics.groups import Members, Tensors, select
+from torchslice.numerics.groups import Members, Tensors, select, take
 from torchslice.numerics.random import Rng
 from torchslice.outcomes import updates
 from torchslice.outcomes.bernoulli import Bernoulli
@@ -193,6 +193,19 @@ class OutcomeFactor(Factor):
             correction = model.theta_prior.log_prob(theta) - proposal.log_prob(theta)
         weights = rows.sums(theta, labels, derivatives=False)[..., 0] + correction
         return weights[:, :3], {"theta": theta[:, :3]}
+
+    @cached_property
+    def _median_row(self) -> Tensors:
+        return {name: value.double().median() for name, value in self.model.fields.items()}
+
+    def join_gain(self, part: Part, sizes: Tensor, slot: Tensor) -> Tensor:
+        """A normal approximation, with the information of a cluster of median rows."""
+        family, theta, fields = self.model.family, part.clusters["theta"], self._median_row
+        if family._dispersion:
+            fields = fields | {family._dispersion: part.shared["log_dispersion"].exp()[:, None, None, None]}
+        curvature = family.derivatives(theta[..., None], fields)[1][:, :, :: theta.shape[2] + 1, 0]
+        variance = (sizes[..., None] * curvature).clamp_min_(0.1).reciprocal_()
+        return -0.5 * ((theta - take(theta, slot)).square() / (variance + take(variance, slot))).sum(2)
 
     def trace(self, shared: Tensors) -> Tensors:
         model, traces = self.model, {}

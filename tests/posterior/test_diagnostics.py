@@ -1,0 +1,56 @@
+"""The verdict on convergence."""
+
+import warnings
+
+import numpy as np
+import pytest
+import torch
+
+import torchslice as ts
+from tests.studies import study, study_model
+from torchslice.posterior.diagnostics import partition_r_hat, summarise
+
+
+def test_a_well_mixed_run_gives_no_warning():
+    with warnings.catch_warnings():
+        warnings.simplefilter("error")
+        assert ts.fit(study_model(), study(), warmup=100, draws=400).converged
+
+
+def test_chains_stuck_apart_are_named_with_the_command_that_lengthens_the_run(tmp_path):
+    groups = np.arange(400) % 4
+    data = {"x": np.random.default_rng(0).normal(size=(400, 12)) + 9 * np.eye(4, 12)[groups]}
+    options = {
+        "chains": 3,
+        "initial_labels": [groups, groups, groups // 2],
+        "search": False,
+        "split_merge": 1e-9,
+        "warmup": 0,
+        "draws": 30,
+    }
+    with pytest.warns(
+        ts.ConvergenceWarning,
+        match=f"(?s)R-hat of log_likelihood.*chain 2.*0, 1 \\| 2.*torchslice resume {tmp_path} --draws",
+    ):
+        assert not ts.fit(ts.Model(ts.Gaussian("x")), data, out=tmp_path, **options).converged
+
+
+def test_equal_traces_can_hide_different_partitions():
+    rows = torch.arange(1000)
+    labels = torch.stack([rows % 2, rows % 2, rows // 500])[:, None].expand(-1, 50, -1)
+    r_hat, groups = partition_r_hat(labels)
+    assert r_hat > 2 and groups == [[0, 1], [2]]
+
+
+def test_switched_labels_and_one_stray_row_are_no_difference():
+    rows = torch.arange(1000)
+    labels = torch.stack([rows % 4, (rows + 1) % 4, (rows % 4).index_fill(0, rows[:1], 4)])[:, None].expand(-1, 50, -1)
+    assert partition_r_hat(labels)[0] < 1.05
+
+
+def test_a_constant_is_no_failure_unless_the_chains_hold_different_ones():
+    summary = summarise(
+        {"same": np.full((4, 100), 3.0), "apart": np.repeat([[3.0], [3.0], [4.0], [4.0]], 100, 1)}, 0.95
+    )
+    assert summary.r_hat["same"] == 1 and summary.ess_bulk["same"] == 400
+    assert not summary.r_hat["apart"] <= 1.05

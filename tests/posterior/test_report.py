@@ -1,0 +1,51 @@
+"""The report and the CSV files."""
+
+import base64
+import re
+from xml.etree import ElementTree
+
+import numpy as np
+import pandas as pd
+from matplotlib.figure import Figure
+
+import torchslice as ts
+from tests.studies import QUICK, study, study_model
+
+NAMES = ["<script>alert(1)</script>", "=1+1", "$x_{", "$a$ 患者"]
+
+
+def test_the_report_is_one_file_that_opens_with_the_verdict(tmp_path):
+    posterior = ts.fit(study_model(), study(), **QUICK)
+    page = posterior.report(tmp_path / "deep" / "report.html").read_text()
+    assert page.index("Not converged") < page.index("probability of ill = Yes") < page.index("<img")
+    assert re.findall(r'(?:src|href)="(?!data:)', page) == []
+    figures = posterior.figures()
+    assert list(figures) == ["profiles", "fixed_effects", "clusters", "traces", "similarity", "density"]
+    assert page.count("<img") == len(figures) and all(isinstance(figure, Figure) for figure in figures.values())
+
+
+def test_odd_names_stay_text(tmp_path):
+    frame = study().rename(columns={"height": NAMES[0], "colour": NAMES[1], "age": NAMES[3], "ill": "$y_{$"})
+    frame[NAMES[1]] = frame[NAMES[1]].map(dict(zip(["red", "grün", "None"], NAMES, strict=False)))
+    blocks = ts.Categorical(NAMES[1], select=True), ts.Gaussian(NAMES[0])
+    posterior = ts.fit(
+        ts.Model(*blocks, outcome=ts.outcomes.Bernoulli("$y_{$", fixed_effects=NAMES[3])), frame, out=tmp_path, **QUICK
+    )
+    page = (tmp_path / "report.html").read_text(encoding="utf-8")
+    assert "<script" not in page and "&lt;script&gt;" in page
+    drawn = "".join(
+        "".join(ElementTree.fromstring(base64.b64decode(image)).itertext())
+        for image in re.findall(r"base64,([^\"]+)", page)
+    )
+    assert all(name in drawn for name in NAMES)
+    assert {"'=1+1", "$x_{"} <= set(pd.read_csv(tmp_path / "profiles.csv").level)
+    assert "=1+1" in set(posterior.profiles().column)
+
+
+def test_many_clusters_and_columns_are_cut_to_what_can_be_read():
+    labels = np.arange(900) % 45
+    x = np.random.default_rng(0).integers(3, size=(45, 300))[labels]
+    posterior = ts.fit(
+        ts.Model(ts.Categorical("x")), {"x": x}, initial_labels=labels, search=False, chains=1, warmup=0, draws=4
+    )
+    assert posterior.figures()["profiles"].axes[1].images[0].get_array().shape == (40, 36)
