@@ -120,12 +120,13 @@ def runs(bench):
                 "seconds": f"{run['seconds']:.0f}",
                 "peak GB": memory(run),
                 "TensorBoard and checkpoints": f"{(run['add'] + run['save']) / run['sample']:.1%}",
-                "results over sampling": f"{run['write_results'] / run['sample']:.1%}, +{run['peak'] - run['peak before write_results']:.2f} GB",
+                "results over sampling": f"{run['write_results'] / run['sample']:.1%}",
+                "their added GB": f"{run['peak'] - run['peak before write_results']:.2f}",
                 "ARI": f"{run['ari']:.3f}",
                 "converged": run["converged"],
             }
         )
-        show("A default run of four chains, from the file to the report", rows[-1:])
+    show("A default run of four chains, from the file to the report", rows)
 
 
 def embeddings(bench):
@@ -161,7 +162,8 @@ def main():
         else f"{platform.machine()} CPU, {torch.get_num_threads()} threads"
     )
     print(
-        f"{name}, torch {torch.__version__}: {limit['GFLOP/s']:.0f} GFLOP/s in matrix products, {limit['GB/s']:.0f} GB/s in a copy."
+        f"{name}, torch {torch.__version__}: {limit['GFLOP/s']:.0f} GFLOP/s in matrix products, "
+        f"{limit['GB/s']:.0f} GB/s in a copy."
     )
     for peer in (peer for peer, found in present.items() if not found):
         print(f"{peer} is absent, and is not measured.")

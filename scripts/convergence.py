@@ -125,7 +125,8 @@ def real(given):
                 }
             )
     tables.show(
-        "Log likelihood in nats a row: the last 200 of 1,000 draws, and the last 2,000 of 8,000 sweeps without the search",
+        "Log likelihood in nats a row: the last 200 of 1,000 draws, and the last 2,000 of 8,000 sweeps "
+        "without the search",
         rows,
     )
 

@@ -6,10 +6,33 @@ from pathlib import Path
 import pytest
 
 PACKAGE = Path(__file__).parents[1] / "torchslice"
-LAYERS = (
-    "errors options settings numerics data files processes factor covariates outcomes state likelihood moves schemes "
-    "model starts problem warmup engine mixture sampler spelling posterior run cli"
-).split()
+LAYERS = [
+    "errors",
+    "options",
+    "settings",
+    "numerics",
+    "data",
+    "files",
+    "processes",
+    "factor",
+    "covariates",
+    "outcomes",
+    "state",
+    "likelihood",
+    "moves",
+    "schemes",
+    "model",
+    "starts",
+    "problem",
+    "warmup",
+    "engine",
+    "mixture",
+    "sampler",
+    "spelling",
+    "posterior",
+    "run",
+    "cli",
+]
 CORE = set(LAYERS[LAYERS.index("processes") : LAYERS.index("posterior")]) | {"numerics"}
 MODULES = [path for path in sorted(PACKAGE.rglob("*.py")) if path.parent != PACKAGE or not path.stem.startswith("__")]
 

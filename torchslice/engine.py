@@ -38,7 +38,7 @@ class Engine:
         self.sweeps = 0
         with self.working():
             self._bind(problem)
-            self.warmup = Warmup(options)
+            self.warmup = Warmup(options, problem.table.rows)
             self.state = self._start()
 
     @contextlib.contextmanager
@@ -89,7 +89,8 @@ class Engine:
         size = (self.compute.chunk_rows or self.likelihood.rows) // 4
         if size < _SMALLEST_CHUNK:
             raise InputError(
-                f"{self.compute.device} ran out of memory even in chunks of {self.compute.chunk_rows or self.likelihood.rows} rows. "
+                f"{self.compute.device} ran out of memory even in chunks of "
+                f"{self.compute.chunk_rows or self.likelihood.rows} rows. "
                 "Run fewer chains on each device, use a diagonal covariance, or use device 'cpu'."
             ) from None
         self.compute.release(chunk_rows=size)

@@ -54,7 +54,7 @@ def _log_new(factor: Factor, fresh: Tensors, shared: Tensors, rows: slice) -> Te
         return factor.log_alone(rows, {}, shared)
     count = rows.stop - rows.start
     each = (
-        {name: value[:, [index]].expand(-1, count, *value.shape[2:]) for name, value in fresh.items()}
+        {name: value[:, index : index + 1].expand(-1, count, *value.shape[2:]) for name, value in fresh.items()}
         for index in range(PRIOR_DRAWS)
     )
     return torch.stack([factor.log_alone(rows, own, shared) for own in each]).logsumexp(0) - math.log(PRIOR_DRAWS)

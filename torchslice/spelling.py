@@ -21,8 +21,8 @@ from torchslice.numerics.priors import arguments, as_float64
 CODE = "<code>"
 """Stands for what only a program can supply."""
 
-_OURS = {kind.__name__: kind for kind in (Categorical, Gaussian, MeanPrecision, NormalInverseWishart)}
-_DISTRIBUTIONS = {
+_OURS: dict[str, Any] = {kind.__name__: kind for kind in (Categorical, Gaussian, MeanPrecision, NormalInverseWishart)}
+_DISTRIBUTIONS: dict[str, Any] = {
     name: kind
     for name, kind in vars(pyro.distributions).items()
     if inspect.isclass(kind) and issubclass(kind, Distribution) and isinstance(kind.arg_constraints, dict | property)

@@ -29,7 +29,8 @@ def given_labels(options: Options, table: Table) -> np.ndarray:
         raise InputError("initial_labels must be whole numbers, or the name of a column.") from None
     if labels.shape not in ((table.rows,), (1, table.rows), (options.chains, table.rows)):
         raise InputError(
-            f"initial_labels must be [rows] or [chains, rows], here [{options.chains}, {table.rows}], not {list(labels.shape)}."
+            f"initial_labels must be [rows] or [chains, rows], here [{options.chains}, {table.rows}], not "
+            f"{list(labels.shape)}."
         )
     if not np.isfinite(labels).all() or (labels % 1 != 0).any() or (labels < 0).any():
         raise InputError("initial_labels must be whole numbers from 0, with none missing.")

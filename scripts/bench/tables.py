@@ -7,10 +7,19 @@ import torchslice as ts
 from torchslice.data.sources import as_table
 
 SIMULATED = ("categorical", "gaussian", "mixed", "wide", "cohort")
-NHANES_CATEGORICAL = (
-    "Race1 Education MaritalStatus HomeOwn Work HealthGen SleepTrouble PhysActive Alcohol12PlusYr Smoke100".split()
-)
-NHANES_GAUSSIAN = "BMI Pulse BPSysAve BPDiaAve DirectChol TotChol".split()
+NHANES_CATEGORICAL = [
+    "Race1",
+    "Education",
+    "MaritalStatus",
+    "HomeOwn",
+    "Work",
+    "HealthGen",
+    "SleepTrouble",
+    "PhysActive",
+    "Alcohol12PlusYr",
+    "Smoke100",
+]
+NHANES_GAUSSIAN = ["BMI", "Pulse", "BPSysAve", "BPDiaAve", "DirectChol", "TotChol"]
 
 
 def simulated_model(columns, diagonal=False, **options):

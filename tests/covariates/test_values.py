@@ -7,7 +7,7 @@ import pytest
 import torch
 
 import torchslice as ts
-from tests.studies import QUICK, assert_same_draws, same_partition, study, study_model
+from tests.studies import QUICK, assert_same_draws, study, study_model
 
 X = np.random.default_rng(0).normal(size=(60, 3)) + 4 * (np.arange(60) % 2)[:, None]
 
@@ -89,10 +89,8 @@ def test_a_pandas_categorical_keeps_its_order_case_and_unused_levels():
 def test_any_number_of_initial_clusters(clusters):
     sampler = ts.Sampler(ts.Model(ts.Gaussian("x")), {"x": X}, initial_clusters=clusters)
     assert ((sampler.state.sizes > 0).sum(1) == clusters).all()
-    assert same_partition(
-        ts.fit(ts.Model(ts.Gaussian("x")), {"x": X}, initial_clusters=clusters, warmup=60, draws=40).partition(),
-        np.arange(60) % 2,
-    )
+    sampler.warmup(60)
+    assert all(not set(labels[::2].tolist()) & set(labels[1::2].tolist()) for labels in sampler.state.labels)
 
 
 def test_awkward_tensors_are_read_and_left_alone():

@@ -1,4 +1,4 @@
-"""From σ = 1/2 up, the stick schemes converge too slowly to meet a listing. One step must still keep an exact draw exact.
+"""From σ = 1/2 up the stick schemes converge too slowly for a listing. One step must still keep exact draws exact.
 
 Exact draws come from rejection: sticks and labels from the prior, kept with the data's likelihood.
 Labels have such heavy tails that some would need millions of sticks, so the draws are confined to

@@ -47,9 +47,18 @@ def test_data_without_clusters_gives_one():
 
 @pytest.mark.skipif(not NHANES.exists(), reason="the NHANES table is not beside the checkout")
 def test_overlapping_clusters_reach_the_long_run_likelihood():
-    categorical = (
-        "Race1 Education MaritalStatus HomeOwn Work HealthGen SleepTrouble PhysActive Alcohol12PlusYr Smoke100".split()
-    )
+    categorical = [
+        "Race1",
+        "Education",
+        "MaritalStatus",
+        "HomeOwn",
+        "Work",
+        "HealthGen",
+        "SleepTrouble",
+        "PhysActive",
+        "Alcohol12PlusYr",
+        "Smoke100",
+    ]
     frame = pd.read_csv(NHANES).drop(columns=["DaysPhysHlthBad", "Depressed", "Poverty"]).dropna()
     model = ts.Model(
         ts.Categorical(categorical), outcome=ts.outcomes.Bernoulli("Diabetes", fixed_effects=["Age", "Gender"])

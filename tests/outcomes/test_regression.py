@@ -18,7 +18,7 @@ def real(name):
 
 
 def one_cluster(family, frame, **options):
-    model = ts.Model(outcome=family, process=ts.DirichletProcess(alpha=1e-12))
+    model = ts.Model(outcome=family, process=ts.DirichletProcess(alpha=1e-200))
     options = {"chains": 4, "warmup": 30, "draws": 300} | options
     posterior = ts.fit(model, frame, initial_clusters=1, search=False, split_merge=0.01, **options)
     assert (posterior.trace["clusters"] == 1).all()

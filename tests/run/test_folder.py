@@ -128,7 +128,7 @@ def test_refusals_overwrite_nothing(run):
         return {path: path.read_bytes() for path in run.rglob("*") if path.is_file() and path.name != ".lock"}
 
     before = contents()
-    with pytest.raises(ts.InputError, match="already holds a run.*torchslice resume"):
+    with pytest.raises(ts.InputError, match=r"already holds a run.*torchslice resume"):
         ts.fit(study_model(), study(), out=run)
     with pytest.raises(ts.InputError, match="has changed"):
         ts.resume(run, draws=20, data=study().assign(age=lambda frame: frame.age[::-1].to_numpy()))

@@ -30,9 +30,9 @@ def _new_folder(data: str) -> Path:
 
 def fit(config: str | None, **flags: Any) -> None:
     settings = read_config(Path(config)) if config else {}
-    if "chains" in flags and "initial_clusters" not in flags and len(settings.get("initial_clusters") or []) > 1:
-        if len(settings["initial_clusters"]) != read_setting("chains", flags["chains"]):
-            del settings["initial_clusters"]  # they were one for each of the file's chains
+    starts = len(settings.get("initial_clusters") or [])
+    if starts > 1 and "chains" in flags and starts != read_setting("chains", flags["chains"]):
+        del settings["initial_clusters"]  # they were one for each of the file's chains
     settings |= {name: read_setting(name, value) for name, value in flags.items()}
     if not settings.get("data"):
         raise InputError("Name the table with --data FILE, or with `data:` in a config.")

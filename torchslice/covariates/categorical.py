@@ -25,7 +25,8 @@ def _check_prior(prior: object) -> Concentration:
         return rebuild(prior)
     if not isinstance(prior, int | float) and not hasattr(prior, "item"):
         raise InputError(
-            f"The prior of a Categorical block is a concentration, one Dirichlet, or a mapping of column to either, not {prior!r}."
+            "The prior of a Categorical block is a concentration, one Dirichlet, or a mapping of column to "
+            f"either, not {prior!r}."
         )
     return check_number("A categorical prior's concentration", prior, low=0)
 

@@ -95,10 +95,10 @@ class Gaps:
         """Turn log N(x̃) in `out` `[chains, clusters, rows]` into the density of the observed cells."""
         corrections = table.new_zeros(out.shape[2], table.shape[1])
         for some, columns in self._pieces(rows, table.shape[1]):
-            twice: Tensor | float = len(columns) * LOG_2PI
+            twice = table.new_full((), len(columns) * LOG_2PI)
             for pivot, _, right in self._systems(table, some, columns):
                 twice = torch.addcmul(twice - pivot.log(), right, right / pivot)
-            corrections.index_put_((some - rows.start,), torch.as_tensor(twice))
+            corrections.index_put_((some - rows.start,), twice)
         flat = out.flatten(0, 1)
         flat.add_(corrections[:, : len(flat)].T, alpha=0.5)
 

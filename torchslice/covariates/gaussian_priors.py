@@ -94,7 +94,8 @@ class MeanPrecision:
             precision = _positive_definite("A known precision", precision)
         elif not isinstance(precision, Gamma | Exponential | Wishart):
             raise InputError(
-                f"The precision must be a Gamma, an Exponential, a Wishart, or a known number or matrix, not {precision!r}."
+                "The precision must be a Gamma, an Exponential, a Wishart, or a known number or matrix, "
+                f"not {precision!r}."
             )
         object.__setattr__(self, "mean", rebuild(mean))
         object.__setattr__(self, "precision", rebuild(precision))

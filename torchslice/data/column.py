@@ -20,7 +20,7 @@ class Column:
     """A value such as 1,234 that is a number under either decimal mark, when nothing decides."""
 
     @classmethod
-    def of(cls, cells: pd.Series | np.ndarray, missing: frozenset[Level], decimal: str | None) -> "Column":
+    def of(cls, cells: pd.Series, missing: frozenset[Level], decimal: str | None) -> "Column":
         if isinstance(cells.dtype, pd.CategoricalDtype):
             return cls(cells.cat.codes.to_numpy(), [as_level(value) for value in cells.cat.categories], declared=True)
         codes, distinct = pd.factorize(cells)

@@ -8,7 +8,7 @@ import re
 import zlib
 from collections.abc import Mapping, Sequence
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -22,7 +22,7 @@ from torchslice.data.values import MISSING, Level
 from torchslice.errors import InputError
 from torchslice.numerics.device import gigabytes, memory_of
 
-Data = pd.DataFrame | Mapping[str, Any] | str | os.PathLike[str] | Table
+Data: TypeAlias = pd.DataFrame | Mapping[str, Any] | str | os.PathLike[str] | Table
 _EXAMPLES = "rdatasets:"
 
 
@@ -98,7 +98,7 @@ def _as_array(name: str, entry: Any) -> Any:
         except ValueError:
             raise InputError(f"The rows of entry {name!r} of the data differ in length.") from None
         if values.dtype.kind in "bif" and values.dtype.itemsize <= 8:
-            values = torch.from_numpy(np.require(values, values.dtype.newbyteorder("="), "CW"))
+            values = torch.from_numpy(np.require(values, values.dtype.newbyteorder("="), ["C", "W"]))
     if values.ndim not in (1, 2) or 0 in values.shape[1:]:
         raise InputError(f"Entry {name!r} of the data must be [rows] or [rows, columns], not {list(values.shape)}.")
     if isinstance(values, Tensor) and (values.is_complex() or values.layout != torch.strided):

@@ -68,7 +68,7 @@ def split_or_merge(likelihood: Likelihood, process: Urn, state: State, rng: Rng)
     partner = torch.where(splits, after, before.gather(1, second[:, None])[:, 0])
     merged = torch.where(splits, clusters, clusters - 1)
     log_ratio = division.log_gain + log_hastings(division, log_q, merged, partner)
-    if (more := process.log_correction(merged + 1, likelihood.rows)) is not None:
-        log_ratio += more - process.log_correction(merged, likelihood.rows)
+    if process.corrected:
+        log_ratio += process.log_correction(merged, merged + 1, likelihood.rows)
     accepted = rng.accept(torch.where(splits, log_ratio, -log_ratio)) & possible
     return division.apply(state, accepted), {"split": tried(accepted, splits), "merge": tried(accepted, ~splits)}

@@ -33,7 +33,7 @@ def two_levels(table: Table, column: str, positive: Level | None) -> list[Level 
             f"Column {column!r} must have two values, but {table.place(row)} has {stray!r} beside {listing(usual)}. "
             "Correct it, or choose another family."
         )
-    wanted = [1, "yes"] if positive is None else [positive]
+    wanted: list[Level] = [1, "yes"] if positive is None else [positive]
     event = next((level for level in levels if level_key(level) in map(level_key, wanted)), None)
     if event is None and len(levels) == 2:
         if positive is not None:

@@ -1,6 +1,7 @@
 """Successes out of a number of trials, with the logit link."""
 
 from dataclasses import dataclass
+from typing import Any
 
 import pyro.distributions as dist
 import torch
@@ -24,8 +25,9 @@ class Binomial(Family):
     def __post_init__(self) -> None:
         super().__post_init__()
         if not isinstance(self.trials, str):
-            whole = isinstance(self.trials, float) and self.trials.is_integer()
-            object.__setattr__(self, "trials", whole_number("trials", int(self.trials) if whole else self.trials, 1))
+            trials: Any = self.trials
+            whole = isinstance(trials, float) and trials.is_integer()
+            object.__setattr__(self, "trials", whole_number("trials", int(trials) if whole else trials, 1))
 
     def distribution(self, eta: Tensor, row: Row) -> dist.Binomial:
         return dist.Binomial(row["trials"], logits=eta, validate_args=False)

@@ -18,7 +18,7 @@ class CoefficientPrior:
     def __init__(self, name: str, prior: Prior | None, shift: float, stretch: Tensor, compute: Compute) -> None:
         self.size, self.compute = len(stretch), compute
         if prior is None:
-            prior, shift, stretch = StudentT(7.0, 0.0, 2.5), 0.0, torch.ones_like(stretch)
+            prior, shift, stretch = StudentT(*compute.tensor([7.0, 0.0, 2.5])), 0.0, torch.ones_like(stretch)
         self.shift, self.stretch = shift, stretch
         self.fixed = not isinstance(prior, Distribution)
         self.df: float | None = None

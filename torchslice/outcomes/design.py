@@ -36,7 +36,8 @@ def _raw(schema: Schema, table: Table) -> Tensor:
         if (absent := table.absent(column)).any():
             raise InputError(
                 f"The fixed effect {column!r} is missing in {int(absent.sum()):,} rows, first in "
-                f"{table.place(int(absent.argmax()))}. Fill it in, make it a covariate, or drop those rows when fitting: "
+                f"{table.place(int(absent.argmax()))}. Fill it in, make it a covariate, or drop those rows "
+                "when fitting: "
                 "drop_missing='fixed_effects' (--drop-missing fixed_effects)."
             )
         if levels is None:

@@ -186,7 +186,8 @@ class OutcomeFactor(Factor):
         model, padding = self.model, sets.side == 2
         labels = torch.cat([sets.side + padding, padding + 2], 1)
         rows = model.rows(part.shared).gather(sets.rows.repeat(1, 2))
-        theta, correction = torch.nn.functional.pad(part.clusters["theta"], (0, 0, 0, 1)), 0.0
+        theta = torch.nn.functional.pad(part.clusters["theta"], (0, 0, 0, 1))
+        correction: Tensor | float = 0.0
         if not model.theta_prior.fixed:
             proposal = updates.fit_theta(model, rows, labels, self._pooled.theta.expand_as(theta), _LAPLACE_STEPS)
             theta = select(torch.nn.functional.pad(sets.current, (0, 1)), theta, proposal.draw(rng))

@@ -100,7 +100,8 @@ class Family(ABC):
     def _expected(self, eta: Tensor, row: Row) -> Tensor:
         return self.distribution(eta, row).mean
 
-    def _default_dispersion(self) -> Distribution:
+    def _default_dispersion(self, one: Tensor) -> Distribution:
+        """`one` carries the device and dtype."""
         raise NotImplementedError
 
     def _damp(self, step: Tensor) -> Tensor:

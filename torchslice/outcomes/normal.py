@@ -43,8 +43,8 @@ class Normal(Family):
     def _encode(self, schema: Schema, table: Table) -> Tensors:
         return {"y": (table.numbers([self.column])[:, 0] - schema["centre"]) / schema["unit"]}
 
-    def _default_dispersion(self) -> dist.InverseGamma:
-        return dist.InverseGamma(1.0, 0.1)
+    def _default_dispersion(self, one: Tensor) -> dist.InverseGamma:
+        return dist.InverseGamma(one, 0.1 * one)
 
     def _damp(self, step: Tensor) -> Tensor:
         return step

@@ -93,10 +93,10 @@ class Regression:
             self.present * compute.tensor(self.raw.get("event", 1.0)).nan_to_num() * -math.log(self.unit)
         )
 
-        shift, self.stretch = (self.centre, self.unit) if schema.get("linear") else (0.0, 1.0)
+        self.stretch: float = self.unit if schema.get("linear") else 1.0
         self.beta_units = self.stretch / compute.tensor(schema["effects"]["scale"])
         self.theta_prior = CoefficientPrior(
-            "theta", family.theta, shift, compute.zeros(self.predictors) + self.stretch, compute
+            "theta", family.theta, self.centre, compute.zeros(self.predictors) + self.stretch, compute
         )
         self.beta_prior = (
             CoefficientPrior("beta", family.beta, 0.0, self.beta_units, compute) if len(self.effects) else None
@@ -106,7 +106,7 @@ class Regression:
         if family._dispersion:
             given = getattr(family, family._dispersion)
             self.log_dispersion_unit = 0.0 if given is None else math.log(self.stretch)
-            prior = rebuild(family._default_dispersion() if given is None else given, compute.device)
+            prior = rebuild(family._default_dispersion(compute.tensor(1.0)) if given is None else given, compute.device)
             self.dispersion_prior = prior if isinstance(prior, Distribution) else None
             value = central_value(prior, compute.device) if isinstance(prior, Distribution) else compute.tensor(prior)
             self.first_dispersion = value.reshape(1).log() - self.log_dispersion_unit

@@ -64,8 +64,8 @@ class Weibull(Family):
         log_time = (times / schema["unit"]).log().masked_fill_(event.isnan() | (times == 0), torch.nan)
         return {"y": log_time, "event": event}
 
-    def _default_dispersion(self) -> dist.LogNormal:
-        return dist.LogNormal(0.0, 1.0)
+    def _default_dispersion(self, one: Tensor) -> dist.LogNormal:
+        return dist.LogNormal(0 * one, one)
 
     def _drift(self, schema: Schema, dispersion: Tensor) -> Tensor:
         return dispersion * schema["pivot"]

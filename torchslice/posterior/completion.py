@@ -37,7 +37,8 @@ def sample_rows(mixture: Mixture, count: int, seed: int) -> pd.DataFrame:
 
 
 def _simulate(mixture: Mixture, factors: list[Factor], draws: Tensor, slots: Tensor, rng: Rng) -> dict[str, Any]:
-    width, columns = mixture.weights.shape[1], {}
+    width = mixture.weights.shape[1]
+    columns: dict[str, Any] = {}
     opens = slots == width
     for factor, clusters, shared in zip(factors, *mixture._parameters_of(slice(None)), strict=True):
         own = {name: value[draws, slots.clamp_max(width - 1)][:, None].double() for name, value in clusters.items()}

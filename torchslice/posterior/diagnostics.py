@@ -28,7 +28,7 @@ def tails(level: float) -> list[float]:
 
 def scalar_traces(trace: Tensors, labels: dict[str, list[str]]) -> dict[str, np.ndarray]:
     """Each scalar's `[chains, draws]`, under names such as `beta[Age]`."""
-    scalars = {}
+    scalars: dict[str, np.ndarray] = {}
     for name, values in trace.items():
         names = [f"{name}[{label}]" for label in labels[name]] if name in labels else [name]
         scalars |= dict(zip(names, values.reshape(*values.shape[:2], -1).permute(2, 0, 1).numpy(), strict=True))

@@ -4,7 +4,7 @@ import contextlib
 import math
 import warnings
 from collections.abc import Iterator
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import matplotlib
 import numpy as np
@@ -19,7 +19,7 @@ from torchslice.posterior.profile_plot import INK, draw_intervals, profile_figur
 if TYPE_CHECKING:
     from torchslice.posterior.posterior import Posterior
 
-_STYLE = {
+_STYLE: Any = {
     "font.size": 9,
     "text.parse_math": False,  # a name such as $x_{ is text
     "axes.spines.top": False,
@@ -69,7 +69,7 @@ def _marginals(trace: dict[str, np.ndarray]) -> Figure:
     first.set(xlabel="occupied clusters, K", ylabel="probability", xlim=(values[0] - 1.5, values[-1] + 1.5))
     first.xaxis.set_major_locator(MaxNLocator(integer=True))
     for axes, name in zip(others, names, strict=True):
-        axes.hist(trace[name].ravel(), 40, tuple(np.quantile(trace[name], [0, 0.998])), density=True, color=INK)
+        axes.hist(trace[name].ravel(), 40, range=tuple(np.quantile(trace[name], [0, 0.998])), density=True, color=INK)
         axes.set(xlabel=name, ylabel="density")
     return figure
 
@@ -105,6 +105,11 @@ def _similarity(posterior: "Posterior") -> Figure:
     return figure
 
 
+def _span(histogram: dict[str, list[float]], points: int) -> np.ndarray:
+    low, high = histogram["edges"][0], histogram["edges"][-1]
+    return low + (high - low) * np.linspace(-0.1, 1.1, points)
+
+
 def _density(posterior: "Posterior", histograms: dict[str, dict[str, list[float]]]) -> Figure:
     mixture, blank = (
         posterior._thinned_module(40),
@@ -116,23 +121,19 @@ def _density(posterior: "Posterior", histograms: dict[str, dict[str, list[float]
         with torch.no_grad():
             return mixture.log_prob(dict.fromkeys(blank, np.full(size, np.nan)) | grids).exp().numpy()
 
-    spans = {
-        name: np.array([1.1, -0.1, -0.1, 1.1]).reshape(2, 2) @ [h["edges"][0], h["edges"][-1]]
-        for name, h in histograms.items()
-    }
     joint = len(histograms) == 2 and sum(len(block.get("centre", [])) for block in posterior._schema["blocks"]) == 2
     figure, panels = _grid(len(histograms) + joint, 3, 3.8, 2.8)
     for axes, (name, histogram) in zip(panels, histograms.items(), strict=False):
-        grid = np.linspace(*spans[name], 120)
+        grid = _span(histogram, 120)
         axes.stairs(histogram["density"], histogram["edges"], fill=True, color="#d3dde8", label="data")
         axes.plot(grid, density({name: grid}), color=INK, label="predictive")
         axes.set(xlabel=shorten(name), ylabel="density")
     panels[0].legend(frameon=False)
     if joint:
-        first, second = np.meshgrid(*(np.linspace(*span, 60) for span in spans.values()))
-        values = density(dict(zip(spans, (first.ravel(), second.ravel()), strict=True))).reshape(first.shape)
+        first, second = np.meshgrid(*(_span(histogram, 60) for histogram in histograms.values()))
+        values = density(dict(zip(histograms, (first.ravel(), second.ravel()), strict=True))).reshape(first.shape)
         panels[-1].contourf(first, second, values, 10, cmap="Blues")
-        panels[-1].set(**dict(zip(("xlabel", "ylabel"), map(shorten, spans), strict=True)))
+        panels[-1].set(**dict(zip(("xlabel", "ylabel"), map(shorten, histograms), strict=True)))
     return figure
 
 

@@ -148,7 +148,7 @@ class Posterior:
                 slice(None) if rows is None else rows if isinstance(rows, slice) else np.asarray(rows)
             ]
         except (IndexError, TypeError):
-            chosen = np.empty(0)
+            chosen = np.arange(0)
         if chosen.ndim != 1 or not len(chosen):
             raise InputError(f"rows must list some of the {self._schema['rows']:,} rows, by index or by a mask.")
         with _on_cpu():

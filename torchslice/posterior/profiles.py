@@ -4,7 +4,7 @@ In each draw, a cluster's value is the average over its rows of the value of whi
 cluster holds them (Molitor et al. 2010). No draw's labels need to match another's.
 """
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from functools import cached_property
 from typing import Any
 
@@ -16,13 +16,13 @@ from torch import Tensor
 from torchslice.covariates.base import CovariateFactor
 from torchslice.factor import Factor
 from torchslice.mixture import Mixture
-from torchslice.numerics.groups import Tensors, map_tensors
+from torchslice.numerics.groups import Tensors
 from torchslice.outcomes.expected import risk_of_clusters
 from torchslice.outcomes.factor import OutcomeFactor
 from torchslice.posterior.diagnostics import tails
 from torchslice.posterior.losses import Sample
 
-_NUMBERS = 2**25
+_NUMBERS = 2**24
 
 
 def by_size(partition: Tensor) -> Tensor:
@@ -50,20 +50,26 @@ class Overlap:
         return self.sample.lookup(leading).gather(1, self.partition[:, None])[:, 0].clamp(0, 1)
 
 
-def _averages(
-    overlap: Overlap, clusters: Tensors, value: Callable[[Tensors, slice], Tensor], features: int, level: float
-) -> np.ndarray:
-    """The mean, lower and upper `[3, clusters, features]` of the row-averaged `value`."""
+def _profile(factor: Factor, clusters: Tensors, shared: Tensors, draws: slice, width: int) -> Tensor:
+    clusters = {name: value[draws, :width].double() for name, value in clusters.items()}
+    if isinstance(factor, OutcomeFactor):
+        return risk_of_clusters(factor.model, clusters["theta"], {name: value[draws] for name, value in shared.items()})
+    assert isinstance(factor, CovariateFactor)
+    return factor.profile(clusters)
+
+
+def _averages(overlap: Overlap, factor: Factor, clusters: Tensors, shared: Tensors, level: float) -> np.ndarray:
+    """The mean, lower and upper `[3, clusters, features]`, a few clusters and draws at a time."""
     shares, found = (overlap.counts / overlap.sizes).mT, []
-    draws, width = len(shares), shares.shape[2]
-    step = max(_NUMBERS // (8 * width * features), 1)
-    for some in shares.split(max(_NUMBERS // (draws * features), 1), 1):
-        pieces = []
-        for start in range(0, draws, step):
-            part = slice(start, start + step)
-            values = value(map_tensors(lambda tensor, part=part: tensor[part, :width].double(), clusters), part)
-            pieces.append((some[part] @ values.nan_to_num()).permute(1, 2, 0))
-        found.append(_interval(torch.cat(pieces, 2).numpy(), level))
+    draws, _, width = shares.shape
+    parts = factor.compute.chunks(draws, width * (factor.width + 1), _NUMBERS // 4)
+    for some in shares.split(max(_NUMBERS // (draws * len(factor.features)), 1), 1):
+        averages = some.new_empty(some.shape[1], len(factor.features), draws)
+        for part in parts:
+            averages[..., part] = (some[part] @ _profile(factor, clusters, shared, part, width).nan_to_num()).permute(
+                1, 2, 0
+            )
+        found.append(_interval(averages.numpy(), level))
     return np.concatenate(found, 1)
 
 
@@ -78,23 +84,11 @@ def tabulate(mixture: Mixture, factors: Sequence[Factor], overlap: Overlap, leve
     share /= share.sum(1, keepdim=True)
     names: list[tuple[str, Any, Any]] = [("share", None, None)]
     values = [_interval(share.T.numpy().copy(), level)[..., None]]
-    entries = list(zip(factors, *mixture._parameters_of(slice(None)), strict=True))
-    for factor, clusters, shared in entries:
-        if isinstance(factor, OutcomeFactor):
-
-            def risk(some: Tensors, draws: slice, factor: OutcomeFactor = factor, shared: Tensors = shared) -> Tensor:
-                return risk_of_clusters(
-                    factor.model, some["theta"], {name: value[draws] for name, value in shared.items()}
-                )
-
-            names[1:1] = [("risk", *feature) for feature in factor.features]
-            values.insert(1, _averages(overlap, clusters, risk, len(factor.features), level))
-        else:
-            assert isinstance(factor, CovariateFactor)
-            names += [("covariate", *feature) for feature in factor.features]
-            values.append(
-                _averages(overlap, clusters, lambda some, _, f=factor: f.profile(some), len(factor.features), level)
-            )  # type: ignore[misc]
+    for factor, clusters, shared in zip(factors, *mixture._parameters_of(slice(None)), strict=True):
+        # The risk comes before the covariates.
+        kind, at = ("risk", 1) if isinstance(factor, OutcomeFactor) else ("covariate", len(names))
+        names[at:at] = [(kind, *feature) for feature in factor.features]
+        values.insert(at, _averages(overlap, factor, clusters, shared, level))
     mean, lower, upper = np.concatenate(values, 2)
     sizes, repeats = overlap.sizes.numpy(), len(overlap.sizes)
     overall = sizes @ mean / sizes.sum()

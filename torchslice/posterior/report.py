@@ -99,9 +99,10 @@ def write_report(posterior: "Posterior", path: Path, figures: dict[str, Figure])
     chains, draws = posterior.trace["clusters"].shape
     title = "Profile regression" if posterior.model.outcome else "Clustering"
     run = f"{chains} chains of {draws:,} draws, after {posterior._options.warmup:,} sweeps of warm-up."
+    tone = "verdict" if posterior.converged else "verdict failed"
     parts = [
         f"<h1>{title} of {posterior._schema['rows']:,} rows</h1>",
-        f'<div class="verdict{"" if posterior.converged else " failed"}"><strong>{escape(headline)}</strong>{_items(details)}</div>',
+        f'<div class="{tone}"><strong>{escape(headline)}</strong>{_items(details)}</div>',
         "<h2>Model</h2>" + _items([*words.describe_model(posterior.model, posterior._schema), run]),
         _clusters(posterior, figures["profiles"]),
     ]
@@ -124,7 +125,8 @@ def write_report(posterior: "Posterior", path: Path, figures: dict[str, Figure])
         )
     )
     style = resources.files(__package__).joinpath("report.css").read_text()
-    head = f'<meta charset="utf-8"><meta name="viewport" content="width=device-width"><title>{title}</title><style>{style}</style>'
+    head = '<meta charset="utf-8"><meta name="viewport" content="width=device-width">'
+    head += f"<title>{title}</title><style>{style}</style>"
     write_text(
         path, f'<!DOCTYPE html>\n<html lang="en"><head>{head}</head><body>\n' + "\n".join(parts) + "\n</body></html>\n"
     )

@@ -13,7 +13,8 @@ def similarity(labels: Tensor) -> Tensor:
     memory = memory_of(labels.device)
     if 4 * rows**2 > memory / 4:
         raise InputError(
-            f"The similarity of {rows:,} rows is a {rows:,} × {rows:,} matrix of {gigabytes(4 * rows**2)}, over a quarter "
+            f"The similarity of {rows:,} rows is a {rows:,} × {rows:,} matrix of {gigabytes(4 * rows**2)}, "
+            "over a quarter "
             f"of the {gigabytes(memory)} here. Pass rows= to choose a subset; partition() needs no such matrix."
         )
     width = int(labels.max()) + 1

@@ -69,7 +69,8 @@ def describe_verdict(verdict: Verdict, folder: Path | None) -> list[str]:
     """A headline, and then what failed and what to do."""
     if not verdict.problems:
         return [
-            f"Converged: every R-hat is at most {MOST_R_HAT}, every bulk ESS is at least {LEAST_ESS}, and the chains' partitions agree."
+            f"Converged: every R-hat is at most {MOST_R_HAT}, every bulk ESS is at least {LEAST_ESS}, and "
+            "the chains' partitions agree."
         ]
     draws = verdict.suggested_draws
     advice = f"Fit again with draws={draws}, and with out= so that `torchslice resume` can lengthen the run."
@@ -123,7 +124,9 @@ def cluster_table(
         if "predictors" in schema["outcome"]:
             texts = [f"{level} {mean:.0%}" for level, mean in zip(risks.level, risks["mean"], strict=True)]
         else:
-            texts = [interval(*values, percent=percent) for values in risks[["mean", "lower", "upper"]].to_numpy()]
+            texts = [
+                interval(mean, low, high, percent) for mean, low, high in risks[["mean", "lower", "upper"]].to_numpy()
+            ]
         table[risk_title(model, schema)] = (
             pd.Series(texts, index=risks.cluster.to_numpy()).groupby(level=0).agg(", ".join)
         )

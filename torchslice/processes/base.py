@@ -55,13 +55,16 @@ class Urn(Process):
     After `update`, the values hold `log_rate`, which is log λ, and `discount`, which is σ.
     """
 
+    corrected: ClassVar[bool] = False
+    """Whether c depends on K."""
+
     @abstractmethod
     def update(self, values: Tensors, sizes: Tensor, rows: int, rng: Rng) -> Tensors:
         """Draw the values given the partition."""
 
-    def log_correction(self, clusters: Tensor, rows: int) -> Tensor | None:
-        """log c(K), or None if c is constant."""
-        return None
+    def log_correction(self, before: Tensor, after: Tensor, rows: int) -> Tensor:
+        """log c(after)/c(before), for two numbers of clusters."""
+        return torch.zeros_like(after)
 
     @abstractmethod
     def new_share(self, values: Tensors, sizes: Tensor, rows: int) -> Tensor:

@@ -22,6 +22,7 @@ class NormalizedStable(Exponential, BetaSticks):
 
     sigma: float = 0.5
     b = 0.0
+    corrected = False
 
     schemes = ("anchored", "blocked", "walker", "geometric", "polya_urn")
 
@@ -30,9 +31,6 @@ class NormalizedStable(Exponential, BetaSticks):
 
     def update(self, values: Tensors, sizes: Tensor, rows: int, rng: Rng) -> Tensors:
         return {"discount": values["discount"], "log_rate": math.log(self.sigma) + rng.log_gamma(count_clusters(sizes))}
-
-    def log_correction(self, clusters: Tensor, rows: int) -> None:  # type: ignore[override]
-        return None
 
     def new_share(self, values: Tensors, sizes: Tensor, rows: int) -> Tensor:
         return count_clusters(sizes) * (self.sigma / rows)

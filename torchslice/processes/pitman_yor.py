@@ -52,7 +52,7 @@ class PitmanYor(Urn, BetaSticks):
         return ("alpha", "discount")
 
     @cached_property
-    def typical_discount(self) -> float:  # type: ignore[override]
+    def typical_discount(self) -> float:
         return self.discount if isinstance(self.discount, float) else float(central_value(rebuild(self.discount)))
 
     def _draw(self, values: Tensors, log_likelihood: Callable[[Tensor, Tensor], Tensor], rng: Rng) -> Tensors:

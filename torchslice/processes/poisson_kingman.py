@@ -5,6 +5,7 @@ import math
 from abc import abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass
+from typing import ClassVar
 
 import torch
 from torch import Tensor
@@ -27,7 +28,8 @@ class Tilted(Urn):
     """
 
     sigma: float
-    schemes = ("anchored", "geometric", "polya_urn")
+    corrected = True
+    schemes: ClassVar[tuple[str, ...]] = ("anchored", "geometric", "polya_urn")
 
     @abstractmethod
     def log_tilt(self, log_mass: Tensor) -> Tensor:
@@ -99,9 +101,9 @@ class Tilted(Urn):
         log_mass = log_s - logsigmoid(share)
         return self._values(log_mass, lattice_step(share, at_fixed_total, rng), kanter, rows)
 
-    def log_correction(self, clusters: Tensor, rows: int) -> Tensor:
-        power = clusters * self.sigma
-        return -(rows - power).lgamma() - power * math.log(rows)
+    def log_correction(self, before: Tensor, after: Tensor, rows: int) -> Tensor:
+        of_gamma = (rows - before * self.sigma).lgamma() - (rows - after * self.sigma).lgamma()
+        return of_gamma - (after - before) * (self.sigma * math.log(rows))
 
     def new_share(self, values: Tensors, sizes: Tensor, rows: int) -> Tensor:
         return values["share"].sigmoid()

@@ -151,7 +151,8 @@ def _restore(folder: Path, changes: dict[str, Any], model: Model | None, data: D
     )
     if problem.fingerprint() != saved["fingerprint"]:
         raise InputError(
-            f"{problem.table.source} has changed since the run in {folder} began. Pass the original data, or start a new run."
+            f"{problem.table.source} has changed since the run in {folder} began. Pass the original data, "
+            "or start a new run."
         )
     engines = []
     for shard in saved["shards"][ranks.rank :: ranks.size]:

@@ -25,7 +25,8 @@ def check_unused(folder: Path) -> None:
     """Refuse a folder in which a run would overwrite anything."""
     if (folder / CHECKPOINT).exists():
         raise InputError(
-            f"{folder} already holds a run. Finish or lengthen it with `{resume_command(folder)}`, or choose another out."
+            f"{folder} already holds a run. Finish or lengthen it with `{resume_command(folder)}`, or "
+            "choose another out."
         )
     if folder.exists() and not folder.is_dir():
         raise InputError(f"out must be a folder, but {folder} is a file.")

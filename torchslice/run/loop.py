@@ -68,7 +68,8 @@ class Run:
             if need > size:
                 advice = f"keep (now {options.keep})" if stored > traces else "draws"
                 raise InputError(
-                    f"The draws would need about {gigabytes(need)}, and there is {gigabytes(size)} of {name}. Lower {advice} or chains."
+                    f"The draws would need about {gigabytes(need)}, and there is {gigabytes(size)} of "
+                    f"{name}. Lower {advice} or chains."
                 )
 
     def save(self) -> None:

@@ -41,13 +41,13 @@ def _settings_of_part(part: Any, key: str, kinds: Mapping[str, type]) -> dict[st
 
 
 def _settings_of_blocks(blocks: tuple[Covariates, ...]) -> dict[str, Any]:
-    kinds, flat = [type(block) for block in blocks], {"categorical": [], "gaussian": []}
+    kinds = [type(block) for block in blocks]
+    settings: dict[str, Any] = {"categorical": [], "gaussian": []}
     if (
         kinds not in ([], [Categorical], [Gaussian], [Categorical, Gaussian])
         or len({vars(b)["select"] for b in blocks}) > 1
     ):
-        return flat | {"blocks": [spell(block) for block in blocks]}
-    settings: dict[str, Any] = dict(flat)
+        return settings | {"blocks": [spell(block) for block in blocks]}
     for block in blocks:
         if isinstance(block, Categorical):
             prior = block.prior if isinstance(block.prior, float) else spell(block.prior)

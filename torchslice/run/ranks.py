@@ -1,6 +1,7 @@
 """The processes that share a run under `torchrun`. One process alone is the usual case."""
 
 import contextlib
+import itertools
 import os
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
@@ -34,7 +35,7 @@ class Ranks:
     def divide(self, chains: int) -> list[range]:
         """The chains of each rank that has any, as evenly as can be."""
         edges = [-(-chains * rank // self.size) for rank in range(self.size + 1)]
-        return [range(low, high) for low, high in zip(edges, edges[1:], strict=False) if high > low]
+        return [range(low, high) for low, high in itertools.pairwise(edges) if high > low]
 
     def gather(self, value: T) -> list[T]:
         """Every rank's value at the leader, and nothing elsewhere."""

@@ -77,10 +77,10 @@ class Anchored(UrnScheme):
         born = alone & held
         joins = ~alone & (held | single) & below_anchor(priorities, anchors, picks)
 
-        clusters = count_clusters(state.sizes)
-        if (before := self.process.log_correction(clusters, likelihood.rows)) is not None:
-            after = self.process.log_correction(clusters + born.sum(1) - (joins & single).sum(1), likelihood.rows)
-            accepted = rng.accept(after - before)[:, None]
+        if self.process.corrected:  # the step is then a proposal, accepted whole
+            before = count_clusters(state.sizes)
+            after = before + born.sum(1) - (joins & single).sum(1)
+            accepted = rng.accept(self.process.log_correction(before, after, likelihood.rows))[:, None]
             born, joins = born & accepted, joins & accepted
 
         state, labels = likelihood.collapse(state, imputing=True), picks.where(joins, labels)

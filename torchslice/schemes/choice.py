@@ -19,7 +19,8 @@ def choose_scheme(process: Process, options: Options) -> str:
     name = process.schemes[0] if options.scheme == "auto" else options.scheme
     if name not in process.schemes:
         raise InputError(
-            f"Scheme {name!r} cannot run a {type(process).__name__} process. Use {' or '.join(map(repr, process.schemes))}."
+            f"Scheme {name!r} cannot run a {type(process).__name__} process. Use "
+            f"{' or '.join(map(repr, process.schemes))}."
         )
     if name == "anchored" and options.split_merge == 0:
         raise InputError("Scheme 'anchored' needs split_merge above 0: without it, it cannot reach every partition.")

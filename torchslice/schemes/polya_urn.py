@@ -33,7 +33,7 @@ class PolyaUrn(UrnScheme):
         likelihood, chains, width = self.likelihood, len(state.labels), state.width
         rows = likelihood.all_rows[batch].expand(chains, -1)
         newborn = [
-            factor.draw_alone(rows, factor.draw_carried(*rows.shape, rng), part.shared, rng)
+            factor.draw_alone(rows, factor.draw_carried(chains, rows.shape[1], rng), part.shared, rng)
             for factor, part in zip(likelihood.factors, state.parts, strict=True)
         ]
         state = state.extended(rows.shape[1], newborn)
@@ -52,8 +52,9 @@ class PolyaUrn(UrnScheme):
             # A row that was alone stays in its own slot, with the parameters that it had.
             vacant = own.where(sizes.gather(1, own) == 0, width + index)
             alone = opening[index] if conjugate else opening[index] + self._log_alone(state, row, vacant)
-            if (fewer := self.process.log_correction(clusters := count_clusters(sizes), likelihood.rows)) is not None:
-                alone = alone + (self.process.log_correction(clusters + 1, likelihood.rows) - fewer)[:, None]
+            if self.process.corrected:
+                clusters = count_clusters(sizes)[:, None]
+                alone = alone + self.process.log_correction(clusters, clusters + 1, likelihood.rows)
             best, slot = (sizes - discount).clamp_min_(0).log_().add_(joining[index]).max(1, keepdim=True)
             own.copy_(slot.where(best > alone, vacant))
             sizes.scatter_(1, own, 1.0, reduce="add")

@@ -71,9 +71,9 @@ class StickScheme(Scheme):
         state = state.compacted()
         positions = state.marks["position"].where(state.sizes > 0, 0)
         count = max(int(positions.max()) + 1, 2)  # the label moves index a pair
-        logs = (state.process[name][:, :count] for name in ("log_stick", "log_rest"))
+        log_stick, log_rest = (state.process[name][:, :count] for name in ("log_stick", "log_rest"))
         values, sticks = self.update_sticks(
-            state.process, Sticks(*logs, sum_by(state.sizes, positions, count), positions), rng
+            state.process, Sticks(log_stick, log_rest, sum_by(state.sizes, positions, count), positions), rng
         )
         moves = {}
         for move in self.label_moves:
@@ -112,7 +112,8 @@ class StickScheme(Scheme):
     def check_sticks(self, chains: int, count: int) -> None:
         if chains * count > _MOST_STICKS:
             raise InputError(
-                f"Scheme {self.name!r} needs over {count // 2:,} sticks a chain here, more than memory allows. {self.advice}"
+                f"Scheme {self.name!r} needs over {count // 2:,} sticks a chain here, more than memory "
+                f"allows. {self.advice}"
             )
 
     def reassign_rows(self, state: State, rng: Rng, tick: Tick) -> tuple[State, Tensor]:
