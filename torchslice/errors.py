@@ -9,6 +9,10 @@ class InputError(ValueError):
     """A mistake in the data, the model, an option or a run folder. The message names the cause."""
 
 
+class WriteError(InputError):
+    """A file could not be written, as on a full disk."""
+
+
 class ConvergenceWarning(UserWarning):
     """The chains may not have reached the posterior."""
 

@@ -8,7 +8,7 @@ from typing import IO
 
 import pandas as pd
 
-from torchslice.errors import InputError
+from torchslice.errors import WriteError
 
 
 @contextlib.contextmanager
@@ -27,7 +27,7 @@ def replacing(path: Path) -> Iterator[IO[bytes]]:
             partial.replace(path)
     except (OSError, RuntimeError) as error:  # torch.save reports a failed write as the latter
         cause = error if isinstance(error, OSError) else error.__context__
-        raise InputError(f"{path} cannot be written: {getattr(cause, 'strerror', None) or error}.") from None
+        raise WriteError(f"{path} cannot be written: {getattr(cause, 'strerror', None) or error}.") from None
     finally:
         if not special:
             with contextlib.suppress(OSError):

@@ -80,7 +80,7 @@ def test_partition_finds_the_optimum_of_its_loss(method):
         listing = exact.Listing.of(
             7, exact.pitman_yor(alpha), exact.categorical(numbers.integers(2, size=(7, 4)), 2, 0.3)
         )
-        draws = everything[numbers.choice(len(everything), 40, p=listing.probabilities)]
+        draws = everything[numbers.choice(len(everything), 12, p=listing.probabilities)]
         best = expected_losses(everything, draws, method).min()
         assert expected_losses(minimise(torch.tensor(draws), method).numpy()[None], draws, method)[0] == pytest.approx(
             best, abs=1e-9

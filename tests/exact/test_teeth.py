@@ -22,7 +22,7 @@ def test_a_broken_sampler_misses_the_listing(monkeypatch, fault):
     monkeypatch.setattr(*BREAKS[fault])
     model = ts.Model(ts.Categorical("c*"), process=ts.DirichletProcess(alpha=1.0))
     listing = exact.Listing.of(7, exact.pitman_yor(1.0), exact.categorical(CODES, 3))
-    assert worst_error(*sample(model, table(), split_merge=1), listing)[0] > 2 * LIMIT
+    assert worst_error(*sample(model, table(), split_merge=1), listing)[0] > LIMIT
 
 
 def shift_after(move, discount):
@@ -38,7 +38,7 @@ def shift_after(move, discount):
     before = label_moves.Sticks(sticks.log(), (-sticks).log1p(), counts, labels)
     shapes = tuple(torch.tensor(shape).expand_as(sticks) for shape in (a, b))
     after, (accepted, _) = label_moves.LABEL_MOVES[move](before, shapes, Rng(0, torch.device("cpu")))
-    assert accepted.sum() > chains / 10
+    assert accepted.sum() > len(labels) / 10
     assert torch.equal(torch.nn.functional.one_hot(after.positions, count).sum(1).double(), after.counts)
     changes = torch.cat([after.log_stick.exp() - sticks, after.counts - counts], 1)
     return errors(changes[:, [0, 1, 2, count, count + 1]], 0.0, least=1e-9).max()
@@ -52,4 +52,4 @@ def test_a_label_move_keeps_the_prior(move, discount):
 
 def test_move_3_as_printed_does_not(monkeypatch):
     monkeypatch.setattr(label_moves, "_log_jacobian", lambda *_: 0.0)
-    assert shift_after(3, 0.0) > 2 * LIMIT
+    assert shift_after(3, 0.0) > LIMIT

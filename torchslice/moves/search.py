@@ -30,7 +30,10 @@ _TIDY_EVERY = 3
 _TIDY_SHARE = 0.25
 _ROUND = (6, 24)
 """The fewest and the most sweeps in a round of growth."""
-_PLAIN, _SPENT = 2.5, 0.8
+_MARGIN = 1.25
+"""How far above its best K the search ends. The cost misses the many equally good ways to arrange
+overlapping clusters, and exact moves remove a spare cluster more readily than they add one."""
+_PLAIN, _SPENT = 2.5, 1 / _MARGIN
 """Gains as multiples of the cost. Above the first the best K is still far; below the second it is past."""
 _SHORT_STOP = 0.3
 """Under a logarithmic likelihood a round gains 2/3 of the one before. Far less means that K was reached."""
@@ -115,7 +118,7 @@ class Search:
         gain = (fit / cost.maximum(0.25 * now[1] / now[2] * (self.last[2] / 2).ceil())).where(added > 0, 0.0)
         self.first = torch.where(gain > _PLAIN, now, self.first)
         fit, cost, added = now - self.first
-        best = fit / (now[2] / self.first[2]).log() / (cost / added)
+        best = _MARGIN * fit / (now[2] / self.first[2]).log() / (cost / added)
         # The first round has none before it, so there `best` alone decides.
         useless = (gain < _SHORT_STOP * self.gain.clamp_max(_PLAIN)) | ((self.gain == 0) & ~(best > self.last[2]))
         stops = growing & (~(gain >= _SPENT) | last_round)

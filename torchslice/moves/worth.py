@@ -19,9 +19,7 @@ def cost_of_clusters(likelihood: Likelihood, state: State, marginal: Tensor) -> 
 
     Given the labels, a cluster costs its rows' likelihood over their marginal, and its weight. With
     the labels summed out, the data hold only a share Σr²/Σr of the information on each parameter,
-    where r is a row's chance of the cluster, and the cost falls by half the log of that share. The
-    fall is doubled here, since that share misses the many equally good ways to arrange overlapping
-    clusters, and since exact moves remove a spare cluster more readily than they add one.
+    where r is a row's chance of the cluster, and the cost falls by half the log of that share.
     """
     own, once, twice = torch.zeros_like(state.sizes), torch.zeros_like(state.sizes), torch.zeros_like(state.sizes)
     log_sizes = state.sizes.log()
@@ -34,7 +32,7 @@ def cost_of_clusters(likelihood: Likelihood, state: State, marginal: Tensor) -> 
         once += chances.sum(2)
         twice += chances.square_().sum(2)
     given_labels = (own - marginal + 0.5 * log_sizes).clamp_min(1.0)
-    relief = likelihood.free_parameters * (once / twice).log()
+    relief = 0.5 * likelihood.free_parameters * (once / twice).log()
     return (given_labels - relief.minimum(0.6 * given_labels)).where(is_large(state), 0.0).sum(1)
 
 

@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
-from matplotlib.ticker import FuncFormatter, NullFormatter, PercentFormatter
+from matplotlib.ticker import FuncFormatter, LogLocator, NullFormatter, PercentFormatter
 
 from torchslice.factor import Schema
 from torchslice.model import Model
@@ -58,6 +58,8 @@ def _draw_risks(axes: Axes, risks: pd.DataFrame, order: list[int], model: Model,
             max(risks.lower.min(), risks["mean"].min() / 10) * 0.8,
             min(risks.upper.max(), risks["mean"].max() * 10) * 1.2,
         )
+        decades = np.ptp(np.log10(axes.get_xlim()))
+        axes.xaxis.set_major_locator(LogLocator(subs=(1, 3) if decades < 3 else (1,)))
         axes.xaxis.set_minor_formatter(NullFormatter())
     percent = model.outcome._quantity == "probability"
     axes.xaxis.set_major_formatter(FuncFormatter(lambda value, _: f"{100 * value:g}%" if percent else f"{value:g}"))

@@ -17,7 +17,7 @@ from tensorboard.compat.proto.summary_pb2 import Summary
 from tensorboard.summary.writer.record_writer import RecordWriter
 from torch.utils.tensorboard import summary
 
-from torchslice.errors import InputError
+from torchslice.errors import WriteError
 from torchslice.posterior.diagnostics import scalar_traces
 from torchslice.run.shards import Stretch
 
@@ -36,7 +36,7 @@ def _writing(folder: Path) -> Iterator[None]:
     try:
         yield
     except OSError as error:
-        raise InputError(f"{folder} cannot be written: {error.strerror}.") from None
+        raise WriteError(f"{folder} cannot be written: {error.strerror}.") from None
 
 
 class Board:

@@ -9,7 +9,7 @@ from typing import Any
 
 from torchslice.data.sources import Data, is_example
 from torchslice.engine import Engine
-from torchslice.errors import ConvergenceWarning, InputError, whole_number
+from torchslice.errors import ConvergenceWarning, InputError, WriteError, whole_number
 from torchslice.files import write_text
 from torchslice.model import Model
 from torchslice.posterior.draws import Draws
@@ -65,8 +65,10 @@ def start(
         ranks.together(claim)
         try:
             return _finish(run, progress)
-        except InputError:
-            if folder and ranks.leads and not run.draws.count:
+        except InputError as error:
+            # A run that cannot sample is of no use. One that could not write can be resumed.
+            resumable = run.draws.count or (isinstance(error, WriteError) and run.done)
+            if folder and ranks.leads and not resumable:
                 folders.discard(folder)
             raise
 

@@ -58,12 +58,13 @@ class Ranks:
         """Do `work` at every rank. A mistake that any of them meets is raised at all, so that none waits."""
         if self.size == 1:
             return work()
+        mistake = None
         try:
-            result, message = work(), None
+            result = work()
         except InputError as error:
-            message = str(error)
-        if message := self.announce(next(filter(None, self.gather(message)), None)):
-            raise InputError(message)
+            mistake = error
+        if mistake := self.announce(next(filter(None, self.gather(mistake)), None)):
+            raise mistake
         return result
 
 
