@@ -39,8 +39,12 @@ def test_the_worked_block_and_family_are_exact():
     names = run(ROOT / "docs" / "models.md")
     x, y = np.array([0, 1, np.nan, 4, 7, 9]), np.array([0.0, 2, 1, np.nan, 8, 5])
     rates, weights = exact.quantile_grid(stats.expon(scale=10), 300)
-    counts = exact.Term(lambda rows: logsumexp(np.nansum(stats.poisson.logpmf(x[list(rows), None], rates), 0) + weights))
-    outcome = exact.outcome(lambda eta, _: stats.nbinom.logpmf(y[:, None, None, None], 5, 5 / (5 + np.exp(eta))), stats.t(7, 0, 2.5))
+    counts = exact.Term(
+        lambda rows: logsumexp(np.nansum(stats.poisson.logpmf(x[list(rows), None], rates), 0) + weights)
+    )
+    outcome = exact.outcome(
+        lambda eta, _: stats.nbinom.logpmf(y[:, None, None, None], 5, 5 / (5 + np.exp(eta))), stats.t(7, 0, 2.5)
+    )
     model = ts.Model(names["Counts"]("x"), outcome=names["NegativeBinomial"]("y"), process=ts.DirichletProcess(1.0))
     assert_matches(model, {"x": x, "y": y}, exact.Listing.of(6, exact.pitman_yor(1.0), counts, outcome))
 
@@ -59,7 +63,12 @@ def test_links_lead_somewhere(page):
 
 def test_the_reference_lists_the_public_names():
     table = (ROOT / "docs" / "reference.md").read_text(encoding="utf-8").split("## Fitting")[0]
-    assert {name for line in table.splitlines() if line.startswith("| `") for name in re.findall(r"`(\w+)`", line.split("|")[1])} == set(ts.__all__)
+    assert {
+        name
+        for line in table.splitlines()
+        if line.startswith("| `")
+        for name in re.findall(r"`(\w+)`", line.split("|")[1])
+    } == set(ts.__all__)
 
 
 def signature(function):

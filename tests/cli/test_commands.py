@@ -56,7 +56,7 @@ def test_with_only_an_outcome_the_rest_is_inferred_and_said(capsys):
 def test_a_flag_overrides_the_config_which_is_read_as_people_write_it():
     study().rename(columns={"ill": "no"}).to_csv("study.csv", index=False)
     text = (
-        "data: study.csv\ncategorical: c*\noutcome: no\npositive: yes\nalpha: 1e-3\ndraws: 1e3\nkeep: "
+        "data: study.csv\ncategorical: c*\noutcome: no\npositive: yes\nalpha:\xa01e-3\ndraws: 1e3\nkeep: "
         "null\nfixed-effects: [age]\nlevels: {code: [15, 5, -5]}\n"
     )
     Path("config.yaml").write_text(text, encoding="utf-8-sig")

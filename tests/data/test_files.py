@@ -102,6 +102,10 @@ def test_merged_spellings_and_short_lines_are_noted(tmp_path):
     assert "first line 62" in table.notes[0] and "'Yes', 'yes', 'YES' are read as one level" in table.notes[1]
 
 
+def test_a_total_row_is_noted(tmp_path):
+    assert "Line 3" in as_table(saved(tmp_path, "a,x\np,1\nTotal,1\n")).notes[0]
+
+
 def test_the_option_missing_replaces_the_list(tmp_path):
     table = as_table(saved(tmp_path, "country,x\nNA,1\nnull,-99\n?,\n"), missing=["?", "-99"])
     assert table.levels("country") == ["NA", "null"]
@@ -125,6 +129,7 @@ def test_an_ambiguous_mark_is_refused_until_it_is_named(tmp_path, decimal, value
         ("a,x\n1,2\n\n3,high\n", r"'x' must hold numbers, but row 2 of .*table.csv \(line 4\) has 'high'"),
         ("a,x\n1,2\n3,inf\n", r"finite numbers, but row 2 .* has inf"),
         ('a,x\n"1,2\n3,4\n', "line 2 .* never closed"),
+        ("a,x\né,1\nü,2\n".encode() + b"\xe9,3\n", "line 4 has a byte"),
         ("a,x\n", "no rows"),
         ("", "no rows"),
         (b"\x89PNG\r\n\x1a\n\0\0\0\rIHDR" + bytes(range(256)), "not text"),

@@ -34,11 +34,20 @@ def processes(sigma):
     }
 
 
+NORMALS = dist.MixtureSameFamily(dist.Categorical(torch.ones(2)), dist.Normal(torch.zeros(2), 1.4))
 OTHERS = {
     "dirichlet": (ts.DirichletProcess(alpha=1.5), lambda: exact.pitman_yor(1.5)),
     "gamma_alpha": (ts.DirichletProcess(), lambda: exact.pitman_yor(stats.gamma(2))),
     "lognormal_alpha": (
         ts.DirichletProcess(alpha=dist.LogNormal(0.0, 0.7)),
+        lambda: exact.pitman_yor(stats.lognorm(0.7)),
+    ),
+    "composed_alpha": (
+        ts.DirichletProcess(
+            alpha=dist.TransformedDistribution(
+                NORMALS, [dist.transforms.AffineTransform(0.0, torch.tensor(2.0)).inv, dist.transforms.ExpTransform()]
+            )
+        ),
         lambda: exact.pitman_yor(stats.lognorm(0.7)),
     ),
     "both_random": (

@@ -1,6 +1,7 @@
 """The flags of every command, and what a mistake looks like. torch is loaded only once they are read."""
 
 import argparse
+import io
 import os
 import sys
 import warnings
@@ -96,6 +97,9 @@ def _parse(words: Sequence[str]) -> dict[str, Any]:
 def main(words: Sequence[str] | None = None) -> int:
     """Results go to standard output, and all else to standard error. A user's mistake gives status 2."""
     speaks = os.environ.get("RANK", "0") == "0"
+
+    if isinstance(sys.stdout, io.TextIOWrapper):  # a name that the terminal cannot show must not lose the results
+        sys.stdout.reconfigure(errors="backslashreplace")
 
     def say(text: object) -> None:
         if speaks:

@@ -35,11 +35,22 @@ def decode(raw: bytes, source: str) -> str:
     for encoding in encodings or ["utf-8-sig", "cp1252"]:
         try:
             text = raw.decode(encoding).rstrip("\x1a")
-        except UnicodeDecodeError:
+        except UnicodeDecodeError as error:
+            # Windows-1252 hardly ever looks like UTF-8 for long. Reading such a file so would garble its accents.
+            if encoding == "utf-8-sig" and _is_mostly_utf8(raw):
+                line = raw.count(b"\n", 0, error.start) + 1
+                raise InputError(
+                    f"{source} is UTF-8, but line {line} has a byte that is not. Correct that line."
+                ) from None
             continue
         if "\0" not in text:
             return text.replace("\r\n", "\n").replace("\r", "\n")
     raise InputError(f"{source} is not text in UTF-8, UTF-16 or Windows-1252. Save it as UTF-8.")
+
+
+def _is_mostly_utf8(raw: bytes) -> bool:
+    beyond_ascii = re.findall(r"[^\0-\x7f]", raw.decode("utf-8", "replace"))
+    return 2 * beyond_ascii.count("\ufffd") <= len(beyond_ascii)
 
 
 def _records(lines: Sequence[str], delimiter: str, start: int, source: str) -> Iterator[tuple[int, list[str]]]:
@@ -106,6 +117,10 @@ def read_delimited(
     body, numbers = _body(lines, body_start, delimiter, len(names), source, keep_empty, notes)
     if not body:
         raise InputError(f"There are no rows in {source}, only a header.")
+    if re.match(r"\W*(grand )?(total|sum|mean|average)s?\W*$", body[-1].split(delimiter)[0], re.IGNORECASE):
+        notes.append(
+            f"Line {numbers[-1]} of {source} looks like a total, but is read as a row. Remove it if it is one."
+        )
     decimal = decimal or _find_decimal(data, delimiter)
     frame = _parse(body, delimiter, len(names), missing, decimal)
     cells = {name: frame[index] for index, name in enumerate(names)}

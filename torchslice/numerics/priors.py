@@ -3,6 +3,7 @@
 import copy
 import inspect
 import math
+import weakref
 from numbers import Real
 from typing import Any
 
@@ -35,6 +36,8 @@ def arguments(prior: Distribution) -> Tensors | None:
     names = [name for name in inspect.signature(kind.__init__).parameters if name not in ("self", "validate_args")]
     if "covariance_matrix" in names:
         names = names[:2]
+    if "probs" in names:
+        names = [name for name in names if name != "logits"]
     values = {name: getattr(prior, name, None) for name in names}
     return values if all(isinstance(value, Tensor) for value in values.values()) else None  # type: ignore[return-value]
 
@@ -51,7 +54,13 @@ def rebuild(prior: Any, device: torch.device = _CPU) -> Any:
     if not isinstance(prior, Distribution | Transform | constraints.Constraint):
         return prior
     twin = copy.copy(prior)
-    vars(twin).update({name: rebuild(value, device) for name, value in vars(twin).items()})
+    # A transform's weak reference is to the inverse of the original, so the copy drops it.
+    vars(twin).update(
+        {
+            name: None if isinstance(value, weakref.ref) else rebuild(value, device)
+            for name, value in vars(prior).items()
+        }
+    )
     if isinstance(twin, Distribution):
         twin._validate_args = False
     return twin

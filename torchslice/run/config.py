@@ -49,7 +49,7 @@ def read_config(path: Path) -> dict[str, Any]:
             f"{path} is past the limit of {limits.CONFIG_BYTES:,} bytes for a config. A table goes after --data."
         )
     try:
-        entries = yaml.load(decode(raw, str(path)), _Loader) or {}
+        entries = yaml.load(decode(raw, str(path)).replace("\xa0", " "), _Loader) or {}
     except (yaml.YAMLError, RecursionError) as error:
         mark, problem = (
             getattr(error, "problem_mark", None),
