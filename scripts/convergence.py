@@ -84,7 +84,7 @@ def patience(given):
     sampler, steps, rows = ts.Sampler(*tables.nhanes(given.nhanes, continuous=False)), [], []
     began = time.perf_counter()
     sampler.warmup(500)
-    for draws in (1000, 2000, 4000, 8000, 12_000, 16_000, 20_000):
+    for draws in (1000, 2000, 4000, 8000, 12_000, 16_000):
         steps += [sampler.step() for _ in range(draws - len(steps))]
         names = ("clusters", "alpha", "log_likelihood", "log_partition_posterior")
         r_hats = {

@@ -10,6 +10,7 @@ from torchslice.data.simulate import simulate
 
 WINDOW = 500
 TABLES, ROWS = 10, 300
+VARIANTS = {"moves 1 and 2": {"label_moves": (1, 2)}, "all three moves": {}, "anchored": {"scheme": "anchored"}}
 
 
 def starts():
@@ -48,10 +49,10 @@ def recovery(axes):
     tables = [table_from_the_prior(alpha, np.random.default_rng(seed)) for seed, alpha in enumerate(truths)]
     grid, rows = np.linspace(0, 50, 200), [{"moves": "the prior", "mean": "18.0", "sd": "6.0"}]
     axes.plot(grid, stats.gamma(9, scale=2).pdf(grid), "k:", label="prior")
-    for moves in ((1, 2), (1, 2, 3)):
-        traces = [common.fit("hastie_alpha", table, label_moves=moves).trace for table in tables]
+    for moves, changes in VARIANTS.items():
+        traces = [common.fit("hastie_alpha", table, **changes).trace for table in tables]
         alpha, clusters = (torch.cat([trace[name] for trace in traces]).numpy() for name in ("alpha", "clusters"))
-        axes.plot(grid, stats.gaussian_kde(alpha.ravel(), 0.25)(grid), label=f"moves {moves}")
+        axes.plot(grid, stats.gaussian_kde(alpha.ravel(), 0.25)(grid), label=moves)
         excess = common.estimate(alpha - alpha_given(clusters))
         rows.append(
             {

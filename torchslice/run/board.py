@@ -24,6 +24,7 @@ from torchslice.run.shards import Stretch
 MOST_CHAINS = 64
 _WINDOW = 20
 """Sweeps between the points of acceptance rates, β and relevance."""
+_TRIES = 5
 _HISTOGRAMS = 100
 
 
@@ -92,23 +93,27 @@ class Board:
                 for chain in range(len(self.writers)):
                     values = [(name, series[chain][index]) for name, series in plain.items()]
                     if closes:
-                        values += [
-                            (f"acceptance/{name}", c[0, chain] / c[1, chain])
-                            for name, c in self.counts.items()
-                            if c[1, chain]
-                        ]
+                        values += self._rates(chain, final=step == total - 1)
                         values += [
                             (name.replace("[", "/", 1)[:-1], series[chain, index]) for name, series in vectors.items()
                         ]
                     if closes or index == sweeps - 1:
                         values.append(("sweeps_per_second", sweeps / seconds))
                     self._write(chain, step, moment, summary=_scalars(values))
-                self.counts = {} if closes else self.counts
             end = first + sweeps
             if end // _HISTOGRAMS > first // _HISTOGRAMS or end == total:
                 for chain, sizes in enumerate(stretch.sizes[: len(self.writers)]):
                     self._write(chain, end - 1, summary=summary.histogram("cluster_sizes", sizes[sizes > 0], 20))
             self._flush()
+
+    def _rates(self, chain: int, final: bool) -> list[tuple[str, float]]:
+        """The acceptance of each move since its last point, once it has had a few tries."""
+        rates = []
+        for name, counts in self.counts.items():
+            if counts[1, chain] >= (1 if final else _TRIES):
+                rates.append((f"acceptance/{name}", counts[0, chain] / counts[1, chain]))
+                counts[:, chain] = 0
+        return rates
 
     def add_image(self, tag: str, pixels: np.ndarray, step: int) -> None:
         """A picture of the pooled posterior, under the first chain."""
