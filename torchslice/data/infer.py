@@ -70,11 +70,14 @@ def _observed(table: Table, name: str) -> np.ndarray:
 
 
 def infer_family(table: Table, name: str) -> str:
-    """The outcome family that suits a column: two values, words, small counts, or measurements."""
+    """The outcome family that suits a column: two values, words or a few codes, small counts, or measurements."""
     if not table.is_numeric(name):
         return "bernoulli" if len(table.levels(name)) <= 2 else "categorical"
     values = _observed(table, name)
     if len(np.unique(values)) == 2 or np.isin(values, (0, 1)).all():
         return "bernoulli"
-    counts = (values == values.round()).all() and 0 <= values.min() <= 1 and np.median(values) <= 20
+    whole = (values == values.round()).all()
+    if whole and 2 < len(np.unique(values)) <= 5 and len(values) >= 30:
+        return "categorical"
+    counts = whole and 0 <= values.min() <= 1 and np.median(values) <= 20
     return "poisson" if counts else "normal"
