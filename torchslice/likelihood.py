@@ -14,6 +14,7 @@ from torchslice.numerics.groups import Members, Tensors, count_labels, sum_by
 from torchslice.numerics.random import Rng
 from torchslice.state import State
 
+_MANY, _MOST_SCORES = 1000, 2**33
 _ROW_BYTES = 256
 """For each row of each chain, at the peak of a sweep."""
 
@@ -35,11 +36,13 @@ class Likelihood:
         self.memory = memory_of(compute.device)
 
     def check_slots(self, chains: int, width: int, advice: str) -> None:
+        what = f"{width:,} clusters or sticks in each of {chains:,} chains"
         if (need := chains * width * self.slot_bytes) > self.memory / 2:
             raise InputError(
-                f"{width:,} clusters in each of {chains} chains need about {gigabytes(need)}, "
-                f"over half of the {gigabytes(self.memory)} here. {advice}"
+                f"{what} need about {gigabytes(need)}, over half of the {gigabytes(self.memory)} here. {advice}"
             )
+        if width > _MANY and (scores := chains * width * self.rows) > _MOST_SCORES:
+            raise InputError(f"{what} make {scores:.1e} densities a sweep, which would take minutes. {advice}")
 
     def check_rows(self, chains: int) -> None:
         if (need := chains * self.rows * _ROW_BYTES) > self.memory:

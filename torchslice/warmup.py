@@ -19,7 +19,7 @@ _RATES = (0.1, 1.0)
 
 class Warmup:
     def __init__(self, options: Options, rows: int) -> None:
-        self.options, self.searches = options, options.search and rows > 1
+        self.options, self.rows = options, rows
         self.remaining = 0
         self.split_merge = _FIRST_RATE if options.split_merge is None else options.split_merge
         self.counts: Any = 0
@@ -27,7 +27,8 @@ class Warmup:
         self.search: Search | None = None
 
     def begin(self, sweeps: int) -> None:
-        budget = int(_SEARCH_SHARE * sweeps) if self.searches else 0
+        # On a small table exact sweeps soon find everything, and the search would only take their time.
+        budget = min(int(_SEARCH_SHARE * sweeps), self.rows // 2) if self.options.search else 0
         self.remaining, self.counts, self.search = sweeps, 0, Search(budget) if budget else None
 
     def sweep(self, scheme: Scheme, state: State, rng: Rng, sweep: int) -> tuple[State, Info]:

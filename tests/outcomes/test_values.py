@@ -78,6 +78,11 @@ def test_a_value_outside_the_family_is_named(family, columns, message):
         fit(family, **columns)
 
 
+def test_events_may_be_coded_as_in_r():
+    first, second = (fit(outcomes.Weibull("y", event="e"), y=W + 2, e=codes) for codes in ([0, 1, 1], [1, 2, 2]))
+    assert torch.equal(first.trace["shape"], second.trace["shape"])
+
+
 def test_rows_are_dropped_only_when_asked(tmp_path):
     frame = study()
     frame.loc[3, "age"], frame.loc[5, "height"], frame.loc[7, "ill"] = np.nan, np.nan, None

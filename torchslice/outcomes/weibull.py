@@ -18,7 +18,7 @@ from torchslice.outcomes.family import Family, Row, check_values
 class Weibull(Family):
     """A time with the cumulative hazard t^shape · exp(η).
 
-    `event` is the column that tells an event (1, True or yes) from a censored time; without it no
+    `event` tells an event (1, True or yes; as in R, 2 among 1 and 2) from a censored time; without it no
     time is censored. `shape`, which all clusters share, is LogNormal(0, 1) by default. Under the
     default prior of θ, time is counted in units of its mean.
     """
@@ -52,7 +52,7 @@ class Weibull(Family):
         schema: Schema = {"unit": mean if self.theta is None else 1.0}
         schema["pivot"] = float((positive / schema["unit"]).log().mul(positive / mean).mean().nan_to_num())
         if self.event is not None:
-            schema["event_levels"] = two_levels(table, self.event, None)
+            schema["event_levels"] = two_levels(table, self.event, 2 if table.levels(self.event) == [1, 2] else None)
         return schema
 
     def _encode(self, schema: Schema, table: Table) -> Tensors:

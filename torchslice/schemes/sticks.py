@@ -23,8 +23,6 @@ from torchslice.state import State
 
 _MOST_STICKS = 2**25
 """Over all chains."""
-_MOST_SCORES = 2**33
-"""Rows × sticks × chains in one sweep: past this a sweep takes minutes."""
 
 
 class StickScheme(Scheme):
@@ -124,10 +122,6 @@ class StickScheme(Scheme):
         live = state.sizes > 0
         if count := int(vacant.sum(1).max()):
             likelihood.check_slots(len(live), state.width + count, self.advice)
-            if state.labels.numel() * count > _MOST_SCORES:
-                raise InputError(
-                    f"Scheme {self.name!r} would score {count:,} empty sticks for every row. {self.advice}"
-                )
             positions, _ = pack_true(vacant, count)
             live = torch.cat([live, likelihood.compute.arange(count) < vacant.sum(1, keepdim=True)], 1)
             state = state.extended(count, likelihood.draw_from_prior(state, count, rng), {"position": positions})
