@@ -67,6 +67,11 @@ def outcomes(name, model, frame, held, columns):
         "torchslice": ts.fit(model, frame[~held], **OPTIONS).predict(frame[held]).mean.numpy(),
         "logistic regression": LogisticRegression(max_iter=1000).fit(x[~held], y[~held]).predict_proba(x[held])[:, 1],
     }
+    if len(model.blocks) > 1:
+        effects = [*model.outcome.fixed_effects, *model.blocks[1].columns]
+        adjusted = ts.Model(model.blocks[0], outcome=ts.outcomes.Bernoulli(model.outcome.column, fixed_effects=effects))
+        title = "torchslice, with the continuous columns as fixed effects"
+        chances[title] = ts.fit(adjusted, frame[~held], **OPTIONS).predict(frame[held]).mean.numpy()
     for method, p in chances.items():
         yield {
             "table": name,

@@ -35,10 +35,9 @@ def _table(frame: pd.DataFrame) -> Table:
 def print_results(posterior: Posterior, folder: Path) -> None:
     console = Console(highlight=False, markup=False, emoji=False, width=None if sys.stdout.isatty() else 160)
     console.print(_table(words.summary_table(posterior._summary, 12)))
-    count = int(posterior.partition().max()) + 1
-    largest = f", of which the {_MOST_CLUSTERS} largest are" if count > _MOST_CLUSTERS else ""
-    console.print(f"The best partition has {count} cluster{'s' * (count > 1)}{largest}:")
-    console.print(_table(posterior._cluster_table(_MOST_CLUSTERS, 2)))
+    shown, sentence = words.shown_clusters(posterior.partition(), _MOST_CLUSTERS)
+    console.print(sentence)
+    console.print(_table(posterior._cluster_table(shown, 2)))
     headline, *details = words.describe_verdict(posterior._verdict, folder)
     console.print(headline, style="green" if posterior.converged else "bold yellow", soft_wrap=True)
     lines = [

@@ -14,7 +14,8 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
-from torchslice.posterior.profile_plot import INK, draw_intervals, profile_figure, shorten
+from torchslice.posterior.profile_plot import INK, MOST_CLUSTERS, draw_intervals, profile_figure, shorten
+from torchslice.posterior.words import shown_clusters
 
 if TYPE_CHECKING:
     from torchslice.posterior.posterior import Posterior
@@ -141,7 +142,8 @@ def all_figures(posterior: "Posterior") -> dict[str, Figure]:
     schema, summary = posterior._schema, posterior._summary
     trace = {name: values.numpy() for name, values in posterior.trace.items()}
     with styled():
-        figures = {"profiles": profile_figure(posterior.model, schema, posterior._profiles)}
+        shown, _ = shown_clusters(posterior.partition(), MOST_CLUSTERS)
+        figures = {"profiles": profile_figure(posterior.model, schema, posterior._profiles.query(f"cluster < {shown}"))}
         if "beta" in trace:
             figures["fixed_effects"] = _entries(summary, "beta", "β, with 95% interval", ranked=False)
         if "relevance" in trace:

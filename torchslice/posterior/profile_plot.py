@@ -106,8 +106,7 @@ def _draw_heat(figure: Figure, axes: Axes, rows: pd.DataFrame, order: list[int],
 
 
 def profile_figure(model: Model, schema: Schema, profiles: pd.DataFrame) -> Figure:
-    """The 40 largest clusters, by falling risk where there is one."""
-    profiles = profiles[profiles.cluster < MOST_CLUSTERS]
+    """The clusters by falling risk, where there is one."""
     shares, risks = profiles[profiles.kind == "share"].set_index("cluster"), profiles[profiles.kind == "risk"]
     order = (
         list(risks.sort_values("mean", ascending=False).cluster) if len(risks) == len(shares) else list(shares.index)

@@ -78,10 +78,7 @@ def _effects(posterior: "Posterior") -> str:
 
 
 def _clusters(posterior: "Posterior", figure: Figure) -> str:
-    count = int(posterior.partition().max()) + 1
-    caption = f"The partition of least expected variation of information has {count} cluster{'s' * (count > 1)}."
-    if count > MOST_CLUSTERS:
-        caption += f" The {MOST_CLUSTERS} largest are shown."
+    shown, caption = words.shown_clusters(posterior.partition(), MOST_CLUSTERS)
     if posterior.model.outcome and posterior.model.outcome.fixed_effects:
         caption += " Risks are at the means of the fixed effects."
     caption += " Red is above the overall value and blue below; of many columns, those that differ most are drawn."
@@ -90,7 +87,7 @@ def _clusters(posterior: "Posterior", figure: Figure) -> str:
         "Clusters",
         caption,
         _image(figure, "Risks beside covariate profiles"),
-        _table(posterior._cluster_table(MOST_CLUSTERS, 4)),
+        _table(posterior._cluster_table(shown, 4)),
     )
 
 

@@ -5,6 +5,7 @@ from pathlib import Path
 
 import numpy as np
 import pandas as pd
+from torch import Tensor
 
 from torchslice.factor import Schema
 from torchslice.model import Model
@@ -77,6 +78,16 @@ def describe_verdict(verdict: Verdict, folder: Path | None) -> list[str]:
     if folder:
         advice = f"Lengthen the run with: {resume_command(folder, draws)}"
     return ["Not converged: the results may depend on where the chains started.", *verdict.problems, advice]
+
+
+def shown_clusters(partition: Tensor, most: int) -> tuple[int, str]:
+    """How many of the largest clusters to show, and a sentence on that. A few stray rows have no profile to speak of."""
+    sizes = partition.bincount()
+    shown = min(int((sizes >= min(5, len(partition) / 200)).sum()), most) or min(len(sizes), most)
+    text = f"The best partition has {len(sizes):,} cluster{'s' * (len(sizes) > 1)}."
+    if shown < len(sizes):
+        text += f" Shown here: the {shown} largest. The others hold {int(sizes[shown:].sum()):,} of the rows."
+    return shown, text
 
 
 def feature_name(column: str, level: object) -> str:
