@@ -5,6 +5,7 @@ Compare figures from one run only, with nothing else running.
 """
 
 import argparse
+import contextlib
 import functools
 import platform
 import tempfile
@@ -38,7 +39,8 @@ class Bench:
 
 
 def write_table(name, rows, path):
-    return {"status": command(["simulate", name, "--rows", str(rows), "--out", str(path)])}
+    with contextlib.redirect_stdout(None):
+        return {"status": command(["simulate", name, "--rows", str(rows), "--out", str(path)])}
 
 
 @functools.cache

@@ -10,7 +10,7 @@ from torchslice.data.simulate import simulate
 
 WINDOW = 500
 TABLES, ROWS = 10, 300
-VARIANTS = {"moves 1 and 2": {"label_moves": (1, 2)}, "all three moves": {}, "anchored": {"scheme": "anchored"}}
+VARIANTS = {"moves (1, 2)": {"label_moves": (1, 2)}, "moves (1, 2, 3)": {}, "anchored": {"scheme": "anchored"}}
 
 
 def starts():
@@ -52,7 +52,8 @@ def recovery(axes):
     for moves, changes in VARIANTS.items():
         traces = [common.fit("hastie_alpha", table, **changes).trace for table in tables]
         alpha, clusters = (torch.cat([trace[name] for trace in traces]).numpy() for name in ("alpha", "clusters"))
-        axes.plot(grid, stats.gaussian_kde(alpha.ravel(), 0.25)(grid), label=moves)
+        if moves != "anchored":
+            axes.plot(grid, stats.gaussian_kde(alpha.ravel(), 0.25)(grid), label=moves)
         excess = common.estimate(alpha - alpha_given(clusters))
         rows.append(
             {

@@ -13,7 +13,7 @@ def run():
     common.draw_density(left, posterior, data, "predictive density")
     right.plot(common.running_mean(posterior.trace["clusters"]), linewidth=1)
     right.axhline(check.trace["clusters"].mean(), color="k", linestyle=":")
-    right.set(title="running mean of K (dotted: anchored)", xlabel="sweep", ylim=(1, 8))
+    right.set(title="running mean of K (dotted: anchored)", xlabel="sweep", ylim=(1, 14))
     show(
         "Walker",
         [
