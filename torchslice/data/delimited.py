@@ -25,6 +25,8 @@ _MARKS = (
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
 _SAMPLE = 200
+# From 3.1 on, pandas rounds correctly by default and deprecates the option.
+_EXACT_FLOATS = {"float_precision": "round_trip"} if tuple(map(int, pd.__version__.split(".")[:2])) < (3, 1) else {}
 
 
 def decode(raw: bytes, source: str) -> str:
@@ -190,5 +192,5 @@ def _parse(body: list[str], delimiter: str, width: int, missing: Sequence[Level]
             keep_default_na=False,
             na_values=["", *map(str, missing)],
             decimal=decimal or "\x01",
-            float_precision="round_trip",
+            **_EXACT_FLOATS,
         )
