@@ -81,7 +81,7 @@ def describe_verdict(verdict: Verdict, folder: Path | None) -> list[str]:
 
 
 def shown_clusters(partition: Tensor, most: int) -> tuple[int, str]:
-    """How many of the largest clusters to show, and a sentence on that. A few stray rows have no profile to speak of."""
+    """How many of the largest clusters to show, and a sentence on that. A few stray rows have no profile."""
     sizes = partition.bincount()
     shown = min(int((sizes >= min(5, len(partition) / 200)).sum()), most) or min(len(sizes), most)
     text = f"The best partition has {len(sizes):,} cluster{'s' * (len(sizes) > 1)}."

@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 
 from torchslice.numerics.categorical import IMPOSSIBLE
-from torchslice.numerics.groups import pack_true, select, take
+from torchslice.numerics.groups import Tensors, pack_true, select, take
 from torchslice.numerics.random import Rng
 from torchslice.processes.base import count_clusters
 from torchslice.schemes.base import Tick, UrnScheme
@@ -63,13 +63,7 @@ class Anchored(UrnScheme):
 
         single = (state.sizes == 1).gather(1, labels)
         window = self._window(turn)
-        carried = [
-            {
-                name: select(single[:, window], take(part.clusters[name], labels[:, window]), fresh)
-                for name, fresh in factor.draw_carried(len(labels), window.stop - window.start, rng).items()
-            }
-            for factor, part in zip(likelihood.factors, state.parts, strict=True)
-        ]
+        carried = self._carried_alone(state, single[:, window], labels[:, window], rng)
         odds = (likelihood.log_alone(state, window, carried) - log_totals[:, window]).double()
         alone = single.clone()  # outside the window a row stays alone, or stays in company
         alone[:, window] = rng.uniform(*odds.shape) < odds.add_(state.process["log_rate"][:, None]).sigmoid_()
@@ -83,21 +77,33 @@ class Anchored(UrnScheme):
             accepted = rng.accept(self.process.log_correction(before, after, likelihood.rows))[:, None]
             born, joins = born & accepted, joins & accepted
 
-        state, labels = likelihood.collapse(state, imputing=True), picks.where(joins, labels)
-        if births := int(born.sum(1).max()):
-            likelihood.check_slots(
-                len(labels), state.width + births, "Use a smaller alpha or discount, or fewer chains."
-            )
-            places, rank = pack_true(born[:, window], births)
-            newborn = []
-            for factor, part, own in zip(likelihood.factors, state.parts, carried, strict=True):
-                own = {name: take(value, places) for name, value in own.items()}
-                newborn.append(
-                    factor.draw_alone(places + window.start, own, part.shared, rng) if factor.imputes else own
-                )
-            labels[:, window] = torch.where(born[:, window], rank + state.width, labels[:, window])
-            state = state.extended(births, newborn)
+        state = likelihood.collapse(state, imputing=True)
+        state, labels = self._open_clusters(state, picks.where(joins, labels), born[:, window], window, carried, rng)
         return likelihood.relabel(state, labels, rng), fit
+
+    def _carried_alone(self, state: State, single: Tensor, labels: Tensor, rng: Rng) -> list[Tensors]:
+        """The parameters with no closed form that each row would have alone: its own, or else a prior draw."""
+        carried = []
+        for factor, part in zip(self.likelihood.factors, state.parts, strict=True):
+            fresh = factor.draw_carried(len(labels), labels.shape[1], rng)
+            carried.append({name: select(single, take(part.clusters[name], labels), fresh[name]) for name in fresh})
+        return carried
+
+    def _open_clusters(
+        self, state: State, labels: Tensor, born: Tensor, window: slice, carried: list[Tensors], rng: Rng
+    ) -> tuple[State, Tensor]:
+        """A new slot for each row of the window that is `born`, and the labels with them. One host sync."""
+        if not (births := int(born.sum(1).max())):
+            return state, labels
+        advice = "Use a smaller alpha or discount, or fewer chains."
+        self.likelihood.check_slots(len(labels), state.width + births, advice)
+        places, rank = pack_true(born, births)
+        newborn = []
+        for factor, part, of_rows in zip(self.likelihood.factors, state.parts, carried, strict=True):
+            own = {name: take(value, places) for name, value in of_rows.items()}
+            newborn.append(factor.draw_alone(places + window.start, own, part.shared, rng) if factor.imputes else own)
+        labels[:, window] = torch.where(born, rank + state.width, labels[:, window])
+        return state.extended(births, newborn), labels
 
     def _window(self, turn: int) -> slice:
         """The rows that may stand alone or cease to: all, unless m(i) is costly, and then each part in turn."""
