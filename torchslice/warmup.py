@@ -15,6 +15,8 @@ from torchslice.state import State
 _SEARCH_SHARE = 0.8
 _FIRST_RATE = 0.5
 _RATES = (0.1, 1.0)
+_DOUBT = 30
+"""Rejections that are added to the count, so that one lucky try in a short warm-up does not set the rate."""
 
 
 class Warmup:
@@ -42,7 +44,7 @@ class Warmup:
         if not self.remaining and self.options.split_merge is None and not isinstance(self.counts, int):
             # By counts and never by the clock, so that a seed fixes the draws.
             accepted, tried = self.counts.tolist()
-            self.split_merge = round(min(max(4 * accepted / max(tried, 1), _RATES[0]), _RATES[1]), 2)
+            self.split_merge = round(min(max(4 * accepted / (tried + _DOUBT), _RATES[0]), _RATES[1]), 2)
         return state, info
 
     def _search(self, search: Search, scheme: Scheme, state: State, rng: Rng, sweep: int) -> tuple[State, Info]:
