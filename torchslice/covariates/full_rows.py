@@ -1,5 +1,6 @@
 """Passes over the rows for a full covariance."""
 
+import math
 from abc import abstractmethod
 from typing import Any
 
@@ -16,8 +17,8 @@ from torchslice.numerics.logs import LOG_2PI
 from torchslice.numerics.random import Rng
 
 _BAND = 64
-_PIECE = (416, 832)
-"""The fewest and most rows in one whitening product on the CPU. Past the most, MKL is three times slower."""
+_PIECE = (416, 1664)
+"""The fewest and most rows in one whitening product on the CPU. Past the most, it leaves the cache."""
 
 
 def _whitening(mean: Tensor, root: Tensor) -> Tensor:
@@ -68,22 +69,26 @@ class FullRows(GaussianRows):
         whitening, slots = _whitening(mean, root).flatten(0, 1).to(self.compute.dtype), mean.shape[:2].numel()
         # A band of the triangle's rows needs only the leading columns.
         bands = [whitening[:, low : low + _BAND, : low + _BAND + 1].flatten(0, 1) for low in range(0, self.dims, _BAND)]
-        lines = len(bands[0])
-        elements = min(lines * min(max(2**19 // lines, _PIECE[0]), _PIECE[1]), 2**22)
+        lines, threads = len(bands[0]), torch.get_num_threads() if mean.device.type == "cpu" else 1
+        elements = min(lines * min(max(2**20 // lines, _PIECE[0]), _PIECE[1]), 2**22)
         constant = (log_diagonal(root) - self.dims / 2 * LOG_2PI).to(self.compute.dtype)[..., None]
         table = self.gaps.table(mean, root) if self.gaps else None
 
         def squares(band: Tensor, values: Tensor) -> Tensor:
             if values.requires_grad:
-                return (band @ values.T).square()
-            return torch.mm(band, values.T, out=self.compute.buffer("whitened", len(band), len(values))).square_()
+                return (band @ values.mT).square()
+            buffer = self.compute.buffer("whitened", len(values), len(band), values.shape[1])
+            return torch.bmm(band.expand(len(values), -1, -1), values.mT, out=buffer).square_()
 
         def add(rows: slice, out: Tensor) -> None:
             values, flat = self.values[rows], out.add_(constant).flatten(0, 1)
             for piece in self.compute.chunks(len(values), lines, elements):
+                # Each thread keeps its own rows through all three passes, so they stay in its cache.
+                shares = math.gcd(piece.stop - piece.start, 16, threads)
+                some = values[piece].unflatten(0, (shares, -1))
                 for band in bands:
-                    distances = squares(band, values[piece, : band.shape[1]]).view(slots, -1, piece.stop - piece.start)
-                    flat[:, piece].sub_(distances.sum(1), alpha=0.5)
+                    distances = squares(band, some[..., : band.shape[1]]).unflatten(1, (slots, -1)).sum(2)
+                    flat[:, piece].unflatten(1, (shares, -1)).sub_(distances.transpose(0, 1), alpha=0.5)
             if self.gaps and table is not None:
                 self.gaps.correct(table, rows, out)
 

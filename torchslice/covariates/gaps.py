@@ -75,7 +75,7 @@ class Gaps:
         for group in self.groups:
             low, high = np.searchsorted(group.host_rows, [rows.start, rows.stop]).tolist()
             missing = len(group.columns)
-            for piece in self.compute.chunks(high - low, missing * (missing * tables + self.dims), 2**20):
+            for piece in self.compute.chunks(high - low, missing * (missing * tables + self.dims), 2**21):
                 yield group.rows[low:high][piece], group.columns[:, low:high][:, piece]
 
     def table(self, mean: Tensor, root: Tensor) -> Tensor:
@@ -98,7 +98,7 @@ class Gaps:
             twice = table.new_full((), len(columns) * LOG_2PI)
             for pivot, _, right in self._systems(table, some, columns):
                 twice = torch.addcmul(twice - pivot.log(), right, right / pivot)
-            corrections.index_put_((some - rows.start,), twice)
+            corrections.index_copy_(0, some - rows.start, twice)
         flat = out.flatten(0, 1)
         flat.add_(corrections[:, : len(flat)].T, alpha=0.5)
 
@@ -114,14 +114,15 @@ class Gaps:
         """Each chain's rows completed from their own clusters, and the log density of each row's drawn cells."""
         chains, clusters = mean.shape[:2]
         lines = augmented_precision(mean, root).flatten(0, 2)
+        narrow = lines.to(self.values.dtype)
         first_lines = (labels + self.compute.arange(chains)[:, None] * clusters).T * self.dims
         completed, log_density = self.values.repeat(chains, 1, 1), self.compute.zeros(chains, len(self.values))
         for some, columns in self._pieces(slice(0, len(self.values)), chains * self.dims):
             chosen = first_lines[some] + columns[..., None]  # [missing, rows, chains]
             right = (
-                lines.index_select(0, chosen.flatten()).view(*chosen.shape, -1).mul_(self.values[some, None]).sum(-1)
+                narrow.index_select(0, chosen.flatten()).view(*chosen.shape, -1).mul_(self.values[some, None]).sum(-1)
             )
-            steps = _eliminate(lines.take(chosen[:, None] * (self.dims + 1) + columns[..., None] + 1), right)
+            steps = _eliminate(lines.take(chosen[:, None] * (self.dims + 1) + columns[..., None] + 1), right.double())
             noise = rng.normal(*chosen.shape)
             completed[:, some, columns + 1] = _substitute(steps, noise).permute(2, 0, 1).to(completed.dtype)
             pivots = torch.stack([pivot for pivot, _, _ in steps])
