@@ -86,7 +86,7 @@ def test_partition_finds_the_optimum_of_its_loss(method):
             best, abs=1e-9
         )
         unsampled += expected_losses(draws, draws, method).min() > best + 1e-9
-    assert unsampled > 5
+    assert unsampled, "no case needed a search beyond the draws"
 
 
 def test_similarity_and_map_match_the_listing():

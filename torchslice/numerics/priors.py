@@ -3,7 +3,6 @@
 import copy
 import inspect
 import math
-import weakref
 from numbers import Real
 from typing import Any
 
@@ -11,6 +10,7 @@ import pyro.distributions
 import torch
 from torch import Tensor
 from torch.distributions import Distribution, Independent, Transform, constraints
+from torch.distributions.transforms import _InverseTransform
 
 from torchslice.errors import InputError
 from torchslice.numerics.groups import Tensors
@@ -54,13 +54,9 @@ def rebuild(prior: Any, device: torch.device = _CPU) -> Any:
     if not isinstance(prior, Distribution | Transform | constraints.Constraint):
         return prior
     twin = copy.copy(prior)
-    # A transform's weak reference is to the inverse of the original, so the copy drops it.
-    vars(twin).update(
-        {
-            name: None if isinstance(value, weakref.ref) else rebuild(value, device)
-            for name, value in vars(prior).items()
-        }
-    )
+    # A transform and its cached inverse refer to each other, so the copy drops the cache.
+    cached = ["_inv"] if isinstance(prior, Transform) and not isinstance(prior, _InverseTransform) else []
+    vars(twin).update({name: None if name in cached else rebuild(value, device) for name, value in vars(prior).items()})
     if isinstance(twin, Distribution):
         twin._validate_args = False
     return twin
