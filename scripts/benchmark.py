@@ -15,7 +15,7 @@ from pathlib import Path
 import torch
 from bench import ours, peers
 from bench.isolated import isolated, memory
-from bench.tables import SIMULATED, show
+from bench.tables import show
 
 from torchslice.cli.main import main as command
 from torchslice.data.simulate import DESIGNS
@@ -150,7 +150,7 @@ def main():
         "studies", nargs="*", metavar="STUDY", help=f"any of {', '.join(studies)}, or all (default: sweeps answers)"
     )
     parser.add_argument("--device", help="(default: CUDA if present)")
-    parser.add_argument("--tables", nargs="+", choices=SIMULATED, default=list(SIMULATED))
+    parser.add_argument("--tables", nargs="+", choices=DESIGNS, default=list(DESIGNS))
     parser.add_argument("--rows", type=int, help="in place of each table's own, for a quick look")
     parser.add_argument("--no-peers", action="store_true")
     given = parser.parse_args()

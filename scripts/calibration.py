@@ -6,7 +6,7 @@ import warnings
 
 import numpy as np
 import pyro.distributions as dist
-from bench.tables import show
+from bench.tables import categorical_codes, show
 from scipy import special, stats
 
 import torchslice as ts
@@ -19,11 +19,6 @@ FAMILIES = {
 }
 
 
-def covariates(labels, columns, rng):
-    edges = rng.dirichlet(np.ones(4), (labels.max() + 1, columns)).cumsum(2)[labels, :, :-1]
-    return (rng.random((len(labels), columns, 1)) > edges).sum(2)
-
-
 def from_the_prior(dispersion, rng):
     truth = {"alpha": rng.gamma(2), "beta": rng.normal(0, 0.5), dispersion: rng.lognormal(0, 0.3)}
     labels = np.zeros(ROWS, dtype=int)
@@ -33,7 +28,7 @@ def from_the_prior(dispersion, rng):
         )
     w = rng.normal(size=ROWS)
     eta = rng.normal(size=labels.max() + 1)[labels] + truth["beta"] * (w - w.mean())
-    data = {"x": covariates(labels, COLUMNS, rng), "w": w}
+    data = {"x": categorical_codes(labels, COLUMNS, 4, rng), "w": w}
     if dispersion == "scale":
         return truth, data | {"y": rng.normal(eta, truth["scale"])}
     times, censored = (rng.exponential(size=ROWS) * np.exp(-eta)) ** (1 / truth["shape"]), rng.exponential(3, ROWS)
@@ -80,7 +75,7 @@ def coverage(repeats):
         labels, w, theta = rng.integers(6, size=1206), rng.normal(size=1206), rng.normal(-0.5, 1, 6)
         labels[-6:] = range(6)
         risk = special.expit(theta[labels] + 0.5 * (w - w[:-6].mean()))
-        data = {"x": covariates(labels, 40, rng), "w": w, "y": rng.random(1206) < risk}
+        data = {"x": categorical_codes(labels, 40, 4, rng), "w": w, "y": rng.random(1206) < risk}
         model = ts.Model(ts.Categorical("x", levels=4), outcome=ts.outcomes.Bernoulli("y", fixed_effects="w"))
         posterior = ts.fit(
             model, {name: values[:-6] for name, values in data.items()}, chains=2, warmup=40, draws=150, seed=seed

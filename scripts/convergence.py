@@ -23,7 +23,7 @@ def listed(values, form="{:,.0f}"):
 
 def separated(given):
     rows = []
-    for name in tables.SIMULATED[:4]:
+    for name in ("categorical", "gaussian", "mixed", "wide"):
         scores, counts, began = [], [], time.perf_counter()
         for seed in given.seeds:
             frame = simulate(name, seed=seed)

@@ -34,6 +34,15 @@ def replacing(path: Path) -> Iterator[IO[bytes]]:
                 partial.unlink(missing_ok=True)
 
 
+@contextlib.contextmanager
+def writing_in(folder: Path) -> Iterator[None]:
+    """Reports the system's refusal as a `WriteError` that names the folder."""
+    try:
+        yield
+    except OSError as error:
+        raise WriteError(f"{folder} cannot be written: {error.strerror}.") from None
+
+
 def write_text(path: Path, text: str) -> None:
     with replacing(path) as file:
         file.write(text.encode())

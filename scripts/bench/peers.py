@@ -37,7 +37,6 @@ def premium(path, sweeps, traced=False):
             f"{folder}/run",
             str(sweeps),
             str(1 if traced else sweeps),
-            "truth",
         ]
         with subprocess.Popen(command, stdout=subprocess.PIPE, text=True) as process:
             times = {int(line.split()[1]): time.perf_counter() for line in process.stdout if line.startswith("Sweep:")}

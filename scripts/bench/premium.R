@@ -1,5 +1,5 @@
-# Runs PReMiuM on one simulated table. Arguments: TABLE.csv OUTPUT_STEM SWEEPS EVERY START
-# START is "truth", or a number of initial clusters. Draws are written every EVERY sweeps.
+# Runs PReMiuM on one simulated table. Arguments: TABLE.csv OUTPUT_STEM SWEEPS EVERY
+# It starts from the true partition. Draws are written every EVERY sweeps.
 suppressMessages(library(PReMiuM))
 given <- commandArgs(trailingOnly = TRUE)
 table <- as.data.frame(data.table::fread(given[1]))
@@ -13,10 +13,6 @@ options <- list(
   nFilter = as.integer(given[4]), seed = 1
 )
 if (options$xModel == "Mixed") options <- c(options, list(discreteCovs = discrete, continuousCovs = continuous))
-if (given[5] == "truth") {
-  options$hyper <- setHyperparams(initAlloc = table$truth)
-  options$nClusInit <- max(table$truth) + 1
-} else {
-  options$nClusInit <- as.integer(given[5])
-}
+options$hyper <- setHyperparams(initAlloc = table$truth)
+options$nClusInit <- max(table$truth) + 1
 invisible(do.call(profRegr, options))

@@ -1,39 +1,39 @@
 """The tables that are measured, each with its model."""
 
+from pathlib import Path
+
 import numpy as np
 import pandas as pd
 
 import torchslice as ts
 from torchslice.data.sources import as_table
+from torchslice.run.config import read_config
 
-SIMULATED = ("categorical", "gaussian", "mixed", "wide", "cohort")
-NHANES_CATEGORICAL = [
-    "Race1",
-    "Education",
-    "MaritalStatus",
-    "HomeOwn",
-    "Work",
-    "HealthGen",
-    "SleepTrouble",
-    "PhysActive",
-    "Alcohol12PlusYr",
-    "Smoke100",
-]
-NHANES_GAUSSIAN = ["BMI", "Pulse", "BPSysAve", "BPDiaAve", "DirectChol", "TotChol"]
+CONFIGS = Path(__file__).parents[2] / "configs"
 
 
-def simulated_model(columns, diagonal=False, **options):
+def simulated_model(columns, **options):
     blocks = [ts.Categorical("c*")] if "c0" in columns else []
-    blocks += [ts.Gaussian("g*", diagonal=diagonal)] if "g0" in columns else []
+    blocks += [ts.Gaussian("g*")] if "g0" in columns else []
     return ts.Model(*blocks, outcome=ts.outcomes.Bernoulli("y", fixed_effects="w*"), **options)
 
 
 def nhanes(path, continuous):
     """The 9,144 complete cases."""
+    settings = read_config(CONFIGS / "nhanes.yaml")
+    categorical, gaussian, outcome, effects = (
+        settings[key] for key in ("categorical", "gaussian", "outcome", "fixed_effects")
+    )
     frame = pd.read_csv(path, keep_default_na=False, na_values=[""])
-    frame = frame[[*NHANES_CATEGORICAL, *NHANES_GAUSSIAN, "Diabetes", "Age", "Gender"]].dropna()
-    blocks = [ts.Categorical(NHANES_CATEGORICAL), *([ts.Gaussian(NHANES_GAUSSIAN)] if continuous else [])]
-    return ts.Model(*blocks, outcome=ts.outcomes.Bernoulli("Diabetes", fixed_effects=["Age", "Gender"])), frame
+    frame = frame[[*categorical, *gaussian, outcome, *effects]].dropna()
+    blocks = [ts.Categorical(categorical), *([ts.Gaussian(gaussian)] if continuous else [])]
+    return ts.Model(*blocks, outcome=ts.outcomes.Bernoulli(outcome, fixed_effects=effects)), frame
+
+
+def categorical_codes(labels, columns, levels, rng):
+    """Each cluster's level probabilities are a draw from the flat Dirichlet."""
+    edges = rng.dirichlet(np.ones(levels), (np.max(labels) + 1, columns)).cumsum(2)[labels, :, :-1]
+    return (rng.random((len(labels), columns, 1)) > edges).sum(2)
 
 
 def example(name):
@@ -54,7 +54,7 @@ def elderly():
 
 def light_chains():
     frame = example("survival/flchain")
-    frame[["kappa", "lambda", "creatinine"]] = np.log(frame[["kappa", "lambda", "creatinine"]])
+    frame[["kappa", "lambda"]] = np.log(frame[["kappa", "lambda"]])
     blocks = ts.Categorical(["sex", "mgus"]), ts.Gaussian(["kappa", "lambda", "age"])
     return ts.Model(*blocks, outcome=ts.outcomes.Bernoulli("death")), frame
 

@@ -1,7 +1,5 @@
 """Running a config of configs/papers, and drawing what it gives."""
 
-from pathlib import Path
-
 import numpy as np
 from bench import tables
 from matplotlib.figure import Figure
@@ -11,7 +9,7 @@ from torchslice.run.config import read_config
 from torchslice.run.model_settings import model_of_settings
 from torchslice.settings import GROUPS
 
-CONFIGS = Path(__file__).parents[2] / "configs" / "papers"
+CONFIGS = tables.CONFIGS / "papers"
 
 
 def configured(name, **changes):
@@ -62,7 +60,7 @@ def running_mean(values):
     return (values.cumsum(1) / np.arange(1, values.shape[1] + 1)).T
 
 
-def estimate(values, digits=2):
+def estimate(values):
     """The mean of `[chains, draws]`, with its standard error across the chains."""
     means = np.asarray(values).mean(1)
-    return f"{means.mean():.{digits}f} ± {means.std(ddof=1) / len(means) ** 0.5:.{digits}f}"
+    return f"{means.mean():.2f} ± {means.std(ddof=1) / len(means) ** 0.5:.2f}"

@@ -2,7 +2,7 @@
 
 import numpy as np
 import torch
-from bench.tables import show
+from bench.tables import categorical_codes, show
 from scipy import special, stats
 
 from papers import common
@@ -30,8 +30,7 @@ def table_from_the_prior(alpha, rng):
     for row in range(ROWS):
         labels.append(len(set(labels)) if rng.random() < alpha / (alpha + row) else labels[rng.integers(row)])
     clusters, effects = max(labels) + 1, rng.normal(size=(ROWS, 10))
-    edges = rng.dirichlet(np.ones(5), (clusters, 10)).cumsum(2)[labels, :, :-1]
-    codes = (rng.random((ROWS, 10, 1)) > edges).sum(2)
+    codes = categorical_codes(labels, 10, 5, rng)
     eta = 2.5 * rng.standard_t(7, clusters)[labels] + effects @ (2.5 * rng.standard_t(7, 10))
     columns = {f"c{j}": codes[:, j] for j in range(10)} | {f"w{j}": effects[:, j] for j in range(10)}
     return columns | {"y": rng.random(ROWS) < special.expit(eta)}

@@ -20,10 +20,10 @@ from torchslice.schemes.base import Tick
 CODES, STICKS, CHAINS = np.array([0, 0, 1]), 6, 3000
 
 
-def exact_draws(sigma, alpha, rate, keep=lambda labels, weights, uniform: True):
+def exact_draws(sigma, rate, keep=lambda labels, weights, uniform: True):
     """Sticks, labels, slice uniforms and total masses given the data, with every label among the first sticks."""
     numbers, count, a = np.random.default_rng(0), 800_000, sigma / (1 - sigma)
-    sticks = numbers.beta(1 - sigma, alpha + sigma * np.arange(1, STICKS + 1), (count, STICKS)).clip(1e-100, 1 - 1e-15)
+    sticks = numbers.beta(1 - sigma, sigma * np.arange(1, STICKS + 1), (count, STICKS)).clip(1e-100, 1 - 1e-15)
     left = np.cumprod(1 - sticks, 1)
     labels, uniform = (numbers.random((count, 3, 1)) > 1 - left[:, None]).sum(2), numbers.random((count, 3))
     # The mass past the sticks is stable, tilted by s^(-Nσ): z ∝ K(z)^(-Nσ/a), and K(z) s^(-a) is Gamma.
@@ -82,7 +82,7 @@ def test_the_label_step(monkeypatch, process, sigma, rate, scheme):
             return (labels - np.log(uniform) < STICKS).all(1)
         return (weights * uniform > 0.25).all(1)
 
-    sticks, labels, uniform, mass = exact_draws(sigma, 0.0, rate, bounded)
+    sticks, labels, uniform, mass = exact_draws(sigma, rate, bounded)
     engine, before = placed(process, scheme, sticks, labels, mass)
     fresh, given = Rng.log_uniform, iter([uniform.log()])
     monkeypatch.setattr(
@@ -99,7 +99,7 @@ def test_the_label_step(monkeypatch, process, sigma, rate, scheme):
 
 @pytest.mark.parametrize(("process", "sigma", "rate", "scheme"), [case for case in CASES if case[3] != "walker"])
 def test_the_stick_step(process, sigma, rate, scheme):
-    sticks, labels, _, mass = exact_draws(sigma, 0.0, rate)
+    sticks, labels, _, mass = exact_draws(sigma, rate)
     engine, before = placed(process, scheme, sticks, labels, mass)
     with engine.working():
         after, _ = engine.scheme.update_partition(before, engine.rng, Tick(0, 0))

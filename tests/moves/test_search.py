@@ -9,9 +9,11 @@ import pytest
 import torchslice as ts
 from tests.studies import same_partition
 from torchslice.data.simulate import simulate
+from torchslice.run.config import read_config
 
 STARTS = {"chains": 3, "initial_clusters": [1, 5, 50]}
-NHANES = Path(__file__).parents[3] / "shared" / "data" / "nhanes.csv"
+ROOT = Path(__file__).parents[2]
+NHANES = ROOT.parent / "shared" / "data" / "nhanes.csv"
 
 
 @pytest.mark.parametrize("scheme", ["anchored", "blocked"])
@@ -47,18 +49,7 @@ def test_data_without_clusters_gives_one():
 
 @pytest.mark.skipif(not NHANES.exists(), reason="the NHANES table is not beside the checkout")
 def test_overlapping_clusters_reach_the_long_run_likelihood():
-    categorical = [
-        "Race1",
-        "Education",
-        "MaritalStatus",
-        "HomeOwn",
-        "Work",
-        "HealthGen",
-        "SleepTrouble",
-        "PhysActive",
-        "Alcohol12PlusYr",
-        "Smoke100",
-    ]
+    categorical = read_config(ROOT / "configs" / "nhanes.yaml")["categorical"]
     frame = pd.read_csv(NHANES).drop(columns=["DaysPhysHlthBad", "Depressed", "Poverty"]).dropna()
     model = ts.Model(
         ts.Categorical(categorical), outcome=ts.outcomes.Bernoulli("Diabetes", fixed_effects=["Age", "Gender"])

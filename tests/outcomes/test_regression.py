@@ -17,10 +17,9 @@ def real(name):
     return pd.DataFrame(as_table(f"rdatasets:{name}").cells)
 
 
-def one_cluster(family, frame, **options):
+def one_cluster(family, frame):
     model = ts.Model(outcome=family, process=ts.DirichletProcess(alpha=1e-200))
-    options = {"chains": 4, "warmup": 30, "draws": 300} | options
-    posterior = ts.fit(model, frame, initial_clusters=1, search=False, split_merge=0.01, **options)
+    posterior = ts.fit(model, frame, chains=4, warmup=30, draws=300, initial_clusters=1, search=False, split_merge=0.01)
     assert (posterior.trace["clusters"] == 1).all()
     return posterior.summary()
 

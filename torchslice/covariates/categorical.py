@@ -10,7 +10,7 @@ from torchslice.covariates.base import Covariates
 from torchslice.covariates.dirichlet import DirichletFactor
 from torchslice.data import limits
 from torchslice.data.infer import looks_like_identifier
-from torchslice.data.table import Table
+from torchslice.data.table import Table, count_levels
 from torchslice.data.values import Level, as_level
 from torchslice.errors import InputError, listing, true_or_false, whole_number
 from torchslice.factor import Schema
@@ -83,7 +83,7 @@ class Categorical(Covariates):
                 )
             schema["levels"].append(levels)
             schema["concentration"] += concentration
-            schema["counts"] += (codes + 1).bincount(minlength=len(levels) + 1)[1:].tolist()
+            schema["counts"] += count_levels(codes, len(levels))
         return schema
 
     def _bind(self, schema: Schema, table: Table, compute: Compute, training: bool) -> DirichletFactor:

@@ -74,10 +74,11 @@ def infer_family(table: Table, name: str) -> str:
     if not table.is_numeric(name):
         return "bernoulli" if len(table.levels(name)) <= 2 else "categorical"
     values = _observed(table, name)
-    if len(np.unique(values)) == 2 or np.isin(values, (0, 1)).all():
+    distinct = len(np.unique(values))
+    if distinct == 2 or np.isin(values, (0, 1)).all():
         return "bernoulli"
     whole = (values == values.round()).all()
-    if whole and 2 < len(np.unique(values)) <= 5 and len(values) >= 30:
+    if whole and 2 < distinct <= 5 and len(values) >= 30:
         return "categorical"
     counts = whole and 0 <= values.min() <= 1 and np.median(values) <= 20
     return "poisson" if counts else "normal"

@@ -18,6 +18,11 @@ from torchslice.data.values import MISSING, Level, as_level, level_key, tidy
 from torchslice.errors import DataWarning, InputError, listing, suggest
 
 
+def count_levels(codes: Tensor, levels: int) -> list[int]:
+    """The rows at each level, from `Table.codes`. Missing cells are not counted."""
+    return (codes + 1).bincount(minlength=levels + 1)[1:].tolist()
+
+
 @dataclass(frozen=True)
 class Slot:
     """One column of a 2-D tensor, which stays whole and on its device."""

@@ -121,8 +121,9 @@ class Search:
         best = _MARGIN * fit / (now[2] / self.first[2]).log() / (cost / added)
         # The first round has none before it, so there `best` alone decides.
         useless = (gain < _SHORT_STOP * self.gain.clamp_max(_PLAIN)) | ((self.gain == 0) & ~(best > self.last[2]))
-        stops = growing & (~(gain >= _SPENT) | last_round)
-        back = stops & useless & ~(gain >= _SPENT)
+        spent = ~(gain >= _SPENT)
+        stops = growing & (spent | last_round)
+        back = stops & useless & spent
         target = torch.where(back | ~(best > 0), torch.inf, best.round().maximum(self.first[2]))
         self.target, self.gain = target.where(stops, self.target), gain
         return State.from_plain(self.saved).where(back, state).compacted()

@@ -6,7 +6,7 @@ import pyro.distributions as dist
 import torch
 from torch import Tensor
 
-from torchslice.data.table import Table
+from torchslice.data.table import Table, count_levels
 from torchslice.data.values import Level, as_level, level_key
 from torchslice.errors import InputError, listing
 from torchslice.factor import Schema
@@ -25,7 +25,7 @@ def _at_most_two(table: Table, column: str) -> list[Level]:
     if len(levels) <= 2:
         return levels
     codes = table.codes(column, levels)
-    counts = dict(zip(levels, (codes + 1).bincount(minlength=len(levels) + 1)[1:].tolist(), strict=True))
+    counts = dict(zip(levels, count_levels(codes, len(levels)), strict=True))
     seen = [level for level in levels if counts[level]]  # a pandas categorical may declare more
     if len(seen) <= 2:
         return seen

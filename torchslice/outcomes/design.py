@@ -37,8 +37,7 @@ def _raw(schema: Schema, table: Table) -> Tensor:
             raise InputError(
                 f"The fixed effect {column!r} is missing in {int(absent.sum()):,} rows, first in "
                 f"{table.place(int(absent.argmax()))}. Fill it in, make it a covariate, or drop those rows "
-                "when fitting: "
-                "drop_missing='fixed_effects' (--drop-missing fixed_effects)."
+                "when fitting: drop_missing='fixed_effects' (--drop-missing fixed_effects)."
             )
         if levels is None:
             pieces.append(table.numbers([column]))

@@ -14,8 +14,8 @@ def similarity(labels: Tensor) -> Tensor:
     if 4 * rows**2 > memory / 4:
         raise InputError(
             f"The similarity of {rows:,} rows is a {rows:,} × {rows:,} matrix of {gigabytes(4 * rows**2)}, "
-            "over a quarter "
-            f"of the {gigabytes(memory)} here. Pass rows= to choose a subset; partition() needs no such matrix."
+            f"over a quarter of the {gigabytes(memory)} here. Pass rows= to choose a subset; "
+            "partition() needs no such matrix."
         )
     width = int(labels.max()) + 1
     total = torch.zeros(rows, rows, dtype=torch.float32, device=labels.device)

@@ -7,7 +7,7 @@ Events are written directly, each with all of a sweep's scalars. That costs a te
 import contextlib
 import math
 import time
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Iterable, Mapping
 from pathlib import Path
 from typing import Any
 
@@ -17,7 +17,7 @@ from tensorboard.compat.proto.summary_pb2 import Summary
 from tensorboard.summary.writer.record_writer import RecordWriter
 from torch.utils.tensorboard import summary
 
-from torchslice.errors import WriteError
+from torchslice.files import writing_in
 from torchslice.posterior.diagnostics import scalar_traces
 from torchslice.run.shards import Stretch
 
@@ -32,20 +32,12 @@ def _scalars(values: Iterable[tuple[str, float]]) -> Summary:
     return Summary(value=[Summary.Value(tag=tag, simple_value=value) for tag, value in values if math.isfinite(value)])
 
 
-@contextlib.contextmanager
-def _writing(folder: Path) -> Iterator[None]:
-    try:
-        yield
-    except OSError as error:
-        raise WriteError(f"{folder} cannot be written: {error.strerror}.") from None
-
-
 class Board:
     def __init__(self, folder: Path, chains: int, sweep: int, labels: dict[str, list[str]]) -> None:
         """Points from `sweep` on that an earlier process wrote are dropped, so that a resumed curve has no fold."""
         self.folder, self.labels, self.writers = folder / "tensorboard", labels, []
         self.counts: dict[str, np.ndarray] = {}
-        with _writing(self.folder):
+        with writing_in(self.folder):
             for chain in range(min(chains, MOST_CHAINS)):
                 home = self.folder / f"chain-{chain}"
                 home.mkdir(parents=True, exist_ok=True)
@@ -69,7 +61,7 @@ class Board:
             for key, value in settings.items()
             if value is not None
         }
-        with _writing(self.folder):
+        with writing_in(self.folder):
             for chain in range(len(self.writers)):
                 own = shown | {"chain": chain}
                 if settings["initial_clusters"]:
@@ -84,7 +76,7 @@ class Board:
             {name: values for name, values in stretch.trace.items() if values.dim() > 2}, self.labels
         )
         sweeps, now = len(plain["clusters"][0]), time.time()
-        with _writing(self.folder):
+        with writing_in(self.folder):
             for index in range(sweeps):
                 step, moment = first + index, now - seconds * (1 - (index + 1) / sweeps)
                 for name, counts in stretch.moves.items():
@@ -117,7 +109,7 @@ class Board:
 
     def add_image(self, tag: str, pixels: np.ndarray, step: int) -> None:
         """A picture of the pooled posterior, under the first chain."""
-        with _writing(self.folder):
+        with writing_in(self.folder):
             self._write(0, step, summary=summary.image(tag, pixels, dataformats="HWC"))
             self._flush()
 

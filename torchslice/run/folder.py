@@ -11,7 +11,7 @@ import filelock
 import torch
 
 from torchslice.errors import InputError
-from torchslice.files import replacing
+from torchslice.files import replacing, writing_in
 from torchslice.posterior.words import resume_command
 
 FORMAT = 1
@@ -38,13 +38,12 @@ def check_unused(folder: Path) -> None:
 def locked(folder: Path) -> Iterator[None]:
     """The operating system drops the lock when its process dies, so a killed run can be resumed."""
     lock = filelock.FileLock(folder / _LOCK, timeout=0)
-    try:
+    with writing_in(folder):
         folder.mkdir(parents=True, exist_ok=True)
-        lock.acquire()
-    except filelock.Timeout:
-        raise InputError(f"Another process is writing to {folder}. Wait for it, or stop it first.") from None
-    except OSError as error:
-        raise InputError(f"{folder} cannot be written: {error.strerror}.") from None
+        try:
+            lock.acquire()
+        except filelock.Timeout:
+            raise InputError(f"Another process is writing to {folder}. Wait for it, or stop it first.") from None
     try:
         yield
     finally:

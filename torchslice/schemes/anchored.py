@@ -36,7 +36,7 @@ def below_anchor(priorities: Tensor, anchors: Tensor, slots: Tensor) -> Tensor:
 class Anchored(UrnScheme):
     def reassign_rows(self, state: State, rng: Rng, tick: Tick) -> tuple[State, Tensor]:
         log_masses = self.draw_masses(state, rng)
-        if tick.sweep % 2:
+        if self.changes_count(tick):
             return self._birth_and_death(state, log_masses, rng, tick.sweep // 2)
         return self._move(state, log_masses, rng)
 
