@@ -28,7 +28,7 @@ from torchslice.state import State
 
 _TIDY_EVERY = 3
 _TIDY_SHARE = 0.25
-_ROUND = (6, 24)
+_ROUND = (6, 48)
 """The fewest and the most sweeps in a round of growth."""
 _MARGIN = 1.25
 """How far above its best K the search ends. The cost misses the many equally good ways to arrange
