@@ -2,6 +2,7 @@
 """Does the answer depend on the start? Prints the tables of docs/convergence.md."""
 
 import argparse
+import sys
 import time
 import warnings
 
@@ -84,7 +85,7 @@ def patience(given):
     sampler, steps, rows = ts.Sampler(*tables.nhanes(given.nhanes, continuous=False)), [], []
     began = time.perf_counter()
     sampler.warmup(500)
-    for draws in (1000, 2000, 4000, 8000, 12_000, 16_000):
+    for draws in (1000, 4000, *range(16_000, 160_001, 16_000)):
         steps += [sampler.step() for _ in range(draws - len(steps))]
         names = ("clusters", "alpha", "log_likelihood", "log_partition_posterior")
         r_hats = {
@@ -95,6 +96,7 @@ def patience(given):
             {"draws": f"{draws:,}", "seconds": f"{time.perf_counter() - began:.0f}"}
             | {name: f"{value:.3f}" for name, value in r_hats.items()}
         )
+        print(rows[-1], file=sys.stderr)  # this takes an hour
         if max(r_hats.values()) < 1.05:
             break
     tables.show("R-hat on the NHANES reference case, four chains", rows)

@@ -88,7 +88,7 @@ def counts_of(rows, clusters, chains, split_merge):
 def test_operations_and_syncs_do_not_grow(monkeypatch, size):
     monkeypatch.setattr(device.Compute, "chunks", lambda self, rows, *_: [slice(0, rows)])  # as on a GPU
     plain, with_try = counts_of(*size, split_merge=1e-9), counts_of(*size, split_merge=1)
-    assert plain["syncs"] == [3, 5] and with_try["syncs"] == [5, 6]
+    assert plain["syncs"] == [4, 5] and with_try["syncs"] == [6, 7]
     assert max(plain["operations"]) < 650 and max(with_try["operations"]) < 1700
 
 

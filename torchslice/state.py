@@ -83,8 +83,8 @@ class State:
     def from_plain(cls, plain: dict[str, Any]) -> "State":
         return cls(**{**plain, "parts": tuple(Part(**part) for part in plain["parts"])})
 
-    def compacted(self) -> "State":
-        """Without the slots that no chain needs. One host sync."""
+    def compacted(self, most_clusters: int | None = None) -> "State":
+        """Without the slots that no chain needs. One host sync, unless the most clusters of any chain is given."""
         empty = self.sizes == 0
-        width = self.width - int(empty.sum(1).min())
+        width = most_clusters or self.width - int(empty.sum(1).min())
         return self if width == self.width else self.reordered(empty.argsort(dim=1, stable=True), width)

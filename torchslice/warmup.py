@@ -55,8 +55,8 @@ class Warmup:
             state = anchored.enter(replace(state, marks={}), rng)
         search = replace(search)  # a sweep that fails leaves the search as it was
         state = search.before_sweep(scheme.likelihood, state, rng)
-        # Even sweeps have no births, which come in thousands while the clusters fit badly.
-        state, info = anchored.sweep(state, rng, Tick(2 * sweep if search.stage == "tidy" else sweep, _RATES[0]))
+        # Births come in thousands while the clusters fit badly.
+        state, info = anchored.sweep(state, rng, Tick(sweep, _RATES[0], births=search.stage != "tidy"))
         search.after_sweep(info.trace["log_likelihood"])
         self.search = None if search.finished else search
         if search.finished and not isinstance(scheme, UrnScheme):

@@ -6,7 +6,10 @@ import torch
 from scipy import stats
 
 import torchslice as ts
+from torchslice.covariates.distances import Distances
+from torchslice.numerics.device import Compute
 from torchslice.numerics.groups import Members
+from torchslice.outcomes import shear
 
 
 def engine_of(block, x, **options):
@@ -54,6 +57,30 @@ def test_gaussian_scores(dims, diagonal, share):
             stats.multivariate_normal(mean[seen], covariance[seen][:, seen]).logpdf(x[row, seen]) if seen.any() else 0.0
         )
         assert float(scores[row]) == pytest.approx(plain, rel=1e-4, abs=1e-3)
+
+
+@pytest.mark.parametrize("tight", [0, 1, 4])
+@pytest.mark.parametrize("dims", [2, 3, 30])
+def test_distances_keep_their_digits_in_loose_and_tight_clusters(dims, tight):
+    generator = torch.Generator().manual_seed(0)
+    mean, noise = (torch.randn(5, *shape, generator=generator).double() for shape in [(dims,), (dims, 200)])
+    root = 1.5 * torch.eye(dims) + torch.randn(5, dims, dims, generator=generator).double().tril(-1) / dims
+    root[:tight] *= 100
+    x = (mean[:, None] + (root.inverse() @ noise).mT).flatten(0, 1).float()
+    values, out = torch.cat([torch.ones(1000, 1), x], 1), torch.zeros(5, 1000)
+    Distances(values, Compute(torch.device("cpu"), torch.float32, 333)).subtractor(mean, root)(slice(0, 1000), out)
+    plain = -0.5 * ((x - mean[:, None]) @ root.mT).square().sum(2)
+    # The tight clusters would be off by a tenth of a nat or more in the quick form.
+    assert torch.allclose(out.double(), plain, rtol=1e-5, atol=1e-3)
+
+
+@pytest.mark.parametrize("most_pairs", [0, 2**23])
+def test_moments_of_the_effects(monkeypatch, most_pairs):
+    monkeypatch.setattr(shear, "_MOST_PAIRS", most_pairs)
+    effects, weights = torch.randn(3, 50).double(), torch.rand(2, 4, 50).double()
+    found = shear.Shear(effects, effects[:, 0], Compute(torch.device("cpu"), torch.float32, 16)).moments(weights)
+    sheared = effects - effects[:, :1]
+    assert torch.allclose(found, torch.einsum("cpn,en,fn->cpef", weights, sheared, sheared))
 
 
 @pytest.mark.parametrize("diagonal", [False, True])

@@ -1,12 +1,12 @@
 """Passes over the rows for a full covariance."""
 
-import math
 from abc import abstractmethod
 from typing import Any
 
 import torch
 from torch import Tensor
 
+from torchslice.covariates.distances import Distances, whitening
 from torchslice.covariates.gaps import Gaps
 from torchslice.covariates.gaussian_rows import GaussianRows, two_normals
 from torchslice.factor import Divider, Part, Schema, Scorer
@@ -15,15 +15,6 @@ from torchslice.numerics.groups import Members, Tensors, group_moments
 from torchslice.numerics.linalg import cholesky, condition, invert, log_diagonal, solve_vector
 from torchslice.numerics.logs import LOG_2PI
 from torchslice.numerics.random import Rng
-
-_BAND = 64
-_PIECE = (416, 1664)
-"""The fewest and most rows in one whitening product on the CPU. Past the most, it leaves the cache."""
-
-
-def _whitening(mean: Tensor, root: Tensor) -> Tensor:
-    """[-Rμ, R] `[..., dims, 1 + dims]`, which takes [1, x] to a standard normal."""
-    return torch.cat([-root @ mean[..., None], root], -1)
 
 
 class FullRows(GaussianRows):
@@ -41,6 +32,7 @@ class FullRows(GaussianRows):
         self.free_parameters = self.dims * (self.dims + 3) / 2
         self.launch_rows = max(2**20 // self.width, 16 * self.dims)
         self.imputes = self.has_gaps
+        self.distances = Distances(self.values, compute)
         self.gaps = Gaps(self.values, self.observed, compute) if self.has_gaps else None
 
     def start(self, chains: int, rng: Rng) -> Tensors:
@@ -66,29 +58,12 @@ class FullRows(GaussianRows):
 
     def scorer(self, clusters: Tensors, shared: Tensors) -> Scorer:
         mean, root = clusters["mean"], clusters["root"]
-        whitening, slots = _whitening(mean, root).flatten(0, 1).to(self.compute.dtype), mean.shape[:2].numel()
-        # A band of the triangle's rows needs only the leading columns.
-        bands = [whitening[:, low : low + _BAND, : low + _BAND + 1].flatten(0, 1) for low in range(0, self.dims, _BAND)]
-        lines, threads = len(bands[0]), torch.get_num_threads() if mean.device.type == "cpu" else 1
-        elements = min(lines * min(max(2**20 // lines, _PIECE[0]), _PIECE[1]), 2**22)
+        subtract = self.distances.subtractor(mean.flatten(0, 1), root.flatten(0, 1))
         constant = (log_diagonal(root) - self.dims / 2 * LOG_2PI).to(self.compute.dtype)[..., None]
         table = self.gaps.table(mean, root) if self.gaps else None
 
-        def squares(band: Tensor, values: Tensor) -> Tensor:
-            if values.requires_grad:
-                return (band @ values.mT).square()
-            buffer = self.compute.buffer("whitened", len(values), len(band), values.shape[1])
-            return torch.bmm(band.expand(len(values), -1, -1), values.mT, out=buffer).square_()
-
         def add(rows: slice, out: Tensor) -> None:
-            values, flat = self.values[rows], out.add_(constant).flatten(0, 1)
-            for piece in self.compute.chunks(len(values), lines, elements):
-                # Each thread keeps its own rows through all three passes, so they stay in its cache.
-                shares = math.gcd(piece.stop - piece.start, 16, threads)
-                some = values[piece].unflatten(0, (shares, -1))
-                for band in bands:
-                    distances = squares(band, some[..., : band.shape[1]]).unflatten(1, (slots, -1)).sum(2)
-                    flat[:, piece].unflatten(1, (shares, -1)).sub_(distances.transpose(0, 1), alpha=0.5)
+            subtract(rows, out.add_(constant).flatten(0, 1))
             if self.gaps and table is not None:
                 self.gaps.correct(table, rows, out)
 
@@ -125,7 +100,7 @@ class FullRows(GaussianRows):
             centred = sample[:, None, :, 1:] - mean[:, :, None]
             scatter = (centred * weights[..., None]).mT @ centred + self.dims * variance.diag_embed()
             root = invert(cholesky(scatter / (size[..., None] + self.dims)))
-            whitened = _whitening(mean, root).flatten(1, 2).to(values.dtype) @ values[:, :count].mT
+            whitened = whitening(mean, root).flatten(1, 2).to(values.dtype) @ values[:, :count].mT
             scores = log_diagonal(root)[..., None] - 0.5 * whitened.square_().unflatten(1, (2, -1)).sum(2)
             return (scores[:, 0] - scores[:, 1]).to(weights.dtype)
 

@@ -161,6 +161,8 @@ def pool_clusters(likelihood: Likelihood, state: State, rng: Rng) -> State:
     """
     state, marginal, _ = likelihood.update(state, rng)
     small = (state.sizes > 0) & (state.sizes < working_parameters(likelihood, state.parts).amax(1, keepdim=True))
+    if not bool((small.sum(1) > 1).any()):
+        return likelihood.collapse(state)
     home = small.int().argmax(1, keepdim=True)
     pooled = likelihood.relabel(state, state.labels.where(~small.gather(1, state.labels), home), rng)
     pooled, pooled_marginal, _ = likelihood.update(pooled, rng)

@@ -14,6 +14,7 @@ from torchslice.outcomes import updates
 from torchslice.outcomes.bernoulli import Bernoulli
 from torchslice.outcomes.family import Family
 from torchslice.outcomes.regression import Regression
+from torchslice.outcomes.shear import Shear
 
 _LAPLACE_STEPS = 4
 
@@ -38,10 +39,9 @@ class OutcomeFactor(Factor):
         eta = rows.predictor(theta, labels)
         return updates.Point(theta, shared, eta, rows.terms(eta))
 
-    def _climb(self, theta: Tensor, shared: Tensors, labels: Tensor, pivot: Tensor, rounds: int) -> updates.Point:
+    def _climb(self, theta: Tensor, shared: Tensors, labels: Tensor, shear: Shear, rounds: int) -> updates.Point:
         """Newton steps towards the mode, each kept only where the priors allow it."""
-        model, sheared = self.model, self.model.effects - pivot[:, None]
-        point = self._point(theta, shared, labels)
+        model, point = self.model, self._point(theta, shared, labels)
 
         def allowed(moved: updates.Point) -> updates.Point:
             total = moved.terms.sum((1, 2)) + model.theta_prior.log_prob(moved.theta).sum(1)
@@ -57,10 +57,8 @@ class OutcomeFactor(Factor):
                 theta = select(model.theta_prior.log_prob(theta).isfinite(), theta, point.theta)
                 point = allowed(self._point(theta, point.shared, labels))
             if model.beta_prior and not model.beta_prior.fixed:
-                beta = torch.lerp(
-                    point.shared["beta"].flatten(1), updates.beta_newton(model, point, sheared).centre, 0.5
-                )
-                point = allowed(updates.move_beta(model, point, beta, pivot, sheared))
+                beta = torch.lerp(point.shared["beta"].flatten(1), updates.beta_newton(model, point, shear).centre, 0.5)
+                point = allowed(updates.move_beta(model, point, beta, shear))
             if model.dispersion_prior:
                 point = allowed(updates.move_dispersion(model, point, updates.dispersion_newton(model, point).centre))
         return point
@@ -74,11 +72,12 @@ class OutcomeFactor(Factor):
         if model.first_dispersion is not None:
             shared["log_dispersion"] = model.first_dispersion
         labels = torch.zeros(1, self.rows, dtype=torch.int64, device=self.compute.device)
-        return self._climb(model.theta_prior.centre[None, None], shared, labels, self.compute.zeros(effects), 20)
+        unsheared = Shear(model.effects, self.compute.zeros(effects), self.compute)
+        return self._climb(model.theta_prior.centre[None, None], shared, labels, unsheared, 20)
 
     @cached_property
-    def _shear(self) -> tuple[Tensor, Tensor]:
-        """The effects' mean weighted by information, about which β is uncorrelated with θ, and the effects less it."""
+    def _shear(self) -> Shear:
+        """About the effects' mean weighted by information, where β is uncorrelated with θ."""
         model = self.model
         weights = self._pooled.terms[0, 1 + model.predictors :: model.predictors + 1].mean(0)
         pivot = self.compute.zeros(len(model.effects))
@@ -86,13 +85,13 @@ class OutcomeFactor(Factor):
             # A tight prior on θ resists the shear, and so shortens it.
             resistance = 10 * model.theta_prior.derivatives(self._pooled.theta)[1].mean()
             pivot = (model.effects @ weights / (weights.sum() + resistance)).nan_to_num(0.0, 0.0, 0.0)
-        return pivot, model.effects - pivot[:, None]
+        return Shear(model.effects, pivot, self.compute)
 
     def start(self, chains: int, rng: Rng) -> Tensors:
         return {name: value.expand(chains, *value.shape[1:]).clone() for name, value in self._pooled.shared.items()}
 
     def settle(self, part: Part, labels: Tensor, sizes: Tensor, rng: Rng) -> Part:
-        point = self._climb(self._pooled.theta.expand(*sizes.shape, -1), part.shared, labels, self._shear[0], 5)
+        point = self._climb(self._pooled.theta.expand(*sizes.shape, -1), part.shared, labels, self._shear, 5)
         return Part(part.statistics, {"theta": point.theta}, point.shared)
 
     def tally(self, members: Members, shared: Tensors) -> Tensor:
@@ -115,7 +114,7 @@ class OutcomeFactor(Factor):
         model, occupied, moves = self.model, sizes > 0, {}
         point = self._point(part.clusters["theta"], part.shared, labels)
         if model.beta_prior and not model.beta_prior.fixed:
-            point, accepted = updates.update_beta(model, point, occupied, *self._shear, rng)
+            point, accepted = updates.update_beta(model, point, occupied, self._shear, rng)
             moves["beta"] = tried(accepted)
         if model.dispersion_prior:
             point, accepted = updates.update_dispersion(model, point, occupied, rng)
@@ -138,7 +137,7 @@ class OutcomeFactor(Factor):
 
     def divisor(self, clusters: Tensors, shared: Tensors) -> Divisor | None:
         """1/p(y) = 1 + e^(∓θ) e^(∓βᵀw) is a product of rank three. One host sync checks its range."""
-        if type(self.model.family) is not Bernoulli:
+        if type(self.model.family) is not Bernoulli:  # a subclass may have another link
             return None
         theta, outcomes = clusters["theta"], self.model.rows(shared)
         if not bool(theta.abs().max() + outcomes.offset.abs().max() < MOST_DIVISOR):

@@ -9,6 +9,7 @@ from torchslice.numerics.groups import Tensors, select, sum_by
 from torchslice.numerics.newton import Newton
 from torchslice.numerics.random import Rng
 from torchslice.outcomes.regression import Regression, Rows
+from torchslice.outcomes.shear import Shear
 
 
 @dataclass(frozen=True)
@@ -73,36 +74,34 @@ def update_theta(model: Regression, point: Point, labels: Tensor, rng: Rng) -> t
     return select(accepted, both[:, 0], theta), accepted, torch.where(marginal.isfinite(), marginal, here)
 
 
-def beta_newton(model: Regression, point: Point, sheared: Tensor) -> Newton:
+def beta_newton(model: Regression, point: Point, shear: Shear) -> Newton:
     assert model.beta_prior is not None
     beta, size = point.shared["beta"], model.predictors
     _, gradient, curvature = point.terms.tensor_split([1, 1 + size], 1)
     slope, weight = model.beta_prior.derivatives(beta)
-    chunks = model.compute.chunks(sheared.shape[1], curvature[..., 0].numel() * len(sheared))
-    products = [(curvature[:, :, None, rows] * sheared[:, rows]).flatten(0, 2) @ sheared[:, rows].T for rows in chunks]
-    hessian = sum(products[1:], products[0]).view(len(beta), size, size, len(sheared), -1).transpose(2, 3)
-    hessian = hessian.reshape(len(beta), size * len(sheared), -1) + weight.flatten(1).diag_embed()
-    return Newton.at(beta.flatten(1), (gradient @ sheared.T + slope).flatten(1), hessian.flatten(1))
+    hessian = shear.moments(curvature).unflatten(1, (size, size)).transpose(2, 3)
+    hessian = hessian.reshape(len(beta), beta[0].numel(), -1) + weight.flatten(1).diag_embed()
+    return Newton.at(beta.flatten(1), (gradient @ shear.effects.T + slope).flatten(1), hessian.flatten(1))
 
 
-def move_beta(model: Regression, point: Point, beta: Tensor, pivot: Tensor, sheared: Tensor) -> Point:
-    """β changed, and every θ with it so that η stays the same at the effects' `pivot`."""
+def move_beta(model: Regression, point: Point, beta: Tensor, shear: Shear) -> Point:
+    """β changed, and every θ with it so that η stays the same at the pivot."""
     change = beta.view_as(point.shared["beta"]) - point.shared["beta"]
     shared = point.shared | {"beta": beta.view_as(change)}
-    eta = point.eta + (change @ sheared).to(model.dtype)
-    return Point(point.theta - (change @ pivot)[:, None], shared, eta, model.rows(shared, offset=False).terms(eta))
+    eta = point.eta + (change @ shear.effects).to(model.dtype)
+    return Point(
+        point.theta - (change @ shear.pivot)[:, None], shared, eta, model.rows(shared, offset=False).terms(eta)
+    )
 
 
-def update_beta(
-    model: Regression, point: Point, occupied: Tensor, pivot: Tensor, sheared: Tensor, rng: Rng
-) -> tuple[Point, Tensor]:
+def update_beta(model: Regression, point: Point, occupied: Tensor, shear: Shear, rng: Rng) -> tuple[Point, Tensor]:
     """One step in three is short, for posteriors that are far from Gaussian in many directions."""
     assert model.beta_prior is not None
     reach = rng.uniform(len(occupied), 1).mul_(15).sub_(5).clamp_max_(0).exp_()
-    forward = beta_newton(model, point, sheared).shortened(point.shared["beta"].flatten(1), reach)
+    forward = beta_newton(model, point, shear).shortened(point.shared["beta"].flatten(1), reach)
     beta = forward.draw(rng)
-    proposed = move_beta(model, point, beta, pivot, sheared)
-    backward = beta_newton(model, proposed, sheared).shortened(beta, reach)
+    proposed = move_beta(model, point, beta, shear)
+    backward = beta_newton(model, proposed, shear).shortened(beta, reach)
     betas = model.beta_prior.log_prob(torch.stack([proposed.shared["beta"], point.shared["beta"]])).sum(-1)
     ratio = _gain(model, point, proposed, occupied) + betas[0] - betas[1]
     accepted = rng.accept(ratio + backward.log_prob(point.shared["beta"].flatten(1)) - forward.log_prob(beta))

@@ -36,12 +36,9 @@ def below_anchor(priorities: Tensor, anchors: Tensor, slots: Tensor) -> Tensor:
 class Anchored(UrnScheme):
     def reassign_rows(self, state: State, rng: Rng, tick: Tick) -> tuple[State, Tensor]:
         log_masses = self.draw_masses(state, rng)
-        if self.changes_count(tick):
+        if tick.births and tick.sweep % 2:
             return self._birth_and_death(state, log_masses, rng, tick.sweep // 2)
         return self._move(state, log_masses, rng)
-
-    def changes_count(self, tick: Tick) -> bool:
-        return tick.sweep % 2 == 1
 
     def _move(self, state: State, log_masses: Tensor, rng: Rng) -> tuple[State, Tensor]:
         """One anchor holds each cluster, so the set of clusters stays."""
@@ -71,15 +68,20 @@ class Anchored(UrnScheme):
         born = alone & held
         joins = ~alone & (held | single) & below_anchor(priorities, anchors, picks)
 
+        before, births = count_clusters(state.sizes), born.sum(1)
+        after = before + births - (joins & single).sum(1)
         if self.process.corrected:  # the step is then a proposal, accepted whole
-            before = count_clusters(state.sizes)
-            after = before + born.sum(1) - (joins & single).sum(1)
-            accepted = rng.accept(self.process.log_correction(before, after, likelihood.rows))[:, None]
-            born, joins = born & accepted, joins & accepted
+            accepted = rng.accept(self.process.log_correction(before, after, likelihood.rows))
+            born, joins = born & accepted[:, None], joins & accepted[:, None]
+            births, after = births * accepted, after.where(accepted, before)
 
-        state = likelihood.collapse(state, imputing=True)
-        state, labels = self._open_clusters(state, picks.where(joins, labels), born[:, window], window, carried, rng)
-        return likelihood.relabel(state, labels, rng), fit
+        most_births, most_clusters = torch.stack([births, after.long()]).amax(1).tolist()  # one host sync
+        state, labels = likelihood.collapse(state, imputing=True), picks.where(joins, labels)
+        if most_births:
+            places, rank = pack_true(born[:, window], most_births)
+            labels[:, window] = torch.where(born[:, window], rank + state.width, labels[:, window])
+            state = self._open_clusters(state, places, window, carried, rng)
+        return likelihood.relabel(state, labels, rng).compacted(most_clusters), fit
 
     def _carried_alone(self, state: State, single: Tensor, labels: Tensor, rng: Rng) -> list[Tensors]:
         """The parameters with no closed form that each row would have alone: its own, or else a prior draw."""
@@ -89,21 +91,15 @@ class Anchored(UrnScheme):
             carried.append({name: select(single, take(part.clusters[name], labels), fresh[name]) for name in fresh})
         return carried
 
-    def _open_clusters(
-        self, state: State, labels: Tensor, born: Tensor, window: slice, carried: list[Tensors], rng: Rng
-    ) -> tuple[State, Tensor]:
-        """A new slot for each row of the window that is `born`, and the labels with them. One host sync."""
-        if not (births := int(born.sum(1).max())):
-            return state, labels
-        advice = "Use a smaller alpha or discount, or fewer chains."
-        self.likelihood.check_slots(len(labels), state.width + births, advice)
-        places, rank = pack_true(born, births)
+    def _open_clusters(self, state: State, places: Tensor, window: slice, carried: list[Tensors], rng: Rng) -> State:
+        """With a new slot for each of `places` `[chains, births]`, which are rows of the window."""
+        chains, births = places.shape
+        self.likelihood.check_slots(chains, state.width + births, "Use a smaller alpha or discount, or fewer chains.")
         newborn = []
         for factor, part, of_rows in zip(self.likelihood.factors, state.parts, carried, strict=True):
             own = {name: take(value, places) for name, value in of_rows.items()}
             newborn.append(factor.draw_alone(places + window.start, own, part.shared, rng) if factor.imputes else own)
-        labels[:, window] = torch.where(born, rank + state.width, labels[:, window])
-        return state.extended(births, newborn), labels
+        return state.extended(births, newborn)
 
     def _window(self, turn: int) -> slice:
         """The rows that may stand alone or cease to: all, unless m(i) is costly, and then each part in turn."""

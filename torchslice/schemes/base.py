@@ -34,6 +34,8 @@ class Tick:
     sweep: int
     split_merge: float
     """Tries per sweep."""
+    births: bool = True
+    """Whether the anchored scheme takes its birth-and-death steps."""
 
     @property
     def tries(self) -> int:
@@ -84,7 +86,7 @@ class Scheme(ABC):
 
 
 class UrnScheme(Scheme):
-    """A scheme for unlabelled partitions, which therefore can split and merge."""
+    """A scheme for unlabelled partitions, which therefore can split and merge. Its label step compacts the state."""
 
     process: Urn
 
@@ -103,11 +105,7 @@ class UrnScheme(Scheme):
         for _ in range(tick.tries if self.likelihood.rows > 1 else 0):
             state, counts = split_or_merge(self.likelihood, self.process, state, rng)
             moves = {name: moves.get(name, 0) + count for name, count in counts.items()}
-        return state.compacted() if moves or self.changes_count(tick) else state, moves
-
-    def changes_count(self, tick: Tick) -> bool:
-        """Whether the label step may have emptied a slot."""
-        return True
+        return state.compacted() if moves else state, moves
 
     def draw_masses(self, state: State, rng: Rng) -> Tensor:
         """log xₖ for xₖ ~ Gamma(nₖ - σ, 1)."""

@@ -1,0 +1,30 @@
+"""The fixed effects about a pivot. β moves with every θ so that η stays the same there."""
+
+import torch
+from torch import Tensor
+
+from torchslice.numerics.device import Compute
+
+_MOST_PAIRS = 2**23
+
+
+class Shear:
+    def __init__(self, effects: Tensor, pivot: Tensor, compute: Compute) -> None:
+        """`effects` is `[effects, rows]`."""
+        self.pivot, self.effects, self.compute = pivot, effects - pivot[:, None], compute
+        count, rows = effects.shape
+        self.pairs: Tensor | None = None
+        """Each row's products of two effects, where they take little memory."""
+        if count * (count + 1) // 2 * rows <= _MOST_PAIRS:
+            first, second = torch.triu_indices(count, count, device=compute.device)
+            self.pairs = self.effects[first] * self.effects[second]
+            self.places = first.new_empty(count, count)
+            self.places[first, second] = self.places[second, first] = compute.arange(len(first))
+
+    def moments(self, weights: Tensor) -> Tensor:
+        """Σ weight · wwᵀ over the rows, `[..., effects, effects]`, from `weights` `[..., rows]`."""
+        if self.pairs is not None:
+            return (weights @ self.pairs.T)[..., self.places]
+        chunks = self.compute.chunks(weights.shape[-1], weights[..., 0].numel() * len(self.effects))
+        products = [(weights[..., None, rows] * self.effects[:, rows]) @ self.effects[:, rows].T for rows in chunks]
+        return sum(products[1:], products[0])
