@@ -2,9 +2,11 @@
 """Does the answer depend on the start? Prints the tables of docs/convergence.md."""
 
 import argparse
+import itertools
 import sys
 import time
 import warnings
+from unittest import mock
 
 import numpy as np
 import pandas as pd
@@ -14,6 +16,7 @@ from bench import tables
 
 import torchslice as ts
 from torchslice.data.simulate import simulate
+from torchslice.moves import split_merge
 
 STARTS = [1, 5, 50]
 
@@ -133,6 +136,31 @@ def real(given):
     )
 
 
+def jumps(given):
+    """Split-merge with one thing changed, at a try in every sweep."""
+    changes = {
+        "as shipped": {},
+        "a launch of one round": {"ROUNDS": (0, 1)},
+        "a launch of seven rounds": {"ROUNDS": (3, 4)},
+        "no blind divisions": {"BLIND": 0.0},
+        "blind divisions alone": {"BLIND": 1.0},
+        "uniform partners": {"UNGUIDED": 1.0},
+    }
+    cohort, (model, frame) = simulate("cohort", 600), tables.light_chains()
+    cases = {"cohort": (tables.simulated_model(cohort), cohort), "flchain": (model, frame.sample(400, random_state=0))}
+    rows = {title: {"split-merge": title} for title in [*changes, "at the rate that warm-up sets"]}
+    for (name, case), title in itertools.product(cases.items(), rows):
+        with mock.patch.dict(vars(split_merge), changes.get(title, {})):
+            sampler = ts.Sampler(*case, chains=16, split_merge=1 if title in changes else None, seed=given.seeds[0])
+            sampler.warmup(200)
+            began = time.perf_counter()
+            steps = [sampler.step() for _ in range(1200)]
+        seconds = time.perf_counter() - began
+        traces = (torch.stack([step[key] for step in steps], 1).cpu().numpy() for key in ("clusters", "log_likelihood"))
+        rows[title][name] = listed(array_stats.ess(trace) / seconds for trace in traces)
+    tables.show("Effective draws a second of K, and of the log likelihood, from 16 chains", list(rows.values()))
+
+
 def structureless(given):
     rows = []
     for seed in given.seeds:
@@ -151,7 +179,7 @@ def structureless(given):
 
 
 def main():
-    studies = {study.__name__: study for study in (separated, cohort, structureless, real, reference, patience)}
+    studies = {study.__name__: study for study in (separated, cohort, structureless, real, jumps, reference, patience)}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("studies", nargs="*", metavar="STUDY", help=f"any of {', '.join(studies)} (default: all)")
     parser.add_argument("--nhanes", help="the adults of NHANESraw as a CSV file; without it, its studies are skipped")

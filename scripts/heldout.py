@@ -7,6 +7,7 @@ import warnings
 import numpy as np
 import pandas as pd
 from bench import tables
+from sklearn.datasets import load_digits
 from sklearn.linear_model import LogisticRegression
 from sklearn.metrics import log_loss, roc_auc_score
 from sklearn.mixture import BayesianGaussianMixture, GaussianMixture
@@ -81,6 +82,27 @@ def outcomes(name, model, frame, held, columns):
         }
 
 
+def wide_priors():
+    """The default prior of many columns, beside the one that serves few."""
+    digits, cells = load_digits(), tables.example("modeldata/cells").drop(columns="rownames")
+    x, truth = tables.embeddings(5000, 96, diagonal=False)
+    cases = {
+        # Noise spreads each pixel's 17 grey levels over the line.
+        "digits": (digits.data + np.random.default_rng(0).random(digits.data.shape), digits.target),
+        "modeldata/cells": (cells.select_dtypes("number").to_numpy(float), None),
+        "simulated embeddings": (x.double().numpy(), truth.numpy()),
+    }
+    for name, (x, truth) in cases.items():
+        held, row = np.random.default_rng(0).random(len(x)) < 0.2, {"table": name, "columns": x.shape[1]}
+        weak = ts.NormalInverseWishart(x[~held].mean(0), 0.1, x.shape[1] + 2, x[~held].var(0, ddof=1) / 4)
+        for title, prior in {"default": None, "df d+2": weak}.items():
+            posterior = ts.fit(ts.Model(ts.Gaussian("x", prior=prior)), {"x": x[~held]}, chains=2, warmup=200, draws=50)
+            row[title] = f"{posterior.log_density({'x': x[held]}).mean():.1f}"
+            if truth is not None:
+                row[title] += f", ARI {tables.adjusted_rand(truth[~held], posterior.partition()):.2f}"
+        yield row
+
+
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--nhanes", help="the adults of NHANESraw as a CSV file; without it, that table is skipped")
@@ -98,6 +120,7 @@ def main():
         second += outcomes(name, model, frame, held, categorical + gaussian)
     tables.show("Held-out log density, in nats a row", first)
     tables.show("Held-out outcomes", second)
+    tables.show("Held-out log density under a full covariance of many columns", list(wide_priors()))
 
 
 if __name__ == "__main__":

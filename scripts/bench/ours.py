@@ -85,13 +85,7 @@ def whole_run(path, device, **options):
 
 
 def embeddings(dims, diagonal, device):
-    """20,000 rows about ten centres. Unless `diagonal`, each cluster also spreads in 32 directions of its own."""
-    generator = torch.Generator().manual_seed(0)
-    truth = torch.randint(10, (20_000,), generator=generator)
-    x = torch.randn(20_000, dims, generator=generator) + torch.randn(10, dims, generator=generator)[truth]
-    for cluster in range(0 if diagonal else 10):
-        spread = torch.randn(20_000, 32, generator=generator) @ torch.randn(32, dims, generator=generator) / 4
-        x += spread * (truth == cluster)[:, None]
+    x, truth = tables.embeddings(20_000, dims, diagonal)
     began = clock()
     posterior = ts.fit(
         ts.Model(ts.Gaussian("x", diagonal=diagonal)), {"x": x}, warmup=30, draws=25, keep=25, device=device

@@ -4,6 +4,7 @@ from pathlib import Path
 
 import numpy as np
 import pandas as pd
+import torch
 
 import torchslice as ts
 from torchslice.data.sources import as_table
@@ -34,6 +35,20 @@ def categorical_codes(labels, columns, levels, rng):
     """Each cluster's level probabilities are a draw from the flat Dirichlet."""
     edges = rng.dirichlet(np.ones(levels), (np.max(labels) + 1, columns)).cumsum(2)[labels, :, :-1]
     return (rng.random((len(labels), columns, 1)) > edges).sum(2)
+
+
+def embeddings(rows, dims, diagonal):
+    """Rows about ten centres, and their labels. Unless `diagonal`, a cluster also has dims/8 directions of its own."""
+    generator = torch.Generator().manual_seed(0)
+
+    def normal(*shape):
+        return torch.randn(shape, generator=generator)
+
+    truth = torch.randint(10, (rows,), generator=generator)
+    x = normal(rows, dims) + normal(10, dims)[truth]
+    for cluster in range(0 if diagonal else 10):
+        x += normal(rows, dims // 8) @ normal(dims // 8, dims) / 4 * (truth == cluster)[:, None]
+    return x, truth
 
 
 def example(name):

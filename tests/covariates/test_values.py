@@ -7,7 +7,7 @@ import pytest
 import torch
 
 import torchslice as ts
-from tests.studies import QUICK, assert_same_draws, study, study_model
+from tests.studies import QUICK, assert_same_draws, same_partition, study, study_model
 
 X = np.random.default_rng(0).normal(size=(60, 3)) + 4 * (np.arange(60) % 2)[:, None]
 
@@ -169,3 +169,26 @@ def test_selection_ranks_the_informative_columns_first(kind):
     posterior = ts.fit(ts.Model(block), {"x": x}, chains=2, initial_clusters=[1, 20], warmup=60, draws=40)
     assert set(posterior.trace["relevance"].mean((0, 1)).topk(5).indices.tolist()) == set(range(5))
     assert "relevance[x[39]]" in posterior.summary().index
+
+
+@pytest.mark.parametrize(("rows", "dims", "strong"), [(200, 40, True), (199, 40, False), (200, 32, False)])
+def test_the_default_prior_of_many_columns_is_the_documented_one(rows, dims, strong):
+    x = 5 + 3 * np.random.default_rng(0).normal(size=(rows, dims)) @ (np.eye(dims) + 0.2)
+    variances = np.diag(x.var(0, ddof=1))
+    covariance = np.where(np.eye(dims), variances * (1 + 1 / rows), np.cov(x.T, ddof=0))
+    df, scale = (2 * dims + 2, (dims + 1) / 2 * covariance) if strong else (dims + 2, variances / 4)
+    options = {"chains": 1, "initial_clusters": 2, "dtype": "float64", "device": "cpu"}
+    default, given = (
+        ts.Sampler(ts.Model(ts.Gaussian("x", prior=prior)), {"x": x}, **options).step()["log_partition_posterior"]
+        for prior in (None, ts.NormalInverseWishart(x.mean(0), 0.1, df, scale))
+    )
+    assert torch.allclose(default, given, rtol=1e-9)
+
+
+def test_groups_in_many_columns_are_found_despite_holes_and_a_repeated_column():
+    rng, group = np.random.default_rng(0), np.arange(900) % 3
+    x = rng.normal(size=(900, 60)) + 1.5 * rng.normal(size=(3, 60))[group]
+    x[:, 1] = x[:, 0]
+    x[:40:2, 7] = np.nan
+    posterior = ts.fit(ts.Model(ts.Gaussian("x")), {"x": x}, chains=2, warmup=60, draws=10)
+    assert same_partition(posterior.partition(), group) and posterior.log_density({"x": x[:9] + 0.1}).isfinite().all()

@@ -21,6 +21,9 @@ from torchslice.errors import DataWarning, InputError, listing, true_or_false
 from torchslice.factor import Schema
 from torchslice.numerics.device import Compute
 
+_MANY_COLUMNS, _ROWS_A_COLUMN = 32, 5
+"""Past so many columns the default prior leans on the table's own correlations, if the rows can tell them."""
+
 
 @dataclass(frozen=True, eq=False)
 class Gaussian(Covariates):
@@ -59,12 +62,19 @@ class Gaussian(Covariates):
         if flat := [column for column, same in zip(columns, constant.tolist(), strict=True) if same]:
             table.note(f"Constant or wholly missing, and better left out of the Gaussian block: {listing(flat)}.")
         _warn_of_ties(values, columns, constant)
-        if not self.diagonal and not flat and len(columns) > 1:
-            _note_collinearity(table, ((values - centre) / scale).nan_to_num(), columns)
+        schema: Schema = {"columns": columns, "centre": centre.tolist(), "scale": scale.tolist()}
+        if not self.diagonal and len(columns) > 1:
+            standard = ((values - centre) / scale).nan_to_num()
+            products = standard.T @ standard / len(standard)
+            if not flat:
+                _note_collinearity(table, products, columns)
+            if self.prior is None and _MANY_COLUMNS < len(columns) <= table.rows / _ROWS_A_COLUMN:
+                # The ridge keeps collinear columns from making it singular.
+                schema["correlation"] = products.fill_diagonal_(1 + 1 / table.rows).tolist()
         # The report draws these under the predictive density. Past a few dozen columns that is slow.
         drawn = columns if len(columns) <= 6 else columns[:2] if self.diagonal or len(columns) <= 32 else []
         histograms = {name: _histogram(values[:, index]) for index, name in enumerate(drawn) if not constant[index]}
-        return {"columns": columns, "centre": centre.tolist(), "scale": scale.tolist(), "histograms": histograms}
+        return schema | {"histograms": histograms}
 
     def _bind(self, schema: Schema, table: Table, compute: Compute, training: bool) -> GaussianRows:
         values = table.numbers(schema["columns"], compute.device)
@@ -100,11 +110,10 @@ def _warn_of_ties(values: Tensor, columns: list[str], constant: Tensor) -> None:
         )
 
 
-def _note_collinearity(table: Table, standard: Tensor, columns: list[str]) -> None:
-    if len(standard) <= len(columns):
-        table.note(f"The Gaussian block has {len(columns)} columns and {len(standard)} rows: consider diagonal=True.")
+def _note_collinearity(table: Table, products: Tensor, columns: list[str]) -> None:
+    if table.rows <= len(columns):
+        table.note(f"The Gaussian block has {len(columns)} columns and {table.rows} rows: consider diagonal=True.")
         return
-    products = standard.T @ standard / len(standard)
     ridge = 1e-11 * torch.eye(len(columns), dtype=products.dtype, device=products.device)
     left = torch.linalg.cholesky_ex(products + ridge).L.diagonal().square().tolist()
     if names := [column for column, variance in zip(columns, left, strict=True) if variance < 1e-8]:

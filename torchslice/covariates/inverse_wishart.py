@@ -39,6 +39,8 @@ class InverseWishartFactor(FullRows):
         if prior:
             self.prior_mean = (compute.tensor(fit_vector("mean", prior.mean, dims)) - self.centre) / self.scale
             self.prior_scale = compute.tensor(fit_matrix("scale", prior.scale, dims)) / self.scale / self.scale[:, None]
+        elif "correlation" in schema:  # as if from `dims` more rows, with half the table's covariance
+            self.df, self.prior_scale = 2 * dims + 2.0, (dims + 1) / 2 * compute.tensor(schema["correlation"])
         if self.df <= dims - 1:
             raise InputError(f"df must exceed {dims - 1} for a full covariance of {dims} columns, not {self.df:g}.")
         self.independent = not bool(self.prior_scale.triu(1).any())
@@ -87,7 +89,7 @@ class InverseWishartFactor(FullRows):
     def _prior_predictive(self) -> Tensor:
         """A multivariate t with df - dims + 1 degrees of freedom, in each row's observed cells."""
         df, pieces = self.df - self.dims + 1, []
-        for rows in self.compute.chunks(self.rows, self.dims if self.independent else self.width):
+        for rows in self.compute.chunks(self.rows, self.width if self.has_gaps and not self.independent else self.dims):
             distance, half_determinant = self._distances(self.values[rows], self.observed[rows])
             shape = (df + self.observed[rows].sum(1).double()) / 2
             constant = shape.lgamma() - math.lgamma(df / 2) - (shape - df / 2) * math.log(math.pi)

@@ -23,12 +23,14 @@ from torchslice.state import State
 
 BLIND = 0.3
 """The share of divisions that ignore the data. They undo splits of a cluster that has no structure."""
+UNGUIDED = 0.1
+"""The share of partners that are picked uniformly."""
 ROUNDS = (1, 2)
 """Coarse and fine rounds of the launch."""
 
 
 def log_partner(likelihood: Likelihood, state: State, slot: Tensor) -> Tensor:
-    """log s(B|A): mostly by the gain in marginal likelihood from joining, and one time in ten uniform.
+    """log s(B|A): mostly by the gain in marginal likelihood from joining.
 
     Adding the prior's gain would favour large overlapping partners, whose merges are all but never accepted.
     """
@@ -36,7 +38,7 @@ def log_partner(likelihood: Likelihood, state: State, slot: Tensor) -> Tensor:
     others = (state.sizes > 0).scatter_(1, slot[:, None], False)
     logits = torch.stack([gain.nan_to_num(), torch.zeros_like(gain)]).where(others, IMPOSSIBLE)
     informed, uniform = logits.softmax(2)
-    return torch.lerp(informed, uniform, 0.1).log_()
+    return torch.lerp(informed, uniform, UNGUIDED).log_()
 
 
 def log_hastings(division: Division, log_q: Tensor, clusters: Tensor, partner: Tensor) -> Tensor:
