@@ -13,6 +13,7 @@ import pandas as pd
 import torch
 from arviz_stats.base import array_stats
 from bench import tables
+from bench.ours import effective
 
 import torchslice as ts
 from torchslice.data.simulate import simulate
@@ -157,7 +158,7 @@ def jumps(given):
             steps = [sampler.step() for _ in range(1200)]
         seconds = time.perf_counter() - began
         traces = (torch.stack([step[key] for step in steps], 1).cpu().numpy() for key in ("clusters", "log_likelihood"))
-        rows[title][name] = listed(array_stats.ess(trace) / seconds for trace in traces)
+        rows[title][name] = listed(effective(trace) / seconds for trace in traces)
     tables.show("Effective draws a second of K, and of the log likelihood, from 16 chains", list(rows.values()))
 
 

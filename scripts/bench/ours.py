@@ -34,9 +34,9 @@ def sweep_time(path, device, chains=1, sweeps=60, holes=0.0, tilted=False, **opt
     return {"ms": 1000 * seconds / sweeps / chains, "ess/s": effective(clusters.cpu().numpy()) / seconds}
 
 
-def effective(clusters):
-    """The bulk ESS of K, summed over the chains, so that both programs are judged chain by chain."""
-    return sum(float(array_stats.ess(chain[None].astype(float), method="bulk")) for chain in clusters)
+def effective(trace):
+    """The bulk ESS summed over the chains, so that a program with one chain is judged alike."""
+    return sum(float(array_stats.ess(chain[None].astype(float), method="bulk")) for chain in trace)
 
 
 def cold_start(path, device):
