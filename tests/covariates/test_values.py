@@ -175,7 +175,8 @@ def test_selection_ranks_the_informative_columns_first(kind):
 def test_the_default_prior_of_many_columns_is_the_documented_one(rows, dims, strong):
     x = 5 + 3 * np.random.default_rng(0).normal(size=(rows, dims)) @ (np.eye(dims) + 0.2)
     variances = np.diag(x.var(0, ddof=1))
-    covariance = np.where(np.eye(dims), variances * (1 + 1 / rows), np.cov(x.T, ddof=0))
+    values, vectors = np.linalg.eigh(np.where(np.eye(dims), 1, np.corrcoef(x.T) * (1 - 1 / rows)))
+    covariance = variances**0.5 @ vectors @ np.diag(values.clip(1 / rows, 1)) @ vectors.T @ variances**0.5
     df, scale = (2 * dims + 2, (dims + 1) * covariance) if strong else (dims + 2, variances / 4)
     options = {"chains": 1, "initial_clusters": 2, "dtype": "float64", "device": "cpu"}
     default, given = (
@@ -186,8 +187,8 @@ def test_the_default_prior_of_many_columns_is_the_documented_one(rows, dims, str
 
 
 def test_groups_in_many_columns_are_found_despite_holes_and_a_repeated_column():
-    rng, group = np.random.default_rng(0), np.arange(900) % 2
-    x = rng.normal(size=(900, 60)) + 3 * rng.normal(size=(2, 60))[group]
+    rng, group = np.random.default_rng(0), np.arange(900) % 3
+    x = rng.normal(size=(900, 60)) + 1.5 * rng.normal(size=(3, 60))[group]
     x[:, 1] = x[:, 0]
     x[:40:2, 7] = np.nan
     posterior = ts.fit(ts.Model(ts.Gaussian("x")), {"x": x}, chains=2, warmup=60, draws=10)

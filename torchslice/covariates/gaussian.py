@@ -69,8 +69,7 @@ class Gaussian(Covariates):
             if not flat:
                 _note_collinearity(table, products, columns)
             if self.prior is None and _MANY_COLUMNS < len(columns) <= table.rows / _ROWS_A_COLUMN:
-                # The ridge keeps collinear columns from making it singular.
-                schema["correlation"] = products.fill_diagonal_(1 + 1 / table.rows).tolist()
+                schema["covariance"] = _likely_covariance(products, table.rows).tolist()
         # The report draws these under the predictive density. Past a few dozen columns that is slow.
         drawn = columns if len(columns) <= 6 else columns[:2] if self.diagonal or len(columns) <= 32 else []
         histograms = {name: _histogram(values[:, index]) for index, name in enumerate(drawn) if not constant[index]}
@@ -84,6 +83,15 @@ class Gaussian(Covariates):
         if self.diagonal or values.shape[1] == 1:  # in one column the two models are the same
             return InverseGammaFactor(schema, values, self.prior, self.select, compute)
         return InverseWishartFactor(schema, values, self.prior, compute)
+
+
+def _likely_covariance(products: Tensor, rows: int) -> Tensor:
+    """A guess at one cluster's covariance, in standardised units: the table's, with no variance over 1.
+
+    Clusters lie apart along the table's widest directions. A prior that is as wide there merges them.
+    """
+    variances, directions = torch.linalg.eigh(products.clone().fill_diagonal_(1.0))
+    return directions * variances.clamp(1 / rows, 1.0) @ directions.T
 
 
 def _histogram(column: Tensor) -> dict[str, list[float]]:

@@ -39,8 +39,8 @@ class InverseWishartFactor(FullRows):
         if prior:
             self.prior_mean = (compute.tensor(fit_vector("mean", prior.mean, dims)) - self.centre) / self.scale
             self.prior_scale = compute.tensor(fit_matrix("scale", prior.scale, dims)) / self.scale / self.scale[:, None]
-        elif "correlation" in schema:  # as if from `dims` more rows, spread as the whole table is
-            self.df, self.prior_scale = 2 * dims + 2.0, (dims + 1) * compute.tensor(schema["correlation"])
+        elif "covariance" in schema:  # as if from `dims` more rows
+            self.df, self.prior_scale = 2 * dims + 2.0, (dims + 1) * compute.tensor(schema["covariance"])
         if self.df <= dims - 1:
             raise InputError(f"df must exceed {dims - 1} for a full covariance of {dims} columns, not {self.df:g}.")
         self.independent = not bool(self.prior_scale.triu(1).any())
