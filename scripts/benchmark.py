@@ -51,10 +51,8 @@ def sweep(bench, name, times=1, **options):
 def sweeps(bench):
     rows = []
     for name in bench.tables:
-        one, four = (
-            sweep(bench, name),
-            sweep(bench, name, chains=4, sweeps=3000 if name == "cohort" and not bench.rows else 40),
-        )
+        one = sweep(bench, name)
+        four = sweep(bench, name, chains=4, sweeps=3000 if name == "cohort" and not bench.rows else 40)
         row = {
             "table": name,
             "1 chain, ms": f"{one['ms']:.1f}",

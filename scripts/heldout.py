@@ -39,11 +39,9 @@ def variational(x, held):
     fitted = BayesianGaussianMixture(n_components=30, max_iter=500, random_state=0).fit(x[~held])
     # Its own `score` is a variational term and no density, so score the mixture that it reports.
     plain = GaussianMixture(30)
-    plain.weights_, plain.means_, plain.precisions_cholesky_ = (
-        fitted.weights_,
-        fitted.means_,
-        fitted.precisions_cholesky_,
-    )
+    plain.weights_ = fitted.weights_
+    plain.means_ = fitted.means_
+    plain.precisions_cholesky_ = fitted.precisions_cholesky_
     return plain.score(x[held])
 
 
@@ -108,11 +106,9 @@ def main():
     parser.add_argument("--nhanes", help="the adults of NHANESraw as a CSV file; without it, that table is skipped")
     path = parser.parse_args().nhanes
     warnings.simplefilter("ignore")
-    cases, first, second = (
-        ({"NHANES": tables.nhanes(path, continuous=True)} if path else {}) | {"nassCDS": tables.crashes()},
-        [],
-        [],
-    )
+    cases = ({"NHANES": tables.nhanes(path, continuous=True)} if path else {}) | {"nassCDS": tables.crashes()}
+    first = []
+    second = []
     for name, (model, frame) in cases.items():
         held = np.random.default_rng(0).random(len(frame)) < 0.2
         categorical, gaussian = ([*(list(block.columns) for block in model.blocks), []])[:2]

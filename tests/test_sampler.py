@@ -54,10 +54,8 @@ def test_the_callers_modes_neither_change_nor_matter():
 
 
 def test_labels_serve_as_targets_and_changing_them_does_no_harm():
-    sampler, logits = (
-        ts.Sampler(GAUSSIAN, {"x": X}, chains=1, initial_clusters=3, device="cpu"),
-        torch.zeros(90, 3, requires_grad=True),
-    )
+    sampler = ts.Sampler(GAUSSIAN, {"x": X}, chains=1, initial_clusters=3, device="cpu")
+    logits = torch.zeros(90, 3, requires_grad=True)
     torch.nn.functional.cross_entropy(logits, sampler.state.labels[0]).backward()
     sampler.state.labels.zero_()
     assert logits.grad.abs().sum() > 0 and sampler.state.labels.max() == 2

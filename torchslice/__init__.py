@@ -13,9 +13,10 @@ if TYPE_CHECKING:
     from torchslice.model import Model
     from torchslice.posterior.posterior import Posterior
     from torchslice.processes.dirichlet import DirichletProcess
+    from torchslice.processes.generalized_gamma import GeneralizedGamma, InverseGaussian
     from torchslice.processes.normalized_stable import NormalizedStable
     from torchslice.processes.pitman_yor import PitmanYor
-    from torchslice.processes.poisson_kingman import GeneralizedGamma, InverseGaussian, PoissonKingman
+    from torchslice.processes.poisson_kingman import PoissonKingman
     from torchslice.processes.stick_breaking import StickBreaking
     from torchslice.run.api import fit, load, resume
     from torchslice.sampler import Sampler
@@ -57,9 +58,10 @@ _HOMES = {
     "model": ["Model"],
     "posterior.posterior": ["Posterior"],
     "processes.dirichlet": ["DirichletProcess"],
+    "processes.generalized_gamma": ["GeneralizedGamma", "InverseGaussian"],
     "processes.normalized_stable": ["NormalizedStable"],
     "processes.pitman_yor": ["PitmanYor"],
-    "processes.poisson_kingman": ["GeneralizedGamma", "InverseGaussian", "PoissonKingman"],
+    "processes.poisson_kingman": ["PoissonKingman"],
     "processes.stick_breaking": ["StickBreaking"],
     "run.api": ["fit", "load", "resume"],
     "sampler": ["Sampler"],

@@ -30,7 +30,6 @@ class Likelihood:
     def __init__(self, factors: Sequence[Factor], compute: Compute) -> None:
         self.factors, self.compute, self.rows = tuple(factors), compute, factors[0].rows
         self.log_jacobian = torch.stack([factor.log_jacobian.sum() for factor in factors]).sum()
-        self.free_parameters = sum(factor.free_parameters for factor in factors)
         self.all_rows = compute.arange(self.rows)
         self.slot_bytes = sum(factor.slot_bytes() for factor in factors)
         self.memory = memory_of(compute.device)

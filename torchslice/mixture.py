@@ -72,10 +72,8 @@ def _stack(values: Sequence[Tensor], width: int, zeros: bool = False) -> Tensor:
 
 def join_snapshots(snapshots: Sequence[dict[str, Any]]) -> dict[str, Any]:
     """The weights and parameters of several snapshots, along one axis of draws."""
-    width, parts = (
-        max(snapshot["weights"].shape[1] for snapshot in snapshots),
-        [snapshot["parts"] for snapshot in snapshots],
-    )
+    width = max(snapshot["weights"].shape[1] for snapshot in snapshots)
+    parts = [snapshot["parts"] for snapshot in snapshots]
     return {
         "weights": _stack([snapshot["weights"] for snapshot in snapshots], width, zeros=True),
         "new": torch.cat([snapshot["new"] for snapshot in snapshots]),

@@ -90,10 +90,8 @@ def test_statistics_that_follow_the_moved_rows_equal_a_recount(diagonal):
     for _ in range(30):
         engine.sweep()
     with engine.working():
-        factor, members = (
-            engine.likelihood.factors[0],
-            torch.nn.functional.one_hot(engine.state.labels, engine.state.width).double(),
-        )
+        factor = engine.likelihood.factors[0]
+        members = torch.nn.functional.one_hot(engine.state.labels, engine.state.width).double()
         terms = factor.terms if diagonal else (factor.values.double()[:, None] * factor.values[..., None]).flatten(1)
         assert torch.allclose(engine.state.parts[0].statistics, members.mT @ terms, atol=1e-8)
 

@@ -96,10 +96,8 @@ def test_any_number_of_initial_clusters(clusters):
 def test_awkward_tensors_are_read_and_left_alone():
     x = torch.tensor(X).bfloat16()
     inputs = [x.float(), x, x.half(), x.float().T.contiguous().T, x.double().requires_grad_()]
-    copies, fits = (
-        [value.detach().clone() for value in inputs],
-        [ts.fit(ts.Model(ts.Gaussian("x")), {"x": value}, **QUICK) for value in inputs],
-    )
+    copies = [value.detach().clone() for value in inputs]
+    fits = [ts.fit(ts.Model(ts.Gaussian("x")), {"x": value}, **QUICK) for value in inputs]
     for value, copy, posterior in zip(inputs, copies, fits, strict=True):
         assert torch.equal(value, copy) and value.grad is None
         assert torch.equal(posterior.labels, fits[0].labels)

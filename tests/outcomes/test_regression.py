@@ -66,10 +66,8 @@ def test_poisson():
 
 def test_normal():
     frame, effects = real("AER/NMES1988"), ["age", "income", "afam"]
-    theirs, ours = (
-        sm.OLS(frame.school, design(frame, effects)).fit(),
-        one_cluster(ts.outcomes.Normal("school", fixed_effects=effects), frame),
-    )
+    theirs = sm.OLS(frame.school, design(frame, effects)).fit()
+    ours = one_cluster(ts.outcomes.Normal("school", fixed_effects=effects), frame)
     assert_agrees(ours, theirs.params[1:], theirs.bse[1:])
     assert ours["mean"]["scale"] == pytest.approx(theirs.scale**0.5, abs=0.35 * ours.sd["scale"])
 

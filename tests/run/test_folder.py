@@ -146,10 +146,8 @@ class Payload:
 
 @pytest.mark.parametrize("damage", ["truncated", "flipped", "newer", "code", "absent"])
 def test_a_bad_checkpoint_gives_a_message(run, damage, capsys):
-    path, message = (
-        run / "checkpoint.pt",
-        {"newer": "format 2.*Upgrade", "absent": "not a run folder"}.get(damage, "truncated or damaged"),
-    )
+    path = run / "checkpoint.pt"
+    message = {"newer": "format 2.*Upgrade", "absent": "not a run folder"}.get(damage, "truncated or damaged")
     content = path.read_bytes()
     if damage in ("newer", "code"):
         torch.save(torch.load(path) | ({"format": 2} if damage == "newer" else {"schema": Payload()}), path)

@@ -3,15 +3,14 @@
 Each returns a collapsed state, and decides for every chain on its own.
 """
 
-from collections.abc import Sequence
 from dataclasses import replace
 
 import torch
 from torch import Tensor
 
-from torchslice.factor import Part
 from torchslice.likelihood import Likelihood
 from torchslice.moves.division import Division, Union, join_gains, launch, log_division
+from torchslice.moves.worth import working_parameters
 from torchslice.numerics.categorical import IMPOSSIBLE, draw_rows
 from torchslice.numerics.groups import sum_by
 from torchslice.numerics.random import Rng
@@ -23,23 +22,6 @@ _ROUNDS = (8, 4)
 _EFFORT = 4
 _CLEAR = 3.0
 """Log odds that leave no doubt."""
-
-
-def working_parameters(likelihood: Likelihood, parts: Sequence[Part]) -> Tensor:
-    """`[chains, clusters]`: the parameters that a cluster pays for, which under selection are few.
-
-    Halving a cluster's statistics makes two clusters that fit no better, and shows the cost of one.
-    """
-    counts = torch.zeros(parts[0].statistics.shape[:2], dtype=torch.float64, device=likelihood.compute.device)
-    for factor, part in zip(likelihood.factors, parts, strict=True):
-        if factor.select:
-            whole, half = factor.log_marginal(torch.cat([part.statistics, part.statistics / 2], 1), part.shared).chunk(
-                2, 1
-            )
-            counts += (whole / 2 - half).clamp(0, factor.free_parameters)
-        else:
-            counts += factor.free_parameters
-    return counts
 
 
 def _unbiased(likelihood: Likelihood, state: State) -> State:

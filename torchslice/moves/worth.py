@@ -1,8 +1,11 @@
 """What clusters gain in fit and what they cost, as the warm-up search measures them."""
 
+from collections.abc import Sequence
+
 import torch
 from torch import Tensor
 
+from torchslice.factor import Part
 from torchslice.likelihood import Likelihood
 from torchslice.numerics.groups import sum_by
 from torchslice.processes.base import count_clusters
@@ -12,6 +15,22 @@ from torchslice.state import State
 def is_large(state: State) -> Tensor:
     """`[chains, clusters]`: at least a tenth of the average size. Smaller ones come and go by exact moves."""
     return state.sizes > 0.1 * state.labels.shape[1] / count_clusters(state.sizes)[:, None]
+
+
+def working_parameters(likelihood: Likelihood, parts: Sequence[Part]) -> Tensor:
+    """`[chains, clusters]`: the parameters that a cluster pays for, which under selection are few.
+
+    Halving a cluster's statistics makes two clusters that fit no better, and shows the cost of one.
+    """
+    counts = torch.zeros(parts[0].statistics.shape[:2], dtype=torch.float64, device=likelihood.compute.device)
+    for factor, part in zip(likelihood.factors, parts, strict=True):
+        if factor.select:
+            both = torch.cat([part.statistics, part.statistics / 2], 1)
+            whole, half = factor.log_marginal(both, part.shared).chunk(2, 1)
+            counts += (whole / 2 - half).clamp(0, factor.free_parameters)
+        else:
+            counts += factor.free_parameters
+    return counts
 
 
 def cost_of_clusters(likelihood: Likelihood, state: State, marginal: Tensor) -> Tensor:
@@ -32,7 +51,7 @@ def cost_of_clusters(likelihood: Likelihood, state: State, marginal: Tensor) -> 
         once += chances.sum(2)
         twice += chances.square_().sum(2)
     given_labels = (own - marginal + 0.5 * log_sizes).clamp_min(1.0)
-    relief = 0.5 * likelihood.free_parameters * (once / twice).log()
+    relief = 0.5 * working_parameters(likelihood, state.parts) * (once / twice).log()
     return (given_labels - relief.minimum(0.6 * given_labels)).where(is_large(state), 0.0).sum(1)
 
 

@@ -62,10 +62,8 @@ def _simulate(mixture: Mixture, factors: list[Factor], draws: Tensor, slots: Ten
 def _expectations(mixture: Mixture, factors: list[Factor]) -> list[Tensor]:
     """Each factor's `[rows, features]`, given all that is known of the row."""
     compute, rows = factors[0].compute, factors[0].rows
-    totals, log_mass = (
-        [compute.zeros(rows, len(factor.features)) for factor in factors],
-        compute.zeros(rows) - torch.inf,
-    )
+    totals = [compute.zeros(rows, len(factor.features)) for factor in factors]
+    log_mass = compute.zeros(rows) - torch.inf
     for batch in mixture._batches(factors):
         for chunk in mixture._chunks(factors, batch):
             joint = batch.log_joint(factors, chunk)

@@ -19,10 +19,8 @@ def to_datatree(trace: Tensors, labels: dict[str, list[str]], schema: Schema) ->
     if "beta" in trace:
         coords["effect"] = schema["outcome"]["effects"]["names"]
         if "predictors" in schema["outcome"]:
-            coords["level"], axes["beta"] = (
-                [str(level) for level in schema["outcome"]["predictors"]],
-                ["effect", "level"],
-            )
+            coords["level"] = [str(level) for level in schema["outcome"]["predictors"]]
+            axes["beta"] = ["effect", "level"]
     variables = {
         name: (["chain", "draw", *axes.get(name, [])], values.numpy().copy()) for name, values in trace.items()
     }

@@ -96,10 +96,8 @@ class _Descent:
     def merge(self) -> bool:
         """Join the two clusters that gain most by it."""
         f, table, draws = self.penalty, self.table, self.sample.draws
-        sizes, gains = (
-            table.sum(0) / draws,
-            torch.zeros(table.shape[1], table.shape[1], dtype=table.dtype, device="cpu"),
-        )
+        sizes = table.sum(0) / draws
+        gains = torch.zeros(table.shape[1], table.shape[1], dtype=table.dtype, device="cpu")
         for first in range(1, len(sizes)):
             shared = table[table[:, first] > 0]
             one, others = shared[:, first : first + 1], shared[:, :first]

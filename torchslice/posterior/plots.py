@@ -112,10 +112,8 @@ def _span(histogram: dict[str, list[float]], points: int) -> np.ndarray:
 
 
 def _density(posterior: "Posterior", histograms: dict[str, dict[str, list[float]]]) -> Figure:
-    mixture, blank = (
-        posterior._thinned_module(40),
-        [name for block in posterior._schema["blocks"] for name in block["columns"]],
-    )
+    mixture = posterior._thinned_module(40)
+    blank = [name for block in posterior._schema["blocks"] for name in block["columns"]]
 
     def density(grids: dict[str, np.ndarray]) -> np.ndarray:
         size = len(next(iter(grids.values())))

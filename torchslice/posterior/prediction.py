@@ -99,9 +99,7 @@ def predict(mixture: Mixture, data: Data, level: float) -> Prediction:
             lower, upper, least, most = weighted_quantiles(means, weights, [*quantiles, 0.005, 0.995])
             means = means.clamp(least, most) if has_no_mean(outcome.model) else means
             pieces.append(torch.stack([(means * weights).sum(0), lower, upper]).mT)
-    results, levels = (
-        torch.cat(pieces, 1),
-        outcome.model.schema["levels"] if "predictors" in outcome.model.schema else None,
-    )
+    results = torch.cat(pieces, 1)
+    levels = outcome.model.schema["levels"] if "predictors" in outcome.model.schema else None
     mean, lower, upper = results if levels else results[..., 0]
     return Prediction(mean, lower, upper, levels, data.index if isinstance(data, pd.DataFrame) else None)

@@ -28,6 +28,10 @@ def draw_intervals(
     axes.grid(axis="x", alpha=0.25)
 
 
+def _brief(value: float) -> str:
+    return f"{value:.2g}" if abs(value) < 10 else number(value).split(".")[0]
+
+
 def _telling_features(rows: pd.DataFrame) -> list[str]:
     """The features that differ most between the clusters, in the table's order. Two levels need only one."""
     levels = rows.groupby("column", sort=False)["name"].transform("nunique")
@@ -74,13 +78,7 @@ def _draw_heat(figure: Figure, axes: Axes, rows: pd.DataFrame, order: list[int],
     image = axes.imshow(contrast, cmap="RdBu_r", vmin=-2, vmax=2, aspect="auto", interpolation="none")
     features = rows.drop_duplicates("name").set_index("name").loc[names]
     for (row, column), value in np.ndenumerate(means.to_numpy()):
-        text = (
-            f"{100 * value:.0f}"
-            if features.level.iloc[column] is not None
-            else f"{value:.2g}"
-            if abs(value) < 10
-            else number(value).split(".")[0]
-        )
+        text = _brief(value) if features.level.iloc[column] is None else f"{100 * value:.0f}"
         dark = abs(contrast.iat[row, column]) > 1.2
         axes.text(
             column,

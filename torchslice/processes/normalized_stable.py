@@ -10,7 +10,7 @@ from torchslice.numerics.groups import Tensors
 from torchslice.numerics.priors import check_number
 from torchslice.numerics.random import Rng
 from torchslice.processes.base import BetaSticks, count_clusters
-from torchslice.processes.poisson_kingman import Exponential
+from torchslice.processes.generalized_gamma import Exponential
 
 
 @dataclass(frozen=True)

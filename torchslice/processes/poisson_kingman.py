@@ -1,6 +1,5 @@
 """σ-stable Poisson-Kingman processes: the total mass t has density h(t) f_σ(t)."""
 
-import functools
 import math
 from abc import abstractmethod
 from collections.abc import Callable
@@ -17,7 +16,7 @@ from torchslice.numerics.lattice import lattice_step
 from torchslice.numerics.priors import check_number
 from torchslice.numerics.random import Rng
 from torchslice.numerics.stable import log_kanter, log_stable_joint
-from torchslice.processes.base import Urn, count_clusters, log_size_terms
+from torchslice.processes.base import Urn, count_clusters
 
 
 class Tilted(Urn):
@@ -128,56 +127,3 @@ class PoissonKingman(Tilted):
                 f"log_h must keep its argument's shape {tuple(log_mass.shape)}, not give {tuple(tilt.shape)}."
             )
         return tilt.expand_as(log_mass)
-
-
-class Exponential(Tilted):
-    """The tilt h(t) = exp(b^σ - bt)."""
-
-    b: float
-
-    def log_tilt(self, log_mass: Tensor) -> Tensor:
-        return -self.b * log_mass.exp() if self.b else torch.zeros_like(log_mass)
-
-    def log_partition(self, sizes: Tensor, rows: int) -> Tensor:
-        most = min(2 ** sizes.shape[1].bit_length(), rows)
-        table = _log_gibbs_weights(self.sigma, self.b, rows, most, sizes.device)
-        terms = log_size_terms(sizes, torch.full_like(sizes[:, :1], self.sigma)).sum(-1)
-        return table[count_clusters(sizes).long() - 1] + terms
-
-
-@functools.lru_cache(maxsize=16)
-def _log_gibbs_weights(sigma: float, b: float, rows: int, most: int, device: torch.device) -> Tensor:
-    """log V(n, K) = log[σ^K/Γ(n) ∫ u^(n-1) (u+b)^(Kσ-n) exp(b^σ - (u+b)^σ) du] for K = 1..most."""
-    clusters = torch.arange(1, most + 1, dtype=torch.float64, device=device)
-    scale = clusters * math.log(sigma) - math.lgamma(rows)
-    if b == 0:
-        return scale + clusters.lgamma() - math.log(sigma)
-    low, high = min(math.log(b), 0) - 30, math.log(2 * rows + 200 + 2 * b**sigma) / sigma
-    log_u = torch.linspace(low, high, 8192, dtype=torch.float64, device=device)
-    shifted = log_u - logsigmoid(log_u - math.log(b))  # log(u + b)
-    common = rows * (log_u - shifted) + b**sigma - (sigma * shifted).exp()
-    integrals = torch.cat([(common + part[:, None] * sigma * shifted).logsumexp(1) for part in clusters.split(256)])
-    return scale + integrals + math.log((high - low) / 8191)
-
-
-@dataclass(frozen=True)
-class GeneralizedGamma(Exponential):
-    """The normalised generalised gamma process, h(t) = exp(b^σ - bt)."""
-
-    sigma: float = 0.5
-    b: float = 1.0
-
-    def __post_init__(self) -> None:
-        object.__setattr__(self, "sigma", check_number("sigma", self.sigma, 0, 1))
-        object.__setattr__(self, "b", check_number("b", self.b, 0, closed=True))
-
-
-@dataclass(frozen=True)
-class InverseGaussian(Exponential):
-    """The normalised inverse Gaussian process: the generalised gamma process with σ = 1/2."""
-
-    b: float = 1.0
-    sigma = 0.5
-
-    def __post_init__(self) -> None:
-        object.__setattr__(self, "b", check_number("b", self.b, 0, closed=True))

@@ -51,10 +51,8 @@ def read_config(path: Path) -> dict[str, Any]:
     try:
         entries = yaml.load(decode(raw, str(path)).replace("\xa0", " "), _Loader) or {}
     except (yaml.YAMLError, RecursionError) as error:
-        mark, problem = (
-            getattr(error, "problem_mark", None),
-            getattr(error, "problem", "it is nested too deeply or holds control characters"),
-        )
+        mark = getattr(error, "problem_mark", None)
+        problem = getattr(error, "problem", "it is nested too deeply or holds control characters")
         raise InputError(f"{path} is not valid YAML{f' at line {mark.line + 1}' if mark else ''}: {problem}.") from None
     if not isinstance(entries, dict):
         raise InputError(f"{path} must hold lines of the form `key: value`. A table goes after --data.")

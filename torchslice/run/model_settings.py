@@ -11,9 +11,9 @@ from torchslice.covariates.gaussian import Gaussian
 from torchslice.errors import InputError, suggest
 from torchslice.model import Model
 from torchslice.processes.dirichlet import DirichletProcess
+from torchslice.processes.generalized_gamma import GeneralizedGamma, InverseGaussian
 from torchslice.processes.normalized_stable import NormalizedStable
 from torchslice.processes.pitman_yor import PitmanYor
-from torchslice.processes.poisson_kingman import GeneralizedGamma, InverseGaussian
 from torchslice.settings import FAMILIES, GROUPS, PROCESSES
 from torchslice.spelling import CODE, parse, spell
 

@@ -42,10 +42,8 @@ def advance(engine: Engine, sweeps: int) -> Stretch:
         infos.append(engine.sweep())
         if draw >= 0 and draw % stride_at(last, options.keep) == 0:
             kept[draw] = map_tensors(lambda value: value.to("cpu", copy=True), engine.snapshot())
-    trace, moves = (
-        _stacked([info.trace for info in infos], 1, torch.nan),
-        _stacked([info.moves for info in infos], 2, 0),
-    )
+    trace = _stacked([info.trace for info in infos], 1, torch.nan)
+    moves = _stacked([info.moves for info in infos], 2, 0)
     return Stretch(engine.chains.start, trace, moves, kept, list(engine.state.sizes.cpu()))
 
 

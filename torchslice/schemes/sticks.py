@@ -93,10 +93,8 @@ class StickScheme(Scheme):
         self.check_sticks(len(kept), count)
         more = (0, count - kept.shape[1])
         kept, (log_stick, log_rest) = pad(kept, more), rng.log_beta(*self.shapes(values, len(kept), count))
-        log_stick, log_rest = (
-            pad(sticks.log_stick, more).where(kept, log_stick),
-            pad(sticks.log_rest, more).where(kept, log_rest),
-        )
+        log_stick = pad(sticks.log_stick, more).where(kept, log_stick)
+        log_rest = pad(sticks.log_rest, more).where(kept, log_rest)
         return Sticks(log_stick, log_rest, pad(sticks.counts, more), sticks.positions)
 
     @property
