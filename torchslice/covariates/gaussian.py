@@ -30,7 +30,8 @@ class Gaussian(Covariates):
     """Columns that are jointly normal within a cluster, with a full or a `diagonal` covariance.
 
     The default `prior` is Normal-inverse-Wishart, scaled to the data so that units and offsets do
-    not matter, and stronger past 32 columns. `select` switches on variable selection, in a diagonal block with such a prior.
+    not matter, and stronger past 32 columns. `select` switches on variable selection, in a diagonal
+    block with such a prior.
     """
 
     _: KW_ONLY
