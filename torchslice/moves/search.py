@@ -30,7 +30,7 @@ _TIDY_EVERY = 3
 _TIDY_SHARE = 0.25
 _ROUND = (6, 48)
 """The fewest and the most sweeps in a round of growth."""
-_MARGIN = 1.25
+_MARGIN = 1.4
 """How far above its best K the search ends. The cost misses the many equally good ways to arrange
 overlapping clusters, and exact moves remove a spare cluster more readily than they add one."""
 _PLAIN, _SPENT = 2.5, 1 / _MARGIN
@@ -119,9 +119,11 @@ class Search:
         self.first = torch.where(gain > _PLAIN, now, self.first)
         fit, cost, added = now - self.first
         best = _MARGIN * fit / (now[2] / self.first[2]).log() / (cost / added)
-        # The first round has none before it, so there `best` alone decides.
-        useless = (gain < _SHORT_STOP * self.gain.clamp_max(_PLAIN)) | ((self.gain == 0) & ~(best > self.last[2]))
-        spent = ~(gain >= _SPENT)
+        # One round alone understates the slope: its end has had no time to settle, and its start has. So a first
+        # round ends the growth only if it gained far too little.
+        opening = self.gain == 0
+        useless = (gain < _SHORT_STOP * self.gain.clamp_max(_PLAIN)) | (opening & ~(best > self.last[2]))
+        spent = ~(gain >= torch.where(opening & (not last_round), _SPENT / 2, _SPENT))
         stops = growing & (spent | last_round)
         back = stops & useless & spent
         target = torch.where(back | ~(best > 0), torch.inf, best.round().maximum(self.first[2]))
