@@ -100,7 +100,7 @@ def patience(given):
             {"draws": f"{draws:,}", "seconds": f"{time.perf_counter() - began:.0f}"}
             | {name: f"{value:.3f}" for name, value in r_hats.items()}
         )
-        print(rows[-1], file=sys.stderr)  # this takes an hour
+        print(rows[-1], file=sys.stderr)  # the whole table can take an hour
         if max(r_hats.values()) < 1.05:
             break
     tables.show("R-hat on the NHANES reference case, four chains", rows)

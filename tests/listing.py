@@ -235,9 +235,9 @@ def mean_precision(x, mean, covariance, precisions, log_weights, shared):
 
 def outcome(log_likelihood, theta, effect=None, beta=0.0, dispersion=1.0, name=None):
     """`log_likelihood(eta [rows, β, dispersion, θ], dispersion)`, and NaN for a missing outcome."""
-    (thetas, theta_weights) = grid_of(theta, 120)
-    (betas, first) = grid_of(beta, 40)
-    (spreads, second) = grid_of(dispersion, 24)
+    thetas, theta_weights = grid_of(theta, 120)
+    betas, first = grid_of(beta, 40)
+    spreads, second = grid_of(dispersion, 24)
     offsets = 0.0 if effect is None else effect[:, None, None, None] * betas[:, None, None]
     logs = log_likelihood(offsets + thetas[None, None, None], spreads[:, None])
     logs = np.broadcast_to(np.where(np.isnan(logs), 0.0, logs), (len(logs), len(betas), len(spreads), len(thetas)))

@@ -97,7 +97,7 @@ class Distances:
     @cached_property
     def _wrapped(self) -> Tensor:
         """The entries of v as lines, with the first half again at the end."""
-        return torch.cat([self.values.T, self.values.T[: self.size // 2]]).contiguous()
+        return torch.cat([self.values.T, self.values.T[: self.size // 2]])
 
     @cached_property
     def _pairs(self) -> tuple[Tensor, Tensor]:

@@ -64,13 +64,15 @@ class Gaussian(Covariates):
             table.note(f"Constant or wholly missing, and better left out of the Gaussian block: {listing(flat)}.")
         _warn_of_ties(values, columns, constant)
         schema: Schema = {"columns": columns, "centre": centre.tolist(), "scale": scale.tolist()}
-        if not self.diagonal and len(columns) > 1:
+        if not self.diagonal and 1 < len(columns) < table.rows:
             standard = ((values - centre) / scale).nan_to_num()
-            products = standard.T @ standard / len(standard)
+            products = standard.T @ standard / table.rows
             if not flat:
                 _note_collinearity(table, products, columns)
             if self.prior is None and _MANY_COLUMNS < len(columns) <= table.rows / _ROWS_A_COLUMN:
                 schema["covariance"] = _likely_covariance(products, table.rows).tolist()
+        elif not self.diagonal and not flat and len(columns) > 1:
+            table.note(f"The Gaussian block has {len(columns)} columns and {table.rows} rows: consider diagonal=True.")
         # The report draws these under the predictive density. Past a few dozen columns that is slow.
         drawn = columns if len(columns) <= 6 else columns[:2] if self.diagonal or len(columns) <= 32 else []
         histograms = {name: _histogram(values[:, index]) for index, name in enumerate(drawn) if not constant[index]}
@@ -120,9 +122,6 @@ def _warn_of_ties(values: Tensor, columns: list[str], constant: Tensor) -> None:
 
 
 def _note_collinearity(table: Table, products: Tensor, columns: list[str]) -> None:
-    if table.rows <= len(columns):
-        table.note(f"The Gaussian block has {len(columns)} columns and {table.rows} rows: consider diagonal=True.")
-        return
     ridge = 1e-11 * torch.eye(len(columns), dtype=products.dtype, device=products.device)
     left = torch.linalg.cholesky_ex(products + ridge).L.diagonal().square().tolist()
     if names := [column for column, variance in zip(columns, left, strict=True) if variance < 1e-8]:
