@@ -17,7 +17,7 @@ from bench.ours import effective
 
 import torchslice as ts
 from torchslice.data.simulate import simulate
-from torchslice.moves import split_merge
+from torchslice.mcmc.moves import split_merge
 
 STARTS = [1, 5, 50]
 

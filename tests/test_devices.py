@@ -12,7 +12,8 @@ from torch.utils._python_dispatch import TorchDispatchMode
 
 import torchslice as ts
 from tests.studies import study, study_model
-from torchslice.numerics import categorical, device, groups, lattice, linalg, newton, random
+from torchslice.kernels import labels as label_kernels
+from torchslice.numerics import device, griddy_gibbs, groups, linalg, newton, random
 
 SYNCS = {
     "item",
@@ -133,10 +134,10 @@ def test_the_kernels_run_on_fake_tensors_of_another_device():
         labels = torch.zeros(2, 50, dtype=torch.int64, device="meta")
         matrix, vector = rng.normal(2, 3, 3), rng.normal(2, 3)
         results = [
-            *categorical.draw_rows(rng.uniform(2, 4, 50), rng.uniform(2, 50), rng.uniform(2, 4, 50)),
+            *label_kernels.draw_rows(rng.uniform(2, 4, 50), rng.uniform(2, 50), rng.uniform(2, 4, 50)),
             groups.group_moments(rng.normal(100, 3), groups.Members.of(labels[0], labels, 4)),
             *groups.pack_true(labels > 0, 3),
-            lattice.lattice_step(rng.normal(2), torch.square, rng),
+            griddy_gibbs.lattice_step(rng.normal(2), torch.square, rng),
             linalg.condition(matrix, vector, vector > 0, vector),
             newton.Newton.at(vector, vector, matrix.flatten(1)).draw(rng),
             rng.wishart_root(rng.uniform(2), matrix),

@@ -5,19 +5,19 @@ from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
     from torchslice import outcomes
-    from torchslice.covariates.categorical import Categorical
+    from torchslice.covariates.categorical.block import Categorical
     from torchslice.covariates.custom import Block
-    from torchslice.covariates.gaussian import Gaussian
-    from torchslice.covariates.gaussian_priors import MeanPrecision, NormalInverseWishart
+    from torchslice.covariates.gaussian.block import Gaussian
+    from torchslice.covariates.gaussian.priors import MeanPrecision, NormalInverseWishart
     from torchslice.errors import ConvergenceWarning, DataWarning, InputError
-    from torchslice.model import Model
-    from torchslice.posterior.posterior import Posterior
+    from torchslice.model.model import Model
     from torchslice.processes.dirichlet import DirichletProcess
     from torchslice.processes.generalized_gamma import GeneralizedGamma, InverseGaussian
     from torchslice.processes.normalized_stable import NormalizedStable
     from torchslice.processes.pitman_yor import PitmanYor
     from torchslice.processes.poisson_kingman import PoissonKingman
     from torchslice.processes.stick_breaking import StickBreaking
+    from torchslice.results import Posterior
     from torchslice.run.api import fit, load, resume
     from torchslice.sampler import Sampler
 
@@ -53,10 +53,10 @@ _HOMES = {
     "covariates.categorical": ["Categorical"],
     "covariates.custom": ["Block"],
     "covariates.gaussian": ["Gaussian"],
-    "covariates.gaussian_priors": ["MeanPrecision", "NormalInverseWishart"],
+    "covariates.gaussian.priors": ["MeanPrecision", "NormalInverseWishart"],
     "errors": ["ConvergenceWarning", "DataWarning", "InputError"],
     "model": ["Model"],
-    "posterior.posterior": ["Posterior"],
+    "results": ["Posterior"],
     "processes.dirichlet": ["DirichletProcess"],
     "processes.generalized_gamma": ["GeneralizedGamma", "InverseGaussian"],
     "processes.normalized_stable": ["NormalizedStable"],

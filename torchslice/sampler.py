@@ -8,12 +8,12 @@ import torch
 from torch import Tensor
 
 from torchslice.data.sources import Data, as_table
-from torchslice.engine import Engine, ordinary
 from torchslice.errors import InputError, whole_number
-from torchslice.mixture import Mixture
-from torchslice.model import Model
+from torchslice.mcmc.engine import Engine, ordinary
+from torchslice.mcmc.problem import Problem
+from torchslice.mixture.module import Mixture
+from torchslice.model.model import Model
 from torchslice.options import Options
-from torchslice.problem import Problem
 
 _STATE_FORMAT = 1
 

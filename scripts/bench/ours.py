@@ -10,7 +10,7 @@ from arviz_stats.base import array_stats
 import torchslice as ts
 from bench import tables
 from bench.isolated import clock, peak_gigabytes
-from torchslice.run import board, driver, loop
+from torchslice.run import driver, loop, tensorboard
 
 
 def tilt(total_mass):
@@ -70,7 +70,12 @@ def _timed(owner, name, spent):
 def whole_run(path, device, **options):
     """A run from the file to the report, and where its time went."""
     spent = {}
-    for owner, name in ((loop.Run, "sample"), (loop.Run, "save"), (board.Board, "add"), (driver, "write_results")):
+    for owner, name in (
+        (loop.Run, "sample"),
+        (loop.Run, "save"),
+        (tensorboard.Board, "add"),
+        (driver, "write_results"),
+    ):
         _timed(owner, name, spent)
     with tempfile.TemporaryDirectory() as folder:
         began = clock()

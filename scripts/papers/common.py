@@ -7,7 +7,7 @@ from matplotlib.figure import Figure
 import torchslice as ts
 from torchslice.run.config import read_config
 from torchslice.run.model_settings import model_of_settings
-from torchslice.settings import GROUPS
+from torchslice.run.settings import GROUPS
 
 CONFIGS = tables.CONFIGS / "papers"
 

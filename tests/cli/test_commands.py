@@ -13,7 +13,7 @@ import torchslice as ts
 from tests.studies import FLAGS, QUICK, assert_same_draws, command, study, study_model
 from torchslice.run.config import read_config
 from torchslice.run.model_settings import model_of_settings
-from torchslice.settings import SETTINGS, options_of
+from torchslice.run.settings import SETTINGS, options_of
 
 SHORT = [f"--{name}={value}" for name, value in QUICK.items()]
 CONFIGS = Path(__file__).parents[2] / "configs"

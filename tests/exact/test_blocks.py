@@ -9,8 +9,8 @@ from scipy import stats
 import torchslice as ts
 from tests import listing as exact
 from tests.comparing import CODES, W, X, Y, assert_matches, table
-from torchslice.moves import division
-from torchslice.schemes import anchored
+from torchslice.mcmc.moves import split_proposal
+from torchslice.mcmc.schemes import anchored
 
 ROWS = len(Y)
 ONE = ts.DirichletProcess(alpha=1.0)
@@ -41,7 +41,7 @@ def test_main_models(kind, with_outcome, random_alpha):
 
 @pytest.mark.parametrize("dtype", ["float32", "float64"])
 def test_packs_chunks_subsamples_and_a_fixed_effect(monkeypatch, dtype):
-    monkeypatch.setattr(division, "LAUNCH_ROWS", (3, 3))
+    monkeypatch.setattr(split_proposal, "LAUNCH_ROWS", (3, 3))
     codes = np.random.default_rng(0).integers(2, size=(ROWS, 9))
     codes[[0, 2, 5], [1, 1, 8]] = -1
     model = ts.Model(

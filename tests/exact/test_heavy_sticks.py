@@ -14,8 +14,8 @@ from scipy import stats
 
 import torchslice as ts
 from tests.comparing import LIMIT, errors
+from torchslice.mcmc.schemes.base import Tick
 from torchslice.numerics.random import Rng
-from torchslice.schemes.base import Tick
 
 CODES, STICKS, CHAINS = np.array([0, 0, 1]), 6, 3000
 

@@ -7,9 +7,9 @@ import torch
 import torchslice as ts
 from tests import listing as exact
 from tests.comparing import CODES, LIMIT, errors, sample, table, worst_error
-from torchslice.moves import label_moves, split_merge
+from torchslice.mcmc.moves import label_moves, split_merge
+from torchslice.mcmc.schemes import anchored
 from torchslice.numerics.random import Rng
-from torchslice.schemes import anchored
 
 BREAKS = {
     "a dropped Hastings term": (split_merge, "log_hastings", lambda division, log_q, clusters, partner: -log_q),

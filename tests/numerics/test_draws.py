@@ -6,9 +6,9 @@ import torch
 from scipy import integrate, stats
 
 from tests.comparing import LIMIT, errors
+from torchslice.kernels.labels import IMPOSSIBLE, draw_rows
 from torchslice.numerics import stable
-from torchslice.numerics.categorical import IMPOSSIBLE, draw_rows
-from torchslice.numerics.lattice import lattice_step
+from torchslice.numerics.griddy_gibbs import lattice_step
 from torchslice.numerics.newton import Newton
 from torchslice.numerics.random import Rng
 

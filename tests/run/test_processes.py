@@ -16,7 +16,7 @@ import torch
 import torchslice as ts
 from tests.run.test_folder import board
 from tests.studies import FLAGS, assert_same_draws, command, study, study_model
-from torchslice.engine import Engine
+from torchslice.mcmc.engine import Engine
 
 ROOT = Path(__file__).parents[2]
 OPTIONS = {"chains": 3, "warmup": 60, "draws": 120, "keep": 20, "device": "cpu"}

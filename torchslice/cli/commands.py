@@ -9,17 +9,17 @@ from torchslice.cli.inference import complete_settings
 from torchslice.cli.printing import print_results
 from torchslice.data import simulate as simulated
 from torchslice.data.sources import as_table
+from torchslice.data.writing import as_csv, write_csv
 from torchslice.errors import InputError
-from torchslice.files import as_csv, write_csv
-from torchslice.posterior import words
-from torchslice.problem import Problem
+from torchslice.mcmc.problem import Problem
+from torchslice.report import formatting
 from torchslice.run import api, driver
 from torchslice.run.config import read_config
 from torchslice.run.folder import check_unused, locked, read_checkpoint, require_run
 from torchslice.run.model_settings import model_of_settings
 from torchslice.run.ranks import join_ranks
 from torchslice.run.results import write_results
-from torchslice.settings import options_of, read_setting
+from torchslice.run.settings import options_of, read_setting
 
 
 def _new_folder(data: str) -> Path:
@@ -51,7 +51,7 @@ def fit(config: str | None, **flags: Any) -> None:
         )
         problem, decisions = ranks.together(prepare)
         if ranks.leads:
-            print("\n".join([*decisions, *words.describe_model(problem.model, problem.schema)]), flush=True)
+            print("\n".join([*decisions, *formatting.describe_model(problem.model, problem.schema)]), flush=True)
         posterior = driver.start(problem, driver.location(settings["data"]), folder, progress, ranks)
     if posterior:
         print_results(posterior, folder)
@@ -73,7 +73,7 @@ def report(run: str) -> None:
         saved = read_checkpoint(folder)
         posterior = driver.open_run(folder, saved, None)
         write_results(posterior, saved["kept_rows"].numpy(), folder)
-    print("\n".join(words.describe_model(posterior.model, saved["schema"])))
+    print("\n".join(formatting.describe_model(posterior.model, saved["schema"])))
     print_results(posterior, folder)
 
 

@@ -5,7 +5,7 @@ from typing import Any
 from torchslice.data.infer import infer_family, infer_roles
 from torchslice.data.table import Table
 from torchslice.errors import InputError
-from torchslice.posterior.words import some
+from torchslice.report.formatting import some
 
 _MOST_FULL = 50
 """Past this many inferred continuous columns, the covariance is diagonal."""

@@ -10,7 +10,7 @@ from typing import Any, NoReturn
 
 from torchslice import __version__
 from torchslice.errors import InputError, suggest
-from torchslice.settings import GROUPS, SETTINGS
+from torchslice.run.settings import GROUPS, SETTINGS
 
 _FLAGS = {"--" + name.replace("_", "-"): name for name in SETTINGS}
 

@@ -11,8 +11,8 @@ from rich.console import Console
 from rich.table import Table
 from rich.text import Text
 
-from torchslice.posterior import words
-from torchslice.posterior.posterior import Posterior
+from torchslice.report import formatting
+from torchslice.results import Posterior
 
 _MOST_CLUSTERS = 25
 
@@ -34,11 +34,11 @@ def _table(frame: pd.DataFrame) -> Table:
 
 def print_results(posterior: Posterior, folder: Path) -> None:
     console = Console(highlight=False, markup=False, emoji=False, width=None if sys.stdout.isatty() else 160)
-    console.print(_table(words.summary_table(posterior._summary, 12)))
-    shown, sentence = words.shown_clusters(posterior.partition(), _MOST_CLUSTERS)
+    console.print(_table(formatting.summary_table(posterior._summary, 12)))
+    shown, sentence = formatting.shown_clusters(posterior.partition(), _MOST_CLUSTERS)
     console.print(sentence)
     console.print(_table(posterior._cluster_table(shown, 2)))
-    headline, *details = words.describe_verdict(posterior._verdict, folder)
+    headline, *details = formatting.describe_verdict(posterior._verdict, folder)
     console.print(headline, style="green" if posterior.converged else "bold yellow", soft_wrap=True)
     lines = [
         *(f"  {line}" for line in details),

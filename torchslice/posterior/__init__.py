@@ -1,1 +1,1 @@
-"""From draws to answers: diagnostics, partitions, profiles, predictions, plots and the report."""
+"""From draws to answers: diagnostics, partitions, profiles and predictions."""

@@ -10,9 +10,9 @@ from torchslice.data.sources import Data
 from torchslice.data.values import Level
 from torchslice.errors import InputError
 from torchslice.factor import Factor
-from torchslice.mixture import Batch, Mixture
-from torchslice.outcomes.expected import expected_outcomes, has_no_mean
-from torchslice.outcomes.factor import OutcomeFactor
+from torchslice.mixture.module import Batch, Mixture
+from torchslice.outcomes.regression.expected import expected_outcomes, has_no_mean
+from torchslice.outcomes.regression.factor import OutcomeFactor
 from torchslice.posterior.diagnostics import tails
 
 _NUMBERS = 2**22

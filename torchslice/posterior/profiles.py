@@ -15,10 +15,10 @@ from torch import Tensor
 
 from torchslice.covariates.base import CovariateFactor
 from torchslice.factor import Factor
-from torchslice.mixture import Mixture
+from torchslice.mixture.module import Mixture
 from torchslice.numerics.groups import Tensors
-from torchslice.outcomes.expected import risk_of_clusters
-from torchslice.outcomes.factor import OutcomeFactor
+from torchslice.outcomes.regression.expected import risk_of_clusters
+from torchslice.outcomes.regression.factor import OutcomeFactor
 from torchslice.posterior.diagnostics import tails
 from torchslice.posterior.losses import Sample
 

@@ -13,8 +13,8 @@ import torch
 from torch import Tensor
 from torch.distributions import Distribution
 
+from torchslice.numerics.griddy_gibbs import lattice_step
 from torchslice.numerics.groups import Tensors
-from torchslice.numerics.lattice import lattice_step
 from torchslice.numerics.priors import Prior, central_value, log_density, rebuild
 from torchslice.numerics.random import Rng
 

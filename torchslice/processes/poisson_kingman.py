@@ -11,8 +11,8 @@ from torch import Tensor
 from torch.nn.functional import logsigmoid
 
 from torchslice.errors import InputError
+from torchslice.numerics.griddy_gibbs import lattice_step
 from torchslice.numerics.groups import Tensors
-from torchslice.numerics.lattice import lattice_step
 from torchslice.numerics.priors import check_number
 from torchslice.numerics.random import Rng
 from torchslice.numerics.stable import log_kanter, log_stable_joint

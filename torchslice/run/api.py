@@ -13,12 +13,12 @@ import torch
 
 from torchslice.data.sources import Data
 from torchslice.errors import ConvergenceWarning, InputError, whole_number
-from torchslice.model import Model
+from torchslice.mcmc.problem import Problem
+from torchslice.model.model import Model
 from torchslice.numerics.device import full_precision
 from torchslice.options import Options
-from torchslice.posterior import words
-from torchslice.posterior.posterior import Posterior
-from torchslice.problem import Problem
+from torchslice.report import formatting
+from torchslice.results import Posterior
 from torchslice.run import driver
 from torchslice.run.folder import check_unused, read_checkpoint
 from torchslice.run.progress import is_watched
@@ -65,7 +65,7 @@ def fit(
     with _running():
         problem = Problem.of(model, data, options)
         if is_watched() if progress is None else progress:
-            print("\n".join(words.describe_model(model, problem.schema)), file=sys.stderr)
+            print("\n".join(formatting.describe_model(model, problem.schema)), file=sys.stderr)
         return _judged(driver.start(problem, driver.location(data), folder, progress, Ranks()))
 
 
@@ -118,6 +118,8 @@ def _judged(posterior: Posterior | None) -> Posterior:
     assert posterior is not None
     if not posterior.converged:
         warnings.warn(
-            "\n".join(words.describe_verdict(posterior._verdict, posterior._folder)), ConvergenceWarning, stacklevel=3
+            "\n".join(formatting.describe_verdict(posterior._verdict, posterior._folder)),
+            ConvergenceWarning,
+            stacklevel=3,
         )
     return posterior

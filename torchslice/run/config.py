@@ -9,9 +9,9 @@ import yaml
 from torchslice.data import limits
 from torchslice.data.delimited import decode
 from torchslice.errors import InputError
-from torchslice.problem import Problem
+from torchslice.mcmc.problem import Problem
 from torchslice.run.model_settings import settings_of_model
-from torchslice.settings import read_setting
+from torchslice.run.settings import read_setting
 
 
 class _Loader(yaml.SafeLoader):

@@ -8,23 +8,23 @@ from pathlib import Path
 from typing import Any
 
 from torchslice.data.sources import Data, is_example
-from torchslice.engine import Engine
+from torchslice.data.writing import write_text
 from torchslice.errors import ConvergenceWarning, InputError, WriteError, whole_number
-from torchslice.files import write_text
-from torchslice.model import Model
+from torchslice.mcmc.engine import Engine
+from torchslice.mcmc.problem import Problem
+from torchslice.model.model import Model
 from torchslice.posterior.draws import Draws
-from torchslice.posterior.posterior import Posterior
-from torchslice.posterior.words import resume_command
-from torchslice.problem import Problem
+from torchslice.report.formatting import resume_command
+from torchslice.results import Posterior
 from torchslice.run import folder as folders
-from torchslice.run.board import Board
 from torchslice.run.config import settings_of, write_settings
 from torchslice.run.loop import Run
 from torchslice.run.model_settings import model_of_settings, settings_of_model
 from torchslice.run.ranks import Ranks
 from torchslice.run.results import write_results
+from torchslice.run.settings import options_of
 from torchslice.run.stopping import Stopped
-from torchslice.settings import options_of
+from torchslice.run.tensorboard import Board
 
 
 def location(data: Any) -> str | None:

@@ -10,9 +10,9 @@ from typing import Any
 import filelock
 import torch
 
+from torchslice.data.writing import replacing, writing_in
 from torchslice.errors import InputError
-from torchslice.files import replacing, writing_in
-from torchslice.posterior.words import resume_command
+from torchslice.report.formatting import resume_command
 
 FORMAT = 1
 CHECKPOINT = "checkpoint.pt"

@@ -10,18 +10,18 @@ from typing import Any
 
 import torch
 
-from torchslice.engine import Engine
 from torchslice.errors import InputError
+from torchslice.mcmc.engine import Engine
+from torchslice.mcmc.problem import Problem
 from torchslice.numerics.device import gigabytes, memory_of
 from torchslice.numerics.groups import map_tensors
 from torchslice.posterior.draws import Draws
-from torchslice.problem import Problem
 from torchslice.run import shards
-from torchslice.run.board import Board
 from torchslice.run.folder import write_checkpoint
 from torchslice.run.progress import Display
 from torchslice.run.ranks import Ranks
 from torchslice.run.stopping import stop_requests
+from torchslice.run.tensorboard import Board
 
 _STRETCH_SECONDS = 0.4
 _CHECKPOINT_SECONDS = 5.0

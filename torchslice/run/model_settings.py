@@ -6,16 +6,16 @@ from typing import Any
 
 from torchslice import outcomes
 from torchslice.covariates.base import Covariates
-from torchslice.covariates.categorical import Categorical
-from torchslice.covariates.gaussian import Gaussian
+from torchslice.covariates.categorical.block import Categorical
+from torchslice.covariates.gaussian.block import Gaussian
 from torchslice.errors import InputError, suggest
-from torchslice.model import Model
+from torchslice.model.model import Model
+from torchslice.model.serialization import CODE, parse, spell
 from torchslice.processes.dirichlet import DirichletProcess
 from torchslice.processes.generalized_gamma import GeneralizedGamma, InverseGaussian
 from torchslice.processes.normalized_stable import NormalizedStable
 from torchslice.processes.pitman_yor import PitmanYor
-from torchslice.settings import FAMILIES, GROUPS, PROCESSES
-from torchslice.spelling import CODE, parse, spell
+from torchslice.run.settings import FAMILIES, GROUPS, PROCESSES
 
 _FAMILIES = {name: getattr(outcomes, name.title()) for name in FAMILIES}
 _PROCESSES = dict(

@@ -5,8 +5,8 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
-from torchslice.files import write_csv
-from torchslice.posterior.posterior import Posterior
+from torchslice.data.writing import write_csv
+from torchslice.results import Posterior
 
 
 def cluster_lines(posterior: Posterior, kept_rows: np.ndarray) -> pd.DataFrame:
@@ -22,8 +22,8 @@ def write_results(posterior: Posterior, kept_rows: np.ndarray, folder: Path) -> 
     """Returns the main figure's pixels."""
     from matplotlib.backends.backend_agg import FigureCanvasAgg
 
-    from torchslice.posterior.plots import styled
-    from torchslice.posterior.report import write_report
+    from torchslice.report.html import write_report
+    from torchslice.report.plots import styled
 
     write_csv(folder / "summary.csv", posterior.summary().reset_index())
     write_csv(folder / "clusters.csv", cluster_lines(posterior, kept_rows))

@@ -7,8 +7,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchslice.engine import Engine
-from torchslice.mixture import join_snapshots
+from torchslice.mcmc.engine import Engine
+from torchslice.mixture.module import join_snapshots
 from torchslice.numerics.groups import Tensors, map_tensors
 from torchslice.posterior.draws import stride_at
 

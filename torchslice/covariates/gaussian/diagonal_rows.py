@@ -1,0 +1,75 @@
+"""Passes over the rows for a diagonal covariance. A missing cell drops out of the product."""
+
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torchslice.covariates.gaussian.rows import GaussianRows, two_normals
+from torchslice.factor import Divider, Schema, Scorer
+from torchslice.numerics.device import Compute
+from torchslice.numerics.groups import Members, Tensors, group_sums
+from torchslice.numerics.logs import LOG_2PI
+from torchslice.numerics.random import Rng
+
+
+class DiagonalRows(GaussianRows):
+    """The statistics are each column's Σx, Σx² and count, and `root` is a vector.
+
+    A score is linear in those terms. Their sum cancels for a tight cluster, so it is in float64.
+    """
+
+    def __init__(self, schema: Schema, values: Tensor, compute: Compute) -> None:
+        super().__init__(schema, values, compute)
+        standard = self.standardise(values)
+        present = self.observed if self.has_gaps else self.observed[:, :1]
+        self.terms = torch.cat([standard, standard.square(), present.double()], 1)
+        self.width = self.terms.shape[1]
+        self.free_parameters = 2 * self.dims
+        self.launch_rows = 2**19 // self.width
+
+    def moments(self, statistics: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        """The counts, sums and sums of squares. Without gaps one count serves all columns."""
+        sums, squares, count = statistics.tensor_split([self.dims, 2 * self.dims], -1)
+        return count, sums, squares
+
+    def tally(self, members: Members, shared: Tensors) -> Tensor:
+        total = self.compute.zeros(members.count, self.width)
+        for some in members.chunks(self.compute, self.width):
+            total += group_sums(self.terms.index_select(0, some.rows), some)
+        return total
+
+    def _coefficients(self, mean: Tensor, root: Tensor) -> Tensor:
+        precision = root.square()
+        constant = root.log() - 0.5 * (precision * mean.square() + LOG_2PI)
+        return torch.cat(
+            [precision * mean, -0.5 * precision, constant if self.has_gaps else constant.sum(-1, keepdim=True)], -1
+        )
+
+    def scorer(self, clusters: Tensors, shared: Tensors) -> Scorer:
+        coefficients = self._coefficients(clusters["mean"], clusters["root"]).flatten(0, 1)
+
+        def add(rows: slice, out: Tensor) -> None:
+            out.flatten(0, 1).add_((coefficients @ self.terms[rows].T).to(out.dtype))
+
+        return add
+
+    def launch_parameters(self, statistics: Tensor, shared: Tensors, coarse: bool) -> tuple[Tensor, Tensor]:
+        return two_normals(*self.moments(statistics), pooled=coarse)
+
+    def divider(self, rows: Tensor, fitted: int, shared: Tensors, rng: Rng) -> Divider:
+        sample = self.terms[rows[:, :fitted]]
+
+        def contrast(weights: Tensor, count: int, coarse: bool) -> Tensor:
+            mean, variance = self.launch_parameters(weights.double() @ sample, shared, coarse)
+            both = self._coefficients(mean, variance.rsqrt())
+            difference = both[:, 0] - both[:, 1]
+            if count > fitted:  # one product with the whole table is quicker than gathering rows
+                return (difference @ self.terms.T).gather(1, rows).to(weights.dtype)
+            return (difference[:, None] @ sample.mT)[:, 0].to(weights.dtype)
+
+        return contrast
+
+    def simulate(self, clusters: Tensors, rng: Rng) -> dict[str, Any]:
+        mean, root = clusters["mean"][:, 0], clusters["root"][:, 0]
+        return self.best_values(self.profile({"mean": mean + rng.normal(*mean.shape) / root}))

@@ -1,0 +1,117 @@
+"""Passes over the rows for a full covariance."""
+
+from abc import abstractmethod
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torchslice.covariates.gaussian.rows import GaussianRows, two_normals
+from torchslice.factor import Divider, Part, Schema, Scorer
+from torchslice.kernels.distances import Distances, whitening
+from torchslice.kernels.missing import Gaps
+from torchslice.numerics.device import Compute
+from torchslice.numerics.groups import Members, Tensors, group_moments
+from torchslice.numerics.linalg import cholesky, condition, invert, log_diagonal, solve_vector
+from torchslice.numerics.logs import LOG_2PI
+from torchslice.numerics.random import Rng
+
+
+class FullRows(GaussianRows):
+    """The statistics are Σ [1, x][1, x]ᵀ, and `root` is lower triangular.
+
+    Labels are drawn with the missing cells integrated out. Those cells are then drawn, and every
+    other move conditions on them.
+    """
+
+    def __init__(self, schema: Schema, values: Tensor, compute: Compute) -> None:
+        super().__init__(schema, values, compute)
+        standard = self.standardise(values)
+        self.values = torch.cat([torch.ones_like(standard[:, :1]), standard], 1).to(compute.dtype)
+        self.width = (self.dims + 1) ** 2
+        self.free_parameters = self.dims * (self.dims + 3) / 2
+        self.launch_rows = max(2**20 // self.width, 16 * self.dims)
+        self.imputes = self.has_gaps
+        self.distances = Distances(self.values, compute)
+        self.gaps = Gaps(self.values, self.observed, compute) if self.has_gaps else None
+
+    def start(self, chains: int, rng: Rng) -> Tensors:
+        if not self.has_gaps:
+            return {}
+        noise = rng.normal(chains, self.rows, self.dims).mul_(~self.observed).to(self.compute.dtype)
+        return {
+            "_completed": self.values + torch.nn.functional.pad(noise, (1, 0)),
+            "_log_imputed": self.compute.zeros(chains, self.rows),
+        }
+
+    def _gather(self, chains: Tensor, rows: Tensor, shared: Tensors) -> Tensor:
+        if not self.has_gaps:
+            return self.values.index_select(0, rows.flatten()).view(*rows.shape, -1)
+        places = torch.add(rows, chains, alpha=self.rows).flatten()
+        return shared["_completed"].flatten(0, 1).index_select(0, places).view(*rows.shape, -1)
+
+    def tally(self, members: Members, shared: Tensors) -> Tensor:
+        total = self.compute.zeros(members.count, self.width)
+        for some in members.chunks(self.compute, self.dims + 1, 2**20):
+            total += group_moments(self._gather(some.chains, some.rows, shared), some)
+        return total
+
+    def scorer(self, clusters: Tensors, shared: Tensors) -> Scorer:
+        mean, root = clusters["mean"], clusters["root"]
+        subtract = self.distances.subtractor(mean.flatten(0, 1), root.flatten(0, 1))
+        constant = (log_diagonal(root) - self.dims / 2 * LOG_2PI).to(self.compute.dtype)[..., None]
+        table = self.gaps.table(mean, root) if self.gaps else None
+
+        def add(rows: slice, out: Tensor) -> None:
+            subtract(rows, out.add_(constant).flatten(0, 1))
+            if self.gaps and table is not None:
+                self.gaps.correct(table, rows, out)
+
+        return add
+
+    def impute(self, part: Part, labels: Tensor, rng: Rng) -> Tensors:
+        assert self.gaps is not None
+        completed, log_density = self.gaps.draw(part.clusters["mean"], part.clusters["root"], labels, rng)
+        return part.shared | {"_completed": completed, "_log_imputed": log_density}
+
+    @abstractmethod
+    def alone_covariance(self, rows: Tensor, carried: Tensors, shared: Tensors, rng: Rng) -> tuple[Tensor, Tensor]:
+        """A mean and covariances `[chains, count, dims, dims]` under which lone rows are Gaussian."""
+
+    def draw_alone(self, rows: Tensor, carried: Tensors, shared: Tensors, rng: Rng) -> Tensors:
+        values = self.values[rows].double()
+        if self.has_gaps:  # the cells drawn in the row's old cluster are stale
+            mean, covariance = self.alone_covariance(rows, carried, shared, rng)
+            noise = rng.normal(*rows.shape, self.dims)
+            values[..., 1:] = mean + condition(covariance, values[..., 1:] - mean, self.observed[rows], noise)
+        return self.draw(Part((values[..., None] * values[..., None, :]).flatten(2), carried, shared), rng)
+
+    def divider(self, rows: Tensor, fitted: int, shared: Tensors, rng: Rng) -> Divider:
+        values = self._gather(self.compute.arange(len(rows))[:, None], rows, shared)
+        sample = values[:, :fitted].double()
+        terms = torch.cat([sample, sample[..., 1:].square()], -1)
+
+        def contrast(weights: Tensor, count: int, coarse: bool) -> Tensor:
+            size, sums, squares = (weights.double() @ terms).tensor_split([1, self.dims + 1], -1)
+            mean, variance = two_normals(size, sums, squares, pooled=True)
+            if coarse:
+                slope = ((mean[:, 0] - mean[:, 1]) / variance[:, 0])[:, None]
+                return (slope @ (sample[..., 1:] - mean.mean(1, keepdim=True)).mT)[:, 0].to(weights.dtype)
+            centred = sample[:, None, :, 1:] - mean[:, :, None]
+            scatter = (centred * weights[..., None]).mT @ centred + self.dims * variance.diag_embed()
+            root = invert(cholesky(scatter / (size[..., None] + self.dims)))
+            whitened = whitening(mean, root).flatten(1, 2).to(values.dtype) @ values[:, :count].mT
+            scores = log_diagonal(root)[..., None] - 0.5 * whitened.square_().unflatten(1, (2, -1)).sum(2)
+            return (scores[:, 0] - scores[:, 1]).to(weights.dtype)
+
+        return contrast
+
+    def simulate(self, clusters: Tensors, rng: Rng) -> dict[str, Any]:
+        mean, root = clusters["mean"][:, 0], clusters["root"][:, 0]
+        return self.best_values(self.profile({"mean": mean + solve_vector(root, rng.normal(*mean.shape))}))
+
+    def expect(self, clusters: Tensors, weights: Tensor, rows: slice) -> Tensor:
+        if self.gaps is None:
+            return super().expect(clusters, weights, rows)
+        filled = self.gaps.expect(self.gaps.table(clusters["mean"], clusters["root"]), weights, rows)
+        return self.centre * weights.sum((0, 1))[:, None] + self.scale * filled

@@ -1,0 +1,217 @@
+"""Gaussians with independent priors on the mean and the precision.
+
+Given the precision the mean is conjugate, and is integrated out wherever that helps. A precision
+of each cluster's own is carried. Matrices are block diagonal, as in `precision`.
+"""
+
+from abc import abstractmethod
+from dataclasses import replace
+
+import torch
+from torch import Tensor
+from torch.distributions import MultivariateNormal
+
+from torchslice.covariates.gaussian.diagonal_rows import DiagonalRows
+from torchslice.covariates.gaussian.full_rows import FullRows
+from torchslice.covariates.gaussian.precision import WishartPrior, lower_root
+from torchslice.covariates.gaussian.priors import MeanPrecision, fit_matrix, fit_vector
+from torchslice.covariates.gaussian.rows import GaussianRows
+from torchslice.factor import Part, Schema, Sets, Update
+from torchslice.numerics.device import Compute
+from torchslice.numerics.groups import Tensors, select
+from torchslice.numerics.linalg import cholesky, invert, log_diagonal, log_normal_observed, solve_vector
+from torchslice.numerics.logs import LOG_2PI
+from torchslice.numerics.random import Rng
+
+Moments = tuple[Tensor, Tensor, Tensor]
+"""Counts `[..., blocks]`, sums `[..., blocks, size]` and sums of products `[..., blocks, size, size]`."""
+
+
+def _outer(left: Tensor, right: Tensor) -> Tensor:
+    return left[..., None] * right[..., None, :]
+
+
+class _MeanPrecision(GaussianRows):
+    root_shape: tuple[int, ...]
+    """Of a cluster's `root`, as the passes over rows take it."""
+
+    def _set_prior(self, prior: MeanPrecision, blocks: int) -> None:
+        compute, dims = self.compute, self.dims
+        self.blocks = (blocks, dims // blocks, dims // blocks)
+        self.root_shape = (dims, dims) if isinstance(self, FullRows) else (dims,)
+        spread = prior.mean.covariance_matrix if isinstance(prior.mean, MultivariateNormal) else prior.mean.scale**2
+        location = compute.tensor(fit_vector("The prior of the mean", prior.mean.loc, dims))
+        self.prior_mean = ((location - self.centre) / self.scale).view(self.blocks[:2])
+        self.prior_covariance = self._in_blocks("The prior of the mean", spread, 1 / self.scale)
+        self.prior_root = invert(cholesky(self.prior_covariance))
+        self.precision: WishartPrior | None = None
+        if isinstance(prior.precision, Tensor):
+            self.known_root = lower_root(self._in_blocks("The known precision", prior.precision, self.scale))
+        else:
+            self.precision = WishartPrior(prior.precision, self.scale, blocks, compute)
+        if self.precision and not prior.shared:
+            self.carried, self.alone_cost = ("root",), 4 * blocks * self.blocks[1] ** 2
+        else:
+            self.free_parameters = dims
+
+    def _in_blocks(self, name: str, value: Tensor, units: Tensor) -> Tensor:
+        if isinstance(self, FullRows):
+            return (self.compute.tensor(fit_matrix(name, value, self.dims)) * units * units[:, None])[None]
+        diagonal = (
+            fit_matrix(name, value, self.dims).diagonal() if value.dim() == 2 else fit_vector(name, value, self.dims)
+        )
+        return (self.compute.tensor(diagonal) * units**2)[:, None, None]
+
+    @abstractmethod
+    def _moments(self, statistics: Tensor) -> Moments: ...
+
+    @abstractmethod
+    def _cells(self, rows: slice) -> Tensor: ...
+
+    def _nothing(self, *shape: int) -> tuple[Tensor, Tensor]:
+        return self.compute.zeros(*shape, self.blocks[0]), self.compute.zeros(*shape, *self.blocks)
+
+    def start(self, chains: int, rng: Rng) -> Tensors:
+        shared = super().start(chains, rng)
+        if self.carried:
+            return shared
+        if self.precision is None:
+            return shared | {"root": self.known_root.expand(chains, *self.blocks)}
+        return shared | {"root": self.precision.typical(*self._nothing(chains))}
+
+    def _root(self, carried: Tensors, shared: Tensors) -> Tensor:
+        if self.carried:
+            return carried["root"].reshape(*carried["root"].shape[:2], *self.blocks)
+        return shared["root"][:, None]
+
+    def _parameters(self, mean: Tensor, root: Tensor) -> Tensors:
+        shape = mean.shape[:2]
+        return {"mean": mean.flatten(2), "root": root.expand(*shape, *self.blocks).reshape(*shape, *self.root_shape)}
+
+    def draw_carried(self, chains: int, count: int, rng: Rng) -> Tensors:
+        if not (self.carried and self.precision):
+            return {}
+        return {
+            "root": self.precision.draw(*self._nothing(chains, count), rng).reshape(chains, count, *self.root_shape)
+        }
+
+    def _mean_posterior(self, moments: Moments, root: Tensor) -> tuple[Tensor, Tensor]:
+        """The Cholesky factor L of the mean's precision, and L⁻¹ times its natural parameter."""
+        count, sums, _ = moments
+        precision, prior = root.mT @ root, self.prior_root.mT @ self.prior_root
+        factor = cholesky(prior + count[..., None, None] * precision)
+        return factor, solve_vector(factor, (prior @ self.prior_mean[..., None] + precision @ sums[..., None])[..., 0])
+
+    def _log_given(self, moments: Moments, root: Tensor) -> Tensor:
+        """The likelihood given the precision, with the mean integrated out."""
+        count, _, products = moments
+        factor, natural = self._mean_posterior(moments, root)
+        prior = log_diagonal(self.prior_root) - 0.5 * (self.prior_root @ self.prior_mean[..., None]).square().sum(
+            (-1, -2)
+        )
+        rows = count * (log_diagonal(root) - self.blocks[1] / 2 * LOG_2PI) - 0.5 * ((root @ products) * root).sum(
+            (-1, -2)
+        )
+        return (prior + rows + 0.5 * natural.square().sum(-1) - log_diagonal(factor)).sum(-1)
+
+    @staticmethod
+    def _about_average(moments: Moments) -> tuple[Tensor, Tensor]:
+        """The precision's posterior under a flat prior on the mean, which is its proposal."""
+        count, sums, products = moments
+        scatter = products - _outer(sums, sums / count.clamp_min(1)[..., None])
+        return (count - 1).clamp_min(0), scatter * (count > 1.5)[..., None, None]
+
+    def log_marginal(self, statistics: Tensor, shared: Tensors) -> Tensor:
+        moments = self._moments(statistics)
+        if not (self.carried and self.precision):
+            return self._log_given(moments, self._root({}, shared))
+        root = self.precision.typical(*self._about_average(moments))
+        return self._log_given(moments, root) + self.precision.log_ratio(root, *self._about_average(moments))
+
+    def weigh(self, sets: Sets, part: Part, rng: Rng) -> tuple[Tensor, Tensors]:
+        if not (self.carried and self.precision):
+            return super().weigh(sets, part, rng)
+        moments = self._moments(part.statistics)
+        proposal = self._about_average(moments)
+        root = select(sets.current, self._root(part.clusters, {}), self.precision.draw(*proposal, rng))
+        weight = self._log_given(moments, root) + self.precision.log_ratio(root, *proposal)
+        return weight, {"root": root.reshape(*root.shape[:2], *self.root_shape)}
+
+    def draw(self, part: Part, rng: Rng) -> Tensors:
+        root = self._root(part.clusters, part.shared)
+        factor, natural = self._mean_posterior(self._moments(part.statistics), root)
+        return self._parameters(solve_vector(factor, natural + rng.normal(*natural.shape), transposed=True), root)
+
+    def settle(self, part: Part, labels: Tensor, sizes: Tensor, rng: Rng) -> Part:
+        if self.precision is None:
+            return part
+        count, scatter = self._about_average(self._moments(part.statistics))
+        if self.carried:
+            return replace(
+                part, clusters={"root": self.precision.typical(count, scatter).reshape(*sizes.shape, *self.root_shape)}
+            )
+        return replace(part, shared=part.shared | {"root": self.precision.typical(count.sum(1), scatter.sum(1))})
+
+    def update(self, part: Part, labels: Tensor, sizes: Tensor, rng: Rng) -> Update:
+        clusters, shared = self.draw(part, rng), part.shared
+        if self.precision:
+            count, sums, products = self._moments(part.statistics)
+            mean = clusters["mean"].view_as(sums)
+            scatter = products - _outer(sums, mean) - _outer(mean, sums - count[..., None] * mean)
+            if self.carried:
+                root = self.precision.draw(count, scatter, rng)
+            else:
+                shared = shared | {"root": self.precision.draw(count.sum(1), scatter.sum(1), rng)}
+                root = shared["root"][:, None]
+            clusters = self._parameters(mean, root)
+        return Update(Part(part.statistics, clusters, shared), self.log_marginal(part.statistics, shared))
+
+    def _predictive_covariance(self, root: Tensor) -> Tensor:
+        inverse = invert(root)
+        return inverse @ inverse.mT + self.prior_covariance
+
+    def prior_centre(self, shared: Tensors, count: int) -> Tensors:
+        root = (
+            self.precision.typical(*self._nothing(count, 1))
+            if self.carried and self.precision
+            else self._root({}, shared)
+        )
+        predictive = invert(cholesky(self._predictive_covariance(root)))
+        return self._parameters(self.prior_mean.expand(count, 1, -1, -1), predictive)
+
+    def log_alone(self, rows: slice, carried: Tensors, shared: Tensors) -> Tensor:
+        if not self.carried:
+            return self.score(self.prior_centre(shared, len(shared["root"])), shared, rows)[:, 0]
+        residual = self._cells(rows).reshape(-1, *self.blocks[:2]) - self.prior_mean
+        covariance = self._predictive_covariance(self._root(carried, shared))
+        density = log_normal_observed(covariance, residual, self.observed[rows].view_as(residual))
+        return density.sum(-1).nan_to_num(-torch.inf).to(self.compute.dtype)
+
+
+class DiagonalMeanPrecision(_MeanPrecision, DiagonalRows):
+    def __init__(self, schema: Schema, values: Tensor, prior: MeanPrecision, compute: Compute) -> None:
+        super().__init__(schema, values, compute)
+        self._set_prior(prior, self.dims)
+
+    def _moments(self, statistics: Tensor) -> Moments:
+        count, sums, squares = self.moments(statistics)
+        return count.expand_as(sums), sums[..., None], squares[..., None, None]
+
+    def _cells(self, rows: slice) -> Tensor:
+        return self.terms[rows, : self.dims]
+
+
+class FullMeanPrecision(_MeanPrecision, FullRows):
+    def __init__(self, schema: Schema, values: Tensor, prior: MeanPrecision, compute: Compute) -> None:
+        super().__init__(schema, values, compute)
+        self._set_prior(prior, 1)
+
+    def _moments(self, statistics: Tensor) -> Moments:
+        matrix = statistics.unflatten(-1, (1, self.dims + 1, self.dims + 1))
+        return matrix[..., 0, 0], matrix[..., 1:, 0], matrix[..., 1:, 1:]
+
+    def _cells(self, rows: slice) -> Tensor:
+        return self.values[rows, 1:]
+
+    def alone_covariance(self, rows: Tensor, carried: Tensors, shared: Tensors, rng: Rng) -> tuple[Tensor, Tensor]:
+        return self.prior_mean[0], self._predictive_covariance(self._root(carried, shared))[:, :, 0]

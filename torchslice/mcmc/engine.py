@@ -1,0 +1,152 @@
+"""A batch of chains on one device: warm-up, sweeps, and saving them. `Sampler` and `fit` both drive it."""
+
+import contextlib
+from collections.abc import Iterator
+from dataclasses import replace
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torchslice.data.table import Table
+from torchslice.errors import InputError
+from torchslice.factor import Schema
+from torchslice.mcmc.likelihood import Likelihood
+from torchslice.mcmc.problem import Problem
+from torchslice.mcmc.schemes.base import Info, Tick
+from torchslice.mcmc.schemes.choice import build_scheme
+from torchslice.mcmc.starts import random_labels
+from torchslice.mcmc.state import State
+from torchslice.mcmc.warmup.adaptation import Warmup
+from torchslice.model.model import bind
+from torchslice.numerics.device import Compute, full_precision, resolve_device, resolve_dtype
+from torchslice.numerics.groups import map_tensors, take
+from torchslice.numerics.random import Rng
+
+_SMALLEST_CHUNK = 64
+
+
+class Engine:
+    def __init__(self, problem: Problem, chains: range | None = None, device: Any = None) -> None:
+        """`chains` picks some of the problem's chains. Their first index is the stream of random numbers."""
+        options = problem.options
+        self.chains = chains or range(options.chains)
+        self.compute = Compute(
+            resolve_device(device or options.device), resolve_dtype(options.dtype), options.chunk_rows
+        )
+        self.rng = Rng(options.seed, self.compute.device, self.chains.start)
+        self.sweeps = 0
+        with self.working():
+            self._bind(problem)
+            self.warmup = Warmup(options, problem.table.rows)
+            self.state = self._start()
+
+    @contextlib.contextmanager
+    def working(self) -> Iterator[None]:
+        """The modes that all tensor work runs under, whatever the caller's are."""
+        with full_precision(self.compute.device), torch.inference_mode():
+            yield
+
+    def _bind(self, problem: Problem) -> None:
+        self.likelihood = Likelihood(bind(problem.model, problem.schema, problem.table, self.compute), self.compute)
+        self.problem = problem
+        process = problem.model.process.on(self.compute.device)
+        self.scheme = build_scheme(problem.scheme, self.likelihood, process, problem.options.label_moves)
+
+    def _start(self) -> State:
+        problem, mine = self.problem, slice(self.chains.start, self.chains.stop)
+        self.likelihood.check_rows(len(self.chains))
+        if problem.labels is None:
+            labels = random_labels(problem.clusters[mine], problem.table.rows, self.rng)
+        else:
+            labels = torch.tensor(problem.labels[mine], device=self.compute.device)
+        width = int(labels.max()) + 1
+        self.likelihood.check_slots(len(labels), width, "Lower initial_clusters, or run fewer chains.")
+        state = self.likelihood.update(self.likelihood.start(labels, width, self.rng), self.rng)[0]
+        return self.scheme.enter(state, self.rng)
+
+    def sweep(self) -> Info:
+        """The next sweep of warm-up if one is due, and otherwise an exact one."""
+        with self.working():
+            while True:
+                try:
+                    info = self._sweep()
+                except torch.OutOfMemoryError:
+                    self._shrink_chunks()
+                else:
+                    self.sweeps += 1
+                    return info
+
+    def _sweep(self) -> Info:
+        if self.warmup.remaining:
+            self.state, info = self.warmup.sweep(self.scheme, self.state, self.rng, self.sweeps)
+        else:
+            self.state, info = self.scheme.sweep(self.state, self.rng, Tick(self.sweeps, self.warmup.split_merge))
+        return info
+
+    def _shrink_chunks(self) -> None:
+        """A state is never changed in place, so a sweep that ran out of memory can be run again."""
+        size = (self.compute.chunk_rows or self.likelihood.rows) // 4
+        if size < _SMALLEST_CHUNK:
+            raise InputError(
+                f"{self.compute.device} ran out of memory even in chunks of "
+                f"{self.compute.chunk_rows or self.likelihood.rows} rows. "
+                "Run fewer chains on each device, use a diagonal covariance, or use device 'cpu'."
+            ) from None
+        self.compute.release(chunk_rows=size)
+
+    def set_table(self, table: Table) -> None:
+        """Keep the labels, and draw everything else again given the new values."""
+        with self.working():
+            self._bind(replace(self.problem, table=table))
+            self.state = self.likelihood.update(self.likelihood.adopt(self.state, self.rng), self.rng)[0]
+
+    def snapshot(self) -> dict[str, Any]:
+        """The current draw, as prediction needs it. It takes nothing from the chains' random numbers."""
+        with self.working():
+            state = self.state.tidied()
+            rng = Rng(self.problem.options.seed, self.compute.device, self.chains.start, self.sweeps + 1)
+            weights, new = self.scheme.predictive_weights(state, rng)
+            slots = self.compute.arange(state.width).where(state.sizes > 0, 0)
+            parts = [
+                {
+                    "clusters": {
+                        name: take(value, slots).to(self.compute.dtype) for name, value in part.clusters.items()
+                    },
+                    "shared": {name: value for name, value in part.shared.items() if not name.startswith("_")},
+                }
+                for part in state.parts
+            ]
+            narrow = torch.uint8 if state.width <= 256 else torch.int16 if state.width <= 2**15 else torch.int32
+            return {"labels": state.labels.to(narrow), "weights": weights, "new": new, "parts": parts}
+
+    def state_dict(self) -> dict[str, Any]:
+        plain = {
+            "chains": [self.chains.start, self.chains.stop],
+            "sweeps": self.sweeps,
+            "state": self.state.as_plain(),
+            "warmup": self.warmup.as_plain(),
+            "generator": self.rng.generator.get_state(),
+            "device": self.compute.device.type,
+        }
+        return map_tensors(ordinary, plain)
+
+    def restore(self, saved: dict[str, Any], schema: Schema) -> None:
+        with self.working():
+            if schema != self.problem.schema:
+                self._bind(replace(self.problem, schema=schema))
+            here = map_tensors(lambda value: value.to(self.compute.device, copy=True), {**saved, "generator": None})
+            self.state, self.sweeps = State.from_plain(here["state"]), saved["sweeps"]
+            self.warmup.restore(here["warmup"])
+            if not self.likelihood.agrees_with(self.state):
+                self.state = self.likelihood.update(self.likelihood.adopt(self.state, self.rng), self.rng)[0]
+        if saved["device"] == self.compute.device.type:
+            self.rng.generator.set_state(saved["generator"].cpu().clone())
+        else:  # a generator's state means nothing on another kind of device
+            self.rng = Rng(self.problem.options.seed, self.compute.device, self.chains.start, self.sweeps, 0)
+
+
+def ordinary(value: Tensor) -> Tensor:
+    """A copy that autograd and in-place changes accept, which those made in inference mode do not."""
+    with torch.inference_mode(False):
+        return value.clone()

@@ -1,0 +1,1 @@
+"""Exact Metropolis-Hastings moves that change whole clusters at once."""

@@ -1,0 +1,179 @@
+"""One cluster beside its division in two: the launch, the weights of both states, and the change itself.
+
+Each chain has its own pair of slots, `first` and `second`. They are equal where one cluster is to
+be divided, and differ where two are to be joined.
+"""
+
+from dataclasses import dataclass, replace
+
+import torch
+from torch import Tensor
+from torch.nn.functional import logsigmoid
+
+from torchslice.factor import Part, Sets
+from torchslice.mcmc.likelihood import Likelihood
+from torchslice.mcmc.state import State
+from torchslice.numerics.groups import Members, Tensors, put, select, sum_by, take
+from torchslice.numerics.random import Rng
+from torchslice.processes.base import log_size_terms
+
+LAUNCH_ROWS = (512, 4096)
+"""The least and the most rows that a launch fits. In between, the blocks' costs decide."""
+
+
+@dataclass(frozen=True)
+class Union:
+    """The rows of both slots in random order, led by one seed from each side."""
+
+    first: Tensor
+    second: Tensor
+    rows: Tensor
+    """`[chains, size]`"""
+    valid: Tensor
+    """`[chains, size]`: False for padding."""
+
+    @classmethod
+    def of(cls, state: State, first: Tensor, second: Tensor, rng: Rng) -> "Union":
+        """One host sync, for the size of the largest union."""
+        in_first, in_second = state.labels == first[:, None], state.labels == second[:, None]
+        inside = in_first | in_second
+        size = max(int(inside.sum(1).max()), 2)
+        keys, rows = rng.uniform(*inside.shape, dtype=torch.float32).add_(inside).topk(size, 1)
+        valid = inside.gather(1, rows)
+        # The seeds have keys of their own, so that the order of the rest says nothing of the sides.
+        draws = rng.uniform(*rows.shape)
+        seed = draws.where(in_first.gather(1, rows), -1.0).argmax(1, keepdim=True)
+        other = draws.where(in_second.gather(1, rows), -1.0).scatter_(1, seed, -2.0).argmax(1, keepdim=True)
+        order = (
+            (keys + valid).scatter_(1, other, 4.0).scatter_(1, seed, 5.0).argsort(dim=1, descending=True, stable=True)
+        )
+        return cls(first, second, rows.gather(1, order), valid.gather(1, order))
+
+    def sides(self, goes_second: Tensor) -> Tensor:
+        """0 for the first seed's side, 1 for the second's, and 2 for padding."""
+        side = goes_second.long()
+        side[:, 0], side[:, 1] = 0, 1
+        return side.where(self.valid, 2)
+
+    def is_second(self, state: State) -> Tensor:
+        return state.labels.gather(1, self.rows) != self.first[:, None]
+
+
+def launch(
+    likelihood: Likelihood,
+    state: State,
+    union: Union,
+    rng: Rng,
+    coarse: int,
+    fine: int,
+    start: Tensor | None = None,
+    effort: int = 1,
+) -> Tensor:
+    """The logit `[chains, size]` of going with the first seed.
+
+    Two clusters are fitted to the leading rows, by `coarse` rounds with hard assignments and then
+    `fine` rounds of EM. They start from the seeds alone, unless `start` says who goes second.
+    `effort` multiplies the rows that are fitted.
+    """
+    size, dtype = union.rows.shape[1], likelihood.compute.dtype
+    wanted = effort * min(factor.launch_rows for factor in likelihood.factors)
+    fitted = min(size, LAUNCH_ROWS[1], max(wanted, LAUNCH_ROWS[0]))
+    dividers = [
+        f.divider(union.rows, fitted, part.shared, rng) for f, part in zip(likelihood.factors, state.parts, strict=True)
+    ]
+    valid = union.valid[:, None, :fitted].to(dtype)
+    seeds = torch.eye(2, fitted, dtype=dtype, device=valid.device)
+    free = valid * (1 - seeds.sum(0))
+    weights = seeds.expand(len(valid), 2, fitted)
+    if start is not None:
+        weights = torch.stack([~start, start], 1)[..., :fitted] * valid
+    for step in range(coarse + fine):
+        count = size if step == coarse + fine - 1 else fitted
+        logits = weights.new_zeros(len(valid), count)
+        for contrast in dividers:
+            logits += contrast(weights, count, step < coarse)
+        if step >= coarse:
+            masses = weights.sum(2).log_()
+            logits += masses[:, :1] - masses[:, 1:]
+        leading = logits[:, :fitted]
+        both = torch.stack([leading, -leading], 1)
+        weights = torch.addcmul(seeds, free, both.sign_().add_(1).div_(2) if step < coarse else both.sigmoid_())
+    return logits.nan_to_num_().clamp_(-25, 25).double()
+
+
+def log_division(logits: Tensor, side: Tensor) -> Tensor:
+    """log q: the chance that independent draws put every row but the seeds on its `side`."""
+    return logsigmoid(logits * (1 - 2 * side)).where(side < 2, 0.0)[:, 2:].sum(1)
+
+
+@dataclass(frozen=True)
+class Division:
+    """The sets A, B and A ∪ B, along an axis of length 3."""
+
+    union: Union
+    side: Tensor
+    sizes: Tensor
+    parts: tuple[Part, ...]
+    log_gain: Tensor
+    """`[chains]`: log w(A) w(B) / w(A ∪ B), with the process's λ and size terms."""
+
+    @classmethod
+    def weigh(cls, likelihood: Likelihood, state: State, union: Union, side: Tensor, rng: Rng) -> "Division":
+        whole = (union.first == union.second)[:, None]
+        sets = Sets(union.rows, side, torch.cat([~whole, ~whole, whole], 1))
+        slots = torch.stack([union.first, union.second, union.first], 1)
+        members = Members.of(union.rows, side, 3)
+        sizes = _with_union(sum_by(members.signs.view_as(side), side, 3))
+        weights, parts = log_size_terms(sizes, state.process["discount"][:, None]), []
+        for factor, part in zip(likelihood.factors, state.parts, strict=True):
+            statistics = _with_union(factor.tally(members, part.shared).view(len(side), 3, factor.width))
+            current: Tensors = {name: take(part.clusters[name], slots) for name in factor.carried}
+            weight, carried = factor.weigh(sets, Part(statistics, current, part.shared), rng)
+            weights = weights + weight
+            parts.append(Part(statistics, carried, part.shared))
+        return cls(
+            union, side, sizes, tuple(parts), weights[:, 0] + weights[:, 1] - weights[:, 2] + state.process["log_rate"]
+        )
+
+    def apply(self, state: State, accepted: Tensor) -> State:
+        """The collapsed state with one more slot, divided or joined in the chains that accepted."""
+        union = self.union
+        divides = union.first == union.second
+        second = torch.where(divides, state.width, union.second)
+        slots = torch.stack([union.first, second], 1)
+        state = state.widened(state.width + 1)
+        source = torch.stack([torch.where(divides, 0, 2), torch.ones_like(second)], 1)
+        filled = torch.stack([torch.ones_like(divides), divides], 1)
+
+        def changed(old: Tensor, new: Tensor, additive: bool) -> Tensor:
+            new = take(new, source)
+            if additive:
+                new = select(filled, new, new.new_zeros(()))
+            return put(old, slots, select(accepted, new, take(old, slots)))
+
+        parts = tuple(
+            Part(
+                changed(old.statistics, new.statistics, True),
+                {name: changed(value, new.clusters[name], False) for name, value in old.clusters.items()},
+                old.shared,
+            )
+            for old, new in zip(state.parts, self.parts, strict=True)
+        )
+        target = torch.where(divides, second, union.first)[:, None]
+        moved = torch.where((self.side == 1) & accepted[:, None], target, state.labels.gather(1, union.rows))
+        labels = state.labels.scatter(1, union.rows, moved)
+        return replace(state, labels=labels, sizes=changed(state.sizes, self.sizes, True), parts=parts)
+
+
+def _with_union(sums: Tensor) -> Tensor:
+    """Replace the sums over the padding by those over both sides."""
+    return torch.cat([sums[:, :2], sums[:, :1] + sums[:, 1:2]], 1)
+
+
+def join_gains(likelihood: Likelihood, state: State, slot: Tensor) -> Tensor:
+    """What joining `slot` `[chains]` with each cluster adds to the log marginal likelihood."""
+    gains = [
+        factor.join_gain(part, state.sizes, slot[:, None])
+        for factor, part in zip(likelihood.factors, state.parts, strict=True)
+    ]
+    return sum(gains[1:], gains[0])

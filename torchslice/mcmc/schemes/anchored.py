@@ -1,0 +1,108 @@
+"""The default scheme: all rows at once, with no sticks and no truncation.
+
+Each cluster gets a mass xₖ ~ Gamma(nₖ - σ) and each row a random priority. The rows of highest
+priority anchor their clusters and stay. Given the anchors, which the step cannot change, the other
+rows are independent. A row draws from all clusters and stays where it is if it outranks the anchor
+of its pick: a Metropolis step that is nearly always the Gibbs step, and needs no mask over the
+scores. Rows that tie with an anchor are anchors too, so ties do no harm.
+"""
+
+import torch
+from torch import Tensor
+
+from torchslice.kernels.labels import IMPOSSIBLE
+from torchslice.mcmc.schemes.base import Tick, UrnScheme
+from torchslice.mcmc.state import State
+from torchslice.numerics.groups import Tensors, pack_true, select, take
+from torchslice.numerics.random import Rng
+from torchslice.processes.base import count_clusters
+
+_ALONE_BUDGET = 2**20
+
+
+def draw_priorities(state: State, rng: Rng) -> Tensor:
+    return rng.uniform(*state.labels.shape, dtype=torch.float32)
+
+
+def highest(priorities: Tensor, state: State) -> Tensor:
+    """Each slot's highest priority, and -1 if it has none."""
+    return priorities.new_full(state.sizes.shape, -1.0).scatter_reduce_(1, state.labels, priorities, "amax")
+
+
+def below_anchor(priorities: Tensor, anchors: Tensor, slots: Tensor) -> Tensor:
+    return priorities < anchors.gather(1, slots)
+
+
+class Anchored(UrnScheme):
+    def reassign_rows(self, state: State, rng: Rng, tick: Tick) -> tuple[State, Tensor]:
+        log_masses = self.draw_masses(state, rng)
+        if tick.births and tick.sweep % 2:
+            return self._birth_and_death(state, log_masses, rng, tick.sweep // 2)
+        return self._move(state, log_masses, rng)
+
+    def _move(self, state: State, log_masses: Tensor, rng: Rng) -> tuple[State, Tensor]:
+        """One anchor holds each cluster, so the set of clusters stays."""
+        priorities = draw_priorities(state, rng)
+        anchors = highest(priorities, state)
+        picks, _, fit = self.likelihood.draw_labels(state, log_masses, rng)
+        moves = below_anchor(priorities, anchors, state.labels) & below_anchor(priorities, anchors, picks)
+        state = self.likelihood.collapse(state, imputing=True)
+        return self.likelihood.relabel(state, picks.where(moves, state.labels), rng), fit
+
+    def _birth_and_death(self, state: State, log_masses: Tensor, rng: Rng, turn: int) -> tuple[State, Tensor]:
+        """Two anchors hold each cluster of two or more. Any other row may stand alone, or cease to."""
+        likelihood, labels = self.likelihood, state.labels
+        priorities = draw_priorities(state, rng)
+        others = priorities.where(below_anchor(priorities, highest(priorities, state), labels), -1.0)
+        anchors = highest(others, state)
+        closed = torch.where(state.sizes > 1, 0.0, IMPOSSIBLE).to(likelihood.compute.dtype)[..., None]
+        picks, log_totals, fit = likelihood.draw_labels(state, log_masses, rng, lambda _, scores: scores.add_(closed))
+
+        single = (state.sizes == 1).gather(1, labels)
+        window = self._window(turn)
+        carried = self._carried_alone(state, single[:, window], labels[:, window], rng)
+        odds = (likelihood.log_alone(state, window, carried) - log_totals[:, window]).double()
+        alone = single.clone()  # outside the window a row stays alone, or stays in company
+        alone[:, window] = rng.uniform(*odds.shape) < odds.add_(state.process["log_rate"][:, None]).sigmoid_()
+        held = below_anchor(priorities, anchors, labels)
+        born = alone & held
+        joins = ~alone & (held | single) & below_anchor(priorities, anchors, picks)
+
+        before, births = count_clusters(state.sizes), born.sum(1)
+        after = before + births - (joins & single).sum(1)
+        if self.process.corrected:  # the step is then a proposal, accepted whole
+            accepted = rng.accept(self.process.log_correction(before, after, likelihood.rows))
+            born, joins = born & accepted[:, None], joins & accepted[:, None]
+            births, after = births * accepted, after.where(accepted, before)
+
+        most_births, most_clusters = torch.stack([births, after.long()]).amax(1).tolist()  # one host sync
+        state, labels = likelihood.collapse(state, imputing=True), picks.where(joins, labels)
+        if most_births:
+            places, rank = pack_true(born[:, window], most_births)
+            labels[:, window] = torch.where(born[:, window], rank + state.width, labels[:, window])
+            state = self._open_clusters(state, places, window, carried, rng)
+        return likelihood.relabel(state, labels, rng).compacted(most_clusters), fit
+
+    def _carried_alone(self, state: State, single: Tensor, labels: Tensor, rng: Rng) -> list[Tensors]:
+        """The parameters with no closed form that each row would have alone: its own, or else a prior draw."""
+        carried = []
+        for factor, part in zip(self.likelihood.factors, state.parts, strict=True):
+            fresh = factor.draw_carried(len(labels), labels.shape[1], rng)
+            carried.append({name: select(single, take(part.clusters[name], labels), fresh[name]) for name in fresh})
+        return carried
+
+    def _open_clusters(self, state: State, places: Tensor, window: slice, carried: list[Tensors], rng: Rng) -> State:
+        """With a new slot for each of `places` `[chains, births]`, which are rows of the window."""
+        chains, births = places.shape
+        self.likelihood.check_slots(chains, state.width + births, "Use a smaller alpha or discount, or fewer chains.")
+        newborn = []
+        for factor, part, of_rows in zip(self.likelihood.factors, state.parts, carried, strict=True):
+            own = {name: take(value, places) for name, value in of_rows.items()}
+            newborn.append(factor.draw_alone(places + window.start, own, part.shared, rng) if factor.imputes else own)
+        return state.extended(births, newborn)
+
+    def _window(self, turn: int) -> slice:
+        """The rows that may stand alone or cease to: all, unless m(i) is costly, and then each part in turn."""
+        rows, cost = self.likelihood.rows, sum(factor.alone_cost for factor in self.likelihood.factors)
+        parts = -(-rows // max(_ALONE_BUDGET // cost, 16)) if cost > len(self.likelihood.factors) else 1
+        return slice(turn % parts * rows // parts, (turn % parts + 1) * rows // parts)

@@ -1,0 +1,163 @@
+"""Greedy changes of whole clusters, for the warm-up search. None of them keeps the posterior.
+
+Each returns a collapsed state, and decides for every chain on its own.
+"""
+
+from dataclasses import replace
+
+import torch
+from torch import Tensor
+
+from torchslice.kernels.labels import IMPOSSIBLE, draw_rows
+from torchslice.mcmc.likelihood import Likelihood
+from torchslice.mcmc.moves.split_proposal import Division, Union, join_gains, launch, log_division
+from torchslice.mcmc.state import State
+from torchslice.mcmc.warmup.criteria import working_parameters
+from torchslice.numerics.groups import sum_by
+from torchslice.numerics.random import Rng
+from torchslice.processes.base import log_size_terms
+
+_MOST_A_PASS = 64
+_ROUNDS = (8, 4)
+_EFFORT = 4
+_CLEAR = 3.0
+"""Log odds that leave no doubt."""
+
+
+def _unbiased(likelihood: Likelihood, state: State) -> State:
+    pairs = zip(likelihood.factors, state.parts, strict=True)
+    return replace(state, parts=tuple(replace(part, shared=factor.unbiased(part.shared)) for factor, part in pairs))
+
+
+def evidence(likelihood: Likelihood, division: Division, logits: Tensor) -> Tensor:
+    """Roughly, the log posterior odds of two clusters against one, summed over all divisions.
+
+    The posterior of one division understates it twice where the clusters overlap: many divisions
+    are as good (the term log q), and the labels pin down the parameters more than the data do. With
+    a share ρ of the information missing, each parameter's posterior is wider by 1/√(1-ρ).
+    """
+    chances, valid = logits.sigmoid(), division.union.valid
+    first, second, union = division.sizes.unbind(1)
+    missing = (chances * (1 - chances)).where(valid, 0.0).sum(1) * union / (first * second)
+    widening = -0.5 * working_parameters(likelihood, division.parts)[:, 2] * (1 - missing.clamp_max(0.9)).log()
+    # A launch that fitted only some rows is surprised by the rest, which its own entropy does not count.
+    entropy = (torch.special.entr(chances) + torch.special.entr(1 - chances)).where(valid, 0.0).sum(1)
+    return division.log_gain + entropy.minimum(-log_division(logits, division.side)) + widening
+
+
+def _by_size(state: State, descending: bool) -> list[Tensor]:
+    """Slots `[chains]`, from the largest cluster of each chain or from the smallest."""
+    keys = state.sizes if descending else -state.sizes.where(state.sizes > 0, torch.inf)
+    return list(keys.argsort(dim=1, descending=True, stable=True)[:, :_MOST_A_PASS].unbind(1))
+
+
+def split_clusters(
+    likelihood: Likelihood, state: State, rng: Rng, forced: Tensor | None = None
+) -> tuple[State, Tensor]:
+    """Divide each cluster that is better as two, or else the `forced` `[chains]` largest. Counts the changes."""
+    changes = torch.zeros_like(state.sizes[:, 0])
+    state, slots = _unbiased(likelihood, state), _by_size(state, True)
+    for rank, slot in enumerate(slots if forced is None else slots[: int(forced.max())]):
+        union = Union.of(state, slot, slot, rng)
+        if union.rows.shape[1] < 4:
+            break
+        logits = launch(likelihood, state, union, rng, *_ROUNDS, effort=_EFFORT)
+        side = union.sides(rng.uniform(*logits.shape) >= logits.sigmoid())
+        division = Division.weigh(likelihood, state, union, side, rng)
+        wanted = evidence(likelihood, division, logits) > _CLEAR if forced is None else rank < forced
+        accepted = wanted & union.valid[:, 3] & division.log_gain.isfinite()
+        if bool(accepted.any()):
+            state, changes = division.apply(state, accepted), changes + accepted
+    return state.compacted(), changes
+
+
+def merge_clusters(likelihood: Likelihood, state: State, rng: Rng) -> tuple[State, Tensor]:
+    """Join each cluster to its nearest, where the two are better as one. Counts the changes."""
+    state, changes = _unbiased(likelihood, state), torch.zeros_like(state.sizes[:, 0])
+    for slot in _by_size(state, False):
+        others = (state.sizes > 0).scatter_(1, slot[:, None], False)
+        own, discount = state.sizes.gather(1, slot[:, None]), state.process["discount"][:, None]
+        prior = (
+            log_size_terms(state.sizes + own, discount)
+            - log_size_terms(state.sizes, discount)
+            - log_size_terms(own, discount)
+        )
+        gain = (join_gains(likelihood, state, slot) + prior).where(others, IMPOSSIBLE)
+        best, partner = gain.max(1)
+        # Summing over the divisions only ever helps the pair, so without a gain here it stays.
+        possible = (best > 0) & (own[:, 0] > 0)
+        if not bool(possible.any()):
+            continue
+        union = Union.of(state, slot, partner.where(possible, slot), rng)
+        second = union.is_second(state)
+        logits = launch(likelihood, state, union, rng, 0, 1, start=second, effort=_EFFORT)
+        division = Division.weigh(likelihood, state, union, union.sides(second), rng)
+        accepted = possible & (evidence(likelihood, division, logits) < 0)
+        state, changes = division.apply(state, accepted).map_slots(lambda value: value[:, :-1]), changes + accepted
+    return state.compacted(), changes
+
+
+def _elsewhere(likelihood: Likelihood, state: State, closed: Tensor, rng: Rng) -> tuple[Tensor, Tensor]:
+    """Each row's pick among the clusters that are not `closed`, and the log of its weight there."""
+    uniform = rng.uniform(*state.labels.shape, dtype=likelihood.compute.dtype)
+    chunks = likelihood.scores(state, state.sizes.log().where(~closed, IMPOSSIBLE))
+    picks, totals = zip(*(draw_rows(scores, uniform[:, rows]) for rows, scores in chunks), strict=True)
+    return torch.cat(picks, 1), torch.cat(totals, 1).double()
+
+
+def _scatter(likelihood: Likelihood, state: State, doomed: Tensor, picks: Tensor, rng: Rng) -> State:
+    labels = picks.where(doomed.gather(1, state.labels), state.labels)
+    return likelihood.collapse(likelihood.relabel(state, labels, rng)).compacted()
+
+
+def _log_posterior(likelihood: Likelihood, state: State, marginal: Tensor) -> Tensor:
+    """Each cluster's factor of the partition's posterior, given λ."""
+    prior = log_size_terms(state.sizes, state.process["discount"][:, None]) + state.process["log_rate"][:, None]
+    return (likelihood.observed_marginal(state, marginal) + prior).where(state.sizes > 0, 0.0)
+
+
+def remove_clusters(likelihood: Likelihood, state: State, doomed: Tensor, rng: Rng) -> State:
+    """Give the rows of the `doomed` slots to the other clusters."""
+    return _scatter(likelihood, state, doomed, _elsewhere(likelihood, state, doomed, rng)[0], rng)
+
+
+def dissolve_clusters(likelihood: Likelihood, state: State, rng: Rng) -> State:
+    """Remove the small clusters whose rows the larger ones explain better.
+
+    With few rows for its parameters a cluster fits its own so well that they never leave, and if
+    they come from several true clusters no merge helps.
+    """
+    state, marginal, _ = likelihood.update(state, rng)
+    small = (state.sizes <= 2 * working_parameters(likelihood, state.parts).amax(1, keepdim=True)) & (
+        state.sizes < state.sizes.amax(1, keepdim=True) / 4
+    )
+    picks, totals = _elsewhere(likelihood, state, small, rng)
+    gain = sum_by(totals, state.labels, state.width) - _log_posterior(likelihood, state, marginal)
+    return _scatter(likelihood, state, small & (gain > _CLEAR), picks, rng)
+
+
+def pool_clusters(likelihood: Likelihood, state: State, rng: Rng) -> State:
+    """Join all clusters with fewer rows than parameters, if that raises the posterior.
+
+    In many dimensions a crowd of small clusters can be far worse than one, though no two gain by merging.
+    """
+    state, marginal, _ = likelihood.update(state, rng)
+    small = (state.sizes > 0) & (state.sizes < working_parameters(likelihood, state.parts).amax(1, keepdim=True))
+    if not bool((small.sum(1) > 1).any()):
+        return likelihood.collapse(state)
+    home = small.int().argmax(1, keepdim=True)
+    pooled = likelihood.relabel(state, state.labels.where(~small.gather(1, state.labels), home), rng)
+    pooled, pooled_marginal, _ = likelihood.update(pooled, rng)
+    better = (
+        _log_posterior(likelihood, pooled, pooled_marginal).sum(1)
+        > _log_posterior(likelihood, state, marginal).sum(1) + _CLEAR
+    )
+    return likelihood.collapse(pooled.where(better, state)).compacted()
+
+
+def tidy(likelihood: Likelihood, state: State, rng: Rng) -> tuple[State, Tensor]:
+    """One pass of each change. Counts the splits and merges."""
+    state = pool_clusters(likelihood, dissolve_clusters(likelihood, state, rng), rng)
+    state, merged = merge_clusters(likelihood, state, rng)
+    state, divided = split_clusters(likelihood, state, rng)
+    return state, merged + divided

@@ -1,0 +1,141 @@
+"""The warm-up search for good partitions. Its moves are not exact, and no kept draw comes from it.
+
+Exact moves change K slowly on a large table. The search runs between exact sweeps, in stages:
+
+1. Tidy: split the clusters that are plainly two, merge those that are plainly one, and dissolve
+   small clusters of strays. This alone solves well separated tables.
+2. Grow: split the larger half of the clusters whatever the evidence, and let the sweeps sort out
+   the rows. Where clusters overlap, no single split pays until its neighbours have moved too. Go on
+   until a round gains less in log likelihood than its clusters cost.
+3. Prune: if the gains stopped short, go back a round. If they faded, the likelihood is close to
+   linear in log K: find where its slope meets the cost, and remove the weakest clusters down to there.
+
+Every chain decides for itself, so that their agreement afterwards means something.
+"""
+
+from dataclasses import dataclass
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torchslice.mcmc.likelihood import Likelihood
+from torchslice.mcmc.state import State
+from torchslice.mcmc.warmup.criteria import cost_of_clusters, is_large, loss_without
+from torchslice.mcmc.warmup.greedy_moves import remove_clusters, split_clusters, tidy
+from torchslice.numerics.random import Rng
+from torchslice.processes.base import count_clusters
+
+_TIDY_EVERY = 3
+_TIDY_SHARE = 0.25
+_ROUND = (6, 48)
+"""The fewest and the most sweeps in a round of growth."""
+_MARGIN = 1.4
+"""How far above its best K the search ends. The cost misses the many equally good ways to arrange
+overlapping clusters, and exact moves remove a spare cluster more readily than they add one."""
+_PLAIN, _SPENT = 2.5, 1 / _MARGIN
+"""Gains as multiples of the cost. Above the first the best K is still far; below the second it is past."""
+_SHORT_STOP = 0.3
+"""Under a logarithmic likelihood a round gains 2/3 of the one before. Far less means that K was reached."""
+
+
+@dataclass
+class Search:
+    """Fields are plain values and tensors, so that a checkpoint can hold a search that is under way."""
+
+    budget: int
+    done: int = 0
+    stage: str = "tidy"
+    age: int = 0
+    """Sweeps since the last change of whole clusters."""
+    quiet: int = 0
+    """Passes of tidying since one changed anything."""
+    fit: Any = 0.0
+    """The log likelihood, summed over the later half of this round."""
+    saved: Any = None
+    """The state before this round."""
+    last: Any = None
+    first: Any = None
+    """Log likelihood, cost and large clusters `[3, chains]`: before this round, and since gains began to fade."""
+    gain: Any = None
+    target: Any = None
+    """`[chains]`: the large clusters to end with, which is NaN while a chain still grows."""
+
+    @property
+    def finished(self) -> bool:
+        return self.stage == "finished" or self.done >= self.budget
+
+    @property
+    def _round(self) -> int:
+        return min(max(self.budget // 20 * 2, _ROUND[0]), _ROUND[1])
+
+    def before_sweep(self, likelihood: Likelihood, state: State, rng: Rng) -> State:
+        if self.age < {"tidy": _TIDY_EVERY, "grow": self._round, "prune": 2}[self.stage]:
+            return state
+        state = {"tidy": self._tidy, "grow": self._grow, "prune": self._prune}[self.stage](likelihood, state, rng)
+        self.age, self.fit = 0, 0.0
+        return likelihood.update(state, rng)[0]
+
+    def after_sweep(self, log_likelihood: Tensor) -> None:
+        self.done, self.age = self.done + 1, self.age + 1
+        if self.age > self._round // 2:
+            self.fit = self.fit + log_likelihood
+
+    def _tidy(self, likelihood: Likelihood, state: State, rng: Rng) -> State:
+        state, changes = tidy(likelihood, state, rng)
+        # A launch can miss. With few clusters, that would end the search, and trying again is cheap.
+        self.quiet = 0 if bool(changes.any()) else self.quiet + 1
+        if (
+            self.quiet >= (3 if int(count_clusters(state.sizes).min()) <= 2 else 1)
+            or self.done >= _TIDY_SHARE * self.budget
+        ):
+            # Growth needs a round to measure from, a round to try, and time to go back.
+            room = self.done + 3 * self._round <= self.budget
+            self.stage = "grow" if room else "tidy" if bool(changes.any()) else "finished"
+        return state
+
+    def _grow(self, likelihood: Likelihood, state: State, rng: Rng) -> State:
+        state, marginal, _ = likelihood.update(state, rng)
+        cost = cost_of_clusters(likelihood, state, likelihood.observed_marginal(state, marginal))
+        now = torch.stack([self.fit / (self._round // 2), cost, is_large(state).sum(1).double()])
+        last_round = self.done + 2 * self._round > self.budget
+        if self.saved is None:
+            self.first, self.gain, self.target = now, torch.zeros_like(cost), torch.full_like(cost, torch.nan)
+        else:
+            state = self._judge(state, now, last_round)
+        growing = self.target.isnan()
+        if not bool(growing.any()):
+            self.stage, self.saved = "prune", None
+            return state
+        self.saved, self.last = state.as_plain(), now
+        wanted = (now[2] * torch.where(self.gain > 2 * _PLAIN, 1.0, 0.5)).ceil() * growing
+        return split_clusters(likelihood, likelihood.collapse(state), rng, wanted)[0]
+
+    def _judge(self, state: State, now: Tensor, last_round: bool) -> State:
+        """Set the target of each chain whose growth ends here, and undo the round where it was of no use."""
+        growing, (fit, cost, added) = self.target.isnan(), now - self.last
+        # Splits that left only small clusters still cost something, and are no growth.
+        gain = (fit / cost.maximum(0.25 * now[1] / now[2] * (self.last[2] / 2).ceil())).where(added > 0, 0.0)
+        self.first = torch.where(gain > _PLAIN, now, self.first)
+        fit, cost, added = now - self.first
+        best = _MARGIN * fit / (now[2] / self.first[2]).log() / (cost / added)
+        # One round alone understates the slope: its end has had no time to settle, and its start has. So a first
+        # round ends the growth only if it gained far too little.
+        opening = self.gain == 0
+        useless = (gain < _SHORT_STOP * self.gain.clamp_max(_PLAIN)) | (opening & ~(best > self.last[2]))
+        spent = ~(gain >= torch.where(opening & (not last_round), _SPENT / 2, _SPENT))
+        stops = growing & (spent | last_round)
+        back = stops & useless & spent
+        target = torch.where(back | ~(best > 0), torch.inf, best.round().maximum(self.first[2]))
+        self.target, self.gain = target.where(stops, self.target), gain
+        return State.from_plain(self.saved).where(back, state).compacted()
+
+    def _prune(self, likelihood: Likelihood, state: State, rng: Rng) -> State:
+        large = is_large(state)
+        excess = (large.sum(1) - self.target).clamp_min(0)
+        turns = (self.budget - self.done) // 2 - 1
+        if not bool(excess.any()) or turns < 1:
+            self.stage = "finished"
+            return tidy(likelihood, state, rng)[0]
+        ranks = loss_without(likelihood, state).where(large, torch.inf).argsort(1).argsort(1)
+        return remove_clusters(likelihood, state, ranks < (excess / min(turns, 12)).ceil()[:, None], rng)

@@ -1,1 +1,0 @@
-"""Moves that change whole clusters at once."""

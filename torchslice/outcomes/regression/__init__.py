@@ -1,0 +1,1 @@
+"""What all outcome families share: the design matrix, the priors of θ and β, and their updates."""

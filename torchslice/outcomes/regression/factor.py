@@ -1,0 +1,217 @@
+"""The outcome as a factor of the likelihood. It has no statistics, and each cluster carries its θ."""
+
+from functools import cached_property
+
+import torch
+from torch import Tensor
+
+from torchslice.data.table import Table
+from torchslice.factor import MOST_DIVISOR, Divider, Divisor, Factor, Part, Schema, Scorer, Sets, Update, tried
+from torchslice.numerics.device import Compute
+from torchslice.numerics.groups import Members, Tensors, select, take
+from torchslice.numerics.random import Rng
+from torchslice.outcomes.bernoulli import Bernoulli
+from torchslice.outcomes.family import Family
+from torchslice.outcomes.regression import updates
+from torchslice.outcomes.regression.centering import Shear
+from torchslice.outcomes.regression.likelihood import Regression
+
+_LAPLACE_STEPS = 4
+
+
+class OutcomeFactor(Factor):
+    name = "the outcome"
+    width = 0
+    carried = ("theta",)
+
+    def __init__(self, family: Family, schema: Schema, table: Table, compute: Compute) -> None:
+        super().__init__(compute, table.rows)
+        self.model = Regression(family, schema, table, compute)
+        self.features = [
+            (schema["columns"][0], level)
+            for level in (schema["levels"] if "predictors" in schema else schema.get("levels", [None])[-1:])
+        ]
+        self.free_parameters = self.model.predictors
+        self.log_jacobian, self.silent = self.model.log_jacobian, not bool(self.model.present.any())
+
+    def _point(self, theta: Tensor, shared: Tensors, labels: Tensor) -> updates.Point:
+        rows = self.model.rows(shared)
+        eta = rows.predictor(theta, labels)
+        return updates.Point(theta, shared, eta, rows.terms(eta))
+
+    def _climb(self, theta: Tensor, shared: Tensors, labels: Tensor, shear: Shear, rounds: int) -> updates.Point:
+        """Newton steps towards the mode, each kept only where the priors allow it."""
+        model, point = self.model, self._point(theta, shared, labels)
+
+        def allowed(moved: updates.Point) -> updates.Point:
+            total = moved.terms.sum((1, 2)) + model.theta_prior.log_prob(moved.theta).sum(1)
+            if model.beta_prior:
+                total += model.beta_prior.log_prob(moved.shared["beta"]).sum(1)
+            if model.dispersion_prior:
+                total += model.log_dispersion_prior(moved.shared["log_dispersion"])
+            return point.keep(total.isfinite(), moved)
+
+        for _ in range(rounds):
+            if not model.theta_prior.fixed:
+                theta = updates.fit_theta(model, model.rows(point.shared), labels, point.theta, 1).centre
+                theta = select(model.theta_prior.log_prob(theta).isfinite(), theta, point.theta)
+                point = allowed(self._point(theta, point.shared, labels))
+            if model.beta_prior and not model.beta_prior.fixed:
+                beta = torch.lerp(point.shared["beta"].flatten(1), updates.beta_newton(model, point, shear).centre, 0.5)
+                point = allowed(updates.move_beta(model, point, beta, shear))
+            if model.dispersion_prior:
+                point = allowed(updates.move_dispersion(model, point, updates.dispersion_newton(model, point).centre))
+        return point
+
+    @cached_property
+    def _pooled(self) -> updates.Point:
+        """The fit with one cluster. It depends on the data alone, so proposals may start from it."""
+        model, effects = self.model, len(self.model.effects)
+        beta = model.beta_prior.centre if model.beta_prior else self.compute.zeros(0)
+        shared = {"beta": beta.expand(1, model.predictors, effects).contiguous()}
+        if model.first_dispersion is not None:
+            shared["log_dispersion"] = model.first_dispersion
+        labels = torch.zeros(1, self.rows, dtype=torch.int64, device=self.compute.device)
+        unsheared = Shear(model.effects, self.compute.zeros(effects), self.compute)
+        return self._climb(model.theta_prior.centre[None, None], shared, labels, unsheared, 20)
+
+    @cached_property
+    def _shear(self) -> Shear:
+        """About the effects' mean weighted by information, where β is uncorrelated with θ."""
+        model = self.model
+        weights = self._pooled.terms[0, 1 + model.predictors :: model.predictors + 1].mean(0)
+        pivot = self.compute.zeros(len(model.effects))
+        if not model.theta_prior.fixed:
+            # A tight prior on θ resists the shear, and so shortens it.
+            resistance = 10 * model.theta_prior.derivatives(self._pooled.theta)[1].mean()
+            pivot = (model.effects @ weights / (weights.sum() + resistance)).nan_to_num(0.0, 0.0, 0.0)
+        return Shear(model.effects, pivot, self.compute)
+
+    def start(self, chains: int, rng: Rng) -> Tensors:
+        return {name: value.expand(chains, *value.shape[1:]).clone() for name, value in self._pooled.shared.items()}
+
+    def settle(self, part: Part, labels: Tensor, sizes: Tensor, rng: Rng) -> Part:
+        point = self._climb(self._pooled.theta.expand(*sizes.shape, -1), part.shared, labels, self._shear, 5)
+        return Part(part.statistics, {"theta": point.theta}, point.shared)
+
+    def tally(self, members: Members, shared: Tensors) -> Tensor:
+        return self.compute.zeros(members.count, 0)
+
+    def log_marginal(self, statistics: Tensor, shared: Tensors) -> Tensor:
+        """Without statistics nothing is known of a cluster; `update` and `weigh` see its rows."""
+        return statistics.sum(-1)
+
+    def draw(self, part: Part, rng: Rng) -> Tensors:
+        return part.clusters
+
+    def draw_alone(self, rows: Tensor, carried: Tensors, shared: Tensors, rng: Rng) -> Tensors:
+        return carried
+
+    def draw_carried(self, chains: int, count: int, rng: Rng) -> Tensors:
+        return {"theta": self.model.theta_prior.draw(chains, count, rng, self.compute.dtype)}
+
+    def update(self, part: Part, labels: Tensor, sizes: Tensor, rng: Rng) -> Update:
+        model, occupied, moves = self.model, sizes > 0, {}
+        point = self._point(part.clusters["theta"], part.shared, labels)
+        if model.beta_prior and not model.beta_prior.fixed:
+            point, accepted = updates.update_beta(model, point, occupied, self._shear, rng)
+            moves["beta"] = tried(accepted)
+        if model.dispersion_prior:
+            point, accepted = updates.update_dispersion(model, point, occupied, rng)
+            moves[str(model.family._dispersion)] = tried(accepted)
+        theta, accepted, marginal = updates.update_theta(model, point, labels, rng)
+        if not model.theta_prior.fixed:
+            moves["theta"] = tried(accepted, occupied).sum(-1)
+        return Update(Part(part.statistics, {"theta": theta}, point.shared), marginal, moves)
+
+    def scorer(self, clusters: Tensors, shared: Tensors) -> Scorer:
+        theta = clusters["theta"].to(self.model.dtype)[..., None]
+
+        def add(rows: slice, out: Tensor) -> None:
+            outcomes = self.model.rows(shared, rows).stacked()
+            for piece in self.compute.chunks(out.shape[2], theta.numel(), 2**19):
+                some = outcomes[piece]
+                out[..., piece].add_(some.log_likelihood(theta + some.offset)[:, :, 0].to(out.dtype))
+
+        return add
+
+    def divisor(self, clusters: Tensors, shared: Tensors) -> Divisor | None:
+        """1/p(y) = 1 + e^(∓θ) e^(∓βᵀw) is a product of rank three. One host sync checks its range."""
+        if type(self.model.family) is not Bernoulli:  # a subclass may have another link
+            return None
+        theta, outcomes = clusters["theta"], self.model.rows(shared)
+        if not bool(theta.abs().max() + outcomes.offset.abs().max() < MOST_DIVISOR):
+            return None
+        of_cluster = (theta * self._exponents[0]).exp_().to(self.model.dtype)
+        of_row = (outcomes.offset * outcomes.fields["against"]).exp_() * self._exponents[1]
+        of_row[:, 0] = 1
+
+        def divisor(rows: slice) -> Tensor:
+            out = self.compute.buffer("divisor", *theta.shape[:2], rows.stop - rows.start)
+            return torch.bmm(of_cluster, of_row[..., rows], out=out)
+
+        return divisor
+
+    @cached_property
+    def _exponents(self) -> tuple[Tensor, Tensor]:
+        """The sign of θ in each of the three terms, and the rows that each applies to."""
+        signs = self.compute.arange(3).add_(1).remainder_(3).sub_(1).double()
+        return signs, ((1 - 2 * self.model.raw["y"]) == signs[:, None]).to(self.model.dtype)
+
+    def log_alone(self, rows: slice, carried: Tensors, shared: Tensors) -> Tensor:
+        outcomes = self.model.rows(shared, rows)
+        eta = carried["theta"].mT.to(self.model.dtype) + outcomes.offset
+        return outcomes.log_likelihood(eta)[:, 0].to(self.compute.dtype)
+
+    def divider(self, rows: Tensor, fitted: int, shared: Tensors, rng: Rng) -> Divider:
+        model = self.model
+        outcomes = model.rows(shared).gather(rows).stacked()
+        sample, theta = outcomes[:fitted], self._pooled.theta.expand(len(rows), 2, -1)
+
+        def contrast(weights: Tensor, count: int, coarse: bool) -> Tensor:
+            nonlocal theta
+            if model.theta_prior.fixed or (coarse and model.family._faint):
+                return weights.new_zeros(1, 1)
+            terms = sample.terms(theta.to(model.dtype)[..., None] + sample.offset)
+            theta = updates.theta_newton(model, theta, (terms * weights[:, :, None]).sum(-1)).centre
+            some = outcomes if count > fitted else sample
+            scores = some.log_likelihood(theta.to(model.dtype)[..., None] + some.offset)[:, :, 0]
+            return (scores[:, 0] - scores[:, 1]).to(weights.dtype)
+
+        return contrast
+
+    def weigh(self, sets: Sets, part: Part, rng: Rng) -> tuple[Tensor, Tensors]:
+        """Every row is counted twice, in its part and in the union. A fourth slot takes the padding."""
+        model, padding = self.model, sets.side == 2
+        labels = torch.cat([sets.side + padding, padding + 2], 1)
+        rows = model.rows(part.shared).gather(sets.rows.repeat(1, 2))
+        theta = torch.nn.functional.pad(part.clusters["theta"], (0, 0, 0, 1))
+        correction: Tensor | float = 0.0
+        if not model.theta_prior.fixed:
+            proposal = updates.fit_theta(model, rows, labels, self._pooled.theta.expand_as(theta), _LAPLACE_STEPS)
+            theta = select(torch.nn.functional.pad(sets.current, (0, 1)), theta, proposal.draw(rng))
+            correction = model.theta_prior.log_prob(theta) - proposal.log_prob(theta)
+        weights = rows.sums(theta, labels, derivatives=False)[..., 0] + correction
+        return weights[:, :3], {"theta": theta[:, :3]}
+
+    @cached_property
+    def _median_row(self) -> Tensors:
+        return {name: value.double().median() for name, value in self.model.fields.items()}
+
+    def join_gain(self, part: Part, sizes: Tensor, slot: Tensor) -> Tensor:
+        """A normal approximation, with the information of a cluster of median rows."""
+        family, theta, fields = self.model.family, part.clusters["theta"], self._median_row
+        if family._dispersion:
+            fields = fields | {family._dispersion: part.shared["log_dispersion"].exp()[:, None, None, None]}
+        curvature = family.derivatives(theta[..., None], fields)[1][:, :, :: theta.shape[2] + 1, 0]
+        variance = (sizes[..., None] * curvature).clamp_min_(0.1).reciprocal_()
+        return -0.5 * ((theta - take(theta, slot)).square() / (variance + take(variance, slot))).sum(2)
+
+    def trace(self, shared: Tensors) -> Tensors:
+        model, traces = self.model, {}
+        if model.beta_prior:
+            beta = shared["beta"] * model.beta_units
+            traces["beta"] = beta.mT if "predictors" in model.schema else beta[:, 0]
+        if model.family._dispersion:
+            traces[model.family._dispersion] = shared["log_dispersion"].exp() * model.stretch
+        return traces

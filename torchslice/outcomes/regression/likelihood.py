@@ -1,0 +1,125 @@
+"""An outcome bound to a table: its data, its priors, and its likelihood."""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+from torch.distributions import Distribution
+
+from torchslice.data.table import Table
+from torchslice.factor import Schema
+from torchslice.numerics.device import Compute
+from torchslice.numerics.groups import Tensors, sum_by
+from torchslice.numerics.priors import central_value, log_density, rebuild
+from torchslice.outcomes.family import Family
+from torchslice.outcomes.regression.coefficients import CoefficientPrior
+from torchslice.outcomes.regression.design import encode_effects
+
+
+@dataclass(frozen=True)
+class Rows:
+    """Some rows' outcomes at given β and dispersion. Tensors are `[chains or 1, predictors or 1, rows]`."""
+
+    family: Family
+    offset: Tensor
+    fields: Tensors
+    observed: Tensor | None
+
+    def _map(self, change: Callable[[Tensor], Tensor]) -> "Rows":
+        fields = {
+            name: value if name == self.family._dispersion else change(value) for name, value in self.fields.items()
+        }
+        return Rows(self.family, change(self.offset), fields, None if self.observed is None else change(self.observed))
+
+    def __getitem__(self, rows: slice) -> "Rows":
+        return self._map(lambda value: value[..., rows])
+
+    def gather(self, rows: Tensor) -> "Rows":
+        """Each chain's own `rows` `[chains, size]`."""
+        return self._map(
+            lambda value: value.expand(len(rows), -1, -1).gather(2, rows[:, None].expand(-1, value.shape[1], -1))
+        )
+
+    def stacked(self) -> "Rows":
+        """With an axis after the chains', for several values of θ at once."""
+        fields = {name: value[:, None] for name, value in self.fields.items()}
+        return Rows(
+            self.family, self.offset[:, None], fields, None if self.observed is None else self.observed[:, None]
+        )
+
+    def _masked(self, values: Tensor) -> Tensor:
+        return values if self.observed is None else torch.where(self.observed, values, 0.0)
+
+    def log_likelihood(self, eta: Tensor) -> Tensor:
+        return self._masked(self.family.log_likelihood(eta, self.fields))
+
+    def terms(self, eta: Tensor) -> Tensor:
+        """The log likelihood, gradient and flattened curvature, joined on the predictors' axis, in float64."""
+        joined = torch.cat(
+            [self.family.log_likelihood(eta, self.fields), *self.family.derivatives(eta, self.fields)], -2
+        )
+        return self._masked(joined).double()
+
+    def predictor(self, theta: Tensor, labels: Tensor) -> Tensor:
+        """η of each row in its own cluster, from θ `[chains, clusters, predictors]`."""
+        own = theta.mT.to(self.offset.dtype).gather(2, labels[:, None].expand(-1, theta.shape[2], -1))
+        return own.add_(self.offset)
+
+    def sums(self, theta: Tensor, labels: Tensor, derivatives: bool = True) -> Tensor:
+        """Each cluster's summed `terms`, `[chains, clusters, terms]`."""
+        eta = self.predictor(theta, labels)
+        return sum_by(
+            self.terms(eta) if derivatives else self.log_likelihood(eta).double(), labels[:, None], theta.shape[1]
+        ).mT
+
+
+class Regression:
+    """Shared parameters are `beta` `[chains, predictors, effects]` and `log_dispersion`, both standardised."""
+
+    def __init__(self, family: Family, schema: Schema, table: Table, compute: Compute) -> None:
+        self.family, self.schema, self.compute = family, schema, compute
+        self.dtype = compute.dtype if family._faint else torch.float64
+        self.predictors = len(schema.get("predictors", [None]))
+        self.centre, self.unit = schema.get("centre", 0.0), schema.get("unit", 1.0)
+        self.effects = encode_effects(schema["effects"], table).detach().to(compute.device)
+        self.raw = {name: value.detach().to(compute.device) for name, value in family._encode(schema, table).items()}
+        self.present = ~self.raw["y"].isnan()
+        self.observed = None if bool(self.present.all()) else self.present[None, None]
+        filler = schema.get("filler", 1.0)
+        self.fields = {name: value.nan_to_num(filler).to(self.dtype)[None, None] for name, value in self.raw.items()}
+        self.log_jacobian = (
+            self.present * compute.tensor(self.raw.get("event", 1.0)).nan_to_num() * -math.log(self.unit)
+        )
+
+        self.stretch: float = self.unit if schema.get("linear") else 1.0
+        self.beta_units = self.stretch / compute.tensor(schema["effects"]["scale"])
+        self.theta_prior = CoefficientPrior(
+            "theta", family.theta, self.centre, compute.zeros(self.predictors) + self.stretch, compute
+        )
+        self.beta_prior = (
+            CoefficientPrior("beta", family.beta, 0.0, self.beta_units, compute) if len(self.effects) else None
+        )
+        self.dispersion_prior: Distribution | None = None
+        self.first_dispersion: Tensor | None = None
+        if family._dispersion:
+            given = getattr(family, family._dispersion)
+            self.log_dispersion_unit = 0.0 if given is None else math.log(self.stretch)
+            prior = rebuild(family._default_dispersion(compute.tensor(1.0)) if given is None else given, compute.device)
+            self.dispersion_prior = prior if isinstance(prior, Distribution) else None
+            value = central_value(prior, compute.device) if isinstance(prior, Distribution) else compute.tensor(prior)
+            self.first_dispersion = value.reshape(1).log() - self.log_dispersion_unit
+
+    def log_dispersion_prior(self, log_dispersion: Tensor) -> Tensor:
+        assert self.dispersion_prior is not None
+        in_prior_units = log_dispersion + self.log_dispersion_unit
+        return log_density(self.dispersion_prior, in_prior_units.exp()) + in_prior_units
+
+    def rows(self, shared: Tensors, rows: slice = slice(None), offset: bool = True) -> Rows:
+        """Without the `offset` βᵀw, the rows serve only where η is at hand."""
+        fields = {name: value[..., rows] for name, value in self.fields.items()} if rows.stop else self.fields
+        if self.family._dispersion:
+            fields = fields | {self.family._dispersion: shared["log_dispersion"].exp()[:, None, None]}
+        offsets = (shared["beta"] @ self.effects[:, rows]).to(self.dtype) if offset else shared["beta"]
+        return Rows(self.family, offsets, fields, None if self.observed is None else self.observed[..., rows])

@@ -1,0 +1,130 @@
+"""One self-contained HTML page. Every name from the data is escaped, and the page holds no script."""
+
+import base64
+import io
+from html import escape
+from importlib import resources
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+import numpy as np
+import pandas as pd
+from matplotlib.figure import Figure
+
+from torchslice.data.writing import write_text
+from torchslice.report import formatting
+from torchslice.report.plots import styled
+from torchslice.report.profile_plot import MOST_CLUSTERS
+
+if TYPE_CHECKING:
+    from torchslice.results import Posterior
+
+_SECTIONS = {
+    "fixed_effects": (
+        "Fixed effects",
+        "The change in the linear predictor for one unit of each effect, within a cluster.",
+    ),
+    "relevance": ("Relevance of columns", "The probability that a cluster differs from the whole table in a column."),
+    "clusters": (
+        "Number of clusters",
+        "K counts every occupied cluster, however small, so it often exceeds the number above.",
+    ),
+    "traces": ("Traces", "After warm-up. Chains that have converged overlap and do not drift."),
+    "similarity": ("Similarity", "Dark blocks are sure clusters. Shade between two blocks means that they overlap."),
+    "density": ("Predictive density", "The density of a new row under the model, over a histogram of the data."),
+}
+_RATIOS = {
+    "Bernoulli": "odds ratio",
+    "Binomial": "odds ratio",
+    "Categorical": "odds ratio",
+    "Poisson": "rate ratio",
+    "Weibull": "hazard ratio",
+}
+
+
+def _image(figure: Figure, description: str) -> str:
+    drawing = io.BytesIO()
+    with styled():
+        figure.savefig(drawing, format="svg", metadata={"Date": None, "Creator": None, "Type": None, "Format": None})
+    return f'<img alt="{description}" src="data:image/svg+xml;base64,{base64.b64encode(drawing.getvalue()).decode()}">'
+
+
+def _table(frame: pd.DataFrame) -> str:
+    head = "".join(f"<th>{escape(str(name))}</th>" for name in frame.columns)
+    body = "".join(
+        "<tr>" + "".join(f"<td>{escape(str(cell))}</td>" for cell in row) + "</tr>" for row in frame.to_numpy()
+    )
+    return f'<div class="scroll"><table><tr>{head}</tr>{body}</table></div>'
+
+
+def _items(lines: list[str]) -> str:
+    return "<ul>" + "".join(f"<li>{escape(line)}</li>" for line in lines) + "</ul>" if lines else ""
+
+
+def _section(title: str, caption: str, *content: str) -> str:
+    return f'<h2>{title}</h2><p class="caption">{escape(caption)}</p>' + "".join(content)
+
+
+def _effects(posterior: "Posterior") -> str:
+    rows = posterior._summary[posterior._summary.index.str.startswith("beta[")]
+    names = list(rows.index)
+    table = pd.DataFrame({"effect": [name[5:-1] for name in names]})
+    table["β (95% interval)"] = [formatting.interval(*values) for values in rows[["mean", "lower", "upper"]].to_numpy()]
+    if ratio := _RATIOS.get(type(posterior.model.outcome).__name__):
+        table[f"{ratio}, exp β"] = [
+            formatting.interval(*np.exp(values.clip(max=700))) for values in rows[["mean", "lower", "upper"]].to_numpy()
+        ]
+    return _table(table)
+
+
+def _clusters(posterior: "Posterior", figure: Figure) -> str:
+    shown, caption = formatting.shown_clusters(posterior.partition(), MOST_CLUSTERS)
+    if posterior.model.outcome and posterior.model.outcome.fixed_effects:
+        caption += " Risks are at the means of the fixed effects."
+    caption += " Red is above the overall value and blue below; of many columns, those that differ most are drawn."
+    caption += " Certainty is the mean probability that a row of the cluster belongs with it."
+    return _section(
+        "Clusters",
+        caption,
+        _image(figure, "Risks beside covariate profiles"),
+        _table(posterior._cluster_table(shown, 4)),
+    )
+
+
+def write_report(posterior: "Posterior", path: Path, figures: dict[str, Figure]) -> Path:
+    headline, *details = formatting.describe_verdict(posterior._verdict, posterior._folder)
+    chains, draws = posterior.trace["clusters"].shape
+    title = "Profile regression" if posterior.model.outcome else "Clustering"
+    run = f"{chains} chains of {draws:,} draws, after {posterior._options.warmup:,} sweeps of warm-up."
+    tone = "verdict" if posterior.converged else "verdict failed"
+    parts = [
+        f"<h1>{title} of {posterior._schema['rows']:,} rows</h1>",
+        f'<div class="{tone}"><strong>{escape(headline)}</strong>{_items(details)}</div>',
+        "<h2>Model</h2>" + _items([*formatting.describe_model(posterior.model, posterior._schema), run]),
+        _clusters(posterior, figures["profiles"]),
+    ]
+    for name, (heading, caption) in _SECTIONS.items():
+        if name in figures:
+            parts.append(
+                _section(
+                    heading,
+                    caption,
+                    _image(figures[name], heading),
+                    _effects(posterior) if name == "fixed_effects" else "",
+                )
+            )
+    rates = ", ".join(f"{name} {rate:.1%}" for name, rate in posterior.acceptance.items())
+    parts.append(
+        _section(
+            "Summary",
+            f"Acceptance rates: {rates or 'no move was tried'}.",
+            _table(formatting.summary_table(posterior._summary, 20)),
+        )
+    )
+    style = resources.files(__package__).joinpath("report.css").read_text()
+    head = '<meta charset="utf-8"><meta name="viewport" content="width=device-width">'
+    head += f"<title>{title}</title><style>{style}</style>"
+    write_text(
+        path, f'<!DOCTYPE html>\n<html lang="en"><head>{head}</head><body>\n' + "\n".join(parts) + "\n</body></html>\n"
+    )
+    return path

@@ -1,0 +1,119 @@
+"""TensorBoard's event files, one folder a chain.
+
+Events are written directly, each with all of a sweep's scalars. That costs a tenth of what a
+`SummaryWriter` does, and needs no thread for each chain.
+"""
+
+import contextlib
+import math
+import time
+from collections.abc import Iterable, Mapping
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from tensorboard.compat.proto.event_pb2 import Event, SessionLog
+from tensorboard.compat.proto.summary_pb2 import Summary
+from tensorboard.summary.writer.record_writer import RecordWriter
+from torch.utils.tensorboard import summary
+
+from torchslice.data.writing import writing_in
+from torchslice.posterior.diagnostics import scalar_traces
+from torchslice.run.shards import Stretch
+
+MOST_CHAINS = 64
+_WINDOW = 20
+"""Sweeps between the points of acceptance rates, β and relevance."""
+_TRIES = 5
+_HISTOGRAMS = 100
+
+
+def _scalars(values: Iterable[tuple[str, float]]) -> Summary:
+    return Summary(value=[Summary.Value(tag=tag, simple_value=value) for tag, value in values if math.isfinite(value)])
+
+
+class Board:
+    def __init__(self, folder: Path, chains: int, sweep: int, labels: dict[str, list[str]]) -> None:
+        """Points from `sweep` on that an earlier process wrote are dropped, so that a resumed curve has no fold."""
+        self.folder, self.labels, self.writers = folder / "tensorboard", labels, []
+        self.counts: dict[str, np.ndarray] = {}
+        with writing_in(self.folder):
+            for chain in range(min(chains, MOST_CHAINS)):
+                home = self.folder / f"chain-{chain}"
+                home.mkdir(parents=True, exist_ok=True)
+                name = f"events.out.tfevents.{int(time.time())}.torchslice.{len(list(home.iterdir())):05d}"
+                self.writers.append(RecordWriter((home / name).open("wb")))
+                self._write(chain, 0, file_version="brain.Event:2")
+                self._write(chain, sweep, session_log=SessionLog(status=SessionLog.START))
+            self._flush()
+
+    def _write(self, chain: int, step: int, wall_time: float | None = None, **content: Any) -> None:
+        self.writers[chain].write(Event(wall_time=wall_time or time.time(), step=step, **content).SerializeToString())
+
+    def _flush(self) -> None:
+        for writer in self.writers:
+            writer.flush()
+
+    def add_hparams(self, settings: Mapping[str, Any]) -> None:
+        """Written at the first step, which no resume purges, and with the metrics that every run has."""
+        shown = {
+            key: value if isinstance(value, int | float) else str(value)[:200]
+            for key, value in settings.items()
+            if value is not None
+        }
+        with writing_in(self.folder):
+            for chain in range(len(self.writers)):
+                own = shown | {"chain": chain}
+                if settings["initial_clusters"]:
+                    own["initial_clusters"] = settings["initial_clusters"][chain]
+                for part in summary.hparams(own, {"log_likelihood": 0, "clusters": 0, "sweeps_per_second": 0})[:2]:
+                    self._write(chain, 0, summary=part)
+
+    def add(self, stretch: Stretch, first: int, seconds: float, total: int) -> None:
+        """The sweeps from `first` on, of a run of `total` sweeps."""
+        plain = {name: values.tolist() for name, values in stretch.trace.items() if values.dim() == 2}
+        vectors = scalar_traces(
+            {name: values for name, values in stretch.trace.items() if values.dim() > 2}, self.labels
+        )
+        sweeps, now = len(plain["clusters"][0]), time.time()
+        with writing_in(self.folder):
+            for index in range(sweeps):
+                step, moment = first + index, now - seconds * (1 - (index + 1) / sweeps)
+                for name, counts in stretch.moves.items():
+                    self.counts[name] = self.counts.get(name, 0) + counts.numpy()[:, :, index]
+                closes = step % _WINDOW == _WINDOW - 1 or step == total - 1
+                for chain in range(len(self.writers)):
+                    values = [(name, series[chain][index]) for name, series in plain.items()]
+                    if closes:
+                        values += self._rates(chain, final=step == total - 1)
+                        values += [
+                            (name.replace("[", "/", 1)[:-1], series[chain, index]) for name, series in vectors.items()
+                        ]
+                    if closes or index == sweeps - 1:
+                        values.append(("sweeps_per_second", sweeps / seconds))
+                    self._write(chain, step, moment, summary=_scalars(values))
+            end = first + sweeps
+            if end // _HISTOGRAMS > first // _HISTOGRAMS or end == total:
+                for chain, sizes in enumerate(stretch.sizes[: len(self.writers)]):
+                    self._write(chain, end - 1, summary=summary.histogram("cluster_sizes", sizes[sizes > 0], 20))
+            self._flush()
+
+    def _rates(self, chain: int, final: bool) -> list[tuple[str, float]]:
+        """The acceptance of each move since its last point, once it has had a few tries."""
+        rates = []
+        for name, counts in self.counts.items():
+            if counts[1, chain] >= (1 if final else _TRIES):
+                rates.append((f"acceptance/{name}", counts[0, chain] / counts[1, chain]))
+                counts[:, chain] = 0
+        return rates
+
+    def add_image(self, tag: str, pixels: np.ndarray, step: int) -> None:
+        """A picture of the pooled posterior, under the first chain."""
+        with writing_in(self.folder):
+            self._write(0, step, summary=summary.image(tag, pixels, dataformats="HWC"))
+            self._flush()
+
+    def close(self) -> None:
+        for writer in self.writers:
+            with contextlib.suppress(OSError):  # a full disk has been reported already
+                writer.close()
