@@ -137,7 +137,7 @@ def test_the_kernels_run_on_fake_tensors_of_another_device():
             *label_kernels.draw_rows(rng.uniform(2, 4, 50), rng.uniform(2, 50), rng.uniform(2, 4, 50)),
             groups.group_moments(rng.normal(100, 3), groups.Members.of(labels[0], labels, 4)),
             *groups.pack_true(labels > 0, 3),
-            griddy_gibbs.lattice_step(rng.normal(2), torch.square, rng),
+            griddy_gibbs.griddy_gibbs_step(rng.normal(2), torch.square, rng),
             linalg.condition(matrix, vector, vector > 0, vector),
             newton.Newton.at(vector, vector, matrix.flatten(1)).draw(rng),
             rng.wishart_root(rng.uniform(2), matrix),

@@ -23,18 +23,18 @@ Schema = dict[str, Any]
 Scorer = Callable[[slice, Tensor], None]
 """Adds log f(i|k) of a slice of rows to a tensor `[chains, clusters, rows]`."""
 
-Divisor = Callable[[slice], Tensor]
-"""1/f(i|k) for a slice of rows, `[chains, clusters, rows]`, between 1 and e^MOST_DIVISOR."""
+InverseLikelihood = Callable[[slice], Tensor]
+"""1/f(i|k) for a slice of rows, `[chains, clusters, rows]`, between 1 and e^MAX_DIVISOR."""
 
-MOST_DIVISOR = 24.0
+MAX_LOG_INVERSE = 24.0
 
-Divider = Callable[[Tensor, int, bool], Tensor]
+LaunchScorer = Callable[[Tensor, int, bool], Tensor]
 """Fits two clusters to the first rows of a subset, from their weights `[chains, 2, fitted]`, and
 gives log f(i|first) - log f(i|second) for the first so many rows. The flag asks for a coarse fit."""
 
 
 @dataclass(frozen=True)
-class Part:
+class FactorState:
     """A factor's share of the sampler's state."""
 
     statistics: Tensor
@@ -46,15 +46,15 @@ class Part:
 
 
 @dataclass(frozen=True)
-class Update:
-    part: Part
+class FactorUpdate:
+    part: FactorState
     log_marginal: Tensor
     """`[chains, clusters]`: the likelihood of each cluster's rows, its parameters integrated out."""
     moves: Tensors = field(default_factory=dict)
     """For each Metropolis move, the numbers accepted and tried, `[2, chains]`."""
 
 
-def tried(accepted: Tensor, attempted: Tensor | None = None) -> Tensor:
+def acceptance_counts(accepted: Tensor, attempted: Tensor | None = None) -> Tensor:
     """The numbers accepted and tried, stacked."""
     if attempted is None:
         return torch.stack([accepted, torch.ones_like(accepted)]).long()
@@ -62,7 +62,7 @@ def tried(accepted: Tensor, attempted: Tensor | None = None) -> Tensor:
 
 
 @dataclass(frozen=True)
-class Sets:
+class SplitSets:
     """The three sets of a split or merge: the parts A and B, and their union."""
 
     rows: Tensor
@@ -82,17 +82,17 @@ class Factor(ABC):
     """The number of sufficient statistics of a cluster."""
     free_parameters: float
     """Of a cluster. The warm-up search weighs gains against it."""
-    carried: tuple[str, ...] = ()
+    nonconjugate: tuple[str, ...] = ()
     """The cluster parameters that cannot be integrated out."""
-    imputes = False
+    imputes_missing = False
     """Whether missing cells are drawn, which changes the statistics of rows that stay."""
     select = False
     """Whether a cluster uses only some of its parameters."""
-    silent = False
+    all_missing = False
     """Whether every value is missing, so that the factor is 1."""
-    alone_cost = 1
-    """Numbers handled for each row by `log_alone`."""
-    launch_rows = 1 << 30
+    prior_predictive_cost = 1
+    """Numbers handled for each row by `log_prior_predictive`."""
+    max_launch_rows = 1 << 30
     """How many rows a divider would fit."""
     features: list[tuple[str, Level | None]]
     """The column and level of each entry of a profile."""
@@ -112,7 +112,7 @@ class Factor(ABC):
         return {}
 
     @abstractmethod
-    def tally(self, members: Members, shared: Tensors) -> Tensor:
+    def sufficient_statistics(self, members: Members, shared: Tensors) -> Tensor:
         """The statistics of each group, `[groups, width]`."""
 
     @abstractmethod
@@ -120,60 +120,67 @@ class Factor(ABC):
         """`[chains, clusters]`, and 0 for an empty slot. Exact unless parameters are carried."""
 
     @abstractmethod
-    def draw(self, part: Part, rng: Rng) -> Tensors:
+    def draw(self, part: FactorState, rng: Rng) -> Tensors:
         """Every cluster parameter, given the statistics and the carried and shared parameters."""
 
-    def draw_carried(self, chains: int, count: int, rng: Rng) -> Tensors:
+    def sample_nonconjugate_prior(self, chains: int, count: int, rng: Rng) -> Tensors:
         """Carried parameters `[chains, count, ...]` from the prior."""
         return {}
 
-    def settle(self, part: Part, labels: Tensor, sizes: Tensor, rng: Rng) -> Part:
+    def init_at_mode(self, part: FactorState, labels: Tensor, sizes: Tensor, rng: Rng) -> FactorState:
         """Bring the carried and shared parameters near their mode. Not an exact move."""
         return part
 
-    def update(self, part: Part, labels: Tensor, sizes: Tensor, rng: Rng) -> Update:
+    def update(self, part: FactorState, labels: Tensor, sizes: Tensor, rng: Rng) -> FactorUpdate:
         """Draw the cluster and shared parameters given the labels."""
-        return Update(replace(part, clusters=self.draw(part, rng)), self.log_marginal(part.statistics, part.shared))
+        return FactorUpdate(
+            replace(part, clusters=self.draw(part, rng)), self.log_marginal(part.statistics, part.shared)
+        )
 
     @abstractmethod
     def scorer(self, clusters: Tensors, shared: Tensors) -> Scorer:
         """Prepare a pass over the rows. Missing cells are integrated out."""
 
-    def divisor(self, clusters: Tensors, shared: Tensors) -> Divisor | None:
+    def inverse_likelihood(self, clusters: Tensors, shared: Tensors) -> InverseLikelihood | None:
         """A quicker stand-in for the scorer in the label draw, where the factor is bounded and needs no logarithm."""
         return None
 
     @abstractmethod
-    def log_alone(self, rows: slice, carried: Tensors, shared: Tensors) -> Tensor:
+    def log_prior_predictive(self, rows: slice, nonconjugate: Tensors, shared: Tensors) -> Tensor:
         """log m(i) `[chains or 1, rows]`, each row's density as a cluster of its own.
 
-        It is conditional on `carried` `[chains, rows, ...]`; every other parameter is integrated out.
+        It is conditional on `nonconjugate` `[chains, rows, ...]`; every other parameter is integrated out.
         """
 
-    def draw_alone(self, rows: Tensor, carried: Tensors, shared: Tensors, rng: Rng) -> Tensors:
+    def sample_singleton(self, rows: Tensor, nonconjugate: Tensors, shared: Tensors, rng: Rng) -> Tensors:
         """The parameters of each of `rows` `[chains, count]` as a cluster of its own."""
         members = Members.of(rows, self.compute.arange(rows.shape[1]).expand_as(rows), rows.shape[1])
-        return self.draw(Part(self.tally(members, shared).view(*rows.shape, self.width), carried, shared), rng)
+        return self.draw(
+            FactorState(
+                self.sufficient_statistics(members, shared).view(*rows.shape, self.width), nonconjugate, shared
+            ),
+            rng,
+        )
 
-    def impute(self, part: Part, labels: Tensor, rng: Rng) -> Tensors:
+    def impute(self, part: FactorState, labels: Tensor, rng: Rng) -> Tensors:
         """The shared parameters, with the missing cells drawn anew and their density as `_log_imputed`."""
         return part.shared
 
     @abstractmethod
-    def divider(self, rows: Tensor, fitted: int, shared: Tensors, rng: Rng) -> Divider:
+    def launch_scorer(self, rows: Tensor, fitted: int, shared: Tensors, rng: Rng) -> LaunchScorer:
         """Prepare the launch of a split of `rows` `[chains, size]`. It must not see their labels."""
 
-    def weigh(self, sets: Sets, part: Part, rng: Rng) -> tuple[Tensor, Tensors]:
+    def log_importance_weight(self, sets: SplitSets, part: FactorState, rng: Rng) -> tuple[Tensor, Tensors]:
         """log[marginal · p(θ) likelihood / g(θ)] `[chains, 3]` and θ, which is proposed where not current."""
         return self.log_marginal(part.statistics, part.shared), {}
 
-    def join_gain(self, part: Part, sizes: Tensor, slot: Tensor) -> Tensor:
+    def log_merge_gain(self, part: FactorState, sizes: Tensor, slot: Tensor) -> Tensor:
         """What joining `slot` `[chains, 1]` with each cluster adds to the log marginal. It only guides proposals."""
         both = torch.cat([part.statistics, part.statistics + take(part.statistics, slot)], 1)
         apart, joined = self.log_marginal(both, part.shared).chunk(2, 1)
         return joined - apart - apart.gather(1, slot)
 
-    def unbiased(self, shared: Tensors) -> Tensors:
+    def neutral_hyperparameters(self, shared: Tensors) -> Tensors:
         """For the warm-up search: shared parameters that hide no structure, whatever the present partition."""
         return shared
 

@@ -12,7 +12,7 @@ from typing import Any
 from torchslice.errors import InputError, suggest, true_or_false, whole_number
 
 SCHEMES = ("anchored", "blocked", "walker", "geometric", "polya_urn")
-_MOST_CHAINS = 1_000_000
+_MAX_CHAINS = 1_000_000
 
 
 def option(default: Any, kind: str, text: str) -> Any:
@@ -58,8 +58,8 @@ class Options:
         for name in ("keep", "chunk_rows"):
             if getattr(self, name) is not None:
                 setattr(self, name, whole_number(name, getattr(self, name), 1))
-        if self.chains > _MOST_CHAINS:
-            raise InputError(f"chains is past the limit of {_MOST_CHAINS:,}.")
+        if self.chains > _MAX_CHAINS:
+            raise InputError(f"chains is past the limit of {_MAX_CHAINS:,}.")
         true_or_false("search", self.search)
         _one_of("scheme", self.scheme, ("auto", *SCHEMES))
         _one_of("decimal", self.decimal, (".", ",", None))

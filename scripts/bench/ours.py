@@ -73,7 +73,7 @@ def whole_run(path, device, **options):
     for owner, name in (
         (loop.Run, "sample"),
         (loop.Run, "save"),
-        (tensorboard.Board, "add"),
+        (tensorboard.TensorBoardWriter, "add"),
         (driver, "write_results"),
     ):
         _timed(owner, name, spent)

@@ -13,7 +13,7 @@ import pandas as pd
 from bench import tables
 from bench.ours import effective
 
-_MOST_ITERATIONS = 100
+_MAX_ITERATIONS = 100
 
 
 def present():
@@ -67,7 +67,7 @@ def variational(path):
 
     frame = pd.read_csv(path)
     estimator = BayesianGaussianMixture(
-        n_components=3 * frame.truth.nunique() // 2, max_iter=_MOST_ITERATIONS, random_state=0
+        n_components=3 * frame.truth.nunique() // 2, max_iter=_MAX_ITERATIONS, random_state=0
     )
     return _fitted(estimator, frame.filter(regex=r"^g\d").to_numpy(), frame.truth)
 
@@ -86,7 +86,7 @@ def stepmix(path):
     estimator = StepMix(
         frame.truth.nunique(),
         measurement=measurement,
-        max_iter=_MOST_ITERATIONS,
+        max_iter=_MAX_ITERATIONS,
         abs_tol=1e-3,
         random_state=0,
         progress_bar=0,

@@ -12,7 +12,7 @@ from torchslice.mcmc.schemes import anchored
 from torchslice.numerics.random import Rng
 
 BREAKS = {
-    "a dropped Hastings term": (split_merge, "log_hastings", lambda division, log_q, clusters, partner: -log_q),
+    "a dropped Hastings term": (split_merge, "log_hastings", lambda proposal, log_q, clusters, partner: -log_q),
     "an ignored anchor": (anchored, "below_anchor", lambda priorities, anchors, slots: anchors.gather(1, slots) >= 0),
 }
 

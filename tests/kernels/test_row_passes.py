@@ -37,7 +37,7 @@ def test_packed_scores_and_counts(rows, columns):
         members = torch.nn.functional.one_hot(engine.state.labels, 11).double()
         assert torch.equal(part.statistics, members.mT @ hot)
         few = Members.of(torch.arange(5), engine.state.labels[:, :5], 11)
-        assert torch.equal(factor.tally(few, {}).view(2, 11, -1), members[:, :5].mT @ hot[:5])
+        assert torch.equal(factor.sufficient_statistics(few, {}).view(2, 11, -1), members[:, :5].mT @ hot[:5])
 
 
 @pytest.mark.parametrize(
@@ -76,11 +76,13 @@ def test_distances_keep_their_digits_in_loose_and_tight_clusters(dims, tight):
 
 @pytest.mark.parametrize("most_pairs", [0, 2**23])
 def test_moments_of_the_effects(monkeypatch, most_pairs):
-    monkeypatch.setattr(centering, "_MOST_PAIRS", most_pairs)
+    monkeypatch.setattr(centering, "_MAX_PAIRS", most_pairs)
     effects, weights = torch.randn(3, 50).double(), torch.rand(2, 4, 50).double()
-    found = shear.Shear(effects, effects[:, 0], Compute(torch.device("cpu"), torch.float32, 16)).moments(weights)
-    sheared = effects - effects[:, :1]
-    assert torch.allclose(found, torch.einsum("cpn,en,fn->cpef", weights, sheared, sheared))
+    found = centering.Centering(effects, effects[:, 0], Compute(torch.device("cpu"), torch.float32, 16)).moments(
+        weights
+    )
+    centred = effects - effects[:, :1]
+    assert torch.allclose(found, torch.einsum("cpn,en,fn->cpef", weights, centred, centred))
 
 
 @pytest.mark.parametrize("diagonal", [False, True])
@@ -130,8 +132,8 @@ def test_the_bernoulli_divisor_is_the_reciprocal_of_its_scores_and_gives_way_whe
     factor, part, rows = engine.likelihood.factors[0], engine.state.parts[0], slice(10, 150)
     with engine.working():
         assert torch.allclose(
-            -factor.divisor(part.clusters, part.shared)(rows).log(),
+            -factor.inverse_likelihood(part.clusters, part.shared)(rows).log(),
             factor.score(part.clusters, part.shared, rows),
             atol=1e-5,
         )
-        assert factor.divisor({"theta": part.clusters["theta"] + 90}, part.shared) is None
+        assert factor.inverse_likelihood({"theta": part.clusters["theta"] + 90}, part.shared) is None

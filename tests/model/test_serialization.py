@@ -7,7 +7,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import torchslice as ts
-from torchslice.model.serialization import CODE, parse, spell
+from torchslice.model.serialization import CODE, parse, serialize
 
 
 @pytest.mark.parametrize("text", ["Gamma(2, 1)", " Gamma(2.0, rate=1e0) ", "dist.Gamma(concentration=2, rate=+1)"])
@@ -43,7 +43,7 @@ def test_bad_text_is_named_and_never_run(text, message):
 )
 def test_a_prior_reads_back_as_itself(kind, first, second):
     prior, point = kind(*torch.tensor([first, second], dtype=torch.float64)), torch.tensor(0.4, dtype=torch.float64)
-    assert parse(spell(prior), "prior").log_prob(point) == prior.log_prob(point)
+    assert parse(serialize(prior), "prior").log_prob(point) == prior.log_prob(point)
 
 
 @settings(derandomize=True, deadline=None, max_examples=300, database=None)
@@ -81,8 +81,8 @@ def test_any_text_gives_a_value_or_a_message(words):
     except ts.InputError as error:
         assert str(error).startswith("prior: ")
     else:
-        assert spell(parse(spell(value), "prior")) == spell(value)
+        assert serialize(parse(serialize(value), "prior")) == serialize(value)
 
 
 def test_what_has_no_spelling_is_marked_as_code():
-    assert spell(dist.TransformedDistribution(dist.Normal(0.0, 1.0), [dist.transforms.ExpTransform()])) == CODE
+    assert serialize(dist.TransformedDistribution(dist.Normal(0.0, 1.0), [dist.transforms.ExpTransform()])) == CODE

@@ -8,7 +8,7 @@ from scipy import integrate, stats
 from tests.comparing import LIMIT, errors
 from torchslice.kernels.labels import IMPOSSIBLE, draw_rows
 from torchslice.numerics import stable
-from torchslice.numerics.griddy_gibbs import lattice_step
+from torchslice.numerics.griddy_gibbs import griddy_gibbs_step
 from torchslice.numerics.newton import Newton
 from torchslice.numerics.random import Rng
 
@@ -52,7 +52,7 @@ def test_seeds_that_differ_past_32_bits_differ():
 def test_lattice_step_reaches_and_keeps_its_target(rng):
     value = full(3.0)
     for _ in range(25):
-        value = lattice_step(value, lambda x: 2 * x - x.exp(), rng)
+        value = griddy_gibbs_step(value, lambda x: 2 * x - x.exp(), rng)
     assert follows(value, stats.loggamma(2).cdf)
 
 

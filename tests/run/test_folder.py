@@ -170,7 +170,7 @@ def test_a_run_resumes_from_a_checkpoint_at_any_stage_of_the_search(tmp_path, mo
     save = loop.Run.save
     with monkeypatch.context() as patch:
         patch.setattr(loop.Run, "save", save_a_copy)
-        for name, value in {"_STRETCH_SECONDS": 0, "_CHECKPOINT_SECONDS": 0, "_CHECKPOINT_SHARE": 1e9}.items():
+        for name, value in {"_BATCH_SECONDS": 0, "_CHECKPOINT_SECONDS": 0, "_CHECKPOINT_SHARE": 1e9}.items():
             patch.setattr(loop, name, value)
         whole = ts.fit(study_model(), study(), draws=8, scheme=scheme, out=tmp_path / "run", **OPTIONS | {"warmup": 45})
     copies = list(tmp_path.glob("at-*"))

@@ -23,7 +23,7 @@ OPTIONS = {"chains": 3, "warmup": 60, "draws": 120, "keep": 20, "device": "cpu"}
 # The command, but with a checkpoint after every sweep, so that a kill often lands in a write.
 EAGER = (
     "import sys; from torchslice.run import loop; from torchslice.cli.main import main; "
-    "loop._CHECKPOINT_SECONDS = loop._STRETCH_SECONDS = 0; loop._CHECKPOINT_SHARE = 1e9; sys.exit(main())"
+    "loop._CHECKPOINT_SECONDS = loop._BATCH_SECONDS = 0; loop._CHECKPOINT_SHARE = 1e9; sys.exit(main())"
 )
 
 

@@ -7,7 +7,7 @@ from torchslice.data.table import Table
 from torchslice.errors import InputError
 from torchslice.report.formatting import some
 
-_MOST_FULL = 50
+_MAX_FULL = 50
 """Past this many inferred continuous columns, the covariance is diagonal."""
 
 
@@ -60,7 +60,7 @@ def complete_settings(settings: dict[str, Any], table: Table) -> tuple[dict[str,
     )
     if left_out:
         decisions.append(f"Left out: {left_out}.")
-    if settings.get("diagonal") is None and len(roles.gaussian) > min(_MOST_FULL, max(table.rows // 4, 4)):
+    if settings.get("diagonal") is None and len(roles.gaussian) > min(_MAX_FULL, max(table.rows // 4, 4)):
         settings["diagonal"] = True
         decisions.append(
             "The covariance is diagonal, as the columns are many for the rows (change it with --no-diagonal)."

@@ -14,7 +14,7 @@ from rich.text import Text
 from torchslice.report import formatting
 from torchslice.results import Posterior
 
-_MOST_CLUSTERS = 25
+_MAX_CLUSTERS = 25
 
 
 def _table(frame: pd.DataFrame) -> Table:
@@ -35,7 +35,7 @@ def _table(frame: pd.DataFrame) -> Table:
 def print_results(posterior: Posterior, folder: Path) -> None:
     console = Console(highlight=False, markup=False, emoji=False, width=None if sys.stdout.isatty() else 160)
     console.print(_table(formatting.summary_table(posterior._summary, 12)))
-    shown, sentence = formatting.shown_clusters(posterior.partition(), _MOST_CLUSTERS)
+    shown, sentence = formatting.shown_clusters(posterior.partition(), _MAX_CLUSTERS)
     console.print(sentence)
     console.print(_table(posterior._cluster_table(shown, 2)))
     headline, *details = formatting.describe_verdict(posterior._verdict, folder)

@@ -52,7 +52,7 @@ class CovariateFactor(Factor):
         """`[..., features]`: level probabilities, or means in the user's units."""
 
     @abstractmethod
-    def prior_centre(self, shared: Tensors, count: int) -> Tensors:
+    def prior_mean_parameters(self, shared: Tensors, count: int) -> Tensors:
         """Parameters `[count, 1, ...]` whose expected values are those of a new cluster."""
 
     @abstractmethod

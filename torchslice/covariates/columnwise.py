@@ -8,7 +8,7 @@ from torch import Tensor
 
 from torchslice.covariates import selection
 from torchslice.covariates.base import CovariateFactor
-from torchslice.factor import Part, Update
+from torchslice.factor import FactorState, FactorUpdate
 from torchslice.numerics.groups import Tensors
 from torchslice.numerics.random import Rng
 
@@ -25,7 +25,7 @@ class Columnwise(CovariateFactor):
         """log m₀ `[chains, clusters, columns]`, under the distribution of the whole column."""
 
     @abstractmethod
-    def draw_columns(self, statistics: Tensor, switches: Tensor | None, rng: Rng) -> Tensors:
+    def draw_columns(self, statistics: Tensor, inclusion_indicators: Tensor | None, rng: Rng) -> Tensors:
         """Parameters from their posterior, or the baseline's where a switch is off."""
 
     def start(self, chains: int, rng: Rng) -> Tensors:
@@ -41,27 +41,31 @@ class Columnwise(CovariateFactor):
     def _evidence(self, statistics: Tensor) -> Tensor:
         return self.column_marginals(statistics) - self.column_baselines(statistics)
 
-    def switch_chances(self, statistics: Tensor, shared: Tensors) -> Tensor:
+    def inclusion_probabilities(self, statistics: Tensor, shared: Tensors) -> Tensor:
         """The posterior probability that each switch is on."""
         return (self._evidence(statistics) + shared["relevance"].logit()[:, None]).sigmoid()
 
-    def draw(self, part: Part, rng: Rng) -> Tensors:
+    def draw(self, part: FactorState, rng: Rng) -> Tensors:
         if not self.select:
             return self.draw_columns(part.statistics, None, rng)
-        switches = selection.draw_switches(self._evidence(part.statistics), part.shared["relevance"], rng)
-        return self.draw_columns(part.statistics, switches, rng)
+        inclusion_indicators = selection.sample_inclusion_indicators(
+            self._evidence(part.statistics), part.shared["relevance"], rng
+        )
+        return self.draw_columns(part.statistics, inclusion_indicators, rng)
 
-    def update(self, part: Part, labels: Tensor, sizes: Tensor, rng: Rng) -> Update:
+    def update(self, part: FactorState, labels: Tensor, sizes: Tensor, rng: Rng) -> FactorUpdate:
         if not self.select:
             return super().update(part, labels, sizes, rng)
         baseline = self.column_baselines(part.statistics)
         evidence = self.column_marginals(part.statistics) - baseline
         relevance = selection.draw_relevance(evidence, part.shared["relevance"], rng)
-        clusters = self.draw_columns(part.statistics, selection.draw_switches(evidence, relevance, rng), rng)
+        clusters = self.draw_columns(
+            part.statistics, selection.sample_inclusion_indicators(evidence, relevance, rng), rng
+        )
         marginal = (baseline + selection.log_mixture(evidence, relevance)).sum(-1)
-        return Update(replace(part, clusters=clusters, shared={"relevance": relevance}), marginal)
+        return FactorUpdate(replace(part, clusters=clusters, shared={"relevance": relevance}), marginal)
 
-    def unbiased(self, shared: Tensors) -> Tensors:
+    def neutral_hyperparameters(self, shared: Tensors) -> Tensors:
         return {name: torch.full_like(relevance, 0.5) for name, relevance in shared.items()}
 
     def trace(self, shared: Tensors) -> Tensors:

@@ -12,7 +12,7 @@ from torch.distributions import Distribution
 from torchslice.covariates.base import CovariateFactor, Covariates
 from torchslice.data.table import Table
 from torchslice.errors import InputError
-from torchslice.factor import Divider, Part, Schema, Scorer
+from torchslice.factor import FactorState, LaunchScorer, Schema, Scorer
 from torchslice.numerics.device import Compute
 from torchslice.numerics.groups import Members, Tensors, group_sums
 from torchslice.numerics.random import Rng
@@ -71,15 +71,15 @@ class _CustomFactor(CovariateFactor):
         self.terms = (terms.double() * self.observed[..., None]).flatten(1)
         self.width = self.terms.shape[1]
         self.free_parameters = block.posterior(compute.zeros(*self.shape)).event_shape.numel() * values.shape[1]
-        self.launch_rows = 2**17 // self.width
+        self.max_launch_rows = 2**17 // self.width
 
-    def tally(self, members: Members, shared: Tensors) -> Tensor:
+    def sufficient_statistics(self, members: Members, shared: Tensors) -> Tensor:
         return group_sums(self.terms.index_select(0, members.rows), members)
 
     def log_marginal(self, statistics: Tensor, shared: Tensors) -> Tensor:
         return self.block.log_marginal(statistics.unflatten(-1, self.shape)).sum(-1)
 
-    def draw(self, part: Part, rng: Rng) -> Tensors:
+    def draw(self, part: FactorState, rng: Rng) -> Tensors:
         return {"parameters": rng.sample(self.block.posterior(part.statistics.unflatten(-1, self.shape)))}
 
     def _log_likelihood(self, parameters: Tensor, values: Tensor, observed: Tensor) -> Tensor:
@@ -100,14 +100,14 @@ class _CustomFactor(CovariateFactor):
     def _prior_predictive(self) -> Tensor:
         return self.log_marginal(self.terms[None], {}).to(self.compute.dtype)
 
-    def log_alone(self, rows: slice, carried: Tensors, shared: Tensors) -> Tensor:
+    def log_prior_predictive(self, rows: slice, nonconjugate: Tensors, shared: Tensors) -> Tensor:
         return self._prior_predictive[:, rows]
 
-    def divider(self, rows: Tensor, fitted: int, shared: Tensors, rng: Rng) -> Divider:
+    def launch_scorer(self, rows: Tensor, fitted: int, shared: Tensors, rng: Rng) -> LaunchScorer:
         terms, values, observed = self.terms[rows[:, :fitted]], self.values[rows][:, None], self.observed[rows][:, None]
 
         def contrast(weights: Tensor, count: int, coarse: bool) -> Tensor:
-            parameters = self.draw(Part(weights.double() @ terms, {}, {}), rng)["parameters"]
+            parameters = self.draw(FactorState(weights.double() @ terms, {}, {}), rng)["parameters"]
             scores = self._log_likelihood(parameters, values[:, :, :count], observed[:, :, :count])
             return scores[:, 0] - scores[:, 1]
 
@@ -116,7 +116,7 @@ class _CustomFactor(CovariateFactor):
     def profile(self, clusters: Tensors) -> Tensor:
         return self.block.likelihood(clusters["parameters"]).mean
 
-    def prior_centre(self, shared: Tensors, count: int) -> Tensors:
+    def prior_mean_parameters(self, shared: Tensors, count: int) -> Tensors:
         return {"parameters": self.block.posterior(self.compute.zeros(count, 1, *self.shape)).mean}
 
     def simulate(self, clusters: Tensors, rng: Rng) -> dict[str, Any]:

@@ -19,7 +19,7 @@ def log_mixture(evidence: Tensor, relevance: Tensor) -> Tensor:
     return torch.logaddexp(evidence + relevance.log()[:, None], relevance.neg().log1p()[:, None])
 
 
-def draw_switches(evidence: Tensor, relevance: Tensor, rng: Rng) -> Tensor:
+def sample_inclusion_indicators(evidence: Tensor, relevance: Tensor, rng: Rng) -> Tensor:
     return rng.uniform(*evidence.shape) < (evidence + relevance.logit()[:, None]).sigmoid()
 
 

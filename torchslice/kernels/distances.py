@@ -19,9 +19,9 @@ from torchslice.numerics.linalg import invert
 Pass = Callable[[slice, Tensor], None]
 """Subtracts half the distances of a slice of rows from a tensor `[slots, rows]`."""
 
-_MOST_EXPANDED_DIMS = 64
+_MAX_EXPANDED_DIMS = 64
 """Past this, the pairs of even a few rows leave the cache."""
-_MOST_ROUNDING = 2.0**-13
+_MAX_ROUNDING = 2.0**-13
 """The typical error in nats that the quick form may have. It is what float32 loses in a score of -1,000 in any case."""
 _BAND = 64
 _PIECE = (416, 1664)
@@ -41,13 +41,13 @@ class Distances:
     def subtractor(self, mean: Tensor, root: Tensor) -> Pass:
         """For `mean` `[slots, dims]` and its `root`. One host sync, for the clusters that are tight."""
         matrices = whitening(mean, root)
-        if self.size - 1 > _MOST_EXPANDED_DIMS or self.values.requires_grad:
+        if self.size - 1 > _MAX_EXPANDED_DIMS or self.values.requires_grad:
             return self._whitened(matrices)
         gram = matrices.mT @ matrices
         diagonal = gram.diagonal(dim1=1, dim2=2)
         # The size of the terms that cancel, for a row of the cluster itself.
         terms = diagonal[:, 0] + (diagonal[:, 1:] * (mean.square() + invert(root).square().sum(2))).sum(1)
-        loose = terms * torch.finfo(self.compute.dtype).eps < _MOST_ROUNDING
+        loose = terms * torch.finfo(self.compute.dtype).eps < _MAX_ROUNDING
         tight = (~loose).nonzero()[:, 0]
         if 2 * len(tight) > len(loose):
             return self._whitened(matrices)

@@ -12,24 +12,24 @@ IMPOSSIBLE = -1e30
 _FLOOR = -90.0
 
 
-def _exponentiate(scores: Tensor, divisor: Tensor | None) -> Tensor:
+def _exponentiate(scores: Tensor, inverse_likelihood: Tensor | None) -> Tensor:
     """Turn `scores` into exp(scores - top) / divisor, and return top, each row's largest score."""
     top = scores.amax(1, keepdim=True).clamp_min_(IMPOSSIBLE)
     scores.sub_(top).mul_(1 / math.log(2)).clamp_min_(_FLOOR).exp2_()
-    if divisor is not None:
-        scores.div_(divisor)
+    if inverse_likelihood is not None:
+        scores.div_(inverse_likelihood)
     return top[:, 0]
 
 
-def log_total(scores: Tensor, divisor: Tensor | None = None) -> Tensor:
+def log_total(scores: Tensor, inverse_likelihood: Tensor | None = None) -> Tensor:
     """log Σ exp(scores) / divisor over the clusters. Overwrites `scores`."""
-    top = _exponentiate(scores, divisor)
+    top = _exponentiate(scores, inverse_likelihood)
     return scores.sum(1).log_().add_(top)
 
 
-def draw_rows(scores: Tensor, uniform: Tensor, divisor: Tensor | None = None) -> tuple[Tensor, Tensor]:
+def draw_rows(scores: Tensor, uniform: Tensor, inverse_likelihood: Tensor | None = None) -> tuple[Tensor, Tensor]:
     """Each row's draw and its `log_total`, by inversion at `uniform`. Overwrites `scores`."""
-    top = _exponentiate(scores, divisor)
+    top = _exponentiate(scores, inverse_likelihood)
     running = scores.cumsum_(1)
     total = running[:, -1].clone()
     # The threshold lies in (0, total], so neither a leading nor a trailing zero weight is drawn.

@@ -60,7 +60,7 @@ def augmented_precision(mean: Tensor, root: Tensor) -> Tensor:
     return torch.cat([-precision @ mean[..., None], precision], -1)
 
 
-class Gaps:
+class MissingCells:
     def __init__(self, values: Tensor, observed: Tensor, compute: Compute) -> None:
         """`values` is `[rows, 1 + dims]`: a 1, and then the cells with 0 where not `observed`."""
         self.values, self.compute, self.dims = values, compute, observed.shape[1]

@@ -14,9 +14,9 @@ from torch.nn.functional import embedding_bag, pad
 from torchslice.numerics.device import Compute
 from torchslice.numerics.groups import Members, sum_by
 
-_MOST_COLUMNS = 6
-_MOST_CODES = 24_000
-_MOST_DENSE = 2**17
+_MAX_COLUMNS = 6
+_MAX_CODES = 24_000
+_MAX_DENSE = 2**17
 
 
 def _plan(radices: Sequence[int], rows: int) -> list[list[int]]:
@@ -26,12 +26,12 @@ def _plan(radices: Sequence[int], rows: int) -> list[list[int]]:
         packs: list[list[int]] = [[]]
         sizes = [1]
         for column, radix in enumerate(radices):
-            if packs[-1] and (sizes[-1] * radix > most or len(packs[-1]) == _MOST_COLUMNS):
+            if packs[-1] and (sizes[-1] * radix > most or len(packs[-1]) == _MAX_COLUMNS):
                 packs.append([])
                 sizes.append(1)
             packs[-1].append(column)
             sizes[-1] *= radix
-        if sum(sizes) <= _MOST_CODES or most <= 32:
+        if sum(sizes) <= _MAX_CODES or most <= 32:
             return packs
         most //= 2
 
@@ -64,7 +64,7 @@ class PackedCodes:
         """`[codes, depth]`: the levels that each code stands for."""
         self.decoder = None
         """The same as a matrix of indicators, where that is small."""
-        if len(self.meanings) * self.levels <= _MOST_DENSE:
+        if len(self.meanings) * self.levels <= _MAX_DENSE:
             self.decoder = compute.zeros(len(self.meanings), self.levels + 1).scatter_(1, self.meanings, 1.0)
 
     def lookup(self, values: Tensor) -> Callable[[slice], Tensor]:

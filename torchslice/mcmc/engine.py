@@ -13,7 +13,7 @@ from torchslice.errors import InputError
 from torchslice.factor import Schema
 from torchslice.mcmc.likelihood import Likelihood
 from torchslice.mcmc.problem import Problem
-from torchslice.mcmc.schemes.base import Info, Tick
+from torchslice.mcmc.schemes.base import Info, SweepSchedule
 from torchslice.mcmc.schemes.choice import build_scheme
 from torchslice.mcmc.starts import random_labels
 from torchslice.mcmc.state import State
@@ -63,7 +63,7 @@ class Engine:
         width = int(labels.max()) + 1
         self.likelihood.check_slots(len(labels), width, "Lower initial_clusters, or run fewer chains.")
         state = self.likelihood.update(self.likelihood.start(labels, width, self.rng), self.rng)[0]
-        return self.scheme.enter(state, self.rng)
+        return self.scheme.init_state(state, self.rng)
 
     def sweep(self) -> Info:
         """The next sweep of warm-up if one is due, and otherwise an exact one."""
@@ -81,7 +81,9 @@ class Engine:
         if self.warmup.remaining:
             self.state, info = self.warmup.sweep(self.scheme, self.state, self.rng, self.sweeps)
         else:
-            self.state, info = self.scheme.sweep(self.state, self.rng, Tick(self.sweeps, self.warmup.split_merge))
+            self.state, info = self.scheme.sweep(
+                self.state, self.rng, SweepSchedule(self.sweeps, self.warmup.split_merge)
+            )
         return info
 
     def _shrink_chunks(self) -> None:

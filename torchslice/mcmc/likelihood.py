@@ -7,18 +7,18 @@ import torch
 from torch import Tensor
 
 from torchslice.errors import InputError
-from torchslice.factor import Factor, Part
+from torchslice.factor import Factor, FactorState
 from torchslice.kernels.labels import IMPOSSIBLE, draw_rows, log_total
 from torchslice.mcmc.state import State
 from torchslice.numerics.device import Compute, gigabytes, memory_of
 from torchslice.numerics.groups import Members, Tensors, count_labels, sum_by
 from torchslice.numerics.random import Rng
 
-_MANY, _MOST_SCORES = 1000, 2**33
+_MANY, _MAX_SCORES = 1000, 2**33
 _ROW_BYTES = 256
 """For each row of each chain, at the peak of a sweep."""
 
-Reweigh = Callable[[slice, Tensor], object]
+ScoreAdjustment = Callable[[slice, Tensor], object]
 """Changes a chunk's scores in place, from those of the mixture to those of the draw."""
 
 
@@ -40,7 +40,7 @@ class Likelihood:
             raise InputError(
                 f"{what} need about {gigabytes(need)}, over half of the {gigabytes(self.memory)} here. {advice}"
             )
-        if width > _MANY and (scores := chains * width * self.rows) > _MOST_SCORES:
+        if width > _MANY and (scores := chains * width * self.rows) > _MAX_SCORES:
             raise InputError(f"{what} make {scores:.1e} densities a sweep, which would take minutes. {advice}")
 
     def check_rows(self, chains: int) -> None:
@@ -53,7 +53,7 @@ class Likelihood:
     def agrees_with(self, state: State) -> bool:
         """Whether a state's statistics are those of this table."""
         if any(
-            factor.imputes != ("_completed" in part.shared)
+            factor.imputes_missing != ("_completed" in part.shared)
             for factor, part in zip(self.factors, state.parts, strict=True)
         ):
             return False
@@ -70,23 +70,29 @@ class Likelihood:
             part = replace(
                 part, shared={name: value for name, value in part.shared.items() if not name.startswith("_")}
             )
-            parts.append(replace(part, shared=factor.impute(part, state.labels, rng)) if factor.imputes else part)
+            parts.append(
+                replace(part, shared=factor.impute(part, state.labels, rng)) if factor.imputes_missing else part
+            )
         return self.recount(replace(state, parts=tuple(parts)))
 
     def start(self, labels: Tensor, width: int, rng: Rng) -> State:
         """A state with these labels, whose carried and shared parameters are near their mode."""
         chains, sizes = len(labels), count_labels(labels, width)
         parts = (
-            Part(sizes, factor.draw_carried(chains, width, rng), factor.start(chains, rng)) for factor in self.factors
+            FactorState(sizes, factor.sample_nonconjugate_prior(chains, width, rng), factor.start(chains, rng))
+            for factor in self.factors
         )
         state = self.recount(State(labels, sizes, tuple(parts), {}))
         settled = (
-            factor.settle(part, labels, sizes, rng) for factor, part in zip(self.factors, state.parts, strict=True)
+            factor.init_at_mode(part, labels, sizes, rng)
+            for factor, part in zip(self.factors, state.parts, strict=True)
         )
         return replace(state, parts=tuple(settled))
 
     def _tally_all(self, factor: Factor, labels: Tensor, width: int, shared: Tensors) -> Tensor:
-        return factor.tally(Members.of(self.all_rows, labels, width), shared).view(len(labels), width, factor.width)
+        return factor.sufficient_statistics(Members.of(self.all_rows, labels, width), shared).view(
+            len(labels), width, factor.width
+        )
 
     def recount(self, state: State) -> State:
         """With the statistics summed afresh, which clears the rounding that updates build up."""
@@ -109,22 +115,25 @@ class Likelihood:
             )
         parts = []
         for factor, part in zip(self.factors, state.parts, strict=True):
-            shared, statistics = factor.impute(part, labels, rng) if factor.imputes else part.shared, part.statistics
-            if factor.width and (changes is None or factor.imputes):
+            shared, statistics = (
+                factor.impute(part, labels, rng) if factor.imputes_missing else part.shared,
+                part.statistics,
+            )
+            if factor.width and (changes is None or factor.imputes_missing):
                 statistics = self._tally_all(factor, labels, state.width, shared)
             elif factor.width and changes:
-                statistics = (statistics + factor.tally(changes, shared).view_as(statistics)).mul_(
+                statistics = (statistics + factor.sufficient_statistics(changes, shared).view_as(statistics)).mul_(
                     sizes.sign()[..., None]
                 )
-            parts.append(Part(statistics, part.clusters, shared))
+            parts.append(FactorState(statistics, part.clusters, shared))
         return replace(state, labels=labels, sizes=sizes, parts=tuple(parts))
 
     def collapse(self, state: State, imputing: bool = False) -> State:
         """Forget the parameters that can be integrated out, except any that missing cells still need."""
         parts = (
             part
-            if imputing and factor.imputes
-            else replace(part, clusters={name: part.clusters[name] for name in factor.carried})
+            if imputing and factor.imputes_missing
+            else replace(part, clusters={name: part.clusters[name] for name in factor.nonconjugate})
             for factor, part in zip(self.factors, state.parts, strict=True)
         )
         return replace(state, parts=tuple(parts))
@@ -164,33 +173,39 @@ class Likelihood:
             yield chunk, out
 
     def draw_labels(
-        self, state: State, log_weights: Tensor, rng: Rng, reweigh: Reweigh | None = None, counted: Tensor | None = None
+        self,
+        state: State,
+        log_weights: Tensor,
+        rng: Rng,
+        adjust_scores: ScoreAdjustment | None = None,
+        counted: Tensor | None = None,
     ) -> tuple[Tensor, Tensor, Tensor]:
         """Each row's draw, the log of its total weight, and each chain's log likelihood.
 
         The log likelihood is that of the mixture with `log_weights`, over the slots that are
-        `counted`. The draw follows the same scores, after `reweigh`.
+        `counted`. The draw follows the same scores, after `adjust_scores`.
         """
         uniform = rng.uniform(*state.labels.shape, dtype=self.compute.dtype)
         excluded = None if counted is None else torch.where(counted, 0.0, IMPOSSIBLE).to(self.compute.dtype)[..., None]
         picks, totals, fits = [], [], []
-        divide = self.factors[-1].divisor(state.parts[-1].clusters, state.parts[-1].shared)
+        divide = self.factors[-1].inverse_likelihood(state.parts[-1].clusters, state.parts[-1].shared)
         for rows, scores in self.scores(state, log_weights, without=self.factors[-1] if divide else None):
-            divisor = divide(rows) if divide else None
-            if reweigh:
+            inverse_likelihood = divide(rows) if divide else None
+            if adjust_scores:
                 copy = self.compute.buffer("mixture", *scores.shape)
                 fits.append(
                     log_total(
-                        copy.copy_(scores) if excluded is None else torch.add(scores, excluded, out=copy), divisor
+                        copy.copy_(scores) if excluded is None else torch.add(scores, excluded, out=copy),
+                        inverse_likelihood,
                     )
                 )
-                reweigh(rows, scores)
-            pick, total = draw_rows(scores, uniform[:, rows], divisor)
+                adjust_scores(rows, scores)
+            pick, total = draw_rows(scores, uniform[:, rows], inverse_likelihood)
             picks.append(pick)
             totals.append(total)
         total = _join(totals)
         mass = (log_weights if counted is None else log_weights.where(counted, IMPOSSIBLE)).logsumexp(1)
-        fit = (_join(fits) if reweigh else total).sum(1, dtype=torch.float64).sub_(mass, alpha=self.rows)
+        fit = (_join(fits) if adjust_scores else total).sum(1, dtype=torch.float64).sub_(mass, alpha=self.rows)
         self.check_finite(state, fit)
         return _join(picks), total, fit + self.log_jacobian
 
@@ -210,10 +225,10 @@ class Likelihood:
             "Check its prior against the scale of the data, or try dtype float64."
         )
 
-    def log_alone(self, state: State, rows: slice, carried: Sequence[Tensors]) -> Tensor:
-        """log m(i) `[chains or 1, rows]`, given each row's own `carried` parameters."""
-        entries = zip(self.factors, state.parts, carried, strict=True)
-        terms = [factor.log_alone(rows, own, part.shared) for factor, part, own in entries]
+    def log_prior_predictive(self, state: State, rows: slice, nonconjugate: Sequence[Tensors]) -> Tensor:
+        """log m(i) `[chains or 1, rows]`, given each row's own `nonconjugate` parameters."""
+        entries = zip(self.factors, state.parts, nonconjugate, strict=True)
+        terms = [factor.log_prior_predictive(rows, own, part.shared) for factor, part, own in entries]
         return sum(terms[1:], terms[0])
 
     def draw_from_prior(self, state: State, count: int, rng: Rng) -> list[Tensors]:
@@ -221,9 +236,9 @@ class Likelihood:
         chains = len(state.labels)
         return [
             factor.draw(
-                Part(
+                FactorState(
                     self.compute.zeros(chains, count, factor.width),
-                    factor.draw_carried(chains, count, rng),
+                    factor.sample_nonconjugate_prior(chains, count, rng),
                     part.shared,
                 ),
                 rng,

@@ -9,12 +9,12 @@ from torchslice.errors import InputError
 from torchslice.numerics.random import Rng
 from torchslice.options import Options
 
-_MOST_BY_DEFAULT = 50
+_MAX_BY_DEFAULT = 50
 
 
 def spread_clusters(chains: int, rows: int) -> list[int]:
     """From 1 to 50, or to a third of few rows, evenly on the log scale. A single chain starts midway."""
-    most = min(_MOST_BY_DEFAULT, max(rows // 3, min(rows, 4)))
+    most = min(_MAX_BY_DEFAULT, max(rows // 3, min(rows, 4)))
     return [round(most ** (chain / (chains - 1) if chains > 1 else 0.5)) for chain in range(chains)]
 
 

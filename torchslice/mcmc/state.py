@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from torchslice.factor import Part
+from torchslice.factor import FactorState
 from torchslice.numerics.groups import Tensors, map_tensors, select, take
 
 
@@ -18,7 +18,7 @@ class State:
     """`[chains, rows]`: each row's slot."""
     sizes: Tensor
     """`[chains, clusters]`, float64. An empty slot holds valid parameters that mean nothing."""
-    parts: tuple[Part, ...]
+    parts: tuple[FactorState, ...]
     """One for each factor of the likelihood."""
     process: Tensors
     """The values of the process, and under a stick scheme the sticks."""
@@ -32,7 +32,9 @@ class State:
     def map_slots(self, change: Callable[[Tensor], Tensor]) -> "State":
         """Apply `change` to everything that has a cluster axis."""
         parts = tuple(
-            Part(change(part.statistics), {name: change(value) for name, value in part.clusters.items()}, part.shared)
+            FactorState(
+                change(part.statistics), {name: change(value) for name, value in part.clusters.items()}, part.shared
+            )
             for part in self.parts
         )
         marks = {name: change(value) for name, value in self.marks.items()}
@@ -41,7 +43,7 @@ class State:
     def extended(self, count: int, clusters: Sequence[Tensors], marks: Tensors | None = None) -> "State":
         """With `count` more empty slots, which have these parameters."""
         parts = tuple(
-            Part(
+            FactorState(
                 pad(part.statistics, (0, 0, 0, count)),
                 {name: torch.cat([value, new[name]], 1) for name, value in part.clusters.items()},
                 part.shared,
@@ -81,7 +83,7 @@ class State:
 
     @classmethod
     def from_plain(cls, plain: dict[str, Any]) -> "State":
-        return cls(**{**plain, "parts": tuple(Part(**part) for part in plain["parts"])})
+        return cls(**{**plain, "parts": tuple(FactorState(**part) for part in plain["parts"])})
 
     def compacted(self, most_clusters: int | None = None) -> "State":
         """Without the slots that no chain needs. One host sync, unless the most clusters of any chain is given."""

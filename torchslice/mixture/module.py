@@ -43,7 +43,7 @@ class Batch:
         known = self.log_weights[..., None].expand(-1, -1, count).double()
         new = self.log_new[:, None].expand(-1, count)
         for factor, clusters, shared, fresh in zip(factors, self.clusters, self.shared, self.fresh, strict=False):
-            if not factor.silent:
+            if not factor.all_missing:
                 known = known + factor.score(clusters, shared, rows)
                 new = new + _log_new(factor, fresh, shared, rows)
         return torch.cat([known, new[:, None]], 1)
@@ -51,13 +51,15 @@ class Batch:
 
 def _log_new(factor: Factor, fresh: Tensors, shared: Tensors, rows: slice) -> Tensor:
     if not fresh:
-        return factor.log_alone(rows, {}, shared)
+        return factor.log_prior_predictive(rows, {}, shared)
     count = rows.stop - rows.start
     each = (
         {name: value[:, index : index + 1].expand(-1, count, *value.shape[2:]) for name, value in fresh.items()}
         for index in range(PRIOR_DRAWS)
     )
-    return torch.stack([factor.log_alone(rows, own, shared) for own in each]).logsumexp(0) - math.log(PRIOR_DRAWS)
+    return torch.stack([factor.log_prior_predictive(rows, own, shared) for own in each]).logsumexp(0) - math.log(
+        PRIOR_DRAWS
+    )
 
 
 def _stack(values: Sequence[Tensor], width: int, zeros: bool = False) -> Tensor:
@@ -195,7 +197,7 @@ class Mixture(nn.Module):
                 self.new[draws].double().log().clamp_min(IMPOSSIBLE),
                 map_tensors(lambda value, used=used: value[:, :used].double(), clusters),
                 map_tensors(Tensor.double, shared),
-                [factor.draw_carried(draws.stop - start, PRIOR_DRAWS, rng) for factor in factors],
+                [factor.sample_nonconjugate_prior(draws.stop - start, PRIOR_DRAWS, rng) for factor in factors],
             )
 
     @staticmethod

@@ -29,7 +29,7 @@ _DISTRIBUTIONS: dict[str, Any] = {
 }
 
 
-def spell(value: Any, code: str = CODE) -> str:
+def serialize(value: Any, code: str = CODE) -> str:
     """Text that `parse` reads back, with `code` in place of anything that it could not."""
     if isinstance(value, Tensor):
         value = value.tolist()
@@ -40,12 +40,12 @@ def spell(value: Any, code: str = CODE) -> str:
     if isinstance(value, list | tuple):
         return f"[{', '.join(spell(entry, code) for entry in value)}]"
     if isinstance(value, Mapping):
-        return "{" + ", ".join(f"{key!r}: {spell(entry, code)}" for key, entry in value.items()) + "}"
+        return "{" + ", ".join(f"{key!r}: {serialize(entry, code)}" for key, entry in value.items()) + "}"
     if isinstance(value, Distribution) and (given := arguments(value)) is not None:
         named = "covariance_matrix" in given
-        entries = [f"{name}={spell(entry)}" if named else spell(entry) for name, entry in given.items()]
+        entries = [f"{name}={serialize(entry)}" if named else serialize(entry) for name, entry in given.items()]
     elif dataclasses.is_dataclass(value) and type(value).__module__.startswith("torchslice."):
-        entries = [f"{field.name}={spell(getattr(value, field.name), code)}" for field in dataclasses.fields(value)]
+        entries = [f"{field.name}={serialize(getattr(value, field.name), code)}" for field in dataclasses.fields(value)]
     else:
         return code
     return f"{type(value).__name__}({', '.join(entries)})"

@@ -11,7 +11,7 @@ from torchslice.numerics.random import Rng
 _POINTS = 24
 
 
-def lattice_step(
+def griddy_gibbs_step(
     value: Tensor, log_density: Callable[[Tensor], Tensor], rng: Rng, finest: float = 0.02, coarsest: float = 1.0
 ) -> Tensor:
     """Move `value` `[chains]` so that `log_density`, a function of `[chains, points]`, is kept.

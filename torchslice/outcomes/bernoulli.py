@@ -65,7 +65,7 @@ class Bernoulli(Family):
 
     positive: Level | None = None
 
-    _faint = True
+    _float32_safe = True
     _quantity = "probability"
 
     def __post_init__(self) -> None:

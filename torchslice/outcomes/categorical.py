@@ -27,7 +27,7 @@ class Categorical(Family):
     `eta` is `[..., levels - 1, rows]`: θ and β have an entry for every other level.
     """
 
-    _faint = True
+    _float32_safe = True
     _quantity = "probability"
 
     def distribution(self, eta: Tensor, row: Row) -> dist.Categorical:

@@ -38,7 +38,7 @@ class Family(ABC):
 
     _dispersion: ClassVar[str | None] = None
     """The field that holds the prior of a positive parameter that all clusters share."""
-    _faint: ClassVar[bool] = False
+    _float32_safe: ClassVar[bool] = False
     """A row tells little, so its log likelihood is small: float32 is enough, and launches can wait."""
     _log_link: ClassVar[bool] = False
     """The log likelihood is aη - b exp(η), and the mean is a power of exp(η)."""

@@ -12,8 +12,8 @@ from torch import Tensor
 from torchslice.errors import InputError
 from torchslice.numerics.groups import Tensors
 
-MOST_R_HAT = 1.05
-LEAST_ESS = 100
+MAX_R_HAT = 1.05
+MIN_ESS = 100
 _PAIRS = 40_000
 _SLACK = 0.025
 """Added to the within-chain variance, as a share of the pairs that are together. Chains that never
@@ -88,7 +88,7 @@ def partition_r_hat(labels: Tensor) -> tuple[float, list[list[int]]]:
     ratios = (between / (within + _SLACK * float(together.mean()) + 1e-12)).fill_diagonal_(0)
     groups: list[list[int]] = []
     for chain in range(chains if whole else 0):
-        home = next((group for group in groups if ratios[chain, group[0]] <= MOST_R_HAT**2 - 1), None)
+        home = next((group for group in groups if ratios[chain, group[0]] <= MAX_R_HAT**2 - 1), None)
         groups.append([chain]) if home is None else home.append(chain)
     return math.sqrt(1 + max(float(ratios.sum()) / (chains * (chains - 1)), 0)), groups
 
@@ -114,22 +114,22 @@ def judge(summary: pd.DataFrame, scalars: dict[str, np.ndarray], labels: Tensor)
     draws, problems = scalars["clusters"].shape[1], []
     if draws < 4:
         return Verdict([f"{draws} draws are too few to check."], math.nan, 1000)
-    apart = summary.r_hat[~(summary.r_hat <= MOST_R_HAT)].sort_values(ascending=False)
+    apart = summary.r_hat[~(summary.r_hat <= MAX_R_HAT)].sort_values(ascending=False)
     problems += [
         f"R-hat of {name} is {value:.2f}: {_odd_chains(scalars[str(name)])}." for name, value in apart[:4].items()
     ]
     if len(apart) > 4:
-        problems.append(f"R-hat is over {MOST_R_HAT} for {len(apart) - 4} more quantities.")
-    few = summary.ess_bulk[~(summary.ess_bulk >= LEAST_ESS)].sort_values()
+        problems.append(f"R-hat is over {MAX_R_HAT} for {len(apart) - 4} more quantities.")
+    few = summary.ess_bulk[~(summary.ess_bulk >= MIN_ESS)].sort_values()
     if len(few):
         worst = ", ".join(f"{name} ({value:.0f})" for name, value in few[:4].items())
         problems.append(
-            f"The bulk ESS is under {LEAST_ESS} for {worst}" + (f" and {len(few) - 4} more." if len(few) > 4 else ".")
+            f"The bulk ESS is under {MIN_ESS} for {worst}" + (f" and {len(few) - 4} more." if len(few) > 4 else ".")
         )
     r_hat, groups = partition_r_hat(labels)
-    if r_hat > MOST_R_HAT:
+    if r_hat > MAX_R_HAT:
         sets = " | ".join(", ".join(map(str, group[:8])) for group in groups[:8])
         which = f"The chains group as {sets}." if len(groups) > 1 else "They drift within the run."
         problems.append(f"The chains' partitions differ (R-hat {r_hat:.2f}). {which}")
-    shortfall = 1.5 * LEAST_ESS / max(float(summary.ess_bulk.min()), 1.0)
+    shortfall = 1.5 * MIN_ESS / max(float(summary.ess_bulk.min()), 1.0)
     return Verdict(problems, r_hat, 100 * math.ceil(draws * min(max(shortfall, 2), 10) / 100))

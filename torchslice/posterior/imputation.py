@@ -10,7 +10,7 @@ from torch import Tensor
 from torchslice.covariates.base import CovariateFactor
 from torchslice.data.sources import Data
 from torchslice.data.table import Table
-from torchslice.factor import Factor, Part
+from torchslice.factor import Factor, FactorState
 from torchslice.mixture.module import Mixture
 from torchslice.numerics.groups import map_tensors
 from torchslice.numerics.random import Rng
@@ -44,9 +44,9 @@ def _simulate(mixture: Mixture, factors: list[Factor], draws: Tensor, slots: Ten
         own = {name: value[draws, slots.clamp_max(width - 1)][:, None].double() for name, value in clusters.items()}
         shared = {name: value[draws] for name, value in shared.items()}
         if count := int(opens.sum()):
-            empty = Part(
+            empty = FactorState(
                 factor.compute.zeros(count, 1, factor.width),
-                factor.draw_carried(count, 1, rng),
+                factor.sample_nonconjugate_prior(count, 1, rng),
                 map_tensors(lambda v: v[opens], shared),
             )
             for name, value in factor.draw(empty, rng).items():
@@ -75,7 +75,7 @@ def _expectations(mixture: Mixture, factors: list[Factor]) -> list[Tensor]:
                     added = outcome_given(factor, batch, weights, chunk).sum(0).T
                 else:
                     assert isinstance(factor, CovariateFactor)
-                    centre = factor.prior_centre(shared, len(weights))
+                    centre = factor.prior_mean_parameters(shared, len(weights))
                     added = factor.expect(
                         map_tensors(lambda a, b: torch.cat([a, b], 1), clusters, centre), weights, chunk
                     )

@@ -15,9 +15,9 @@ Penalty = Callable[[Tensor], Tensor]
 PENALTIES: dict[str, Penalty] = {"vi": lambda x: x.xlogy(x), "binder": torch.square}
 
 _CELLS = 2**22
-_MOST_LABELS = 2**27
-_MOST_TABLE = 2**23
-_MOST_PASSES = 60
+_MAX_LABELS = 2**27
+_MAX_TABLE = 2**23
+_MAX_PASSES = 60
 
 
 class Sample:
@@ -112,7 +112,7 @@ class _Descent:
         return self._improves(self.partition.masked_fill(self.partition == first, second), joined)
 
     def run(self) -> "_Descent":
-        for _ in range(_MOST_PASSES):
+        for _ in range(_MAX_PASSES):
             if not self.move_rows():
                 if not self.merge():
                     break
@@ -125,7 +125,7 @@ def minimise(labels: Tensor, method: str) -> Tensor:
     """Descend from the best of the draws `[draws, rows]` and from one cluster, and keep the best end."""
     width, rows = int(labels.max()) + 1, labels.shape[1]
     most = min(2 * width + 8, rows)
-    labels = labels[:: math.ceil(len(labels) / max(min(_MOST_LABELS // rows, _MOST_TABLE // (width * most)), 16))]
+    labels = labels[:: math.ceil(len(labels) / max(min(_MAX_LABELS // rows, _MAX_TABLE // (width * most)), 16))]
     sample, penalty = Sample(labels), PENALTIES[method]
     starts = min(max(2**23 // labels.numel(), 2), 24)
     candidates = labels[torch.linspace(0, len(labels) - 1, 4 * starts, device="cpu").long().unique()].long()

@@ -6,7 +6,7 @@ from torch import Tensor
 
 from torchslice.posterior.similarity import similarity
 
-_MOST_ROWS = 1500
+_MAX_ROWS = 1500
 
 
 def _swap(distances: Tensor, medoids: list[int]) -> list[int]:
@@ -35,7 +35,7 @@ def _silhouette(distances: Tensor, medoids: list[int]) -> float:
 def around_medoids(labels: Tensor) -> Tensor:
     """The number of medoids with the widest silhouette. They are chosen among at most 1,500 of the rows."""
     rows = labels.shape[1]
-    chosen = torch.from_numpy(np.sort(np.random.default_rng(0).permutation(rows)[:_MOST_ROWS]))
+    chosen = torch.from_numpy(np.sort(np.random.default_rng(0).permutation(rows)[:_MAX_ROWS]))
     distances = 1 - similarity(labels[:, chosen])
     medoids, best, width = [int(distances.sum(0).argmin())], None, 0.0
     # Silhouettes cannot judge a single cluster: it stands when every row is likelier than not with the medoid.

@@ -13,7 +13,7 @@ import torch
 from torch import Tensor
 from torch.distributions import Distribution
 
-from torchslice.numerics.griddy_gibbs import lattice_step
+from torchslice.numerics.griddy_gibbs import griddy_gibbs_step
 from torchslice.numerics.groups import Tensors
 from torchslice.numerics.priors import Prior, central_value, log_density, rebuild
 from torchslice.numerics.random import Rng
@@ -44,18 +44,18 @@ class Process(ABC):
         """σ, or its prior mean."""
         return 0.0
 
-    def log_partition(self, sizes: Tensor, rows: int) -> Tensor | None:
+    def log_eppf(self, sizes: Tensor, rows: int) -> Tensor | None:
         """log p(partition) `[chains]`, or None where it cannot be computed."""
         return None
 
 
-class Urn(Process):
+class GibbsTypePrior(Process):
     """A process with p(partition | values) ∝ c(K) λ^K ∏ₖ Γ(nₖ-σ)/Γ(1-σ).
 
     After `update`, the values hold `log_rate`, which is log λ, and `discount`, which is σ.
     """
 
-    corrected: ClassVar[bool] = False
+    has_correction: ClassVar[bool] = False
     """Whether c depends on K."""
 
     @abstractmethod
@@ -67,7 +67,7 @@ class Urn(Process):
         return torch.zeros_like(after)
 
     @abstractmethod
-    def new_share(self, values: Tensors, sizes: Tensor, rows: int) -> Tensor:
+    def new_cluster_probability(self, values: Tensors, sizes: Tensor, rows: int) -> Tensor:
         """The chance `[chains]` that a further row opens a cluster."""
 
 
@@ -110,4 +110,4 @@ def draw_scalar(prior: Prior, value: Tensor, log_likelihood: Callable[[Tensor], 
         point = link(free)
         return log_density(prior, point) + link.log_abs_det_jacobian(free, point) + log_likelihood(point)
 
-    return link(lattice_step(link.inv(value), target, rng))
+    return link(griddy_gibbs_step(link.inv(value), target, rng))

@@ -10,13 +10,13 @@ from torch import Tensor
 from torchslice.numerics.groups import Tensors
 from torchslice.numerics.priors import Prior, check_prior
 from torchslice.numerics.random import Rng
-from torchslice.processes.base import BetaSticks, Urn, count_clusters, draw_scalar, starting_value
+from torchslice.processes.base import BetaSticks, GibbsTypePrior, count_clusters, draw_scalar, starting_value
 
 _TINY = 1e-300  # keeps log α finite under priors such as Gamma(0.001, 0.001)
 
 
 @dataclass(frozen=True)
-class DirichletProcess(Urn, BetaSticks):
+class DirichletProcess(GibbsTypePrior, BetaSticks):
     """The Dirichlet process, whose concentration `alpha` is a positive number or has a prior."""
 
     alpha: Prior = field(default_factory=lambda: Gamma(2.0, 1.0))
@@ -50,10 +50,10 @@ class DirichletProcess(Urn, BetaSticks):
             )
         return values | {"alpha": alpha, "log_rate": alpha.log()}
 
-    def new_share(self, values: Tensors, sizes: Tensor, rows: int) -> Tensor:
+    def new_cluster_probability(self, values: Tensors, sizes: Tensor, rows: int) -> Tensor:
         return values["alpha"] / (values["alpha"] + rows)
 
-    def log_partition(self, sizes: Tensor, rows: int) -> Tensor:
+    def log_eppf(self, sizes: Tensor, rows: int) -> Tensor:
         alpha = self.alpha if isinstance(self.alpha, float) else 1.0
         terms = torch.add(sizes.clamp_min(1).lgamma_(), sizes.sign(), alpha=math.log(alpha))
         return terms.sum(-1) + (math.lgamma(alpha) - math.lgamma(alpha + rows))

@@ -10,10 +10,10 @@ from torch.nn.functional import logsigmoid
 
 from torchslice.numerics.priors import check_number
 from torchslice.processes.base import count_clusters, log_size_terms
-from torchslice.processes.poisson_kingman import Tilted
+from torchslice.processes.poisson_kingman import TiltedStable
 
 
-class Exponential(Tilted):
+class Exponential(TiltedStable):
     """The tilt h(t) = exp(b^σ - bt)."""
 
     b: float
@@ -21,7 +21,7 @@ class Exponential(Tilted):
     def log_tilt(self, log_mass: Tensor) -> Tensor:
         return -self.b * log_mass.exp() if self.b else torch.zeros_like(log_mass)
 
-    def log_partition(self, sizes: Tensor, rows: int) -> Tensor:
+    def log_eppf(self, sizes: Tensor, rows: int) -> Tensor:
         most = min(2 ** sizes.shape[1].bit_length(), rows)
         table = _log_gibbs_weights(self.sigma, self.b, rows, most, sizes.device)
         terms = log_size_terms(sizes, torch.full_like(sizes[:, :1], self.sigma)).sum(-1)

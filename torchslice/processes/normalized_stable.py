@@ -22,7 +22,7 @@ class NormalizedStable(Exponential, BetaSticks):
 
     sigma: float = 0.5
     b = 0.0
-    corrected = False
+    has_correction = False
 
     schemes = ("anchored", "blocked", "walker", "geometric", "polya_urn")
 
@@ -32,7 +32,7 @@ class NormalizedStable(Exponential, BetaSticks):
     def update(self, values: Tensors, sizes: Tensor, rows: int, rng: Rng) -> Tensors:
         return {"discount": values["discount"], "log_rate": math.log(self.sigma) + rng.log_gamma(count_clusters(sizes))}
 
-    def new_share(self, values: Tensors, sizes: Tensor, rows: int) -> Tensor:
+    def new_cluster_probability(self, values: Tensors, sizes: Tensor, rows: int) -> Tensor:
         return count_clusters(sizes) * (self.sigma / rows)
 
     def stick_shapes(self, values: Tensors, index: Tensor) -> tuple[Tensor, Tensor]:

@@ -13,7 +13,14 @@ from torchslice.numerics.groups import Tensors
 from torchslice.numerics.logs import log_beta_function
 from torchslice.numerics.priors import Prior, bounds, central_value, check_prior, rebuild
 from torchslice.numerics.random import Rng
-from torchslice.processes.base import BetaSticks, Urn, count_clusters, draw_scalar, log_size_terms, starting_value
+from torchslice.processes.base import (
+    BetaSticks,
+    GibbsTypePrior,
+    count_clusters,
+    draw_scalar,
+    log_size_terms,
+    starting_value,
+)
 
 
 def _log_eppf(alpha: Tensor, discount: Tensor, sizes: Tensor, rows: int) -> Tensor:
@@ -26,7 +33,7 @@ def _log_eppf(alpha: Tensor, discount: Tensor, sizes: Tensor, rows: int) -> Tens
 
 
 @dataclass(frozen=True)
-class PitmanYor(Urn, BetaSticks):
+class PitmanYor(GibbsTypePrior, BetaSticks):
     """The Pitman-Yor process: `discount` in [0, 1) and `alpha` > -discount, each a number or a prior."""
 
     alpha: Prior = field(default_factory=lambda: Gamma(2.0, 1.0))
@@ -69,10 +76,10 @@ class PitmanYor(Urn, BetaSticks):
         shape = values["alpha"] / discount + count_clusters(sizes)
         return values | {"log_rate": discount.log() + rng.log_gamma(shape)}
 
-    def new_share(self, values: Tensors, sizes: Tensor, rows: int) -> Tensor:
+    def new_cluster_probability(self, values: Tensors, sizes: Tensor, rows: int) -> Tensor:
         return (values["alpha"] + values["discount"] * count_clusters(sizes)) / (values["alpha"] + rows)
 
-    def log_partition(self, sizes: Tensor, rows: int) -> Tensor:
+    def log_eppf(self, sizes: Tensor, rows: int) -> Tensor:
         alpha = starting_value(self.alpha if isinstance(self.alpha, float) else 1.0, sizes)
         discount = starting_value(self.typical_discount, sizes)
         return _log_eppf(alpha[:, None], discount[:, None], sizes, rows)[:, 0]

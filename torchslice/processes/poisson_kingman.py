@@ -11,15 +11,15 @@ from torch import Tensor
 from torch.nn.functional import logsigmoid
 
 from torchslice.errors import InputError
-from torchslice.numerics.griddy_gibbs import lattice_step
+from torchslice.numerics.griddy_gibbs import griddy_gibbs_step
 from torchslice.numerics.groups import Tensors
 from torchslice.numerics.priors import check_number
 from torchslice.numerics.random import Rng
 from torchslice.numerics.stable import log_kanter, log_stable_joint
-from torchslice.processes.base import Urn, count_clusters
+from torchslice.processes.base import GibbsTypePrior, count_clusters
 
 
-class Tilted(Urn):
+class TiltedStable(GibbsTypePrior):
     """The urn of any tilt h, given the unallocated mass s, its share r = s/t and Kanter's z.
 
     Given K their density is h(s/r) s^(-Kσ) r^(Kσ-1) (1-r)^(n-Kσ-1) f*(s, z). Given them,
@@ -27,7 +27,7 @@ class Tilted(Urn):
     """
 
     sigma: float
-    corrected = True
+    has_correction = True
     schemes: ClassVar[tuple[str, ...]] = ("anchored", "geometric", "polya_urn")
 
     @abstractmethod
@@ -79,10 +79,10 @@ class Tilted(Urn):
 
         # z moves with K(z) s^(-a) held, and so takes s along; the map has a constant Jacobian.
         held = (log_s - log_kanter(kanter, sigma) / a)[:, None]
-        kanter = lattice_step(kanter, lambda z: target(held + log_kanter(z, sigma) / a, z), rng, finest=0.05)
+        kanter = griddy_gibbs_step(kanter, lambda z: target(held + log_kanter(z, sigma) / a, z), rng, finest=0.05)
         log_s = held[:, 0] + log_kanter(kanter, sigma) / a
-        log_s = lattice_step(log_s, lambda s: target(s, kanter[:, None]), rng, coarsest=0.25 / sigma)
-        return log_s, lattice_step(kanter, lambda z: log_stable_joint(log_s[:, None], z, sigma), rng, finest=0.05)
+        log_s = griddy_gibbs_step(log_s, lambda s: target(s, kanter[:, None]), rng, coarsest=0.25 / sigma)
+        return log_s, griddy_gibbs_step(kanter, lambda z: log_stable_joint(log_s[:, None], z, sigma), rng, finest=0.05)
 
     def update(self, values: Tensors, sizes: Tensor, rows: int, rng: Rng) -> Tensors:
         power, share = count_clusters(sizes) * self.sigma, values["share"]
@@ -96,20 +96,20 @@ class Tilted(Urn):
             moved = log_mass[:, None] + logsigmoid(logit)
             return beta_terms(logit) - power[:, None] * moved + log_stable_joint(moved, kanter[:, None], self.sigma)
 
-        share = lattice_step(share, lambda r: beta_terms(r) + self.log_tilt(log_s[:, None] - logsigmoid(r)), rng)
+        share = griddy_gibbs_step(share, lambda r: beta_terms(r) + self.log_tilt(log_s[:, None] - logsigmoid(r)), rng)
         log_mass = log_s - logsigmoid(share)
-        return self._values(log_mass, lattice_step(share, at_fixed_total, rng), kanter, rows)
+        return self._values(log_mass, griddy_gibbs_step(share, at_fixed_total, rng), kanter, rows)
 
     def log_correction(self, before: Tensor, after: Tensor, rows: int) -> Tensor:
         of_gamma = (rows - before * self.sigma).lgamma() - (rows - after * self.sigma).lgamma()
         return of_gamma - (after - before) * (self.sigma * math.log(rows))
 
-    def new_share(self, values: Tensors, sizes: Tensor, rows: int) -> Tensor:
+    def new_cluster_probability(self, values: Tensors, sizes: Tensor, rows: int) -> Tensor:
         return values["share"].sigmoid()
 
 
 @dataclass(frozen=True)
-class PoissonKingman(Tilted):
+class PoissonKingman(TiltedStable):
     """Any tilt of the σ-stable law: `log_h` maps a tensor of total masses t to log h(t)."""
 
     sigma: float

@@ -9,8 +9,8 @@ from torch import Tensor
 
 from torchslice.factor import Schema
 from torchslice.model.model import Model
-from torchslice.model.serialization import spell
-from torchslice.posterior.diagnostics import LEAST_ESS, MOST_R_HAT, Verdict
+from torchslice.model.serialization import serialize
+from torchslice.posterior.diagnostics import MAX_R_HAT, MIN_ESS, Verdict
 
 
 def number(value: float) -> str:
@@ -39,7 +39,7 @@ def risk_title(model: Model, schema: Schema) -> str:
 
 
 def describe_model(model: Model, schema: Schema) -> list[str]:
-    lines = [f"{schema['rows']:,} rows, clustered under {spell(model.process, code='…')}."]
+    lines = [f"{schema['rows']:,} rows, clustered under {serialize(model.process, code='…')}."]
     for block, described in zip(model.blocks, schema["blocks"], strict=True):
         kind = type(block).__name__
         if kind == "Gaussian":
@@ -70,7 +70,7 @@ def describe_verdict(verdict: Verdict, folder: Path | None) -> list[str]:
     """A headline, and then what failed and what to do."""
     if not verdict.problems:
         return [
-            f"Converged: every R-hat is at most {MOST_R_HAT}, every bulk ESS is at least {LEAST_ESS}, and "
+            f"Converged: every R-hat is at most {MAX_R_HAT}, every bulk ESS is at least {MIN_ESS}, and "
             "the chains' partitions agree."
         ]
     draws = verdict.suggested_draws

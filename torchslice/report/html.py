@@ -14,7 +14,7 @@ from matplotlib.figure import Figure
 from torchslice.data.writing import write_text
 from torchslice.report import formatting
 from torchslice.report.plots import styled
-from torchslice.report.profile_plot import MOST_CLUSTERS
+from torchslice.report.profile_plot import MAX_CLUSTERS
 
 if TYPE_CHECKING:
     from torchslice.results import Posterior
@@ -78,7 +78,7 @@ def _effects(posterior: "Posterior") -> str:
 
 
 def _clusters(posterior: "Posterior", figure: Figure) -> str:
-    shown, caption = formatting.shown_clusters(posterior.partition(), MOST_CLUSTERS)
+    shown, caption = formatting.shown_clusters(posterior.partition(), MAX_CLUSTERS)
     if posterior.model.outcome and posterior.model.outcome.fixed_effects:
         caption += " Risks are at the means of the fixed effects."
     caption += " Red is above the overall value and blue below; of many columns, those that differ most are drawn."

@@ -15,7 +15,7 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
 from torchslice.report.formatting import shown_clusters
-from torchslice.report.profile_plot import INK, MOST_CLUSTERS, draw_intervals, profile_figure, shorten
+from torchslice.report.profile_plot import INK, MAX_CLUSTERS, draw_intervals, profile_figure, shorten
 
 if TYPE_CHECKING:
     from torchslice.results import Posterior
@@ -28,8 +28,8 @@ _STYLE: Any = {
     "axes.formatter.useoffset": False,
     "svg.fonttype": "none",  # the browser then finds a font for any script
 }
-_MOST_BARS = 40
-_MOST_CHAINS = 10
+_MAX_BARS = 40
+_MAX_CHAINS = 10
 
 
 @contextlib.contextmanager
@@ -48,7 +48,7 @@ def _grid(count: int, across: int, width: float, height: float) -> tuple[Figure,
 def _entries(summary: pd.DataFrame, name: str, label: str, ranked: bool) -> Figure:
     rows = summary[summary.index.str.startswith(f"{name}[")]
     rows = rows.sort_values("mean", ascending=False) if ranked else rows
-    shown = rows.head(_MOST_BARS)
+    shown = rows.head(_MAX_BARS)
     figure, (axes,) = _grid(1, 1, 7, 0.22 * len(shown) + 0.9)
     draw_intervals(axes, shown, np.arange(len(shown)))
     axes.axvline(0, color="#888", linewidth=0.8)
@@ -80,12 +80,12 @@ def _traces(trace: dict[str, np.ndarray]) -> Figure:
     figure, panels = _grid(len(names), 2, 5.6, 2.0)
     for axes, name in zip(panels, names, strict=True):
         draws = np.arange(0, trace[name].shape[1], math.ceil(trace[name].shape[1] / 1000))
-        for chain, values in enumerate(trace[name][:_MOST_CHAINS]):
+        for chain, values in enumerate(trace[name][:_MAX_CHAINS]):
             axes.plot(draws, values[draws], linewidth=0.6, alpha=0.8, label=f"chain {chain}")
         axes.set(title=name, xlabel="draw")
     panels[0].yaxis.set_major_locator(MaxNLocator(integer=True, min_n_ticks=1))
     for line in figure.legend(
-        *panels[0].get_legend_handles_labels(), loc="outside upper center", ncols=_MOST_CHAINS, frameon=False
+        *panels[0].get_legend_handles_labels(), loc="outside upper center", ncols=_MAX_CHAINS, frameon=False
     ).get_lines():
         line.set_linewidth(2)
     return figure
@@ -140,7 +140,7 @@ def all_figures(posterior: "Posterior") -> dict[str, Figure]:
     schema, summary = posterior._schema, posterior._summary
     trace = {name: values.numpy() for name, values in posterior.trace.items()}
     with styled():
-        shown, _ = shown_clusters(posterior.partition(), MOST_CLUSTERS)
+        shown, _ = shown_clusters(posterior.partition(), MAX_CLUSTERS)
         figures = {"profiles": profile_figure(posterior.model, schema, posterior._profiles.query(f"cluster < {shown}"))}
         if "beta" in trace:
             figures["fixed_effects"] = _entries(summary, "beta", "β, with 95% interval", ranked=False)

@@ -11,8 +11,8 @@ from torchslice.model.model import Model
 from torchslice.report.formatting import number, risk_title, with_contrast
 
 INK = "#1f4e79"
-MOST_CLUSTERS = 40
-_MOST_FEATURES = 36
+MAX_CLUSTERS = 40
+_MAX_FEATURES = 36
 
 
 def shorten(text: object, most: int = 34) -> str:
@@ -37,7 +37,7 @@ def _telling_features(rows: pd.DataFrame) -> list[str]:
     levels = rows.groupby("column", sort=False)["name"].transform("nunique")
     rows = rows[(levels != 2) | (rows["name"] == rows.groupby("column", sort=False)["name"].transform("last"))]
     spread = (rows.contrast**2 * rows["size"]).groupby(rows["name"], sort=False).sum()
-    return list(spread.index[spread.rank(ascending=False, method="first") <= _MOST_FEATURES])
+    return list(spread.index[spread.rank(ascending=False, method="first") <= _MAX_FEATURES])
 
 
 def _draw_risks(axes: Axes, risks: pd.DataFrame, order: list[int], model: Model, schema: Schema) -> None:

@@ -24,7 +24,7 @@ from torchslice.run.ranks import Ranks
 from torchslice.run.results import write_results
 from torchslice.run.settings import options_of
 from torchslice.run.stopping import Stopped
-from torchslice.run.tensorboard import Board
+from torchslice.run.tensorboard import TensorBoardWriter
 
 
 def location(data: Any) -> str | None:
@@ -79,7 +79,7 @@ def _finish(run: Run, progress: bool | None) -> Posterior | None:
     def open_files() -> None:
         if folder and run.ranks.leads:
             write_text(folder / "config.yaml", write_settings(run.settings))
-            run.board = Board(folder, problem.options.chains, run.done, problem.schema["trace_labels"])
+            run.board = TensorBoardWriter(folder, problem.options.chains, run.done, problem.schema["trace_labels"])
             if not run.done:
                 run.board.add_hparams(run.settings)
 

@@ -21,9 +21,9 @@ from torchslice.run.folder import write_checkpoint
 from torchslice.run.progress import Display
 from torchslice.run.ranks import Ranks
 from torchslice.run.stopping import stop_requests
-from torchslice.run.tensorboard import Board
+from torchslice.run.tensorboard import TensorBoardWriter
 
-_STRETCH_SECONDS = 0.4
+_BATCH_SECONDS = 0.4
 _CHECKPOINT_SECONDS = 5.0
 _CHECKPOINT_SHARE = 0.02
 """Checkpoints come as often as this share of the run's time allows."""
@@ -41,7 +41,7 @@ class Run:
     draws: Draws = field(default_factory=Draws)
     """Whole at the leader alone."""
     done: int = 0
-    board: Board | None = None
+    board: TensorBoardWriter | None = None
 
     def __post_init__(self) -> None:
         self.fingerprint = self.problem.fingerprint() if self.folder and self.ranks.leads else None
@@ -100,7 +100,7 @@ class Run:
                 sweeps = min(sweeps, (options.warmup if self.done < options.warmup else self.total) - self.done)
                 seconds = self._advance(sweeps, display)
                 signals = self.ranks.gather(request.number)
-                sweeps = max(min(int(sweeps * _STRETCH_SECONDS / seconds), 2 * sweeps), 1)
+                sweeps = max(min(int(sweeps * _BATCH_SECONDS / seconds), 2 * sweeps), 1)
                 sweeps, stop, saves = self.ranks.announce((sweeps, max(signals, default=0), time.monotonic() > due))
                 if self.folder and (stop or saves or self.done == self.total):
                     began = time.monotonic()
@@ -113,16 +113,16 @@ class Run:
     def _advance(self, sweeps: int, display: Display) -> float:
         began = time.monotonic()
         mine = self.ranks.together(lambda: [shards.advance(engine, sweeps) for engine in self.engines])
-        stretches = [stretch for some in self.ranks.gather(mine) for stretch in some]
+        batches = [batch for some in self.ranks.gather(mine) for batch in some]
         first, self.done, seconds = self.done, self.done + sweeps, max(time.monotonic() - began, 1e-9)
 
         def record() -> None:
-            stretch = shards.join(stretches)
+            batch = shards.join(batches)
             if first >= self.problem.options.warmup:
-                self.draws.add(stretch.trace, stretch.moves, stretch.kept, self.problem.options.keep)
+                self.draws.add(batch.trace, batch.moves, batch.kept, self.problem.options.keep)
             if self.board:
-                self.board.add(stretch, first, seconds, self.total)
-            display.update(stretch, self.done, sweeps / seconds)
+                self.board.add(batch, first, seconds, self.total)
+            display.update(batch, self.done, sweeps / seconds)
 
         self.ranks.together(record if self.ranks.leads else lambda: None)
         return seconds

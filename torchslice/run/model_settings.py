@@ -10,7 +10,7 @@ from torchslice.covariates.categorical.block import Categorical
 from torchslice.covariates.gaussian.block import Gaussian
 from torchslice.errors import InputError, suggest
 from torchslice.model.model import Model
-from torchslice.model.serialization import CODE, parse, spell
+from torchslice.model.serialization import CODE, parse, serialize
 from torchslice.processes.dirichlet import DirichletProcess
 from torchslice.processes.generalized_gamma import GeneralizedGamma, InverseGaussian
 from torchslice.processes.normalized_stable import NormalizedStable
@@ -37,7 +37,9 @@ def _settings_of_part(part: Any, key: str, kinds: Mapping[str, type]) -> dict[st
         return {key: CODE}
     values = {field.name: getattr(part, field.name) for field in dataclasses.fields(part) if field.name != "column"}
     plain = {key: list(value) if isinstance(value, tuple) else value for key, value in values.items()}
-    return {key: name} | {k: v if k in _WORDS or isinstance(v, float | None) else spell(v) for k, v in plain.items()}
+    return {key: name} | {
+        k: v if k in _WORDS or isinstance(v, float | None) else serialize(v) for k, v in plain.items()
+    }
 
 
 def _settings_of_blocks(blocks: tuple[Covariates, ...]) -> dict[str, Any]:
@@ -47,11 +49,11 @@ def _settings_of_blocks(blocks: tuple[Covariates, ...]) -> dict[str, Any]:
         kinds not in ([], [Categorical], [Gaussian], [Categorical, Gaussian])
         or len({vars(b)["select"] for b in blocks}) > 1
     ):
-        return settings | {"blocks": [spell(block) for block in blocks]}
+        return settings | {"blocks": [serialize(block) for block in blocks]}
     for block in blocks:
         if isinstance(block, Categorical):
-            prior = block.prior if isinstance(block.prior, float) else spell(block.prior)
-            levels = block.levels if isinstance(block.levels, int | None) else spell(block.levels)
+            prior = block.prior if isinstance(block.prior, float) else serialize(block.prior)
+            levels = block.levels if isinstance(block.levels, int | None) else serialize(block.levels)
             settings |= {
                 "categorical": list(block.columns),
                 "categorical_prior": prior,
@@ -60,7 +62,7 @@ def _settings_of_blocks(blocks: tuple[Covariates, ...]) -> dict[str, Any]:
             }
         elif isinstance(block, Gaussian):
             settings |= {"gaussian": list(block.columns), "diagonal": block.diagonal, "select": block.select}
-            settings["gaussian_prior"] = block.prior and spell(block.prior)
+            settings["gaussian_prior"] = block.prior and serialize(block.prior)
     return settings
 
 

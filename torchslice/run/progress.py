@@ -6,9 +6,9 @@ from rich.console import Console
 from rich.progress import BarColumn, MofNCompleteColumn, Progress, TextColumn, TimeRemainingColumn
 
 from torchslice.options import Options
-from torchslice.run.shards import Stretch
+from torchslice.run.shards import SweepBatch
 
-_MOST_CHAINS = 12
+_MAX_CHAINS = 12
 _LINES = 10
 
 
@@ -34,7 +34,7 @@ class Display:
             if live and self.shown
             else None
         )
-        self.chains = range(min(options.chains, _MOST_CHAINS))
+        self.chains = range(min(options.chains, _MAX_CHAINS))
 
     def __enter__(self) -> "Display":
         if self.bars:
@@ -47,7 +47,7 @@ class Display:
         if self.bars:
             self.bars.stop()
 
-    def update(self, stretch: Stretch, done: int, rate: float) -> None:
+    def update(self, batch: SweepBatch, done: int, rate: float) -> None:
         before, self.done = self.done, done
         if not self.shown or not (
             self.bars or before == 0 or _LINES * done // self.total > _LINES * before // self.total
@@ -55,7 +55,7 @@ class Display:
             return
         phase = "warm-up" if done <= self.warmup else "sampling"
         for chain in self.chains:
-            clusters, fit = (float(stretch.trace[name][chain, -1]) for name in ("clusters", "log_likelihood"))
+            clusters, fit = (float(batch.trace[name][chain, -1]) for name in ("clusters", "log_likelihood"))
             status = f"{phase:8}  K {clusters:3.0f}  log lik {fit:,.0f}  {rate:.0f}/s"
             if self.bars:
                 self.bars.update(self.bars.task_ids[chain], completed=done, status=status)

@@ -14,7 +14,7 @@ from torchslice.posterior.draws import stride_at
 
 
 @dataclass
-class Stretch:
+class SweepBatch:
     """Some consecutive sweeps of some chains, on the CPU."""
 
     first_chain: int
@@ -34,7 +34,7 @@ def _stacked(steps: Sequence[Tensors], axis: int, absent: float) -> Tensors:
     return {name: torch.stack([step.get(name, blank) for step in steps], axis).cpu() for name, blank in blanks.items()}
 
 
-def advance(engine: Engine, sweeps: int) -> Stretch:
+def advance(engine: Engine, sweeps: int) -> SweepBatch:
     options, infos, kept = engine.problem.options, [], {}
     last = engine.sweeps + sweeps - 1 - options.warmup
     for _ in range(sweeps):
@@ -44,31 +44,31 @@ def advance(engine: Engine, sweeps: int) -> Stretch:
             kept[draw] = map_tensors(lambda value: value.to("cpu", copy=True), engine.snapshot())
     trace = _stacked([info.trace for info in infos], 1, torch.nan)
     moves = _stacked([info.moves for info in infos], 2, 0)
-    return Stretch(engine.chains.start, trace, moves, kept, list(engine.state.sizes.cpu()))
+    return SweepBatch(engine.chains.start, trace, moves, kept, list(engine.state.sizes.cpu()))
 
 
-def join(stretches: Sequence[Stretch]) -> Stretch:
+def join(batches: Sequence[SweepBatch]) -> SweepBatch:
     """The same sweeps of all chains."""
-    if len(stretches) == 1:
-        return stretches[0]
-    stretches = sorted(stretches, key=lambda stretch: stretch.first_chain)
-    shapes = [stretch.trace["clusters"].shape for stretch in stretches]
-    names = dict.fromkeys(name for stretch in stretches for name in stretch.moves)
+    if len(batches) == 1:
+        return batches[0]
+    batches = sorted(batches, key=lambda batch: batch.first_chain)
+    shapes = [batch.trace["clusters"].shape for batch in batches]
+    names = dict.fromkeys(name for batch in batches for name in batch.moves)
     moves = {
         name: torch.cat(
             [
                 s.moves.get(name, torch.zeros(2, *shape, dtype=torch.int64))
-                for s, shape in zip(stretches, shapes, strict=True)
+                for s, shape in zip(batches, shapes, strict=True)
             ],
             1,
         )
         for name in names
     }
     # In warm-up, engines can be at different stages of the search, with different traces.
-    common = [name for name in stretches[0].trace if all(name in stretch.trace for stretch in stretches)]
-    trace = {name: torch.cat([stretch.trace[name] for stretch in stretches]) for name in common}
+    common = [name for name in batches[0].trace if all(name in batch.trace for batch in batches)]
+    trace = {name: torch.cat([batch.trace[name] for batch in batches]) for name in common}
     kept = {}
-    for draw in stretches[0].kept:
-        snapshots = [stretch.kept[draw] for stretch in stretches]
+    for draw in batches[0].kept:
+        snapshots = [batch.kept[draw] for batch in batches]
         kept[draw] = join_snapshots(snapshots) | {"labels": torch.cat([snapshot["labels"] for snapshot in snapshots])}
-    return Stretch(0, trace, moves, kept, [sizes for stretch in stretches for sizes in stretch.sizes])
+    return SweepBatch(0, trace, moves, kept, [sizes for batch in batches for sizes in batch.sizes])

@@ -19,9 +19,9 @@ from torch.utils.tensorboard import summary
 
 from torchslice.data.writing import writing_in
 from torchslice.posterior.diagnostics import scalar_traces
-from torchslice.run.shards import Stretch
+from torchslice.run.shards import SweepBatch
 
-MOST_CHAINS = 64
+MAX_CHAINS = 64
 _WINDOW = 20
 """Sweeps between the points of acceptance rates, β and relevance."""
 _TRIES = 5
@@ -32,13 +32,13 @@ def _scalars(values: Iterable[tuple[str, float]]) -> Summary:
     return Summary(value=[Summary.Value(tag=tag, simple_value=value) for tag, value in values if math.isfinite(value)])
 
 
-class Board:
+class TensorBoardWriter:
     def __init__(self, folder: Path, chains: int, sweep: int, labels: dict[str, list[str]]) -> None:
         """Points from `sweep` on that an earlier process wrote are dropped, so that a resumed curve has no fold."""
         self.folder, self.labels, self.writers = folder / "tensorboard", labels, []
         self.counts: dict[str, np.ndarray] = {}
         with writing_in(self.folder):
-            for chain in range(min(chains, MOST_CHAINS)):
+            for chain in range(min(chains, MAX_CHAINS)):
                 home = self.folder / f"chain-{chain}"
                 home.mkdir(parents=True, exist_ok=True)
                 name = f"events.out.tfevents.{int(time.time())}.torchslice.{len(list(home.iterdir())):05d}"
@@ -69,17 +69,15 @@ class Board:
                 for part in summary.hparams(own, {"log_likelihood": 0, "clusters": 0, "sweeps_per_second": 0})[:2]:
                     self._write(chain, 0, summary=part)
 
-    def add(self, stretch: Stretch, first: int, seconds: float, total: int) -> None:
+    def add(self, batch: SweepBatch, first: int, seconds: float, total: int) -> None:
         """The sweeps from `first` on, of a run of `total` sweeps."""
-        plain = {name: values.tolist() for name, values in stretch.trace.items() if values.dim() == 2}
-        vectors = scalar_traces(
-            {name: values for name, values in stretch.trace.items() if values.dim() > 2}, self.labels
-        )
+        plain = {name: values.tolist() for name, values in batch.trace.items() if values.dim() == 2}
+        vectors = scalar_traces({name: values for name, values in batch.trace.items() if values.dim() > 2}, self.labels)
         sweeps, now = len(plain["clusters"][0]), time.time()
         with writing_in(self.folder):
             for index in range(sweeps):
                 step, moment = first + index, now - seconds * (1 - (index + 1) / sweeps)
-                for name, counts in stretch.moves.items():
+                for name, counts in batch.moves.items():
                     self.counts[name] = self.counts.get(name, 0) + counts.numpy()[:, :, index]
                 closes = step % _WINDOW == _WINDOW - 1 or step == total - 1
                 for chain in range(len(self.writers)):
@@ -94,7 +92,7 @@ class Board:
                     self._write(chain, step, moment, summary=_scalars(values))
             end = first + sweeps
             if end // _HISTOGRAMS > first // _HISTOGRAMS or end == total:
-                for chain, sizes in enumerate(stretch.sizes[: len(self.writers)]):
+                for chain, sizes in enumerate(batch.sizes[: len(self.writers)]):
                     self._write(chain, end - 1, summary=summary.histogram("cluster_sizes", sizes[sizes > 0], 20))
             self._flush()
 

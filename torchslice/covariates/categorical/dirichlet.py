@@ -9,13 +9,13 @@ import torch
 from torch import Tensor
 
 from torchslice.covariates.columnwise import Columnwise
-from torchslice.factor import Divider, Schema, Scorer
+from torchslice.factor import LaunchScorer, Schema, Scorer
 from torchslice.kernels.packing import PackedCodes
 from torchslice.numerics.device import Compute
 from torchslice.numerics.groups import Members, Tensors, sum_by
 from torchslice.numerics.random import Rng
 
-_LEAST_LOG = -1e4  # a probability of 0 for any purpose, which still sums safely in float32
+_MIN_LOG = -1e4  # a probability of 0 for any purpose, which still sums safely in float32
 
 
 class DirichletFactor(Columnwise):
@@ -29,7 +29,7 @@ class DirichletFactor(Columnwise):
         self.sizes = [len(levels) for levels in self.levels]
         self.width = sum(self.sizes)
         self.free_parameters = self.width - len(self.sizes)
-        self.launch_rows = 2**19 // self.width
+        self.max_launch_rows = 2**19 // self.width
         self.packed = PackedCodes(codes, self.sizes, compute)
         self.column_of = torch.as_tensor(np.repeat(range(len(self.sizes)), self.sizes), device=compute.device)
         self.prior = compute.tensor(schema["concentration"])
@@ -51,7 +51,7 @@ class DirichletFactor(Columnwise):
     def slot_bytes(self) -> int:
         return super().slot_bytes() + 8 * len(self.packed.meanings)
 
-    def tally(self, members: Members, shared: Tensors) -> Tensor:
+    def sufficient_statistics(self, members: Members, shared: Tensors) -> Tensor:
         return self.packed.count(members)
 
     def column_marginals(self, statistics: Tensor) -> Tensor:
@@ -62,18 +62,18 @@ class DirichletFactor(Columnwise):
     def column_baselines(self, statistics: Tensor) -> Tensor:
         return self._by_column(statistics * self.log_baseline)
 
-    def draw_columns(self, statistics: Tensor, switches: Tensor | None, rng: Rng) -> Tensors:
+    def draw_columns(self, statistics: Tensor, inclusion_indicators: Tensor | None, rng: Rng) -> Tensors:
         if self.tiny_prior:
             logs = rng.log_gamma(statistics + self.prior)
             top = logs.new_zeros(*logs.shape[:-1], len(self.sizes))
             logs -= self._spread(
                 top.scatter_reduce_(-1, self.column_of.expand_as(logs), logs, "amax", include_self=False)
             )
-            logs = (logs - self._spread(self._by_column(logs.exp()).log_())).clamp_min_(_LEAST_LOG)
+            logs = (logs - self._spread(self._by_column(logs.exp()).log_())).clamp_min_(_MIN_LOG)
         else:
             logs = self._normalise(rng.gamma(statistics + self.prior)).log_()
-        if switches is not None:
-            logs = torch.where(self._spread(switches), logs, self.log_baseline)
+        if inclusion_indicators is not None:
+            logs = torch.where(self._spread(inclusion_indicators), logs, self.log_baseline)
         return {"log_probabilities": logs}
 
     def scorer(self, clusters: Tensors, shared: Tensors) -> Scorer:
@@ -84,7 +84,7 @@ class DirichletFactor(Columnwise):
 
         return add
 
-    def prior_centre(self, shared: Tensors, count: int) -> Tensors:
+    def prior_mean_parameters(self, shared: Tensors, count: int) -> Tensors:
         centre = self._normalise(self.prior).expand(count, -1)
         if self.select:
             centre = torch.lerp(self.log_baseline.exp(), centre, self._spread(shared["relevance"]))
@@ -94,12 +94,12 @@ class DirichletFactor(Columnwise):
     def _prior_predictive(self) -> Tensor:
         return self.packed.lookup(self._normalise(self.prior).log()[None])(slice(0, self.rows)).T.contiguous()
 
-    def log_alone(self, rows: slice, carried: Tensors, shared: Tensors) -> Tensor:
+    def log_prior_predictive(self, rows: slice, nonconjugate: Tensors, shared: Tensors) -> Tensor:
         if not self.select:
             return self._prior_predictive[:, rows]
-        return self.score(self.prior_centre(shared, len(shared["relevance"])), shared, rows)[:, 0]
+        return self.score(self.prior_mean_parameters(shared, len(shared["relevance"])), shared, rows)[:, 0]
 
-    def divider(self, rows: Tensor, fitted: int, shared: Tensors, rng: Rng) -> Divider:
+    def launch_scorer(self, rows: Tensor, fitted: int, shared: Tensors, rng: Rng) -> LaunchScorer:
         hot = self.packed.indicators(rows[:, :fitted])
         prior = self.prior.clamp_min(0.5)
 
@@ -107,7 +107,7 @@ class DirichletFactor(Columnwise):
             counts = (weights @ hot).double()
             logs = self._normalise(counts + prior).log_()
             if self.select and not coarse:
-                logs = torch.lerp(self.log_baseline, logs, self._spread(self.switch_chances(counts, shared)))
+                logs = torch.lerp(self.log_baseline, logs, self._spread(self.inclusion_probabilities(counts, shared)))
             difference = (logs[:, 0] - logs[:, 1]).to(hot.dtype)
             if count > fitted:
                 return self.packed.lookup_each(difference, rows)

@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from torchslice.covariates.gaussian.rows import GaussianRows, two_normals
-from torchslice.factor import Divider, Schema, Scorer
+from torchslice.factor import LaunchScorer, Schema, Scorer
 from torchslice.numerics.device import Compute
 from torchslice.numerics.groups import Members, Tensors, group_sums
 from torchslice.numerics.logs import LOG_2PI
@@ -22,18 +22,18 @@ class DiagonalRows(GaussianRows):
     def __init__(self, schema: Schema, values: Tensor, compute: Compute) -> None:
         super().__init__(schema, values, compute)
         standard = self.standardise(values)
-        present = self.observed if self.has_gaps else self.observed[:, :1]
+        present = self.observed if self.has_missing else self.observed[:, :1]
         self.terms = torch.cat([standard, standard.square(), present.double()], 1)
         self.width = self.terms.shape[1]
         self.free_parameters = 2 * self.dims
-        self.launch_rows = 2**19 // self.width
+        self.max_launch_rows = 2**19 // self.width
 
     def moments(self, statistics: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         """The counts, sums and sums of squares. Without gaps one count serves all columns."""
         sums, squares, count = statistics.tensor_split([self.dims, 2 * self.dims], -1)
         return count, sums, squares
 
-    def tally(self, members: Members, shared: Tensors) -> Tensor:
+    def sufficient_statistics(self, members: Members, shared: Tensors) -> Tensor:
         total = self.compute.zeros(members.count, self.width)
         for some in members.chunks(self.compute, self.width):
             total += group_sums(self.terms.index_select(0, some.rows), some)
@@ -43,7 +43,7 @@ class DiagonalRows(GaussianRows):
         precision = root.square()
         constant = root.log() - 0.5 * (precision * mean.square() + LOG_2PI)
         return torch.cat(
-            [precision * mean, -0.5 * precision, constant if self.has_gaps else constant.sum(-1, keepdim=True)], -1
+            [precision * mean, -0.5 * precision, constant if self.has_missing else constant.sum(-1, keepdim=True)], -1
         )
 
     def scorer(self, clusters: Tensors, shared: Tensors) -> Scorer:
@@ -57,7 +57,7 @@ class DiagonalRows(GaussianRows):
     def launch_parameters(self, statistics: Tensor, shared: Tensors, coarse: bool) -> tuple[Tensor, Tensor]:
         return two_normals(*self.moments(statistics), pooled=coarse)
 
-    def divider(self, rows: Tensor, fitted: int, shared: Tensors, rng: Rng) -> Divider:
+    def launch_scorer(self, rows: Tensor, fitted: int, shared: Tensors, rng: Rng) -> LaunchScorer:
         sample = self.terms[rows[:, :fitted]]
 
         def contrast(weights: Tensor, count: int, coarse: bool) -> Tensor:

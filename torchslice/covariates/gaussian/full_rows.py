@@ -7,9 +7,9 @@ import torch
 from torch import Tensor
 
 from torchslice.covariates.gaussian.rows import GaussianRows, two_normals
-from torchslice.factor import Divider, Part, Schema, Scorer
+from torchslice.factor import FactorState, LaunchScorer, Schema, Scorer
 from torchslice.kernels.distances import Distances, whitening
-from torchslice.kernels.missing import Gaps
+from torchslice.kernels.missing import MissingCells
 from torchslice.numerics.device import Compute
 from torchslice.numerics.groups import Members, Tensors, group_moments
 from torchslice.numerics.linalg import cholesky, condition, invert, log_diagonal, solve_vector
@@ -30,13 +30,13 @@ class FullRows(GaussianRows):
         self.values = torch.cat([torch.ones_like(standard[:, :1]), standard], 1).to(compute.dtype)
         self.width = (self.dims + 1) ** 2
         self.free_parameters = self.dims * (self.dims + 3) / 2
-        self.launch_rows = max(2**20 // self.width, 16 * self.dims)
-        self.imputes = self.has_gaps
+        self.max_launch_rows = max(2**20 // self.width, 16 * self.dims)
+        self.imputes_missing = self.has_missing
         self.distances = Distances(self.values, compute)
-        self.gaps = Gaps(self.values, self.observed, compute) if self.has_gaps else None
+        self.missing_cells = MissingCells(self.values, self.observed, compute) if self.has_missing else None
 
     def start(self, chains: int, rng: Rng) -> Tensors:
-        if not self.has_gaps:
+        if not self.has_missing:
             return {}
         noise = rng.normal(chains, self.rows, self.dims).mul_(~self.observed).to(self.compute.dtype)
         return {
@@ -45,12 +45,12 @@ class FullRows(GaussianRows):
         }
 
     def _gather(self, chains: Tensor, rows: Tensor, shared: Tensors) -> Tensor:
-        if not self.has_gaps:
+        if not self.has_missing:
             return self.values.index_select(0, rows.flatten()).view(*rows.shape, -1)
         places = torch.add(rows, chains, alpha=self.rows).flatten()
         return shared["_completed"].flatten(0, 1).index_select(0, places).view(*rows.shape, -1)
 
-    def tally(self, members: Members, shared: Tensors) -> Tensor:
+    def sufficient_statistics(self, members: Members, shared: Tensors) -> Tensor:
         total = self.compute.zeros(members.count, self.width)
         for some in members.chunks(self.compute, self.dims + 1, 2**20):
             total += group_moments(self._gather(some.chains, some.rows, shared), some)
@@ -60,33 +60,35 @@ class FullRows(GaussianRows):
         mean, root = clusters["mean"], clusters["root"]
         subtract = self.distances.subtractor(mean.flatten(0, 1), root.flatten(0, 1))
         constant = (log_diagonal(root) - self.dims / 2 * LOG_2PI).to(self.compute.dtype)[..., None]
-        table = self.gaps.table(mean, root) if self.gaps else None
+        table = self.missing_cells.table(mean, root) if self.missing_cells else None
 
         def add(rows: slice, out: Tensor) -> None:
             subtract(rows, out.add_(constant).flatten(0, 1))
-            if self.gaps and table is not None:
-                self.gaps.correct(table, rows, out)
+            if self.missing_cells and table is not None:
+                self.missing_cells.correct(table, rows, out)
 
         return add
 
-    def impute(self, part: Part, labels: Tensor, rng: Rng) -> Tensors:
-        assert self.gaps is not None
-        completed, log_density = self.gaps.draw(part.clusters["mean"], part.clusters["root"], labels, rng)
+    def impute(self, part: FactorState, labels: Tensor, rng: Rng) -> Tensors:
+        assert self.missing_cells is not None
+        completed, log_density = self.missing_cells.draw(part.clusters["mean"], part.clusters["root"], labels, rng)
         return part.shared | {"_completed": completed, "_log_imputed": log_density}
 
     @abstractmethod
-    def alone_covariance(self, rows: Tensor, carried: Tensors, shared: Tensors, rng: Rng) -> tuple[Tensor, Tensor]:
+    def singleton_covariance(
+        self, rows: Tensor, nonconjugate: Tensors, shared: Tensors, rng: Rng
+    ) -> tuple[Tensor, Tensor]:
         """A mean and covariances `[chains, count, dims, dims]` under which lone rows are Gaussian."""
 
-    def draw_alone(self, rows: Tensor, carried: Tensors, shared: Tensors, rng: Rng) -> Tensors:
+    def sample_singleton(self, rows: Tensor, nonconjugate: Tensors, shared: Tensors, rng: Rng) -> Tensors:
         values = self.values[rows].double()
-        if self.has_gaps:  # the cells drawn in the row's old cluster are stale
-            mean, covariance = self.alone_covariance(rows, carried, shared, rng)
+        if self.has_missing:  # the cells drawn in the row's old cluster are stale
+            mean, covariance = self.singleton_covariance(rows, nonconjugate, shared, rng)
             noise = rng.normal(*rows.shape, self.dims)
             values[..., 1:] = mean + condition(covariance, values[..., 1:] - mean, self.observed[rows], noise)
-        return self.draw(Part((values[..., None] * values[..., None, :]).flatten(2), carried, shared), rng)
+        return self.draw(FactorState((values[..., None] * values[..., None, :]).flatten(2), nonconjugate, shared), rng)
 
-    def divider(self, rows: Tensor, fitted: int, shared: Tensors, rng: Rng) -> Divider:
+    def launch_scorer(self, rows: Tensor, fitted: int, shared: Tensors, rng: Rng) -> LaunchScorer:
         values = self._gather(self.compute.arange(len(rows))[:, None], rows, shared)
         sample = values[:, :fitted].double()
         terms = torch.cat([sample, sample[..., 1:].square()], -1)
@@ -111,7 +113,7 @@ class FullRows(GaussianRows):
         return self.best_values(self.profile({"mean": mean + solve_vector(root, rng.normal(*mean.shape))}))
 
     def expect(self, clusters: Tensors, weights: Tensor, rows: slice) -> Tensor:
-        if self.gaps is None:
+        if self.missing_cells is None:
             return super().expect(clusters, weights, rows)
-        filled = self.gaps.expect(self.gaps.table(clusters["mean"], clusters["root"]), weights, rows)
+        filled = self.missing_cells.expect(self.missing_cells.table(clusters["mean"], clusters["root"]), weights, rows)
         return self.centre * weights.sum((0, 1))[:, None] + self.scale * filled

@@ -24,7 +24,7 @@ class InverseGammaFactor(DiagonalRows, Columnwise):
         self, schema: Schema, values: Tensor, prior: NormalInverseWishart | None, select: bool, compute: Compute
     ) -> None:
         super().__init__(schema, values, compute)
-        self.select, self.alone_cost = select, self.dims if select else 1
+        self.select, self.prior_predictive_cost = select, self.dims if select else 1
         self.kappa, self.df = (prior.kappa, prior.df) if prior else (0.1, 3.0)
         self.prior_mean, self.prior_scale = compute.zeros(self.dims), compute.zeros(self.dims) + 0.25
         if prior:
@@ -54,13 +54,13 @@ class InverseGammaFactor(DiagonalRows, Columnwise):
         count, _, squares = self.moments(statistics)
         return -0.5 * (squares + count * LOG_2PI)
 
-    def draw_columns(self, statistics: Tensor, switches: Tensor | None, rng: Rng) -> Tensors:
+    def draw_columns(self, statistics: Tensor, inclusion_indicators: Tensor | None, rng: Rng) -> Tensors:
         count, kappa, mean, scale = self._posterior(statistics)
         root = rng.gamma(((count + self.df) / 2).expand_as(scale)).mul_(2).div_(scale).sqrt_()
         mean = mean.addcdiv_(rng.normal(*mean.shape), root * kappa.sqrt())
-        if switches is None:
+        if inclusion_indicators is None:
             return {"mean": mean, "root": root}
-        return {"mean": mean * switches, "root": torch.where(switches, root, 1.0)}
+        return {"mean": mean * inclusion_indicators, "root": torch.where(inclusion_indicators, root, 1.0)}
 
     @cached_property
     def _prior_predictive(self) -> tuple[Tensor, Tensor | None]:
@@ -71,7 +71,7 @@ class InverseGammaFactor(DiagonalRows, Columnwise):
         baseline = self.column_baselines(self.terms)
         return baseline.sum(1)[None].to(self.compute.dtype), (torch.cat(list(own)) - baseline).to(self.compute.dtype)
 
-    def log_alone(self, rows: slice, carried: Tensors, shared: Tensors) -> Tensor:
+    def log_prior_predictive(self, rows: slice, nonconjugate: Tensors, shared: Tensors) -> Tensor:
         density, evidence = self._prior_predictive
         if evidence is None:
             return density[:, rows]
@@ -81,9 +81,9 @@ class InverseGammaFactor(DiagonalRows, Columnwise):
         mean, variance = super().launch_parameters(statistics, shared, coarse)
         if coarse or not self.select:
             return mean, variance
-        chances = self.switch_chances(statistics, shared)
+        chances = self.inclusion_probabilities(statistics, shared)
         return mean * chances, 1 + chances * (variance - 1)
 
-    def prior_centre(self, shared: Tensors, count: int) -> Tensors:
+    def prior_mean_parameters(self, shared: Tensors, count: int) -> Tensors:
         mean = self.prior_mean * shared["relevance"] if self.select else self.prior_mean.expand(count, -1)
         return {"mean": mean[:, None], "root": torch.ones_like(mean)[:, None]}

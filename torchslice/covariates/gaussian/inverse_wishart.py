@@ -10,7 +10,7 @@ from torch import Tensor
 from torchslice.covariates.gaussian.full_rows import FullRows
 from torchslice.covariates.gaussian.priors import NormalInverseWishart, fit_matrix, fit_vector
 from torchslice.errors import InputError
-from torchslice.factor import Part, Schema, Update
+from torchslice.factor import FactorState, FactorUpdate, Schema
 from torchslice.numerics.device import Compute
 from torchslice.numerics.groups import Tensors
 from torchslice.numerics.linalg import (
@@ -46,31 +46,31 @@ class InverseWishartFactor(FullRows):
         self.independent = not bool(self.prior_scale.triu(1).any())
         anchor = torch.nn.functional.pad(self.prior_mean, (1, 0), value=1.0)
         self.prior = self.kappa * anchor * anchor[:, None] + torch.nn.functional.pad(self.prior_scale, (1, 0, 1, 0))
-        self.log_normaliser = self._log_partition(cholesky(self.prior), compute.zeros())
+        self.log_normaliser = self._log_normaliser(cholesky(self.prior), compute.zeros())
 
     def _posterior(self, statistics: Tensor) -> tuple[Tensor, Tensor]:
         return cholesky(statistics.unflatten(-1, self.prior.shape) + self.prior), statistics[..., 0]
 
-    def _log_partition(self, factor: Tensor, count: Tensor) -> Tensor:
+    def _log_normaliser(self, factor: Tensor, count: Tensor) -> Tensor:
         df, logs = count + self.df, factor.diagonal(dim1=-2, dim2=-1).log()
         of_count = log_multigamma(df / 2, self.dims) - count * (self.dims / 2 * math.log(math.pi))
         return of_count - self.dims * logs[..., 0] - df * logs[..., 1:].sum(-1)
 
     def log_marginal(self, statistics: Tensor, shared: Tensors) -> Tensor:
-        return self._log_partition(*self._posterior(statistics)) - self.log_normaliser
+        return self._log_normaliser(*self._posterior(statistics)) - self.log_normaliser
 
     def _draw(self, factor: Tensor, count: Tensor, rng: Rng) -> Tensors:
         root = rng.wishart_root(count + self.df, factor[..., 1:, 1:])
         noise = solve_vector(root, rng.normal(*count.shape, self.dims))
         return {"mean": (factor[..., 1:, 0] + noise) / factor[..., :1, 0], "root": root}
 
-    def draw(self, part: Part, rng: Rng) -> Tensors:
+    def draw(self, part: FactorState, rng: Rng) -> Tensors:
         return self._draw(*self._posterior(part.statistics), rng)
 
-    def update(self, part: Part, labels: Tensor, sizes: Tensor, rng: Rng) -> Update:
+    def update(self, part: FactorState, labels: Tensor, sizes: Tensor, rng: Rng) -> FactorUpdate:
         factor, count = self._posterior(part.statistics)
-        marginal = self._log_partition(factor, count) - self.log_normaliser
-        return Update(replace(part, clusters=self._draw(factor, count, rng)), marginal)
+        marginal = self._log_normaliser(factor, count) - self.log_normaliser
+        return FactorUpdate(replace(part, clusters=self._draw(factor, count, rng)), marginal)
 
     def _distances(self, values: Tensor, observed: Tensor) -> tuple[Tensor, Tensor]:
         """The squared distance from the prior mean, and ½ log det, under (1 + 1/κ) scale where observed."""
@@ -79,7 +79,7 @@ class InverseWishartFactor(FullRows):
         if self.independent:
             variance = covariance.diagonal()
             return (residual.square() / variance).sum(-1), 0.5 * (variance.log() * observed).sum(-1)
-        if not self.has_gaps:
+        if not self.has_missing:
             factor = cholesky(covariance)
             return solve(factor, residual.mT).square().sum(-2), log_diagonal(factor)
         factor = observed_factor(covariance, observed)
@@ -89,23 +89,27 @@ class InverseWishartFactor(FullRows):
     def _prior_predictive(self) -> Tensor:
         """A multivariate t with df - dims + 1 degrees of freedom, in each row's observed cells."""
         df, pieces = self.df - self.dims + 1, []
-        for rows in self.compute.chunks(self.rows, self.width if self.has_gaps and not self.independent else self.dims):
+        for rows in self.compute.chunks(
+            self.rows, self.width if self.has_missing and not self.independent else self.dims
+        ):
             distance, half_determinant = self._distances(self.values[rows], self.observed[rows])
             shape = (df + self.observed[rows].sum(1).double()) / 2
             constant = shape.lgamma() - math.lgamma(df / 2) - (shape - df / 2) * math.log(math.pi)
             pieces.append(constant - half_determinant - shape * distance.log1p())
         return torch.cat(pieces)[None].to(self.compute.dtype)
 
-    def log_alone(self, rows: slice, carried: Tensors, shared: Tensors) -> Tensor:
+    def log_prior_predictive(self, rows: slice, nonconjugate: Tensors, shared: Tensors) -> Tensor:
         return self._prior_predictive[:, rows]
 
-    def alone_covariance(self, rows: Tensor, carried: Tensors, shared: Tensors, rng: Rng) -> tuple[Tensor, Tensor]:
+    def singleton_covariance(
+        self, rows: Tensor, nonconjugate: Tensors, shared: Tensors, rng: Rng
+    ) -> tuple[Tensor, Tensor]:
         """The t is a scale mixture of normals: draw that scale given the observed cells."""
         observed = self.observed[rows]
         distance, _ = self._distances(self.values[rows], observed)
         spread = (1 + distance) / (2 * rng.gamma((self.df - self.dims + 1 + observed.sum(-1).double()) / 2))
         return self.prior_mean, self.prior_scale * (1 + 1 / self.kappa) * spread[..., None, None]
 
-    def prior_centre(self, shared: Tensors, count: int) -> Tensors:
+    def prior_mean_parameters(self, shared: Tensors, count: int) -> Tensors:
         root = invert(cholesky(self.prior_scale))
         return {"mean": self.prior_mean.expand(count, 1, -1), "root": root.expand(count, 1, -1, -1)}

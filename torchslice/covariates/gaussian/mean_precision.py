@@ -16,7 +16,7 @@ from torchslice.covariates.gaussian.full_rows import FullRows
 from torchslice.covariates.gaussian.precision import WishartPrior, lower_root
 from torchslice.covariates.gaussian.priors import MeanPrecision, fit_matrix, fit_vector
 from torchslice.covariates.gaussian.rows import GaussianRows
-from torchslice.factor import Part, Schema, Sets, Update
+from torchslice.factor import FactorState, FactorUpdate, Schema, SplitSets
 from torchslice.numerics.device import Compute
 from torchslice.numerics.groups import Tensors, select
 from torchslice.numerics.linalg import cholesky, invert, log_diagonal, log_normal_observed, solve_vector
@@ -50,7 +50,7 @@ class _MeanPrecision(GaussianRows):
         else:
             self.precision = WishartPrior(prior.precision, self.scale, blocks, compute)
         if self.precision and not prior.shared:
-            self.carried, self.alone_cost = ("root",), 4 * blocks * self.blocks[1] ** 2
+            self.nonconjugate, self.prior_predictive_cost = ("root",), 4 * blocks * self.blocks[1] ** 2
         else:
             self.free_parameters = dims
 
@@ -73,23 +73,23 @@ class _MeanPrecision(GaussianRows):
 
     def start(self, chains: int, rng: Rng) -> Tensors:
         shared = super().start(chains, rng)
-        if self.carried:
+        if self.nonconjugate:
             return shared
         if self.precision is None:
             return shared | {"root": self.known_root.expand(chains, *self.blocks)}
         return shared | {"root": self.precision.typical(*self._nothing(chains))}
 
-    def _root(self, carried: Tensors, shared: Tensors) -> Tensor:
-        if self.carried:
-            return carried["root"].reshape(*carried["root"].shape[:2], *self.blocks)
+    def _root(self, nonconjugate: Tensors, shared: Tensors) -> Tensor:
+        if self.nonconjugate:
+            return nonconjugate["root"].reshape(*nonconjugate["root"].shape[:2], *self.blocks)
         return shared["root"][:, None]
 
     def _parameters(self, mean: Tensor, root: Tensor) -> Tensors:
         shape = mean.shape[:2]
         return {"mean": mean.flatten(2), "root": root.expand(*shape, *self.blocks).reshape(*shape, *self.root_shape)}
 
-    def draw_carried(self, chains: int, count: int, rng: Rng) -> Tensors:
-        if not (self.carried and self.precision):
+    def sample_nonconjugate_prior(self, chains: int, count: int, rng: Rng) -> Tensors:
+        if not (self.nonconjugate and self.precision):
             return {}
         return {
             "root": self.precision.draw(*self._nothing(chains, count), rng).reshape(chains, count, *self.root_shape)
@@ -123,67 +123,67 @@ class _MeanPrecision(GaussianRows):
 
     def log_marginal(self, statistics: Tensor, shared: Tensors) -> Tensor:
         moments = self._moments(statistics)
-        if not (self.carried and self.precision):
+        if not (self.nonconjugate and self.precision):
             return self._log_given(moments, self._root({}, shared))
         root = self.precision.typical(*self._about_average(moments))
         return self._log_given(moments, root) + self.precision.log_ratio(root, *self._about_average(moments))
 
-    def weigh(self, sets: Sets, part: Part, rng: Rng) -> tuple[Tensor, Tensors]:
-        if not (self.carried and self.precision):
-            return super().weigh(sets, part, rng)
+    def log_importance_weight(self, sets: SplitSets, part: FactorState, rng: Rng) -> tuple[Tensor, Tensors]:
+        if not (self.nonconjugate and self.precision):
+            return super().log_importance_weight(sets, part, rng)
         moments = self._moments(part.statistics)
         proposal = self._about_average(moments)
         root = select(sets.current, self._root(part.clusters, {}), self.precision.draw(*proposal, rng))
         weight = self._log_given(moments, root) + self.precision.log_ratio(root, *proposal)
         return weight, {"root": root.reshape(*root.shape[:2], *self.root_shape)}
 
-    def draw(self, part: Part, rng: Rng) -> Tensors:
+    def draw(self, part: FactorState, rng: Rng) -> Tensors:
         root = self._root(part.clusters, part.shared)
         factor, natural = self._mean_posterior(self._moments(part.statistics), root)
         return self._parameters(solve_vector(factor, natural + rng.normal(*natural.shape), transposed=True), root)
 
-    def settle(self, part: Part, labels: Tensor, sizes: Tensor, rng: Rng) -> Part:
+    def init_at_mode(self, part: FactorState, labels: Tensor, sizes: Tensor, rng: Rng) -> FactorState:
         if self.precision is None:
             return part
         count, scatter = self._about_average(self._moments(part.statistics))
-        if self.carried:
+        if self.nonconjugate:
             return replace(
                 part, clusters={"root": self.precision.typical(count, scatter).reshape(*sizes.shape, *self.root_shape)}
             )
         return replace(part, shared=part.shared | {"root": self.precision.typical(count.sum(1), scatter.sum(1))})
 
-    def update(self, part: Part, labels: Tensor, sizes: Tensor, rng: Rng) -> Update:
+    def update(self, part: FactorState, labels: Tensor, sizes: Tensor, rng: Rng) -> FactorUpdate:
         clusters, shared = self.draw(part, rng), part.shared
         if self.precision:
             count, sums, products = self._moments(part.statistics)
             mean = clusters["mean"].view_as(sums)
             scatter = products - _outer(sums, mean) - _outer(mean, sums - count[..., None] * mean)
-            if self.carried:
+            if self.nonconjugate:
                 root = self.precision.draw(count, scatter, rng)
             else:
                 shared = shared | {"root": self.precision.draw(count.sum(1), scatter.sum(1), rng)}
                 root = shared["root"][:, None]
             clusters = self._parameters(mean, root)
-        return Update(Part(part.statistics, clusters, shared), self.log_marginal(part.statistics, shared))
+        return FactorUpdate(FactorState(part.statistics, clusters, shared), self.log_marginal(part.statistics, shared))
 
     def _predictive_covariance(self, root: Tensor) -> Tensor:
         inverse = invert(root)
         return inverse @ inverse.mT + self.prior_covariance
 
-    def prior_centre(self, shared: Tensors, count: int) -> Tensors:
+    def prior_mean_parameters(self, shared: Tensors, count: int) -> Tensors:
         root = (
             self.precision.typical(*self._nothing(count, 1))
-            if self.carried and self.precision
+            if self.nonconjugate and self.precision
             else self._root({}, shared)
         )
         predictive = invert(cholesky(self._predictive_covariance(root)))
         return self._parameters(self.prior_mean.expand(count, 1, -1, -1), predictive)
 
-    def log_alone(self, rows: slice, carried: Tensors, shared: Tensors) -> Tensor:
-        if not self.carried:
-            return self.score(self.prior_centre(shared, len(shared["root"])), shared, rows)[:, 0]
+    def log_prior_predictive(self, rows: slice, nonconjugate: Tensors, shared: Tensors) -> Tensor:
+        if not self.nonconjugate:
+            return self.score(self.prior_mean_parameters(shared, len(shared["root"])), shared, rows)[:, 0]
         residual = self._cells(rows).reshape(-1, *self.blocks[:2]) - self.prior_mean
-        covariance = self._predictive_covariance(self._root(carried, shared))
+        covariance = self._predictive_covariance(self._root(nonconjugate, shared))
         density = log_normal_observed(covariance, residual, self.observed[rows].view_as(residual))
         return density.sum(-1).nan_to_num(-torch.inf).to(self.compute.dtype)
 
@@ -213,5 +213,7 @@ class FullMeanPrecision(_MeanPrecision, FullRows):
     def _cells(self, rows: slice) -> Tensor:
         return self.values[rows, 1:]
 
-    def alone_covariance(self, rows: Tensor, carried: Tensors, shared: Tensors, rng: Rng) -> tuple[Tensor, Tensor]:
-        return self.prior_mean[0], self._predictive_covariance(self._root(carried, shared))[:, :, 0]
+    def singleton_covariance(
+        self, rows: Tensor, nonconjugate: Tensors, shared: Tensors, rng: Rng
+    ) -> tuple[Tensor, Tensor]:
+        return self.prior_mean[0], self._predictive_covariance(self._root(nonconjugate, shared))[:, :, 0]

@@ -18,7 +18,7 @@ class GaussianRows(CovariateFactor):
         self.features = [(column, None) for column in self.columns]
         self.centre, self.scale = compute.tensor(schema["centre"]), compute.tensor(schema["scale"])
         self.observed = ~values.isnan()
-        self.has_gaps = not bool(self.observed.all())
+        self.has_missing = not bool(self.observed.all())
         self.log_jacobian = -torch.where(self.observed, self.scale.log(), 0.0).sum(1)
 
     def standardise(self, values: Tensor) -> Tensor:

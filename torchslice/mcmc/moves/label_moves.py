@@ -9,7 +9,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from torchslice.factor import tried
+from torchslice.factor import acceptance_counts
 from torchslice.numerics.groups import select
 from torchslice.numerics.random import Rng
 
@@ -60,7 +60,7 @@ def swap_clusters(sticks: Sticks, shapes: Shapes, rng: Rng) -> tuple[Sticks, Ten
     ratio = -sticks.log_weights().gather(1, pair).diff()[:, 0] * sticks.counts.gather(1, pair).diff()[:, 0]
     accepted = rng.accept(ratio) & possible
     same = sticks.log_stick.gather(1, pair), sticks.log_rest.gather(1, pair)
-    return sticks.swapped(pair, accepted, *same), tried(accepted, possible)
+    return sticks.swapped(pair, accepted, *same), acceptance_counts(accepted, possible)
 
 
 def _neighbours(sticks: Sticks, rng: Rng) -> tuple[Tensor, Tensor]:
@@ -91,7 +91,7 @@ def _decide(
     # Emptying the last occupied stick would shorten the range of c, and could not be undone.
     reversible = (counts[:, 0] > 0) | (sticks.beyond().gather(1, pair[:, 1:])[:, 0] > 0)
     accepted = rng.accept(ratio) & possible & reversible
-    return sticks.swapped(pair, accepted, *new), tried(accepted, possible)
+    return sticks.swapped(pair, accepted, *new), acceptance_counts(accepted, possible)
 
 
 def swap_with_sticks(sticks: Sticks, shapes: Shapes, rng: Rng) -> tuple[Sticks, Tensor]:

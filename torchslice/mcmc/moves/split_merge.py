@@ -11,15 +11,21 @@ q is the chance of the division, and s(B|A) that of the partner in the split sta
 import torch
 from torch import Tensor
 
-from torchslice.factor import tried
+from torchslice.factor import acceptance_counts
 from torchslice.kernels.labels import IMPOSSIBLE
 from torchslice.mcmc.likelihood import Likelihood
-from torchslice.mcmc.moves.split_proposal import Division, Union, join_gains, launch, log_division
+from torchslice.mcmc.moves.split_proposal import (
+    PooledRows,
+    SplitProposal,
+    launch,
+    log_allocation_probability,
+    log_merge_gains,
+)
 from torchslice.mcmc.state import State
 from torchslice.numerics.groups import Tensors, select
 from torchslice.numerics.logs import log_beta_function
 from torchslice.numerics.random import Rng
-from torchslice.processes.base import Urn, count_clusters
+from torchslice.processes.base import GibbsTypePrior, count_clusters
 
 BLIND = 0.3
 """The share of divisions that ignore the data. They undo splits of a cluster that has no structure."""
@@ -34,20 +40,20 @@ def log_partner(likelihood: Likelihood, state: State, slot: Tensor) -> Tensor:
 
     Adding the prior's gain would favour large overlapping partners, whose merges are all but never accepted.
     """
-    gain = join_gains(likelihood, state, slot)
+    gain = log_merge_gains(likelihood, state, slot)
     others = (state.sizes > 0).scatter_(1, slot[:, None], False)
     logits = torch.stack([gain.nan_to_num(), torch.zeros_like(gain)]).where(others, IMPOSSIBLE)
     informed, uniform = logits.softmax(2)
     return torch.lerp(informed, uniform, UNGUIDED).log_()
 
 
-def log_hastings(division: Division, log_q: Tensor, clusters: Tensor, partner: Tensor) -> Tensor:
+def log_hastings(proposal: SplitProposal, log_q: Tensor, clusters: Tensor, partner: Tensor) -> Tensor:
     """The proposal's share of log R."""
-    first, second, union = division.sizes.unbind(1)
+    first, second, union = proposal.sizes.unbind(1)
     return (clusters / (clusters + 1) * union * (union - 1) / (first * second)).log_() + partner - log_q
 
 
-def split_or_merge(likelihood: Likelihood, process: Urn, state: State, rng: Rng) -> tuple[State, Tensors]:
+def split_or_merge(likelihood: Likelihood, process: GibbsTypePrior, state: State, rng: Rng) -> tuple[State, Tensors]:
     """One try in every chain of a collapsed state, which comes back with one more slot."""
     coin, blind, share = rng.uniform(3, len(state.labels))
     splits, blind = coin < 0.5, blind < BLIND
@@ -55,22 +61,25 @@ def split_or_merge(likelihood: Likelihood, process: Urn, state: State, rng: Rng)
     before = log_partner(likelihood, state, first)
     clusters = count_clusters(state.sizes)
     second = torch.where(splits | (clusters < 2), first, rng.choose(before))
-    union = Union.of(state, first, second, rng)
+    union = PooledRows.of(state, first, second, rng)
     possible = torch.where(splits, union.valid[:, 1], clusters > 1)
 
     logits = launch(likelihood, state, union, rng, *ROUNDS)
     drawn = rng.uniform(*logits.shape) >= select(blind, share[:, None], logits.sigmoid())
     side = union.sides(select(splits, drawn, union.is_second(state)))
-    division = Division.weigh(likelihood, state, union, side, rng)
+    proposal = SplitProposal.evaluate(likelihood, state, union, side, rng)
     log_q = torch.where(
-        blind, log_beta_function(division.sizes[:, 0], division.sizes[:, 1]), log_division(logits, side)
+        blind, log_beta_function(proposal.sizes[:, 0], proposal.sizes[:, 1]), log_allocation_probability(logits, side)
     )
 
-    after = log_partner(likelihood, division.apply(state, possible), first)[:, -1]
+    after = log_partner(likelihood, proposal.apply(state, possible), first)[:, -1]
     partner = torch.where(splits, after, before.gather(1, second[:, None])[:, 0])
     merged = torch.where(splits, clusters, clusters - 1)
-    log_ratio = division.log_gain + log_hastings(division, log_q, merged, partner)
-    if process.corrected:
+    log_ratio = proposal.log_gain + log_hastings(proposal, log_q, merged, partner)
+    if process.has_correction:
         log_ratio += process.log_correction(merged, merged + 1, likelihood.rows)
     accepted = rng.accept(torch.where(splits, log_ratio, -log_ratio)) & possible
-    return division.apply(state, accepted), {"split": tried(accepted, splits), "merge": tried(accepted, ~splits)}
+    return proposal.apply(state, accepted), {
+        "split": acceptance_counts(accepted, splits),
+        "merge": acceptance_counts(accepted, ~splits),
+    }

@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import logsigmoid
 
-from torchslice.factor import Part, Sets
+from torchslice.factor import FactorState, SplitSets
 from torchslice.mcmc.likelihood import Likelihood
 from torchslice.mcmc.state import State
 from torchslice.numerics.groups import Members, Tensors, put, select, sum_by, take
@@ -22,7 +22,7 @@ LAUNCH_ROWS = (512, 4096)
 
 
 @dataclass(frozen=True)
-class Union:
+class PooledRows:
     """The rows of both slots in random order, led by one seed from each side."""
 
     first: Tensor
@@ -33,7 +33,7 @@ class Union:
     """`[chains, size]`: False for padding."""
 
     @classmethod
-    def of(cls, state: State, first: Tensor, second: Tensor, rng: Rng) -> "Union":
+    def of(cls, state: State, first: Tensor, second: Tensor, rng: Rng) -> "PooledRows":
         """One host sync, for the size of the largest union."""
         in_first, in_second = state.labels == first[:, None], state.labels == second[:, None]
         inside = in_first | in_second
@@ -62,7 +62,7 @@ class Union:
 def launch(
     likelihood: Likelihood,
     state: State,
-    union: Union,
+    union: PooledRows,
     rng: Rng,
     coarse: int,
     fine: int,
@@ -76,10 +76,11 @@ def launch(
     `effort` multiplies the rows that are fitted.
     """
     size, dtype = union.rows.shape[1], likelihood.compute.dtype
-    wanted = effort * min(factor.launch_rows for factor in likelihood.factors)
+    wanted = effort * min(factor.max_launch_rows for factor in likelihood.factors)
     fitted = min(size, LAUNCH_ROWS[1], max(wanted, LAUNCH_ROWS[0]))
-    dividers = [
-        f.divider(union.rows, fitted, part.shared, rng) for f, part in zip(likelihood.factors, state.parts, strict=True)
+    scorers = [
+        f.launch_scorer(union.rows, fitted, part.shared, rng)
+        for f, part in zip(likelihood.factors, state.parts, strict=True)
     ]
     valid = union.valid[:, None, :fitted].to(dtype)
     seeds = torch.eye(2, fitted, dtype=dtype, device=valid.device)
@@ -90,7 +91,7 @@ def launch(
     for step in range(coarse + fine):
         count = size if step == coarse + fine - 1 else fitted
         logits = weights.new_zeros(len(valid), count)
-        for contrast in dividers:
+        for contrast in scorers:
             logits += contrast(weights, count, step < coarse)
         if step >= coarse:
             masses = weights.sum(2).log_()
@@ -101,36 +102,42 @@ def launch(
     return logits.nan_to_num_().clamp_(-25, 25).double()
 
 
-def log_division(logits: Tensor, side: Tensor) -> Tensor:
+def log_allocation_probability(logits: Tensor, side: Tensor) -> Tensor:
     """log q: the chance that independent draws put every row but the seeds on its `side`."""
     return logsigmoid(logits * (1 - 2 * side)).where(side < 2, 0.0)[:, 2:].sum(1)
 
 
 @dataclass(frozen=True)
-class Division:
+class SplitProposal:
     """The sets A, B and A ∪ B, along an axis of length 3."""
 
-    union: Union
+    union: PooledRows
     side: Tensor
     sizes: Tensor
-    parts: tuple[Part, ...]
+    parts: tuple[FactorState, ...]
     log_gain: Tensor
     """`[chains]`: log w(A) w(B) / w(A ∪ B), with the process's λ and size terms."""
 
     @classmethod
-    def weigh(cls, likelihood: Likelihood, state: State, union: Union, side: Tensor, rng: Rng) -> "Division":
+    def evaluate(
+        cls, likelihood: Likelihood, state: State, union: PooledRows, side: Tensor, rng: Rng
+    ) -> "SplitProposal":
         whole = (union.first == union.second)[:, None]
-        sets = Sets(union.rows, side, torch.cat([~whole, ~whole, whole], 1))
+        sets = SplitSets(union.rows, side, torch.cat([~whole, ~whole, whole], 1))
         slots = torch.stack([union.first, union.second, union.first], 1)
         members = Members.of(union.rows, side, 3)
         sizes = _with_union(sum_by(members.signs.view_as(side), side, 3))
         weights, parts = log_size_terms(sizes, state.process["discount"][:, None]), []
         for factor, part in zip(likelihood.factors, state.parts, strict=True):
-            statistics = _with_union(factor.tally(members, part.shared).view(len(side), 3, factor.width))
-            current: Tensors = {name: take(part.clusters[name], slots) for name in factor.carried}
-            weight, carried = factor.weigh(sets, Part(statistics, current, part.shared), rng)
+            statistics = _with_union(
+                factor.sufficient_statistics(members, part.shared).view(len(side), 3, factor.width)
+            )
+            current: Tensors = {name: take(part.clusters[name], slots) for name in factor.nonconjugate}
+            weight, nonconjugate = factor.log_importance_weight(
+                sets, FactorState(statistics, current, part.shared), rng
+            )
             weights = weights + weight
-            parts.append(Part(statistics, carried, part.shared))
+            parts.append(FactorState(statistics, nonconjugate, part.shared))
         return cls(
             union, side, sizes, tuple(parts), weights[:, 0] + weights[:, 1] - weights[:, 2] + state.process["log_rate"]
         )
@@ -152,7 +159,7 @@ class Division:
             return put(old, slots, select(accepted, new, take(old, slots)))
 
         parts = tuple(
-            Part(
+            FactorState(
                 changed(old.statistics, new.statistics, True),
                 {name: changed(value, new.clusters[name], False) for name, value in old.clusters.items()},
                 old.shared,
@@ -170,10 +177,10 @@ def _with_union(sums: Tensor) -> Tensor:
     return torch.cat([sums[:, :2], sums[:, :1] + sums[:, 1:2]], 1)
 
 
-def join_gains(likelihood: Likelihood, state: State, slot: Tensor) -> Tensor:
+def log_merge_gains(likelihood: Likelihood, state: State, slot: Tensor) -> Tensor:
     """What joining `slot` `[chains]` with each cluster adds to the log marginal likelihood."""
     gains = [
-        factor.join_gain(part, state.sizes, slot[:, None])
+        factor.log_merge_gain(part, state.sizes, slot[:, None])
         for factor, part in zip(likelihood.factors, state.parts, strict=True)
     ]
     return sum(gains[1:], gains[0])

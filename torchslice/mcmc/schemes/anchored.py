@@ -11,13 +11,13 @@ import torch
 from torch import Tensor
 
 from torchslice.kernels.labels import IMPOSSIBLE
-from torchslice.mcmc.schemes.base import Tick, UrnScheme
+from torchslice.mcmc.schemes.base import PartitionScheme, SweepSchedule
 from torchslice.mcmc.state import State
 from torchslice.numerics.groups import Tensors, pack_true, select, take
 from torchslice.numerics.random import Rng
 from torchslice.processes.base import count_clusters
 
-_ALONE_BUDGET = 2**20
+_BIRTH_BUDGET = 2**20
 
 
 def draw_priorities(state: State, rng: Rng) -> Tensor:
@@ -33,11 +33,11 @@ def below_anchor(priorities: Tensor, anchors: Tensor, slots: Tensor) -> Tensor:
     return priorities < anchors.gather(1, slots)
 
 
-class Anchored(UrnScheme):
-    def reassign_rows(self, state: State, rng: Rng, tick: Tick) -> tuple[State, Tensor]:
+class Anchored(PartitionScheme):
+    def sample_labels(self, state: State, rng: Rng, schedule: SweepSchedule) -> tuple[State, Tensor]:
         log_masses = self.draw_masses(state, rng)
-        if tick.births and tick.sweep % 2:
-            return self._birth_and_death(state, log_masses, rng, tick.sweep // 2)
+        if schedule.births and schedule.sweep % 2:
+            return self._birth_and_death(state, log_masses, rng, schedule.sweep // 2)
         return self._move(state, log_masses, rng)
 
     def _move(self, state: State, log_masses: Tensor, rng: Rng) -> tuple[State, Tensor]:
@@ -60,8 +60,8 @@ class Anchored(UrnScheme):
 
         single = (state.sizes == 1).gather(1, labels)
         window = self._window(turn)
-        carried = self._carried_alone(state, single[:, window], labels[:, window], rng)
-        odds = (likelihood.log_alone(state, window, carried) - log_totals[:, window]).double()
+        nonconjugate = self._singleton_parameters(state, single[:, window], labels[:, window], rng)
+        odds = (likelihood.log_prior_predictive(state, window, nonconjugate) - log_totals[:, window]).double()
         alone = single.clone()  # outside the window a row stays alone, or stays in company
         alone[:, window] = rng.uniform(*odds.shape) < odds.add_(state.process["log_rate"][:, None]).sigmoid_()
         held = below_anchor(priorities, anchors, labels)
@@ -70,7 +70,7 @@ class Anchored(UrnScheme):
 
         before, births = count_clusters(state.sizes), born.sum(1)
         after = before + births - (joins & single).sum(1)
-        if self.process.corrected:  # the step is then a proposal, accepted whole
+        if self.process.has_correction:  # the step is then a proposal, accepted whole
             accepted = rng.accept(self.process.log_correction(before, after, likelihood.rows))
             born, joins = born & accepted[:, None], joins & accepted[:, None]
             births, after = births * accepted, after.where(accepted, before)
@@ -80,29 +80,35 @@ class Anchored(UrnScheme):
         if most_births:
             places, rank = pack_true(born[:, window], most_births)
             labels[:, window] = torch.where(born[:, window], rank + state.width, labels[:, window])
-            state = self._open_clusters(state, places, window, carried, rng)
+            state = self._open_clusters(state, places, window, nonconjugate, rng)
         return likelihood.relabel(state, labels, rng).compacted(most_clusters), fit
 
-    def _carried_alone(self, state: State, single: Tensor, labels: Tensor, rng: Rng) -> list[Tensors]:
+    def _singleton_parameters(self, state: State, single: Tensor, labels: Tensor, rng: Rng) -> list[Tensors]:
         """The parameters with no closed form that each row would have alone: its own, or else a prior draw."""
-        carried = []
+        nonconjugate = []
         for factor, part in zip(self.likelihood.factors, state.parts, strict=True):
-            fresh = factor.draw_carried(len(labels), labels.shape[1], rng)
-            carried.append({name: select(single, take(part.clusters[name], labels), fresh[name]) for name in fresh})
-        return carried
+            fresh = factor.sample_nonconjugate_prior(len(labels), labels.shape[1], rng)
+            nonconjugate.append(
+                {name: select(single, take(part.clusters[name], labels), fresh[name]) for name in fresh}
+            )
+        return nonconjugate
 
-    def _open_clusters(self, state: State, places: Tensor, window: slice, carried: list[Tensors], rng: Rng) -> State:
+    def _open_clusters(
+        self, state: State, places: Tensor, window: slice, nonconjugate: list[Tensors], rng: Rng
+    ) -> State:
         """With a new slot for each of `places` `[chains, births]`, which are rows of the window."""
         chains, births = places.shape
         self.likelihood.check_slots(chains, state.width + births, "Use a smaller alpha or discount, or fewer chains.")
         newborn = []
-        for factor, part, of_rows in zip(self.likelihood.factors, state.parts, carried, strict=True):
+        for factor, part, of_rows in zip(self.likelihood.factors, state.parts, nonconjugate, strict=True):
             own = {name: take(value, places) for name, value in of_rows.items()}
-            newborn.append(factor.draw_alone(places + window.start, own, part.shared, rng) if factor.imputes else own)
+            newborn.append(
+                factor.sample_singleton(places + window.start, own, part.shared, rng) if factor.imputes_missing else own
+            )
         return state.extended(births, newborn)
 
     def _window(self, turn: int) -> slice:
         """The rows that may stand alone or cease to: all, unless m(i) is costly, and then each part in turn."""
-        rows, cost = self.likelihood.rows, sum(factor.alone_cost for factor in self.likelihood.factors)
-        parts = -(-rows // max(_ALONE_BUDGET // cost, 16)) if cost > len(self.likelihood.factors) else 1
+        rows, cost = self.likelihood.rows, sum(factor.prior_predictive_cost for factor in self.likelihood.factors)
+        parts = -(-rows // max(_BIRTH_BUDGET // cost, 16)) if cost > len(self.likelihood.factors) else 1
         return slice(turn % parts * rows // parts, (turn % parts + 1) * rows // parts)

@@ -3,7 +3,7 @@
 from torch import Tensor
 
 from torchslice.kernels.labels import IMPOSSIBLE
-from torchslice.mcmc.likelihood import Reweigh
+from torchslice.mcmc.likelihood import ScoreAdjustment
 from torchslice.mcmc.moves.label_moves import Sticks
 from torchslice.mcmc.schemes.sticks import StickScheme, restrict
 from torchslice.mcmc.state import State
@@ -33,6 +33,6 @@ class Blocked(StickScheme):
             sticks = self.lengthen(state.process, sticks, sticks.counts >= 0, 2 * count + 16, rng)
         return sticks, slices, sticks.log_weights() >= lowest[:, None]
 
-    def reweigh(self, state: State, log_weights: Tensor, slices: Tensor) -> Reweigh:
+    def adjust_scores(self, state: State, log_weights: Tensor, slices: Tensor) -> ScoreAdjustment:
         shift = (-log_weights).where(log_weights > IMPOSSIBLE, 0.0)
         return lambda rows, scores: restrict(scores, log_weights, slices[:, rows], shift)

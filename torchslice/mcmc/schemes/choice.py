@@ -11,8 +11,8 @@ from torchslice.mcmc.schemes.geometric import Geometric, TiltedGeometric
 from torchslice.mcmc.schemes.polya_urn import PolyaUrn
 from torchslice.mcmc.schemes.walker import Walker
 from torchslice.options import Options
-from torchslice.processes.base import Process, Urn
-from torchslice.processes.poisson_kingman import Tilted
+from torchslice.processes.base import GibbsTypePrior, Process
+from torchslice.processes.poisson_kingman import TiltedStable
 
 
 def choose_scheme(process: Process, options: Options) -> str:
@@ -41,8 +41,8 @@ def choose_scheme(process: Process, options: Options) -> str:
 
 def build_scheme(name: str, likelihood: Likelihood, process: Process, label_moves: tuple[int, ...]) -> Scheme:
     if name in ("anchored", "polya_urn"):
-        assert isinstance(process, Urn)
+        assert isinstance(process, GibbsTypePrior)
         return (Anchored if name == "anchored" else PolyaUrn)(likelihood, process)
     if name == "geometric":
-        return (TiltedGeometric if isinstance(process, Tilted) else Geometric)(likelihood, process)
+        return (TiltedGeometric if isinstance(process, TiltedStable) else Geometric)(likelihood, process)
     return Blocked(likelihood, process, label_moves) if name == "blocked" else Walker(likelihood, process)

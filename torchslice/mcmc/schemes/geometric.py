@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from torchslice.mcmc.likelihood import Reweigh
+from torchslice.mcmc.likelihood import ScoreAdjustment
 from torchslice.mcmc.moves.label_moves import Shapes, Sticks
 from torchslice.mcmc.schemes.sticks import StickScheme, restrict
 from torchslice.mcmc.state import State
@@ -14,7 +14,7 @@ from torchslice.numerics.groups import Tensors
 from torchslice.numerics.logs import log1mexp
 from torchslice.numerics.random import Rng
 from torchslice.numerics.stable import draw_kanter, draw_stick
-from torchslice.processes.poisson_kingman import Tilted
+from torchslice.processes.poisson_kingman import TiltedStable
 
 _XI = 1.0
 _CANDIDATES = 8
@@ -34,7 +34,7 @@ class Geometric(StickScheme):
     def extend(self, values: Tensors, sticks: Sticks, needed: Tensor, rng: Rng) -> Sticks:
         return self.lengthen(values, sticks, sticks.counts >= 0, max(int(needed.max()), sticks.counts.shape[1]), rng)
 
-    def reweigh(self, state: State, log_weights: Tensor, slices: Tensor) -> Reweigh:
+    def adjust_scores(self, state: State, log_weights: Tensor, slices: Tensor) -> ScoreAdjustment:
         positions = state.marks["position"].double()
         return lambda rows, scores: restrict(scores, -positions, slices[:, rows], _XI * positions)
 
@@ -50,14 +50,14 @@ class TiltedGeometric(Geometric):
     are integrated out, and are 0 until `extend` draws them. The state always holds the first two.
     """
 
-    process: Tilted
+    process: TiltedStable
 
     def shapes(self, values: Tensors, chains: int, count: int) -> Shapes:
         index = (self.likelihood.compute.arange(count).double() + 1).expand(chains, count)
         return torch.full_like(index, 1 - self.process.sigma), index * self.process.sigma
 
-    def enter(self, state: State, rng: Rng) -> State:
-        state = super().enter(state, rng)
+    def init_state(self, state: State, rng: Rng) -> State:
+        state = super().init_state(state, rng)
         sticks = self.sticks(state)
         active = sticks.active()
         log_share, power = sticks.log_rest.where(active, 0.0).sum(1), self.process.sigma * active.sum(1).double()

@@ -4,7 +4,7 @@ import torch
 from torch import Tensor
 
 from torchslice.kernels.labels import log_total
-from torchslice.mcmc.schemes.base import Tick, UrnScheme
+from torchslice.mcmc.schemes.base import PartitionScheme, SweepSchedule
 from torchslice.mcmc.state import State
 from torchslice.numerics.groups import take
 from torchslice.numerics.random import Rng
@@ -13,14 +13,14 @@ from torchslice.processes.base import count_clusters
 _BATCH = 96
 
 
-class PolyaUrn(UrnScheme):
+class PolyaUrn(PartitionScheme):
     """Row i joins cluster k with weight (nₖ - σ) f(i|k), counted without itself, or a new one with λ m(i).
 
     The cluster that each row of a batch would open is drawn beforehand, so that all densities come
     from one pass and the loop over rows handles sizes alone.
     """
 
-    def reassign_rows(self, state: State, rng: Rng, tick: Tick) -> tuple[State, Tensor]:
+    def sample_labels(self, state: State, rng: Rng, schedule: SweepSchedule) -> tuple[State, Tensor]:
         likelihood, masses = self.likelihood, (state.sizes - state.process["discount"][:, None]).clamp_min_(0)
         chunks = likelihood.scores(state, (masses / masses.sum(1, keepdim=True)).log())
         fit = likelihood.log_jacobian + sum(log_total(scores).sum(1, dtype=torch.float64) for _, scores in chunks)
@@ -33,7 +33,9 @@ class PolyaUrn(UrnScheme):
         likelihood, chains, width = self.likelihood, len(state.labels), state.width
         rows = likelihood.all_rows[batch].expand(chains, -1)
         newborn = [
-            factor.draw_alone(rows, factor.draw_carried(chains, rows.shape[1], rng), part.shared, rng)
+            factor.sample_singleton(
+                rows, factor.sample_nonconjugate_prior(chains, rows.shape[1], rng), part.shared, rng
+            )
             for factor, part in zip(likelihood.factors, state.parts, strict=True)
         ]
         state = state.extended(rows.shape[1], newborn)
@@ -42,17 +44,17 @@ class PolyaUrn(UrnScheme):
         noise = rng.uniform(rows.shape[1], chains, state.width + 1).log_().neg_().log_().neg_()
         joining = noise[..., :-1] + scores.permute(2, 0, 1)
         opening = noise[..., -1:] + state.process["log_rate"][:, None]
-        conjugate = not any(factor.carried for factor in likelihood.factors)
+        conjugate = not any(factor.nonconjugate for factor in likelihood.factors)
         if conjugate:
-            opening += likelihood.log_alone(state, batch, [{}] * len(newborn)).T[..., None]
+            opening += likelihood.log_prior_predictive(state, batch, [{}] * len(newborn)).T[..., None]
         labels, sizes, discount = state.labels.clone(), state.sizes.clone(), state.process["discount"][:, None]
         for index, row in enumerate(range(batch.start, batch.stop)):
             own = labels[:, row : row + 1]
             sizes.scatter_(1, own, -1.0, reduce="add")
             # A row that was alone stays in its own slot, with the parameters that it had.
             vacant = own.where(sizes.gather(1, own) == 0, width + index)
-            alone = opening[index] if conjugate else opening[index] + self._log_alone(state, row, vacant)
-            if self.process.corrected:
+            alone = opening[index] if conjugate else opening[index] + self._log_prior_predictive(state, row, vacant)
+            if self.process.has_correction:
                 clusters = count_clusters(sizes)[:, None]
                 alone = alone + self.process.log_correction(clusters, clusters + 1, likelihood.rows)
             best, slot = (sizes - discount).clamp_min_(0).log_().add_(joining[index]).max(1, keepdim=True)
@@ -60,7 +62,9 @@ class PolyaUrn(UrnScheme):
             sizes.scatter_(1, own, 1.0, reduce="add")
         return likelihood.relabel(state, labels, rng)
 
-    def _log_alone(self, state: State, row: int, slot: Tensor) -> Tensor:
+    def _log_prior_predictive(self, state: State, row: int, slot: Tensor) -> Tensor:
         pairs = zip(self.likelihood.factors, state.parts, strict=True)
-        carried = [{name: take(part.clusters[name], slot) for name in factor.carried} for factor, part in pairs]
-        return self.likelihood.log_alone(state, slice(row, row + 1), carried)
+        nonconjugate = [
+            {name: take(part.clusters[name], slot) for name in factor.nonconjugate} for factor, part in pairs
+        ]
+        return self.likelihood.log_prior_predictive(state, slice(row, row + 1), nonconjugate)

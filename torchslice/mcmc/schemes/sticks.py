@@ -13,15 +13,15 @@ from torch.nn.functional import pad
 
 from torchslice.errors import InputError
 from torchslice.kernels.labels import IMPOSSIBLE
-from torchslice.mcmc.likelihood import Likelihood, Reweigh
+from torchslice.mcmc.likelihood import Likelihood, ScoreAdjustment
 from torchslice.mcmc.moves.label_moves import LABEL_MOVES, Shapes, Sticks
-from torchslice.mcmc.schemes.base import Scheme, Tick
+from torchslice.mcmc.schemes.base import Scheme, SweepSchedule
 from torchslice.mcmc.state import State
 from torchslice.numerics.groups import Tensors, pack_true, sum_by
 from torchslice.numerics.random import Rng
 from torchslice.processes.base import BetaSticks, Process
 
-_MOST_STICKS = 2**25
+_MAX_STICKS = 2**25
 """Over all chains."""
 
 
@@ -51,7 +51,7 @@ class StickScheme(Scheme):
         a, b = self.process.stick_shapes(values, self.likelihood.compute.arange(count).double() + 1)
         return a.expand(chains, count), b.expand(chains, count)
 
-    def enter(self, state: State, rng: Rng) -> State:
+    def init_state(self, state: State, rng: Rng) -> State:
         """The largest cluster takes the first stick."""
         order = state.sizes.argsort(dim=1, descending=True, stable=True)
         blank = pad(torch.zeros_like(state.sizes), (0, 1))
@@ -65,7 +65,7 @@ class StickScheme(Scheme):
         log_stick, log_rest = rng.log_beta(a + sticks.counts, b + sticks.beyond())
         return replace(sticks, log_stick=log_stick, log_rest=log_rest)
 
-    def update_partition(self, state: State, rng: Rng, tick: Tick) -> tuple[State, Tensors]:
+    def update_partition(self, state: State, rng: Rng, schedule: SweepSchedule) -> tuple[State, Tensors]:
         state = state.compacted()
         positions = state.marks["position"].where(state.sizes > 0, 0)
         count = max(int(positions.max()) + 1, 2)  # the label moves index a pair
@@ -106,13 +106,13 @@ class StickScheme(Scheme):
         return "Use sticks that decay faster, or a PitmanYor process with scheme 'anchored'."
 
     def check_sticks(self, chains: int, count: int) -> None:
-        if chains * count > _MOST_STICKS:
+        if chains * count > _MAX_STICKS:
             raise InputError(
                 f"Scheme {self.name!r} needs over {count // 2:,} sticks a chain here, more than memory "
                 f"allows. {self.advice}"
             )
 
-    def reassign_rows(self, state: State, rng: Rng, tick: Tick) -> tuple[State, Tensor]:
+    def sample_labels(self, state: State, rng: Rng, schedule: SweepSchedule) -> tuple[State, Tensor]:
         likelihood, sticks = self.likelihood, self.sticks(state)
         sticks, slices, reachable = self.draw_slices(state, sticks, rng)
         state = self.with_sticks(state, sticks)
@@ -124,8 +124,8 @@ class StickScheme(Scheme):
             live = torch.cat([live, likelihood.compute.arange(count) < vacant.sum(1, keepdim=True)], 1)
             state = state.extended(count, likelihood.draw_from_prior(state, count, rng), {"position": positions})
         log_weights = sticks.log_weights().gather(1, state.marks["position"]).where(live, IMPOSSIBLE)
-        reweigh = self.reweigh(state, log_weights, slices)
-        picks, _, fit = likelihood.draw_labels(state, log_weights, rng, reweigh, counted=state.sizes > 0)
+        adjust_scores = self.adjust_scores(state, log_weights, slices)
+        picks, _, fit = likelihood.draw_labels(state, log_weights, rng, adjust_scores, counted=state.sizes > 0)
         return likelihood.relabel(likelihood.collapse(state, imputing=True), picks, rng), fit
 
     @abstractmethod
@@ -133,7 +133,7 @@ class StickScheme(Scheme):
         """Enough sticks, each row's slice, and which sticks some row can reach."""
 
     @abstractmethod
-    def reweigh(self, state: State, log_weights: Tensor, slices: Tensor) -> Reweigh:
+    def adjust_scores(self, state: State, log_weights: Tensor, slices: Tensor) -> ScoreAdjustment:
         """From the mixture's scores to those given the slices."""
 
     def predictive_weights(self, state: State, rng: Rng) -> tuple[Tensor, Tensor]:

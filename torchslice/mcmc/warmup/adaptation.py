@@ -4,12 +4,12 @@ from dataclasses import replace
 from typing import Any
 
 from torchslice.mcmc.schemes.anchored import Anchored
-from torchslice.mcmc.schemes.base import Info, Scheme, Tick, UrnScheme
+from torchslice.mcmc.schemes.base import Info, PartitionScheme, Scheme, SweepSchedule
 from torchslice.mcmc.state import State
 from torchslice.mcmc.warmup.search import Search
 from torchslice.numerics.random import Rng
 from torchslice.options import Options
-from torchslice.processes.base import Urn
+from torchslice.processes.base import GibbsTypePrior
 from torchslice.processes.dirichlet import DirichletProcess
 
 _SEARCH_SHARE = 0.8
@@ -37,7 +37,7 @@ class Warmup:
         if self.search:
             state, info = self._search(self.search, scheme, state, rng, sweep)
         else:
-            state, info = scheme.sweep(state, rng, Tick(sweep, self.split_merge))
+            state, info = scheme.sweep(state, rng, SweepSchedule(sweep, self.split_merge))
             if "split" in info.moves:
                 self.counts = self.counts + (info.moves["split"] + info.moves["merge"]).sum(1)
         self.remaining -= 1
@@ -49,18 +49,18 @@ class Warmup:
 
     def _search(self, search: Search, scheme: Scheme, state: State, rng: Rng, sweep: int) -> tuple[State, Info]:
         """Whatever the scheme, the search runs between anchored sweeps, and hands over its labels."""
-        process = scheme.process if isinstance(scheme.process, Urn) else DirichletProcess(alpha=1.0)
+        process = scheme.process if isinstance(scheme.process, GibbsTypePrior) else DirichletProcess(alpha=1.0)
         anchored = Anchored(scheme.likelihood, process)
-        if not search.done and not isinstance(scheme, UrnScheme):
-            state = anchored.enter(replace(state, marks={}), rng)
+        if not search.done and not isinstance(scheme, PartitionScheme):
+            state = anchored.init_state(replace(state, marks={}), rng)
         search = replace(search)  # a sweep that fails leaves the search as it was
         state = search.before_sweep(scheme.likelihood, state, rng)
         # Births come in thousands while the clusters fit badly.
-        state, info = anchored.sweep(state, rng, Tick(sweep, _RATES[0], births=search.stage != "tidy"))
+        state, info = anchored.sweep(state, rng, SweepSchedule(sweep, _RATES[0], births=search.stage != "tidy"))
         search.after_sweep(info.trace["log_likelihood"])
         self.search = None if search.finished else search
-        if search.finished and not isinstance(scheme, UrnScheme):
-            state = scheme.enter(state, rng)
+        if search.finished and not isinstance(scheme, PartitionScheme):
+            state = scheme.init_state(state, rng)
         return state, info
 
     def as_plain(self) -> dict[str, Any]:

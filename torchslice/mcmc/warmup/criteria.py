@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
-from torchslice.factor import Part
+from torchslice.factor import FactorState
 from torchslice.mcmc.likelihood import Likelihood
 from torchslice.mcmc.state import State
 from torchslice.numerics.groups import sum_by
@@ -17,7 +17,7 @@ def is_large(state: State) -> Tensor:
     return state.sizes > 0.1 * state.labels.shape[1] / count_clusters(state.sizes)[:, None]
 
 
-def working_parameters(likelihood: Likelihood, parts: Sequence[Part]) -> Tensor:
+def working_parameters(likelihood: Likelihood, parts: Sequence[FactorState]) -> Tensor:
     """`[chains, clusters]`: the parameters that a cluster pays for, which under selection are few.
 
     Halving a cluster's statistics makes two clusters that fit no better, and shows the cost of one.

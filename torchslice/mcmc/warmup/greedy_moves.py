@@ -10,45 +10,53 @@ from torch import Tensor
 
 from torchslice.kernels.labels import IMPOSSIBLE, draw_rows
 from torchslice.mcmc.likelihood import Likelihood
-from torchslice.mcmc.moves.split_proposal import Division, Union, join_gains, launch, log_division
+from torchslice.mcmc.moves.split_proposal import (
+    PooledRows,
+    SplitProposal,
+    launch,
+    log_allocation_probability,
+    log_merge_gains,
+)
 from torchslice.mcmc.state import State
 from torchslice.mcmc.warmup.criteria import working_parameters
 from torchslice.numerics.groups import sum_by
 from torchslice.numerics.random import Rng
 from torchslice.processes.base import log_size_terms
 
-_MOST_A_PASS = 64
+_MAX_CLUSTERS_PER_PASS = 64
 _ROUNDS = (8, 4)
 _EFFORT = 4
 _CLEAR = 3.0
 """Log odds that leave no doubt."""
 
 
-def _unbiased(likelihood: Likelihood, state: State) -> State:
+def _with_neutral_hyperparameters(likelihood: Likelihood, state: State) -> State:
     pairs = zip(likelihood.factors, state.parts, strict=True)
-    return replace(state, parts=tuple(replace(part, shared=factor.unbiased(part.shared)) for factor, part in pairs))
+    return replace(
+        state, parts=tuple(replace(part, shared=factor.neutral_hyperparameters(part.shared)) for factor, part in pairs)
+    )
 
 
-def evidence(likelihood: Likelihood, division: Division, logits: Tensor) -> Tensor:
+def evidence(likelihood: Likelihood, proposal: SplitProposal, logits: Tensor) -> Tensor:
     """Roughly, the log posterior odds of two clusters against one, summed over all divisions.
 
     The posterior of one division understates it twice where the clusters overlap: many divisions
     are as good (the term log q), and the labels pin down the parameters more than the data do. With
     a share ρ of the information missing, each parameter's posterior is wider by 1/√(1-ρ).
     """
-    chances, valid = logits.sigmoid(), division.union.valid
-    first, second, union = division.sizes.unbind(1)
+    chances, valid = logits.sigmoid(), proposal.union.valid
+    first, second, union = proposal.sizes.unbind(1)
     missing = (chances * (1 - chances)).where(valid, 0.0).sum(1) * union / (first * second)
-    widening = -0.5 * working_parameters(likelihood, division.parts)[:, 2] * (1 - missing.clamp_max(0.9)).log()
+    widening = -0.5 * working_parameters(likelihood, proposal.parts)[:, 2] * (1 - missing.clamp_max(0.9)).log()
     # A launch that fitted only some rows is surprised by the rest, which its own entropy does not count.
     entropy = (torch.special.entr(chances) + torch.special.entr(1 - chances)).where(valid, 0.0).sum(1)
-    return division.log_gain + entropy.minimum(-log_division(logits, division.side)) + widening
+    return proposal.log_gain + entropy.minimum(-log_allocation_probability(logits, proposal.side)) + widening
 
 
 def _by_size(state: State, descending: bool) -> list[Tensor]:
     """Slots `[chains]`, from the largest cluster of each chain or from the smallest."""
     keys = state.sizes if descending else -state.sizes.where(state.sizes > 0, torch.inf)
-    return list(keys.argsort(dim=1, descending=True, stable=True)[:, :_MOST_A_PASS].unbind(1))
+    return list(keys.argsort(dim=1, descending=True, stable=True)[:, :_MAX_CLUSTERS_PER_PASS].unbind(1))
 
 
 def split_clusters(
@@ -56,24 +64,24 @@ def split_clusters(
 ) -> tuple[State, Tensor]:
     """Divide each cluster that is better as two, or else the `forced` `[chains]` largest. Counts the changes."""
     changes = torch.zeros_like(state.sizes[:, 0])
-    state, slots = _unbiased(likelihood, state), _by_size(state, True)
+    state, slots = _with_neutral_hyperparameters(likelihood, state), _by_size(state, True)
     for rank, slot in enumerate(slots if forced is None else slots[: int(forced.max())]):
-        union = Union.of(state, slot, slot, rng)
+        union = PooledRows.of(state, slot, slot, rng)
         if union.rows.shape[1] < 4:
             break
         logits = launch(likelihood, state, union, rng, *_ROUNDS, effort=_EFFORT)
         side = union.sides(rng.uniform(*logits.shape) >= logits.sigmoid())
-        division = Division.weigh(likelihood, state, union, side, rng)
-        wanted = evidence(likelihood, division, logits) > _CLEAR if forced is None else rank < forced
-        accepted = wanted & union.valid[:, 3] & division.log_gain.isfinite()
+        proposal = SplitProposal.evaluate(likelihood, state, union, side, rng)
+        wanted = evidence(likelihood, proposal, logits) > _CLEAR if forced is None else rank < forced
+        accepted = wanted & union.valid[:, 3] & proposal.log_gain.isfinite()
         if bool(accepted.any()):
-            state, changes = division.apply(state, accepted), changes + accepted
+            state, changes = proposal.apply(state, accepted), changes + accepted
     return state.compacted(), changes
 
 
 def merge_clusters(likelihood: Likelihood, state: State, rng: Rng) -> tuple[State, Tensor]:
     """Join each cluster to its nearest, where the two are better as one. Counts the changes."""
-    state, changes = _unbiased(likelihood, state), torch.zeros_like(state.sizes[:, 0])
+    state, changes = _with_neutral_hyperparameters(likelihood, state), torch.zeros_like(state.sizes[:, 0])
     for slot in _by_size(state, False):
         others = (state.sizes > 0).scatter_(1, slot[:, None], False)
         own, discount = state.sizes.gather(1, slot[:, None]), state.process["discount"][:, None]
@@ -82,18 +90,18 @@ def merge_clusters(likelihood: Likelihood, state: State, rng: Rng) -> tuple[Stat
             - log_size_terms(state.sizes, discount)
             - log_size_terms(own, discount)
         )
-        gain = (join_gains(likelihood, state, slot) + prior).where(others, IMPOSSIBLE)
+        gain = (log_merge_gains(likelihood, state, slot) + prior).where(others, IMPOSSIBLE)
         best, partner = gain.max(1)
         # Summing over the divisions only ever helps the pair, so without a gain here it stays.
         possible = (best > 0) & (own[:, 0] > 0)
         if not bool(possible.any()):
             continue
-        union = Union.of(state, slot, partner.where(possible, slot), rng)
+        union = PooledRows.of(state, slot, partner.where(possible, slot), rng)
         second = union.is_second(state)
         logits = launch(likelihood, state, union, rng, 0, 1, start=second, effort=_EFFORT)
-        division = Division.weigh(likelihood, state, union, union.sides(second), rng)
-        accepted = possible & (evidence(likelihood, division, logits) < 0)
-        state, changes = division.apply(state, accepted).map_slots(lambda value: value[:, :-1]), changes + accepted
+        proposal = SplitProposal.evaluate(likelihood, state, union, union.sides(second), rng)
+        accepted = possible & (evidence(likelihood, proposal, logits) < 0)
+        state, changes = proposal.apply(state, accepted).map_slots(lambda value: value[:, :-1]), changes + accepted
     return state.compacted(), changes
 
 

@@ -5,17 +5,17 @@ from torch import Tensor
 
 from torchslice.numerics.device import Compute
 
-_MOST_PAIRS = 2**23
+_MAX_PAIRS = 2**23
 
 
-class Shear:
+class Centering:
     def __init__(self, effects: Tensor, pivot: Tensor, compute: Compute) -> None:
         """`effects` is `[effects, rows]`."""
         self.pivot, self.effects, self.compute = pivot, effects - pivot[:, None], compute
         count, rows = effects.shape
         self.pairs: Tensor | None = None
         """Each row's products of two effects, where they take little memory."""
-        if count * (count + 1) // 2 * rows <= _MOST_PAIRS:
+        if count * (count + 1) // 2 * rows <= _MAX_PAIRS:
             first, second = torch.triu_indices(count, count, device=compute.device)
             self.pairs = self.effects[first] * self.effects[second]
             self.places = first.new_empty(count, count)

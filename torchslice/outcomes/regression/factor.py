@@ -6,14 +6,25 @@ import torch
 from torch import Tensor
 
 from torchslice.data.table import Table
-from torchslice.factor import MOST_DIVISOR, Divider, Divisor, Factor, Part, Schema, Scorer, Sets, Update, tried
+from torchslice.factor import (
+    MAX_LOG_INVERSE,
+    Factor,
+    FactorState,
+    FactorUpdate,
+    InverseLikelihood,
+    LaunchScorer,
+    Schema,
+    Scorer,
+    SplitSets,
+    acceptance_counts,
+)
 from torchslice.numerics.device import Compute
 from torchslice.numerics.groups import Members, Tensors, select, take
 from torchslice.numerics.random import Rng
 from torchslice.outcomes.bernoulli import Bernoulli
 from torchslice.outcomes.family import Family
 from torchslice.outcomes.regression import updates
-from torchslice.outcomes.regression.centering import Shear
+from torchslice.outcomes.regression.centering import Centering
 from torchslice.outcomes.regression.likelihood import Regression
 
 _LAPLACE_STEPS = 4
@@ -22,7 +33,7 @@ _LAPLACE_STEPS = 4
 class OutcomeFactor(Factor):
     name = "the outcome"
     width = 0
-    carried = ("theta",)
+    nonconjugate = ("theta",)
 
     def __init__(self, family: Family, schema: Schema, table: Table, compute: Compute) -> None:
         super().__init__(compute, table.rows)
@@ -32,18 +43,20 @@ class OutcomeFactor(Factor):
             for level in (schema["levels"] if "predictors" in schema else schema.get("levels", [None])[-1:])
         ]
         self.free_parameters = self.model.predictors
-        self.log_jacobian, self.silent = self.model.log_jacobian, not bool(self.model.present.any())
+        self.log_jacobian, self.all_missing = self.model.log_jacobian, not bool(self.model.present.any())
 
-    def _point(self, theta: Tensor, shared: Tensors, labels: Tensor) -> updates.Point:
+    def _point(self, theta: Tensor, shared: Tensors, labels: Tensor) -> updates.OutcomeState:
         rows = self.model.rows(shared)
         eta = rows.predictor(theta, labels)
-        return updates.Point(theta, shared, eta, rows.terms(eta))
+        return updates.OutcomeState(theta, shared, eta, rows.terms(eta))
 
-    def _climb(self, theta: Tensor, shared: Tensors, labels: Tensor, shear: Shear, rounds: int) -> updates.Point:
+    def _newton_ascent(
+        self, theta: Tensor, shared: Tensors, labels: Tensor, centering: Centering, rounds: int
+    ) -> updates.OutcomeState:
         """Newton steps towards the mode, each kept only where the priors allow it."""
         model, point = self.model, self._point(theta, shared, labels)
 
-        def allowed(moved: updates.Point) -> updates.Point:
+        def allowed(moved: updates.OutcomeState) -> updates.OutcomeState:
             total = moved.terms.sum((1, 2)) + model.theta_prior.log_prob(moved.theta).sum(1)
             if model.beta_prior:
                 total += model.beta_prior.log_prob(moved.shared["beta"]).sum(1)
@@ -57,14 +70,16 @@ class OutcomeFactor(Factor):
                 theta = select(model.theta_prior.log_prob(theta).isfinite(), theta, point.theta)
                 point = allowed(self._point(theta, point.shared, labels))
             if model.beta_prior and not model.beta_prior.fixed:
-                beta = torch.lerp(point.shared["beta"].flatten(1), updates.beta_newton(model, point, shear).centre, 0.5)
-                point = allowed(updates.move_beta(model, point, beta, shear))
+                beta = torch.lerp(
+                    point.shared["beta"].flatten(1), updates.beta_newton(model, point, centering).centre, 0.5
+                )
+                point = allowed(updates.move_beta(model, point, beta, centering))
             if model.dispersion_prior:
                 point = allowed(updates.move_dispersion(model, point, updates.dispersion_newton(model, point).centre))
         return point
 
     @cached_property
-    def _pooled(self) -> updates.Point:
+    def _pooled(self) -> updates.OutcomeState:
         """The fit with one cluster. It depends on the data alone, so proposals may start from it."""
         model, effects = self.model, len(self.model.effects)
         beta = model.beta_prior.centre if model.beta_prior else self.compute.zeros(0)
@@ -72,11 +87,11 @@ class OutcomeFactor(Factor):
         if model.first_dispersion is not None:
             shared["log_dispersion"] = model.first_dispersion
         labels = torch.zeros(1, self.rows, dtype=torch.int64, device=self.compute.device)
-        unsheared = Shear(model.effects, self.compute.zeros(effects), self.compute)
-        return self._climb(model.theta_prior.centre[None, None], shared, labels, unsheared, 20)
+        uncentered = Centering(model.effects, self.compute.zeros(effects), self.compute)
+        return self._newton_ascent(model.theta_prior.centre[None, None], shared, labels, uncentered, 20)
 
     @cached_property
-    def _shear(self) -> Shear:
+    def _centering(self) -> Centering:
         """About the effects' mean weighted by information, where β is uncorrelated with θ."""
         model = self.model
         weights = self._pooled.terms[0, 1 + model.predictors :: model.predictors + 1].mean(0)
@@ -85,44 +100,46 @@ class OutcomeFactor(Factor):
             # A tight prior on θ resists the shear, and so shortens it.
             resistance = 10 * model.theta_prior.derivatives(self._pooled.theta)[1].mean()
             pivot = (model.effects @ weights / (weights.sum() + resistance)).nan_to_num(0.0, 0.0, 0.0)
-        return Shear(model.effects, pivot, self.compute)
+        return Centering(model.effects, pivot, self.compute)
 
     def start(self, chains: int, rng: Rng) -> Tensors:
         return {name: value.expand(chains, *value.shape[1:]).clone() for name, value in self._pooled.shared.items()}
 
-    def settle(self, part: Part, labels: Tensor, sizes: Tensor, rng: Rng) -> Part:
-        point = self._climb(self._pooled.theta.expand(*sizes.shape, -1), part.shared, labels, self._shear, 5)
-        return Part(part.statistics, {"theta": point.theta}, point.shared)
+    def init_at_mode(self, part: FactorState, labels: Tensor, sizes: Tensor, rng: Rng) -> FactorState:
+        point = self._newton_ascent(
+            self._pooled.theta.expand(*sizes.shape, -1), part.shared, labels, self._centering, 5
+        )
+        return FactorState(part.statistics, {"theta": point.theta}, point.shared)
 
-    def tally(self, members: Members, shared: Tensors) -> Tensor:
+    def sufficient_statistics(self, members: Members, shared: Tensors) -> Tensor:
         return self.compute.zeros(members.count, 0)
 
     def log_marginal(self, statistics: Tensor, shared: Tensors) -> Tensor:
-        """Without statistics nothing is known of a cluster; `update` and `weigh` see its rows."""
+        """Without statistics nothing is known of a cluster; `update` and `log_importance_weight` see its rows."""
         return statistics.sum(-1)
 
-    def draw(self, part: Part, rng: Rng) -> Tensors:
+    def draw(self, part: FactorState, rng: Rng) -> Tensors:
         return part.clusters
 
-    def draw_alone(self, rows: Tensor, carried: Tensors, shared: Tensors, rng: Rng) -> Tensors:
-        return carried
+    def sample_singleton(self, rows: Tensor, nonconjugate: Tensors, shared: Tensors, rng: Rng) -> Tensors:
+        return nonconjugate
 
-    def draw_carried(self, chains: int, count: int, rng: Rng) -> Tensors:
+    def sample_nonconjugate_prior(self, chains: int, count: int, rng: Rng) -> Tensors:
         return {"theta": self.model.theta_prior.draw(chains, count, rng, self.compute.dtype)}
 
-    def update(self, part: Part, labels: Tensor, sizes: Tensor, rng: Rng) -> Update:
+    def update(self, part: FactorState, labels: Tensor, sizes: Tensor, rng: Rng) -> FactorUpdate:
         model, occupied, moves = self.model, sizes > 0, {}
         point = self._point(part.clusters["theta"], part.shared, labels)
         if model.beta_prior and not model.beta_prior.fixed:
-            point, accepted = updates.update_beta(model, point, occupied, self._shear, rng)
-            moves["beta"] = tried(accepted)
+            point, accepted = updates.update_beta(model, point, occupied, self._centering, rng)
+            moves["beta"] = acceptance_counts(accepted)
         if model.dispersion_prior:
             point, accepted = updates.update_dispersion(model, point, occupied, rng)
-            moves[str(model.family._dispersion)] = tried(accepted)
+            moves[str(model.family._dispersion)] = acceptance_counts(accepted)
         theta, accepted, marginal = updates.update_theta(model, point, labels, rng)
         if not model.theta_prior.fixed:
-            moves["theta"] = tried(accepted, occupied).sum(-1)
-        return Update(Part(part.statistics, {"theta": theta}, point.shared), marginal, moves)
+            moves["theta"] = acceptance_counts(accepted, occupied).sum(-1)
+        return FactorUpdate(FactorState(part.statistics, {"theta": theta}, point.shared), marginal, moves)
 
     def scorer(self, clusters: Tensors, shared: Tensors) -> Scorer:
         theta = clusters["theta"].to(self.model.dtype)[..., None]
@@ -135,22 +152,22 @@ class OutcomeFactor(Factor):
 
         return add
 
-    def divisor(self, clusters: Tensors, shared: Tensors) -> Divisor | None:
+    def inverse_likelihood(self, clusters: Tensors, shared: Tensors) -> InverseLikelihood | None:
         """1/p(y) = 1 + e^(∓θ) e^(∓βᵀw) is a product of rank three. One host sync checks its range."""
         if type(self.model.family) is not Bernoulli:  # a subclass may have another link
             return None
         theta, outcomes = clusters["theta"], self.model.rows(shared)
-        if not bool(theta.abs().max() + outcomes.offset.abs().max() < MOST_DIVISOR):
+        if not bool(theta.abs().max() + outcomes.offset.abs().max() < MAX_LOG_INVERSE):
             return None
         of_cluster = (theta * self._exponents[0]).exp_().to(self.model.dtype)
         of_row = (outcomes.offset * outcomes.fields["against"]).exp_() * self._exponents[1]
         of_row[:, 0] = 1
 
-        def divisor(rows: slice) -> Tensor:
+        def inverse_likelihood(rows: slice) -> Tensor:
             out = self.compute.buffer("divisor", *theta.shape[:2], rows.stop - rows.start)
             return torch.bmm(of_cluster, of_row[..., rows], out=out)
 
-        return divisor
+        return inverse_likelihood
 
     @cached_property
     def _exponents(self) -> tuple[Tensor, Tensor]:
@@ -158,19 +175,19 @@ class OutcomeFactor(Factor):
         signs = self.compute.arange(3).add_(1).remainder_(3).sub_(1).double()
         return signs, ((1 - 2 * self.model.raw["y"]) == signs[:, None]).to(self.model.dtype)
 
-    def log_alone(self, rows: slice, carried: Tensors, shared: Tensors) -> Tensor:
+    def log_prior_predictive(self, rows: slice, nonconjugate: Tensors, shared: Tensors) -> Tensor:
         outcomes = self.model.rows(shared, rows)
-        eta = carried["theta"].mT.to(self.model.dtype) + outcomes.offset
+        eta = nonconjugate["theta"].mT.to(self.model.dtype) + outcomes.offset
         return outcomes.log_likelihood(eta)[:, 0].to(self.compute.dtype)
 
-    def divider(self, rows: Tensor, fitted: int, shared: Tensors, rng: Rng) -> Divider:
+    def launch_scorer(self, rows: Tensor, fitted: int, shared: Tensors, rng: Rng) -> LaunchScorer:
         model = self.model
         outcomes = model.rows(shared).gather(rows).stacked()
         sample, theta = outcomes[:fitted], self._pooled.theta.expand(len(rows), 2, -1)
 
         def contrast(weights: Tensor, count: int, coarse: bool) -> Tensor:
             nonlocal theta
-            if model.theta_prior.fixed or (coarse and model.family._faint):
+            if model.theta_prior.fixed or (coarse and model.family._float32_safe):
                 return weights.new_zeros(1, 1)
             terms = sample.terms(theta.to(model.dtype)[..., None] + sample.offset)
             theta = updates.theta_newton(model, theta, (terms * weights[:, :, None]).sum(-1)).centre
@@ -180,7 +197,7 @@ class OutcomeFactor(Factor):
 
         return contrast
 
-    def weigh(self, sets: Sets, part: Part, rng: Rng) -> tuple[Tensor, Tensors]:
+    def log_importance_weight(self, sets: SplitSets, part: FactorState, rng: Rng) -> tuple[Tensor, Tensors]:
         """Every row is counted twice, in its part and in the union. A fourth slot takes the padding."""
         model, padding = self.model, sets.side == 2
         labels = torch.cat([sets.side + padding, padding + 2], 1)
@@ -198,7 +215,7 @@ class OutcomeFactor(Factor):
     def _median_row(self) -> Tensors:
         return {name: value.double().median() for name, value in self.model.fields.items()}
 
-    def join_gain(self, part: Part, sizes: Tensor, slot: Tensor) -> Tensor:
+    def log_merge_gain(self, part: FactorState, sizes: Tensor, slot: Tensor) -> Tensor:
         """A normal approximation, with the information of a cluster of median rows."""
         family, theta, fields = self.model.family, part.clusters["theta"], self._median_row
         if family._dispersion:

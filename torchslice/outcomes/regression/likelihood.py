@@ -80,7 +80,7 @@ class Regression:
 
     def __init__(self, family: Family, schema: Schema, table: Table, compute: Compute) -> None:
         self.family, self.schema, self.compute = family, schema, compute
-        self.dtype = compute.dtype if family._faint else torch.float64
+        self.dtype = compute.dtype if family._float32_safe else torch.float64
         self.predictors = len(schema.get("predictors", [None]))
         self.centre, self.unit = schema.get("centre", 0.0), schema.get("unit", 1.0)
         self.effects = encode_effects(schema["effects"], table).detach().to(compute.device)

@@ -8,12 +8,12 @@ from torch import Tensor
 from torchslice.numerics.groups import Tensors, select, sum_by
 from torchslice.numerics.newton import Newton
 from torchslice.numerics.random import Rng
-from torchslice.outcomes.regression.centering import Shear
+from torchslice.outcomes.regression.centering import Centering
 from torchslice.outcomes.regression.likelihood import Regression, Rows
 
 
 @dataclass(frozen=True)
-class Point:
+class OutcomeState:
     """The outcome's parameters, with each row's η and `terms` there."""
 
     theta: Tensor
@@ -21,11 +21,11 @@ class Point:
     eta: Tensor
     terms: Tensor
 
-    def keep(self, accepted: Tensor, other: "Point") -> "Point":
+    def keep(self, accepted: Tensor, other: "Point") -> "OutcomeState":
         """`other` in the chains that accepted it."""
         shared = {name: select(accepted, other.shared[name], value) for name, value in self.shared.items()}
         where = accepted[:, None, None]
-        return Point(
+        return OutcomeState(
             other.theta.where(where, self.theta),
             shared,
             other.eta.where(where, self.eta),
@@ -49,7 +49,7 @@ def fit_theta(model: Regression, rows: Rows, labels: Tensor, theta: Tensor, step
     return newton
 
 
-def update_theta(model: Regression, point: Point, labels: Tensor, rng: Rng) -> tuple[Tensor, Tensor, Tensor]:
+def update_theta(model: Regression, point: OutcomeState, labels: Tensor, rng: Rng) -> tuple[Tensor, Tensor, Tensor]:
     """θ of all clusters at once, which were accepted, and each one's Laplace log marginal."""
     theta, count, prior = point.theta, point.theta.shape[1], model.theta_prior
     sums = sum_by(point.terms, labels[:, None], count).mT
@@ -74,41 +74,43 @@ def update_theta(model: Regression, point: Point, labels: Tensor, rng: Rng) -> t
     return select(accepted, both[:, 0], theta), accepted, torch.where(marginal.isfinite(), marginal, here)
 
 
-def beta_newton(model: Regression, point: Point, shear: Shear) -> Newton:
+def beta_newton(model: Regression, point: OutcomeState, centering: Centering) -> Newton:
     assert model.beta_prior is not None
     beta, size = point.shared["beta"], model.predictors
     _, gradient, curvature = point.terms.tensor_split([1, 1 + size], 1)
     slope, weight = model.beta_prior.derivatives(beta)
-    hessian = shear.moments(curvature).unflatten(1, (size, size)).transpose(2, 3)
+    hessian = centering.moments(curvature).unflatten(1, (size, size)).transpose(2, 3)
     hessian = hessian.reshape(len(beta), beta[0].numel(), -1) + weight.flatten(1).diag_embed()
-    return Newton.at(beta.flatten(1), (gradient @ shear.effects.T + slope).flatten(1), hessian.flatten(1))
+    return Newton.at(beta.flatten(1), (gradient @ centering.effects.T + slope).flatten(1), hessian.flatten(1))
 
 
-def move_beta(model: Regression, point: Point, beta: Tensor, shear: Shear) -> Point:
+def move_beta(model: Regression, point: OutcomeState, beta: Tensor, centering: Centering) -> OutcomeState:
     """β changed, and every θ with it so that η stays the same at the pivot."""
     change = beta.view_as(point.shared["beta"]) - point.shared["beta"]
     shared = point.shared | {"beta": beta.view_as(change)}
-    eta = point.eta + (change @ shear.effects).to(model.dtype)
-    return Point(
-        point.theta - (change @ shear.pivot)[:, None], shared, eta, model.rows(shared, offset=False).terms(eta)
+    eta = point.eta + (change @ centering.effects).to(model.dtype)
+    return OutcomeState(
+        point.theta - (change @ centering.pivot)[:, None], shared, eta, model.rows(shared, offset=False).terms(eta)
     )
 
 
-def update_beta(model: Regression, point: Point, occupied: Tensor, shear: Shear, rng: Rng) -> tuple[Point, Tensor]:
+def update_beta(
+    model: Regression, point: OutcomeState, occupied: Tensor, centering: Centering, rng: Rng
+) -> tuple[OutcomeState, Tensor]:
     """One step in three is short, for posteriors that are far from Gaussian in many directions."""
     assert model.beta_prior is not None
     reach = rng.uniform(len(occupied), 1).mul_(15).sub_(5).clamp_max_(0).exp_()
-    forward = beta_newton(model, point, shear).shortened(point.shared["beta"].flatten(1), reach)
+    forward = beta_newton(model, point, centering).shortened(point.shared["beta"].flatten(1), reach)
     beta = forward.draw(rng)
-    proposed = move_beta(model, point, beta, shear)
-    backward = beta_newton(model, proposed, shear).shortened(beta, reach)
+    proposed = move_beta(model, point, beta, centering)
+    backward = beta_newton(model, proposed, centering).shortened(beta, reach)
     betas = model.beta_prior.log_prob(torch.stack([proposed.shared["beta"], point.shared["beta"]])).sum(-1)
     ratio = _gain(model, point, proposed, occupied) + betas[0] - betas[1]
     accepted = rng.accept(ratio + backward.log_prob(point.shared["beta"].flatten(1)) - forward.log_prob(beta))
     return point.keep(accepted, proposed), accepted
 
 
-def _gain(model: Regression, point: Point, proposed: Point, occupied: Tensor) -> Tensor:
+def _gain(model: Regression, point: OutcomeState, proposed: OutcomeState, occupied: Tensor) -> Tensor:
     """The change in the log likelihood and the log prior of the occupied clusters' θ."""
     priors = model.theta_prior.log_prob(torch.stack([proposed.theta, point.theta]))
     return (proposed.terms[:, 0] - point.terms[:, 0]).sum(1) + torch.where(occupied, priors[0] - priors[1], 0.0).sum(1)
@@ -124,7 +126,7 @@ def _drift(model: Regression, start: Tensor, end: Tensor) -> Tensor:
     )
 
 
-def dispersion_newton(model: Regression, point: Point) -> Newton:
+def dispersion_newton(model: Regression, point: OutcomeState) -> Newton:
     """By finite differences in the log dispersion, along the family's drift."""
     step, value = 1e-3, point.shared["log_dispersion"][:, None]
     values = value + step * (model.compute.arange(3) - 1)
@@ -137,13 +139,15 @@ def dispersion_newton(model: Regression, point: Point) -> Newton:
     return Newton.at(value, gradient, curvature, lambda change: change.clamp(-0.5, 0.5))
 
 
-def move_dispersion(model: Regression, point: Point, value: Tensor) -> Point:
+def move_dispersion(model: Regression, point: OutcomeState, value: Tensor) -> OutcomeState:
     shift = _drift(model, point.shared["log_dispersion"], value[:, 0])[:, None, None]
     shared, eta = point.shared | {"log_dispersion": value[:, 0]}, point.eta + shift
-    return Point(point.theta + shift, shared, eta, model.rows(shared, offset=False).terms(eta))
+    return OutcomeState(point.theta + shift, shared, eta, model.rows(shared, offset=False).terms(eta))
 
 
-def update_dispersion(model: Regression, point: Point, occupied: Tensor, rng: Rng) -> tuple[Point, Tensor]:
+def update_dispersion(
+    model: Regression, point: OutcomeState, occupied: Tensor, rng: Rng
+) -> tuple[OutcomeState, Tensor]:
     forward, current = dispersion_newton(model, point), point.shared["log_dispersion"][:, None]
     value = forward.draw(rng)
     proposed = move_dispersion(model, point, value)
