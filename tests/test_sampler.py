@@ -11,6 +11,7 @@ from hypothesis import strategies as st
 
 import torchslice as ts
 from tests.studies import QUICK, assert_same_draws, same_partition, study, study_model
+from torchslice.mcmc.statistics import matches_table
 
 X = torch.randn(90, 3, generator=torch.Generator().manual_seed(0)) + 8 * (torch.arange(90) % 3)[:, None]
 GAUSSIAN = ts.Model(ts.Gaussian("x"))
@@ -161,4 +162,4 @@ def test_any_small_table_keeps_the_invariants(rows, seed, scheme, holes, diagona
         assert torch.equal(torch.nn.functional.one_hot(state.labels).sum(1), state.sizes)
         assert torch.equal(state.labels.amax(1) + 1, info["clusters"].long())
         with sampler._engine.working():
-            assert sampler._engine.likelihood.agrees_with(sampler._engine.state)
+            assert matches_table(sampler._engine.likelihood, sampler._engine.state)

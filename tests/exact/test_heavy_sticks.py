@@ -89,7 +89,8 @@ def test_the_label_step(monkeypatch, process, sigma, rate, scheme):
         Rng, "log_uniform", lambda rng, *shape: next(given, None) if shape == uniform.shape else fresh(rng, *shape)
     )
     with engine.working():
-        after, _ = engine.scheme.sample_labels(before, engine.rng, SweepSchedule(0, 0))
+        after, drawn = engine.scheme.sample_labels(before, engine.rng, SweepSchedule(0, 0))
+        after = replace(after, labels=drawn.labels)
         # A draw that leaves the first sticks is refused, as in any Metropolis step on a subset.
         inside = after.marks["position"].gather(1, after.labels).amax(1, keepdim=True) < STICKS
         changes = (summaries(after) - summaries(before)) * inside
@@ -102,7 +103,8 @@ def test_the_stick_step(process, sigma, rate, scheme):
     sticks, labels, _, mass = exact_draws(sigma, rate)
     engine, before = placed(process, scheme, sticks, labels, mass)
     with engine.working():
-        after, _ = engine.scheme.update_partition(before, engine.rng, SweepSchedule(0, 0))
+        after = engine.scheme.sample_process_parameters(before, engine.rng)
+        after, _ = engine.scheme.move_clusters(after, engine.rng, SweepSchedule(0, 0))
         changes = summaries(after) - summaries(before)
     assert changes[:, -2].abs().mean() > 0.02
     assert errors(changes if rate else changes[:, :-1], 0.0, least=1e-9).max() < LIMIT

@@ -13,10 +13,12 @@ from torchslice.errors import InputError
 from torchslice.factor import Schema
 from torchslice.mcmc.likelihood import Likelihood
 from torchslice.mcmc.problem import Problem
-from torchslice.mcmc.schemes.base import Info, SweepSchedule
+from torchslice.mcmc.schemes.base import SweepSchedule
 from torchslice.mcmc.schemes.choice import build_scheme
-from torchslice.mcmc.starts import random_labels
+from torchslice.mcmc.starts import initial_state, random_labels, state_for_new_values
 from torchslice.mcmc.state import State
+from torchslice.mcmc.statistics import matches_table
+from torchslice.mcmc.sweep import Info, sweep
 from torchslice.mcmc.warmup.adaptation import Warmup
 from torchslice.model.model import bind
 from torchslice.numerics.device import Compute, full_precision, resolve_device, resolve_dtype
@@ -55,14 +57,14 @@ class Engine:
 
     def _start(self) -> State:
         problem, mine = self.problem, slice(self.chains.start, self.chains.stop)
-        self.likelihood.check_rows(len(self.chains))
+        self.likelihood.memory.check_rows(len(self.chains))
         if problem.labels is None:
             labels = random_labels(problem.clusters[mine], problem.table.rows, self.rng)
         else:
             labels = torch.tensor(problem.labels[mine], device=self.compute.device)
         width = int(labels.max()) + 1
-        self.likelihood.check_slots(len(labels), width, "Lower initial_clusters, or run fewer chains.")
-        state = self.likelihood.update(self.likelihood.start(labels, width, self.rng), self.rng)[0]
+        self.likelihood.memory.check_slots(len(labels), width, "Lower initial_clusters, or run fewer chains.")
+        state = initial_state(self.likelihood, labels, width, self.rng)
         return self.scheme.init_state(state, self.rng)
 
     def sweep(self) -> Info:
@@ -81,8 +83,8 @@ class Engine:
         if self.warmup.remaining:
             self.state, info = self.warmup.sweep(self.scheme, self.state, self.rng, self.sweeps)
         else:
-            self.state, info = self.scheme.sweep(
-                self.state, self.rng, SweepSchedule(self.sweeps, self.warmup.split_merge)
+            self.state, info = sweep(
+                self.scheme, self.state, self.rng, SweepSchedule(self.sweeps, self.warmup.split_merge)
             )
         return info
 
@@ -101,7 +103,7 @@ class Engine:
         """Keep the labels, and draw everything else again given the new values."""
         with self.working():
             self._bind(replace(self.problem, table=table))
-            self.state = self.likelihood.update(self.likelihood.adopt(self.state, self.rng), self.rng)[0]
+            self.state = state_for_new_values(self.likelihood, self.state, self.rng)
 
     def snapshot(self) -> dict[str, Any]:
         """The current draw, as prediction needs it. It takes nothing from the chains' random numbers."""
@@ -140,8 +142,8 @@ class Engine:
             here = map_tensors(lambda value: value.to(self.compute.device, copy=True), {**saved, "generator": None})
             self.state, self.sweeps = State.from_plain(here["state"]), saved["sweeps"]
             self.warmup.restore(here["warmup"])
-            if not self.likelihood.agrees_with(self.state):
-                self.state = self.likelihood.update(self.likelihood.adopt(self.state, self.rng), self.rng)[0]
+            if not matches_table(self.likelihood, self.state):
+                self.state = state_for_new_values(self.likelihood, self.state, self.rng)
         if saved["device"] == self.compute.device.type:
             self.rng.generator.set_state(saved["generator"].cpu().clone())
         else:  # a generator's state means nothing on another kind of device

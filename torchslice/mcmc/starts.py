@@ -1,4 +1,6 @@
-"""The labels that the chains start from."""
+"""Where the chains start: their first labels, and the first parameters given those."""
+
+from dataclasses import replace
 
 import numpy as np
 import torch
@@ -6,10 +8,17 @@ from torch import Tensor
 
 from torchslice.data.table import Table
 from torchslice.errors import InputError
+from torchslice.factor import FactorState
+from torchslice.mcmc.conditionals import sample_missing_cells, sample_parameters
+from torchslice.mcmc.likelihood import Likelihood
+from torchslice.mcmc.state import State
+from torchslice.mcmc.statistics import recount
+from torchslice.numerics.groups import count_labels
 from torchslice.numerics.random import Rng
 from torchslice.options import Options
 
 _MAX_BY_DEFAULT = 50
+"""Hastie et al. (2015) found that chains started from a few dozen clusters reach the best modes."""
 
 
 def spread_clusters(chains: int, rows: int) -> list[int]:
@@ -43,3 +52,25 @@ def random_labels(clusters: list[int], rows: int, rng: Rng) -> Tensor:
     if max(clusters) > rows:
         raise InputError(f"initial_clusters is {max(clusters):,}, but there are only {rows:,} rows.")
     return rng.uniform(len(clusters), rows).argsort(1) % torch.tensor(clusters, device=rng.device)[:, None]
+
+
+def initial_state(likelihood: Likelihood, labels: Tensor, width: int, rng: Rng) -> State:
+    """A state with these labels, whose parameters are drawn after a climb to near their mode."""
+    chains, sizes = len(labels), count_labels(labels, width)
+    parts = [
+        FactorState(sizes, factor.sample_nonconjugate_prior(chains, width, rng), factor.start(chains, rng))
+        for factor in likelihood.factors
+    ]
+    state = recount(likelihood, State(labels, sizes, tuple(parts), {}))
+    parts = [factor.init_at_mode(part, labels, sizes, rng) for factor, part in likelihood.with_states(state)]
+    return sample_parameters(likelihood, replace(state, parts=tuple(parts)), rng)[0]
+
+
+def state_for_new_values(likelihood: Likelihood, state: State, rng: Rng) -> State:
+    """Carry a state over to a table with the same rows and other values. The labels stay, and the rest is drawn."""
+    parts = (
+        replace(part, shared={name: value for name, value in part.shared.items() if not name.startswith("_")})
+        for part in state.parts
+    )
+    state = sample_missing_cells(likelihood, replace(state, parts=tuple(parts)), state.labels, rng)
+    return sample_parameters(likelihood, recount(likelihood, state), rng)[0]

@@ -38,7 +38,7 @@ def serialize(value: Any, code: str = CODE) -> str:
     if value is None or isinstance(value, str | int):
         return repr(value)
     if isinstance(value, list | tuple):
-        return f"[{', '.join(spell(entry, code) for entry in value)}]"
+        return f"[{', '.join(serialize(entry, code) for entry in value)}]"
     if isinstance(value, Mapping):
         return "{" + ", ".join(f"{key!r}: {serialize(entry, code)}" for key, entry in value.items()) + "}"
     if isinstance(value, Distribution) and (given := arguments(value)) is not None:

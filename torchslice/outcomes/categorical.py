@@ -12,8 +12,8 @@ from torchslice.data.table import Table
 from torchslice.errors import InputError, listing
 from torchslice.factor import Schema
 from torchslice.numerics.groups import Tensors
-from torchslice.outcomes.bernoulli import read_levels
 from torchslice.outcomes.family import Family, Row
+from torchslice.outcomes.levels import read_levels
 
 
 def _with_reference(eta: Tensor) -> Tensor:

@@ -10,8 +10,8 @@ from torchslice.data.table import Table
 from torchslice.factor import Schema
 from torchslice.numerics.groups import Tensors
 from torchslice.numerics.priors import Prior
-from torchslice.outcomes.bernoulli import read_levels, two_levels
 from torchslice.outcomes.family import Family, Row, check_values
+from torchslice.outcomes.levels import read_levels, two_levels
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)

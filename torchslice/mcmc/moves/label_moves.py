@@ -4,53 +4,12 @@ They run with the slices integrated out. A cluster keeps its slot and changes it
 label or parameter is touched. Each ratio includes the sticks' priors, and so holds for any Betas.
 """
 
-from dataclasses import dataclass
-
 import torch
 from torch import Tensor
 
 from torchslice.factor import acceptance_counts
-from torchslice.numerics.groups import select
+from torchslice.mcmc.stick_state import Shapes, Sticks
 from torchslice.numerics.random import Rng
-
-
-@dataclass(frozen=True)
-class Sticks:
-    """The sticks `[chains, sticks]` up to the last occupied one of any chain."""
-
-    log_stick: Tensor
-    """log V"""
-    log_rest: Tensor
-    """log(1 - V)"""
-    counts: Tensor
-    positions: Tensor
-    """`[chains, clusters]`: each slot's stick, from 0."""
-
-    def log_weights(self) -> Tensor:
-        return self.log_stick + torch.nn.functional.pad(self.log_rest[:, :-1].cumsum(1), (1, 0))
-
-    def beyond(self) -> Tensor:
-        """The number of rows on later sticks."""
-        return self.counts.sum(1, keepdim=True) - self.counts.cumsum(1)
-
-    def active(self) -> Tensor:
-        return self.counts + self.beyond() > 0
-
-    def swapped(self, pair: Tensor, accepted: Tensor, log_stick: Tensor, log_rest: Tensor) -> "Sticks":
-        """Where accepted, the clusters on `pair` `[chains, 2]` trade places and those sticks take new values."""
-
-        def placed(old: Tensor, new: Tensor) -> Tensor:
-            return select(accepted, old.scatter(1, pair, new), old)
-
-        traded = torch.where(self.positions == pair[:, :1], pair[:, 1:], self.positions)
-        traded = torch.where(self.positions == pair[:, 1:], pair[:, :1], traded)
-        counts = placed(self.counts, self.counts.gather(1, pair.flip(1)))
-        positions = select(accepted, traded, self.positions)
-        return Sticks(placed(self.log_stick, log_stick), placed(self.log_rest, log_rest), counts, positions)
-
-
-Shapes = tuple[Tensor, Tensor]
-"""aⱼ and bⱼ, `[chains, sticks]`."""
 
 
 def swap_clusters(sticks: Sticks, shapes: Shapes, rng: Rng) -> tuple[Sticks, Tensor]:

@@ -78,10 +78,7 @@ def launch(
     size, dtype = union.rows.shape[1], likelihood.compute.dtype
     wanted = effort * min(factor.max_launch_rows for factor in likelihood.factors)
     fitted = min(size, LAUNCH_ROWS[1], max(wanted, LAUNCH_ROWS[0]))
-    scorers = [
-        f.launch_scorer(union.rows, fitted, part.shared, rng)
-        for f, part in zip(likelihood.factors, state.parts, strict=True)
-    ]
+    scorers = [f.launch_scorer(union.rows, fitted, part.shared, rng) for f, part in likelihood.with_states(state)]
     valid = union.valid[:, None, :fitted].to(dtype)
     seeds = torch.eye(2, fitted, dtype=dtype, device=valid.device)
     free = valid * (1 - seeds.sum(0))
@@ -128,7 +125,7 @@ class SplitProposal:
         members = Members.of(union.rows, side, 3)
         sizes = _with_union(sum_by(members.signs.view_as(side), side, 3))
         weights, parts = log_size_terms(sizes, state.process["discount"][:, None]), []
-        for factor, part in zip(likelihood.factors, state.parts, strict=True):
+        for factor, part in likelihood.with_states(state):
             statistics = _with_union(
                 factor.sufficient_statistics(members, part.shared).view(len(side), 3, factor.width)
             )
@@ -179,8 +176,5 @@ def _with_union(sums: Tensor) -> Tensor:
 
 def log_merge_gains(likelihood: Likelihood, state: State, slot: Tensor) -> Tensor:
     """What joining `slot` `[chains]` with each cluster adds to the log marginal likelihood."""
-    gains = [
-        factor.log_merge_gain(part, state.sizes, slot[:, None])
-        for factor, part in zip(likelihood.factors, state.parts, strict=True)
-    ]
+    gains = [factor.log_merge_gain(part, state.sizes, slot[:, None]) for factor, part in likelihood.with_states(state)]
     return sum(gains[1:], gains[0])

@@ -11,8 +11,9 @@ import torch
 from torch import Tensor
 
 from torchslice.kernels.labels import IMPOSSIBLE
-from torchslice.mcmc.schemes.base import PartitionScheme, SweepSchedule
+from torchslice.mcmc.schemes.base import LabelDraw, PartitionScheme, SweepSchedule
 from torchslice.mcmc.state import State
+from torchslice.mcmc.statistics import collapse
 from torchslice.numerics.groups import Tensors, pack_true, select, take
 from torchslice.numerics.random import Rng
 from torchslice.processes.base import count_clusters
@@ -34,22 +35,22 @@ def below_anchor(priorities: Tensor, anchors: Tensor, slots: Tensor) -> Tensor:
 
 
 class Anchored(PartitionScheme):
-    def sample_labels(self, state: State, rng: Rng, schedule: SweepSchedule) -> tuple[State, Tensor]:
+    def sample_labels(self, state: State, rng: Rng, schedule: SweepSchedule) -> tuple[State, LabelDraw]:
         log_masses = self.draw_masses(state, rng)
         if schedule.births and schedule.sweep % 2:
             return self._birth_and_death(state, log_masses, rng, schedule.sweep // 2)
         return self._move(state, log_masses, rng)
 
-    def _move(self, state: State, log_masses: Tensor, rng: Rng) -> tuple[State, Tensor]:
+    def _move(self, state: State, log_masses: Tensor, rng: Rng) -> tuple[State, LabelDraw]:
         """One anchor holds each cluster, so the set of clusters stays."""
         priorities = draw_priorities(state, rng)
         anchors = highest(priorities, state)
         picks, _, fit = self.likelihood.draw_labels(state, log_masses, rng)
         moves = below_anchor(priorities, anchors, state.labels) & below_anchor(priorities, anchors, picks)
-        state = self.likelihood.collapse(state, imputing=True)
-        return self.likelihood.relabel(state, picks.where(moves, state.labels), rng), fit
+        state = collapse(self.likelihood, state, imputing=True)
+        return state, LabelDraw(picks.where(moves, state.labels), fit, state.width)
 
-    def _birth_and_death(self, state: State, log_masses: Tensor, rng: Rng, turn: int) -> tuple[State, Tensor]:
+    def _birth_and_death(self, state: State, log_masses: Tensor, rng: Rng, turn: int) -> tuple[State, LabelDraw]:
         """Two anchors hold each cluster of two or more. Any other row may stand alone, or cease to."""
         likelihood, labels = self.likelihood, state.labels
         priorities = draw_priorities(state, rng)
@@ -76,17 +77,17 @@ class Anchored(PartitionScheme):
             births, after = births * accepted, after.where(accepted, before)
 
         most_births, most_clusters = torch.stack([births, after.long()]).amax(1).tolist()  # one host sync
-        state, labels = likelihood.collapse(state, imputing=True), picks.where(joins, labels)
+        state, labels = collapse(likelihood, state, imputing=True), picks.where(joins, labels)
         if most_births:
             places, rank = pack_true(born[:, window], most_births)
             labels[:, window] = torch.where(born[:, window], rank + state.width, labels[:, window])
             state = self._open_clusters(state, places, window, nonconjugate, rng)
-        return likelihood.relabel(state, labels, rng).compacted(most_clusters), fit
+        return state, LabelDraw(labels, fit, most_clusters)
 
     def _singleton_parameters(self, state: State, single: Tensor, labels: Tensor, rng: Rng) -> list[Tensors]:
         """The parameters with no closed form that each row would have alone: its own, or else a prior draw."""
         nonconjugate = []
-        for factor, part in zip(self.likelihood.factors, state.parts, strict=True):
+        for factor, part in self.likelihood.with_states(state):
             fresh = factor.sample_nonconjugate_prior(len(labels), labels.shape[1], rng)
             nonconjugate.append(
                 {name: select(single, take(part.clusters[name], labels), fresh[name]) for name in fresh}
@@ -98,7 +99,9 @@ class Anchored(PartitionScheme):
     ) -> State:
         """With a new slot for each of `places` `[chains, births]`, which are rows of the window."""
         chains, births = places.shape
-        self.likelihood.check_slots(chains, state.width + births, "Use a smaller alpha or discount, or fewer chains.")
+        self.likelihood.memory.check_slots(
+            chains, state.width + births, "Use a smaller alpha or discount, or fewer chains."
+        )
         newborn = []
         for factor, part, of_rows in zip(self.likelihood.factors, state.parts, nonconjugate, strict=True):
             own = {name: take(value, places) for name, value in of_rows.items()}

@@ -1,10 +1,9 @@
-"""The sweep that all schemes share."""
+"""What a scheme is: the steps of a sweep that depend on how the prior on partitions is represented."""
 
 import math
 from abc import ABC, abstractmethod
 from dataclasses import dataclass, replace
 
-import torch
 from torch import Tensor
 
 from torchslice.kernels.labels import IMPOSSIBLE
@@ -13,80 +12,69 @@ from torchslice.mcmc.moves.split_merge import split_or_merge
 from torchslice.mcmc.state import State
 from torchslice.numerics.groups import Tensors
 from torchslice.numerics.random import Rng
-from torchslice.processes.base import GibbsTypePrior, Process, count_clusters
-
-_RECOUNT_EVERY = 256
-
-
-@dataclass(frozen=True)
-class Info:
-    """What one sweep reports."""
-
-    trace: Tensors
-    moves: Tensors
-    """For each move that was tried, the numbers accepted and tried, `[2, chains]`."""
+from torchslice.processes.base import GibbsTypePrior, Process
 
 
 @dataclass(frozen=True)
 class SweepSchedule:
-    """Where a sweep stands in the run."""
+    """Which of the optional steps a sweep takes. It never depends on the state, so the sweep stays exact."""
 
     sweep: int
+    """The number of sweeps before this one."""
     split_merge: float
-    """Tries per sweep."""
+    """Tries per sweep, possibly a fraction."""
     births: bool = True
     """Whether the anchored scheme takes its birth-and-death steps."""
 
     @property
     def tries(self) -> int:
+        """The split-merge tries of this sweep."""
         return math.floor((self.sweep + 1) * self.split_merge) - math.floor(self.sweep * self.split_merge)
 
 
+@dataclass(frozen=True)
+class LabelDraw:
+    """New labels, which the state has yet to adopt."""
+
+    labels: Tensor
+    """`[chains, rows]`"""
+    log_likelihood: Tensor
+    """`[chains]`: that of the mixture from which they were drawn."""
+    slots_needed: int | None = None
+    """How many slots to keep afterwards, if the scheme knows. Finding that out costs a host sync."""
+
+
 class Scheme(ABC):
+    """A way to draw the labels. It knows blocks and processes only through their protocols."""
+
     process: Process
 
     def __init__(self, likelihood: Likelihood) -> None:
         self.likelihood = likelihood
 
-    def sweep(self, state: State, rng: Rng, schedule: SweepSchedule) -> tuple[State, Info]:
-        """Whatever a step integrates out is drawn again before the sweep ends, so the state is whole."""
-        state, log_likelihood = self.sample_labels(state, rng, schedule)
-        if schedule.sweep % _RECOUNT_EVERY == _RECOUNT_EVERY - 1:
-            state = self.likelihood.recount(state)
-        state, jumps = self.update_partition(self.likelihood.collapse(state), rng, schedule)
-        state, marginal, steps = self.likelihood.update(state, rng)
-        return state, Info(self._trace(state, log_likelihood, marginal), jumps | steps)
-
     @abstractmethod
     def init_state(self, state: State, rng: Rng) -> State:
-        """Give a state the process's values and whatever else this scheme keeps."""
+        """Give a state the process's parameters, and whatever else this scheme keeps."""
 
     @abstractmethod
-    def sample_labels(self, state: State, rng: Rng, schedule: SweepSchedule) -> tuple[State, Tensor]:
-        """New labels with their statistics, and the log likelihood of the mixture that they came from."""
+    def sample_labels(self, state: State, rng: Rng, schedule: SweepSchedule) -> tuple[State, LabelDraw]:
+        """Draw each row's cluster. The state comes back with a slot for every new cluster, and its old labels."""
 
     @abstractmethod
-    def update_partition(self, state: State, rng: Rng, schedule: SweepSchedule) -> tuple[State, Tensors]:
-        """Draw the process's values and move whole clusters. The state comes back compacted."""
+    def sample_process_parameters(self, state: State, rng: Rng) -> State:
+        """Draw the parameters of the prior on partitions, such as the concentration α, given the labels."""
+
+    @abstractmethod
+    def move_clusters(self, state: State, rng: Rng, schedule: SweepSchedule) -> tuple[State, Tensors]:
+        """Try the Metropolis-Hastings moves that change whole clusters. Also gives their acceptance counts."""
 
     @abstractmethod
     def predictive_weights(self, state: State, rng: Rng) -> tuple[Tensor, Tensor]:
-        """The chances that a further row joins each slot, and that it opens a cluster."""
-
-    def _trace(self, state: State, log_likelihood: Tensor, marginal: Tensor) -> Tensors:
-        trace = {"clusters": count_clusters(state.sizes), "log_likelihood": log_likelihood}
-        if (prior := self.process.log_eppf(state.sizes, self.likelihood.rows)) is not None:
-            evidence = self.likelihood.observed_marginal(state, marginal).sum(1)
-            trace["log_partition_posterior"] = prior + evidence + self.likelihood.log_jacobian
-        trace |= {name: state.process[name] for name in self.process.traced() if name in state.process}
-        for factor, part in zip(self.likelihood.factors, state.parts, strict=True):
-            for name, value in factor.trace(part.shared).items():
-                trace[name] = torch.cat([trace[name], value], 1) if name in trace else value
-        return trace
+        """The probabilities that a further row joins each slot, and that it opens a new cluster."""
 
 
 class PartitionScheme(Scheme):
-    """A scheme for unlabelled partitions, which therefore can split and merge. Its label step compacts the state."""
+    """A scheme whose clusters have no order, as they do on sticks. It can therefore split and merge them."""
 
     process: GibbsTypePrior
 
@@ -95,12 +83,13 @@ class PartitionScheme(Scheme):
         self.process = process
 
     def init_state(self, state: State, rng: Rng) -> State:
-        rows = self.likelihood.rows
-        values = self.process.update(self.process.start(state.sizes, rows), state.sizes, rows, rng)
-        return replace(state, process=values)
+        first = self.process.start(state.sizes, self.likelihood.rows)
+        return self.sample_process_parameters(replace(state, process=first), rng)
 
-    def update_partition(self, state: State, rng: Rng, schedule: SweepSchedule) -> tuple[State, Tensors]:
-        state = replace(state, process=self.process.update(state.process, state.sizes, self.likelihood.rows, rng))
+    def sample_process_parameters(self, state: State, rng: Rng) -> State:
+        return replace(state, process=self.process.update(state.process, state.sizes, self.likelihood.rows, rng))
+
+    def move_clusters(self, state: State, rng: Rng, schedule: SweepSchedule) -> tuple[State, Tensors]:
         moves: Tensors = {}
         for _ in range(schedule.tries if self.likelihood.rows > 1 else 0):
             state, counts = split_or_merge(self.likelihood, self.process, state, rng)
@@ -108,7 +97,7 @@ class PartitionScheme(Scheme):
         return state.compacted() if moves else state, moves
 
     def draw_masses(self, state: State, rng: Rng) -> Tensor:
-        """log xₖ for xₖ ~ Gamma(nₖ - σ, 1)."""
+        """log xₖ for the clusters' unnormalised weights xₖ ~ Gamma(nₖ - σ, 1)."""
         shapes = state.sizes.clamp_min(1) - state.process["discount"][:, None]
         return rng.log_gamma(shapes).where(state.sizes > 0, IMPOSSIBLE)
 

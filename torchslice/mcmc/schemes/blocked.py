@@ -4,9 +4,9 @@ from torch import Tensor
 
 from torchslice.kernels.labels import IMPOSSIBLE
 from torchslice.mcmc.likelihood import ScoreAdjustment
-from torchslice.mcmc.moves.label_moves import Sticks
 from torchslice.mcmc.schemes.sticks import StickScheme, restrict
 from torchslice.mcmc.state import State
+from torchslice.mcmc.stick_state import Sticks
 from torchslice.numerics.random import Rng
 
 

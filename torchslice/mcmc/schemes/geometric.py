@@ -7,9 +7,9 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from torchslice.mcmc.likelihood import ScoreAdjustment
-from torchslice.mcmc.moves.label_moves import Shapes, Sticks
 from torchslice.mcmc.schemes.sticks import StickScheme, restrict
 from torchslice.mcmc.state import State
+from torchslice.mcmc.stick_state import Shapes, Sticks
 from torchslice.numerics.groups import Tensors
 from torchslice.numerics.logs import log1mexp
 from torchslice.numerics.random import Rng

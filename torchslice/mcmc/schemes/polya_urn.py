@@ -4,7 +4,8 @@ import torch
 from torch import Tensor
 
 from torchslice.kernels.labels import log_total
-from torchslice.mcmc.schemes.base import PartitionScheme, SweepSchedule
+from torchslice.mcmc.conditionals import relabel
+from torchslice.mcmc.schemes.base import LabelDraw, PartitionScheme, SweepSchedule
 from torchslice.mcmc.state import State
 from torchslice.numerics.groups import take
 from torchslice.numerics.random import Rng
@@ -20,23 +21,26 @@ class PolyaUrn(PartitionScheme):
     from one pass and the loop over rows handles sizes alone.
     """
 
-    def sample_labels(self, state: State, rng: Rng, schedule: SweepSchedule) -> tuple[State, Tensor]:
+    def sample_labels(self, state: State, rng: Rng, schedule: SweepSchedule) -> tuple[State, LabelDraw]:
         likelihood, masses = self.likelihood, (state.sizes - state.process["discount"][:, None]).clamp_min_(0)
         chunks = likelihood.scores(state, (masses / masses.sum(1, keepdim=True)).log())
         fit = likelihood.log_jacobian + sum(log_total(scores).sum(1, dtype=torch.float64) for _, scores in chunks)
         likelihood.check_finite(state, fit)
-        for start in range(0, likelihood.rows, _BATCH):
-            state = self._visit(state, slice(start, min(start + _BATCH, likelihood.rows)), rng).compacted()
-        return state, fit
+        *batches, last = (slice(low, min(low + _BATCH, likelihood.rows)) for low in range(0, likelihood.rows, _BATCH))
+        for batch in batches:
+            state = relabel(likelihood, *self._visit(state, batch, rng), rng).compacted()
+        state, labels = self._visit(state, last, rng)
+        return state, LabelDraw(labels, fit)
 
-    def _visit(self, state: State, batch: slice, rng: Rng) -> State:
+    def _visit(self, state: State, batch: slice, rng: Rng) -> tuple[State, Tensor]:
+        """Draw the labels of `batch` one at a time. The state gains a slot that each of those rows may open."""
         likelihood, chains, width = self.likelihood, len(state.labels), state.width
         rows = likelihood.all_rows[batch].expand(chains, -1)
         newborn = [
             factor.sample_singleton(
                 rows, factor.sample_nonconjugate_prior(chains, rows.shape[1], rng), part.shared, rng
             )
-            for factor, part in zip(likelihood.factors, state.parts, strict=True)
+            for factor, part in likelihood.with_states(state)
         ]
         state = state.extended(rows.shape[1], newborn)
         _, scores = next(likelihood.scores(state, torch.zeros_like(state.sizes), batch))
@@ -60,10 +64,10 @@ class PolyaUrn(PartitionScheme):
             best, slot = (sizes - discount).clamp_min_(0).log_().add_(joining[index]).max(1, keepdim=True)
             own.copy_(slot.where(best > alone, vacant))
             sizes.scatter_(1, own, 1.0, reduce="add")
-        return likelihood.relabel(state, labels, rng)
+        return state, labels
 
     def _log_prior_predictive(self, state: State, row: int, slot: Tensor) -> Tensor:
-        pairs = zip(self.likelihood.factors, state.parts, strict=True)
+        pairs = self.likelihood.with_states(state)
         nonconjugate = [
             {name: take(part.clusters[name], slot) for name in factor.nonconjugate} for factor, part in pairs
         ]

@@ -13,10 +13,13 @@ from torch.nn.functional import pad
 
 from torchslice.errors import InputError
 from torchslice.kernels.labels import IMPOSSIBLE
+from torchslice.mcmc.conditionals import sample_empty_clusters
 from torchslice.mcmc.likelihood import Likelihood, ScoreAdjustment
-from torchslice.mcmc.moves.label_moves import LABEL_MOVES, Shapes, Sticks
-from torchslice.mcmc.schemes.base import Scheme, SweepSchedule
+from torchslice.mcmc.moves.label_moves import LABEL_MOVES
+from torchslice.mcmc.schemes.base import LabelDraw, Scheme, SweepSchedule
 from torchslice.mcmc.state import State
+from torchslice.mcmc.statistics import collapse
+from torchslice.mcmc.stick_state import Shapes, Sticks
 from torchslice.numerics.groups import Tensors, pack_true, sum_by
 from torchslice.numerics.random import Rng
 from torchslice.processes.base import BetaSticks, Process
@@ -65,7 +68,7 @@ class StickScheme(Scheme):
         log_stick, log_rest = rng.log_beta(a + sticks.counts, b + sticks.beyond())
         return replace(sticks, log_stick=log_stick, log_rest=log_rest)
 
-    def update_partition(self, state: State, rng: Rng, schedule: SweepSchedule) -> tuple[State, Tensors]:
+    def sample_process_parameters(self, state: State, rng: Rng) -> State:
         state = state.compacted()
         positions = state.marks["position"].where(state.sizes > 0, 0)
         count = max(int(positions.max()) + 1, 2)  # the label moves index a pair
@@ -73,10 +76,13 @@ class StickScheme(Scheme):
         values, sticks = self.update_sticks(
             state.process, Sticks(log_stick, log_rest, sum_by(state.sizes, positions, count), positions), rng
         )
-        moves = {}
+        return self.with_sticks(state, sticks, values)
+
+    def move_clusters(self, state: State, rng: Rng, schedule: SweepSchedule) -> tuple[State, Tensors]:
+        sticks, values, moves = self.sticks(state), state.process, {}
         for move in self.label_moves:
             sticks, moves[f"label_{move}"] = LABEL_MOVES[move](sticks, self.shapes(values, *sticks.counts.shape), rng)
-        return self.with_sticks(state, sticks, values), moves
+        return self.with_sticks(state, sticks), moves
 
     def update_sticks(self, values: Tensors, sticks: Sticks, rng: Rng) -> tuple[Tensors, Sticks]:
         """The sticks given the labels, and then the process's values given the sticks."""
@@ -112,21 +118,21 @@ class StickScheme(Scheme):
                 f"allows. {self.advice}"
             )
 
-    def sample_labels(self, state: State, rng: Rng, schedule: SweepSchedule) -> tuple[State, Tensor]:
+    def sample_labels(self, state: State, rng: Rng, schedule: SweepSchedule) -> tuple[State, LabelDraw]:
         likelihood, sticks = self.likelihood, self.sticks(state)
         sticks, slices, reachable = self.draw_slices(state, sticks, rng)
         state = self.with_sticks(state, sticks)
         vacant = reachable & (sticks.counts == 0)
         live = state.sizes > 0
         if count := int(vacant.sum(1).max()):
-            likelihood.check_slots(len(live), state.width + count, self.advice)
+            likelihood.memory.check_slots(len(live), state.width + count, self.advice)
             positions, _ = pack_true(vacant, count)
             live = torch.cat([live, likelihood.compute.arange(count) < vacant.sum(1, keepdim=True)], 1)
-            state = state.extended(count, likelihood.draw_from_prior(state, count, rng), {"position": positions})
+            state = state.extended(count, sample_empty_clusters(likelihood, state, count, rng), {"position": positions})
         log_weights = sticks.log_weights().gather(1, state.marks["position"]).where(live, IMPOSSIBLE)
         adjust_scores = self.adjust_scores(state, log_weights, slices)
         picks, _, fit = likelihood.draw_labels(state, log_weights, rng, adjust_scores, counted=state.sizes > 0)
-        return likelihood.relabel(likelihood.collapse(state, imputing=True), picks, rng), fit
+        return collapse(likelihood, state, imputing=True), LabelDraw(picks, fit, state.width)
 
     @abstractmethod
     def draw_slices(self, state: State, sticks: Sticks, rng: Rng) -> tuple[Sticks, Tensor, Tensor]:

@@ -7,9 +7,9 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from torchslice.mcmc.moves.label_moves import Sticks
 from torchslice.mcmc.schemes.blocked import Blocked
 from torchslice.mcmc.state import State
+from torchslice.mcmc.stick_state import Sticks
 from torchslice.numerics.groups import Tensors
 from torchslice.numerics.logs import log1mexp
 from torchslice.numerics.random import Rng

@@ -4,8 +4,9 @@ from dataclasses import replace
 from typing import Any
 
 from torchslice.mcmc.schemes.anchored import Anchored
-from torchslice.mcmc.schemes.base import Info, PartitionScheme, Scheme, SweepSchedule
+from torchslice.mcmc.schemes.base import PartitionScheme, Scheme, SweepSchedule
 from torchslice.mcmc.state import State
+from torchslice.mcmc.sweep import Info, sweep
 from torchslice.mcmc.warmup.search import Search
 from torchslice.numerics.random import Rng
 from torchslice.options import Options
@@ -33,11 +34,11 @@ class Warmup:
         budget = min(int(_SEARCH_SHARE * sweeps), self.rows // 2) if self.options.search else 0
         self.remaining, self.counts, self.search = sweeps, 0, Search(budget) if budget else None
 
-    def sweep(self, scheme: Scheme, state: State, rng: Rng, sweep: int) -> tuple[State, Info]:
+    def sweep(self, scheme: Scheme, state: State, rng: Rng, index: int) -> tuple[State, Info]:
         if self.search:
-            state, info = self._search(self.search, scheme, state, rng, sweep)
+            state, info = self._search(self.search, scheme, state, rng, index)
         else:
-            state, info = scheme.sweep(state, rng, SweepSchedule(sweep, self.split_merge))
+            state, info = sweep(scheme, state, rng, SweepSchedule(index, self.split_merge))
             if "split" in info.moves:
                 self.counts = self.counts + (info.moves["split"] + info.moves["merge"]).sum(1)
         self.remaining -= 1
@@ -47,7 +48,7 @@ class Warmup:
             self.split_merge = round(min(max(4 * accepted / (tried + _DOUBT), _RATES[0]), _RATES[1]), 2)
         return state, info
 
-    def _search(self, search: Search, scheme: Scheme, state: State, rng: Rng, sweep: int) -> tuple[State, Info]:
+    def _search(self, search: Search, scheme: Scheme, state: State, rng: Rng, index: int) -> tuple[State, Info]:
         """Whatever the scheme, the search runs between anchored sweeps, and hands over its labels."""
         process = scheme.process if isinstance(scheme.process, GibbsTypePrior) else DirichletProcess(alpha=1.0)
         anchored = Anchored(scheme.likelihood, process)
@@ -56,7 +57,7 @@ class Warmup:
         search = replace(search)  # a sweep that fails leaves the search as it was
         state = search.before_sweep(scheme.likelihood, state, rng)
         # Births come in thousands while the clusters fit badly.
-        state, info = anchored.sweep(state, rng, SweepSchedule(sweep, _RATES[0], births=search.stage != "tidy"))
+        state, info = sweep(anchored, state, rng, SweepSchedule(index, _RATES[0], births=search.stage != "tidy"))
         search.after_sweep(info.trace["log_likelihood"])
         self.search = None if search.finished else search
         if search.finished and not isinstance(scheme, PartitionScheme):

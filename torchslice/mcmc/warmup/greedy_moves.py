@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from torchslice.kernels.labels import IMPOSSIBLE, draw_rows
+from torchslice.mcmc.conditionals import relabel, sample_parameters
 from torchslice.mcmc.likelihood import Likelihood
 from torchslice.mcmc.moves.split_proposal import (
     PooledRows,
@@ -18,6 +19,7 @@ from torchslice.mcmc.moves.split_proposal import (
     log_merge_gains,
 )
 from torchslice.mcmc.state import State
+from torchslice.mcmc.statistics import collapse, observed_marginal
 from torchslice.mcmc.warmup.criteria import working_parameters
 from torchslice.numerics.groups import sum_by
 from torchslice.numerics.random import Rng
@@ -31,7 +33,7 @@ _CLEAR = 3.0
 
 
 def _with_neutral_hyperparameters(likelihood: Likelihood, state: State) -> State:
-    pairs = zip(likelihood.factors, state.parts, strict=True)
+    pairs = likelihood.with_states(state)
     return replace(
         state, parts=tuple(replace(part, shared=factor.neutral_hyperparameters(part.shared)) for factor, part in pairs)
     )
@@ -115,13 +117,13 @@ def _elsewhere(likelihood: Likelihood, state: State, closed: Tensor, rng: Rng) -
 
 def _scatter(likelihood: Likelihood, state: State, doomed: Tensor, picks: Tensor, rng: Rng) -> State:
     labels = picks.where(doomed.gather(1, state.labels), state.labels)
-    return likelihood.collapse(likelihood.relabel(state, labels, rng)).compacted()
+    return collapse(likelihood, relabel(likelihood, state, labels, rng)).compacted()
 
 
-def _log_posterior(likelihood: Likelihood, state: State, marginal: Tensor) -> Tensor:
+def _log_posterior(state: State, marginal: Tensor) -> Tensor:
     """Each cluster's factor of the partition's posterior, given λ."""
     prior = log_size_terms(state.sizes, state.process["discount"][:, None]) + state.process["log_rate"][:, None]
-    return (likelihood.observed_marginal(state, marginal) + prior).where(state.sizes > 0, 0.0)
+    return (observed_marginal(state, marginal) + prior).where(state.sizes > 0, 0.0)
 
 
 def remove_clusters(likelihood: Likelihood, state: State, doomed: Tensor, rng: Rng) -> State:
@@ -135,12 +137,12 @@ def dissolve_clusters(likelihood: Likelihood, state: State, rng: Rng) -> State:
     With few rows for its parameters a cluster fits its own so well that they never leave, and if
     they come from several true clusters no merge helps.
     """
-    state, marginal, _ = likelihood.update(state, rng)
+    state, marginal = sample_parameters(likelihood, state, rng)
     small = (state.sizes <= 2 * working_parameters(likelihood, state.parts).amax(1, keepdim=True)) & (
         state.sizes < state.sizes.amax(1, keepdim=True) / 4
     )
     picks, totals = _elsewhere(likelihood, state, small, rng)
-    gain = sum_by(totals, state.labels, state.width) - _log_posterior(likelihood, state, marginal)
+    gain = sum_by(totals, state.labels, state.width) - _log_posterior(state, marginal)
     return _scatter(likelihood, state, small & (gain > _CLEAR), picks, rng)
 
 
@@ -149,18 +151,15 @@ def pool_clusters(likelihood: Likelihood, state: State, rng: Rng) -> State:
 
     In many dimensions a crowd of small clusters can be far worse than one, though no two gain by merging.
     """
-    state, marginal, _ = likelihood.update(state, rng)
+    state, marginal = sample_parameters(likelihood, state, rng)
     small = (state.sizes > 0) & (state.sizes < working_parameters(likelihood, state.parts).amax(1, keepdim=True))
     if not bool((small.sum(1) > 1).any()):
-        return likelihood.collapse(state)
+        return collapse(likelihood, state)
     home = small.int().argmax(1, keepdim=True)
-    pooled = likelihood.relabel(state, state.labels.where(~small.gather(1, state.labels), home), rng)
-    pooled, pooled_marginal, _ = likelihood.update(pooled, rng)
-    better = (
-        _log_posterior(likelihood, pooled, pooled_marginal).sum(1)
-        > _log_posterior(likelihood, state, marginal).sum(1) + _CLEAR
-    )
-    return likelihood.collapse(pooled.where(better, state)).compacted()
+    pooled = relabel(likelihood, state, state.labels.where(~small.gather(1, state.labels), home), rng)
+    pooled, pooled_marginal = sample_parameters(likelihood, pooled, rng)
+    better = _log_posterior(pooled, pooled_marginal).sum(1) > _log_posterior(state, marginal).sum(1) + _CLEAR
+    return collapse(likelihood, pooled.where(better, state)).compacted()
 
 
 def tidy(likelihood: Likelihood, state: State, rng: Rng) -> tuple[State, Tensor]:

@@ -19,8 +19,10 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from torchslice.mcmc.conditionals import sample_parameters
 from torchslice.mcmc.likelihood import Likelihood
 from torchslice.mcmc.state import State
+from torchslice.mcmc.statistics import collapse, observed_marginal
 from torchslice.mcmc.warmup.criteria import cost_of_clusters, is_large, loss_without
 from torchslice.mcmc.warmup.greedy_moves import remove_clusters, split_clusters, tidy
 from torchslice.numerics.random import Rng
@@ -74,7 +76,7 @@ class Search:
             return state
         state = {"tidy": self._tidy, "grow": self._grow, "prune": self._prune}[self.stage](likelihood, state, rng)
         self.age, self.fit = 0, 0.0
-        return likelihood.update(state, rng)[0]
+        return sample_parameters(likelihood, state, rng)[0]
 
     def after_sweep(self, log_likelihood: Tensor) -> None:
         self.done, self.age = self.done + 1, self.age + 1
@@ -95,8 +97,8 @@ class Search:
         return state
 
     def _grow(self, likelihood: Likelihood, state: State, rng: Rng) -> State:
-        state, marginal, _ = likelihood.update(state, rng)
-        cost = cost_of_clusters(likelihood, state, likelihood.observed_marginal(state, marginal))
+        state, marginal = sample_parameters(likelihood, state, rng)
+        cost = cost_of_clusters(likelihood, state, observed_marginal(state, marginal))
         now = torch.stack([self.fit / (self._round // 2), cost, is_large(state).sum(1).double()])
         last_round = self.done + 2 * self._round > self.budget
         if self.saved is None:
@@ -109,7 +111,7 @@ class Search:
             return state
         self.saved, self.last = state.as_plain(), now
         wanted = (now[2] * torch.where(self.gain > 2 * _PLAIN, 1.0, 0.5)).ceil() * growing
-        return split_clusters(likelihood, likelihood.collapse(state), rng, wanted)[0]
+        return split_clusters(likelihood, collapse(likelihood, state), rng, wanted)[0]
 
     def _judge(self, state: State, now: Tensor, last_round: bool) -> State:
         """Set the target of each chain whose growth ends here, and undo the round where it was of no use."""

@@ -32,6 +32,7 @@ _LAPLACE_STEPS = 4
 
 class OutcomeFactor(Factor):
     name = "the outcome"
+    is_outcome = True
     width = 0
     nonconjugate = ("theta",)
 

@@ -21,7 +21,7 @@ class OutcomeState:
     eta: Tensor
     terms: Tensor
 
-    def keep(self, accepted: Tensor, other: "Point") -> "OutcomeState":
+    def keep(self, accepted: Tensor, other: "OutcomeState") -> "OutcomeState":
         """`other` in the chains that accepted it."""
         shared = {name: select(accepted, other.shared[name], value) for name, value in self.shared.items()}
         where = accepted[:, None, None]

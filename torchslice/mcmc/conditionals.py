@@ -1,0 +1,70 @@
+"""The draws of the missing cells and the parameters given the labels. They are the same under every scheme."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+
+from torch import Tensor
+
+from torchslice.factor import FactorUpdate
+from torchslice.mcmc.likelihood import Likelihood
+from torchslice.mcmc.state import State
+from torchslice.mcmc.statistics import move_rows
+from torchslice.numerics.groups import Tensors
+from torchslice.numerics.random import Rng
+
+
+def sample_missing_cells(likelihood: Likelihood, state: State, labels: Tensor, rng: Rng) -> State:
+    """Draw the missing cells of a full covariance, each from its row's new cluster in `labels`.
+
+    Other factors need no such draw, as a missing cell drops out of their product. The statistics
+    are out of date until `move_rows` has run.
+    """
+    parts = (
+        replace(part, shared=factor.impute(part, labels, rng)) if factor.imputes_missing else part
+        for factor, part in likelihood.with_states(state)
+    )
+    return replace(state, parts=tuple(parts))
+
+
+def relabel(likelihood: Likelihood, state: State, labels: Tensor, rng: Rng) -> State:
+    """Move the rows to `labels`, with their missing cells drawn there."""
+    return move_rows(likelihood, sample_missing_cells(likelihood, state, labels, rng), labels)
+
+
+def _update_factors(likelihood: Likelihood, state: State, rng: Rng, outcome: bool) -> tuple[State, list[FactorUpdate]]:
+    parts, updates = list(state.parts), []
+    for index, factor in enumerate(likelihood.factors):
+        if factor.is_outcome == outcome:
+            updates.append(factor.update(parts[index], state.labels, state.sizes, rng))
+            parts[index] = updates[-1].part
+    return replace(state, parts=tuple(parts)), updates
+
+
+def sample_cluster_parameters(likelihood: Likelihood, state: State, rng: Rng) -> tuple[State, list[FactorUpdate]]:
+    """Draw each cluster's level probabilities, means and covariances, and under selection the relevances ρ."""
+    return _update_factors(likelihood, state, rng, outcome=False)
+
+
+def sample_outcome_parameters(likelihood: Likelihood, state: State, rng: Rng) -> tuple[State, list[FactorUpdate]]:
+    """Draw the fixed effects' coefficients β, any dispersion, and each cluster's intercept θ."""
+    return _update_factors(likelihood, state, rng, outcome=True)
+
+
+def total_log_marginal(state: State, updates: Sequence[FactorUpdate]) -> Tensor:
+    """`[chains, clusters]`: each cluster's log marginal likelihood over all factors, and 0 for an empty slot."""
+    return sum((update.log_marginal for update in updates[1:]), updates[0].log_marginal).where(state.sizes > 0, 0.0)
+
+
+def sample_parameters(likelihood: Likelihood, state: State, rng: Rng) -> tuple[State, Tensor]:
+    """Draw the parameters of every factor. Also gives each cluster's log marginal likelihood."""
+    state, of_blocks = sample_cluster_parameters(likelihood, state, rng)
+    state, of_outcome = sample_outcome_parameters(likelihood, state, rng)
+    return state, total_log_marginal(state, of_blocks + of_outcome)
+
+
+def sample_empty_clusters(likelihood: Likelihood, state: State, count: int, rng: Rng) -> list[Tensors]:
+    """For each factor, the parameters of `count` empty clusters in each chain, from the prior."""
+    return [
+        factor.draw(factor.prior_state(part.shared, len(state.labels), count, rng), rng)
+        for factor, part in likelihood.with_states(state)
+    ]

@@ -1,0 +1,74 @@
+"""One sweep of the Gibbs sampler. Every step leaves the exact posterior invariant."""
+
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from torchslice.mcmc.conditionals import (
+    sample_cluster_parameters,
+    sample_missing_cells,
+    sample_outcome_parameters,
+    total_log_marginal,
+)
+from torchslice.mcmc.likelihood import Likelihood
+from torchslice.mcmc.schemes.base import LabelDraw, Scheme, SweepSchedule
+from torchslice.mcmc.state import State
+from torchslice.mcmc.statistics import collapse, move_rows, observed_marginal, recount
+from torchslice.numerics.groups import Tensors
+from torchslice.numerics.random import Rng
+from torchslice.processes.base import count_clusters
+
+_RECOUNT_EVERY = 256
+"""Sweeps between fresh sums of the statistics, which are otherwise updated with the rows that moved."""
+
+
+@dataclass(frozen=True)
+class Info:
+    """What one sweep reports."""
+
+    trace: Tensors
+    moves: Tensors
+    """For each move that was tried, the numbers accepted and tried, `[2, chains]`."""
+
+
+def sweep(scheme: Scheme, state: State, rng: Rng, schedule: SweepSchedule) -> tuple[State, Info]:
+    """Draw every unknown once, in all chains.
+
+    The steps between the labels and the cluster parameters run with the conjugate parameters
+    integrated out. Those are drawn again before any step conditions on them.
+    """
+    likelihood = scheme.likelihood
+    state, drawn = scheme.sample_labels(state, rng, schedule)  # each row's cluster
+    state = sample_missing_cells(likelihood, state, drawn.labels, rng)
+    state = _update_statistics(likelihood, state, drawn, schedule)
+    state = scheme.sample_process_parameters(state, rng)  # the concentration α, the discount, any sticks
+    state, jumps = scheme.move_clusters(state, rng, schedule)  # split-merge, or label switching
+    state, of_blocks = sample_cluster_parameters(likelihood, state, rng)  # probabilities, means, covariances
+    state, of_outcome = sample_outcome_parameters(likelihood, state, rng)  # β, any dispersion, θ
+
+    updates = of_blocks + of_outcome
+    steps = {name: counts for update in updates for name, counts in update.moves.items()}
+    return state, Info(_trace(scheme, state, drawn.log_likelihood, total_log_marginal(state, updates)), jumps | steps)
+
+
+def _update_statistics(likelihood: Likelihood, state: State, drawn: LabelDraw, schedule: SweepSchedule) -> State:
+    """The bookkeeping after the label draw: move the rows, drop unused slots, and drop the conjugate parameters."""
+    state = move_rows(likelihood, state, drawn.labels).compacted(drawn.slots_needed)
+    if schedule.sweep % _RECOUNT_EVERY == _RECOUNT_EVERY - 1:
+        state = recount(likelihood, state)
+    return collapse(likelihood, state)
+
+
+def _trace(scheme: Scheme, state: State, log_likelihood: Tensor, log_marginal: Tensor) -> Tensors:
+    """The quantities that are recorded at every sweep, `[chains, ...]` by name."""
+    likelihood, process = scheme.likelihood, scheme.process
+    trace = {"clusters": count_clusters(state.sizes), "log_likelihood": log_likelihood}
+    if (prior := process.log_eppf(state.sizes, likelihood.rows)) is not None:
+        evidence = observed_marginal(state, log_marginal).sum(1)
+        trace["log_partition_posterior"] = prior + evidence + likelihood.log_jacobian
+    trace |= {name: state.process[name] for name in process.traced() if name in state.process}
+    for factor, part in likelihood.with_states(state):
+        for name, value in factor.trace(part.shared).items():
+            trace[name] = torch.cat([trace[name], value], 1) if name in trace else value
+    return trace
