@@ -1,61 +1,99 @@
-"""A module imports only from its own layer and those before it."""
+"""The layout is the architecture: imports go one way, form no circle, and leave private names alone."""
 
 import ast
+import graphlib
 from pathlib import Path
 
 import pytest
 
 PACKAGE = Path(__file__).parents[1] / "torchslice"
 LAYERS = [
+    "renamed",
     "errors",
     "options",
-    "settings",
     "numerics",
+    "kernels",
     "data",
-    "files",
     "processes",
     "factor",
     "covariates",
     "outcomes",
-    "state",
-    "likelihood",
-    "moves",
-    "schemes",
     "model",
-    "starts",
-    "problem",
-    "warmup",
-    "engine",
+    "mcmc",
     "mixture",
     "sampler",
-    "spelling",
     "posterior",
+    "report",
+    "results",
     "run",
     "cli",
 ]
-CORE = set(LAYERS[LAYERS.index("processes") : LAYERS.index("posterior")]) | {"numerics"}
-MODULES = [path for path in sorted(PACKAGE.rglob("*.py")) if path.parent != PACKAGE or not path.stem.startswith("__")]
+TENSORS_ONLY = set(LAYERS[: LAYERS.index("posterior")]) - {"data"}
+FOREIGN_PRIVATE_NAMES = {"_standard_gamma", "_InverseTransform", "_validate_args"}
+"""Names of torch that have no public form."""
+TREES = {
+    ".".join(path.relative_to(PACKAGE).with_suffix("").parts).removesuffix(".__init__"): ast.parse(path.read_bytes())
+    for path in sorted(PACKAGE.rglob("*.py"))
+    if path.parent != PACKAGE or not path.stem.startswith("__")
+}
 
 
-def imports(path):
-    for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
-        if isinstance(node, ast.Import | ast.ImportFrom):
-            yield from (
-                (f"{node.module}.{name.name}" if isinstance(node, ast.ImportFrom) else name.name).split(".")
-                for name in node.names
-            )
+def imports(tree):
+    """Every import as a dotted name, those inside functions and those for type checking too."""
+    for node in ast.walk(tree):
+        if isinstance(node, ast.Import):
+            yield from (alias.name for alias in node.names)
+        elif isinstance(node, ast.ImportFrom):
+            assert not node.level, "imports are absolute"
+            yield from (f"{node.module}.{alias.name}" for alias in node.names)
+
+
+def own_imports(tree):
+    """The package's modules that `tree` imports."""
+    names = [name.removeprefix("torchslice.") for name in imports(tree) if name.startswith("torchslice.")]
+    return {name if name in TREES else name.rpartition(".")[0] for name in names} - {""}
+
+
+def is_private(name):
+    return name.startswith("_") and not name.endswith("__")
+
+
+def borrowed_private_names(tree):
+    """Underscore names that a module imports, or reads from an object, and does not define itself."""
+    own = {node.name for node in ast.walk(tree) if isinstance(node, ast.FunctionDef | ast.ClassDef)}
+    own |= {node.id for node in ast.walk(tree) if isinstance(node, ast.Name) and isinstance(node.ctx, ast.Store)}
+    used = {part for name in imports(tree) for part in name.split(".")}
+    for node in ast.walk(tree):
+        if isinstance(node, ast.Attribute):
+            on_self = ast.unparse(node.value) in ("self", "cls", "super()")
+            if on_self and isinstance(node.ctx, ast.Store):
+                own.add(node.attr)
+            elif not on_self:
+                used.add(node.attr)
+    return {name for name in used - own if is_private(name)} - FOREIGN_PRIVATE_NAMES
+
+
+def test_every_module_has_a_layer():
+    assert {name.split(".")[0] for name in TREES} == set(LAYERS)
 
 
 @pytest.mark.parametrize("layer", LAYERS)
 def test_imports_go_one_way(layer):
-    paths = [path for path in MODULES if path.relative_to(PACKAGE).with_suffix("").parts[0] == layer]
-    names = [name for path in paths for name in imports(path)]
-    assert paths and {name[1] for name in names if name[0] == "torchslice"} <= {
-        *LAYERS[: LAYERS.index(layer) + 1],
-        "__version__",
-    }
-    assert layer not in CORE or not {name[0] for name in names} & {"pandas", "tensorboard", "matplotlib", "yaml"}
+    trees = [tree for name, tree in TREES.items() if name.split(".")[0] == layer]
+    assert {name.split(".")[0] for tree in trees for name in own_imports(tree)} <= {*LAYERS[: LAYERS.index(layer) + 1]}
+    libraries = {name.split(".")[0] for tree in trees for name in imports(tree)}
+    assert layer not in TENSORS_ONLY or not libraries & {"pandas", "tensorboard", "matplotlib", "yaml"}
 
 
-def test_every_module_has_a_layer():
-    assert {path.relative_to(PACKAGE).with_suffix("").parts[0] for path in MODULES} == set(LAYERS)
+def test_no_modules_import_one_another_in_a_circle():
+    order = graphlib.TopologicalSorter({name: own_imports(tree) for name, tree in TREES.items()})
+    assert set(order.static_order()) == set(TREES)  # it raises CycleError, which names the circle
+
+
+def test_no_module_uses_the_private_names_of_another():
+    assert {name: found for name, tree in TREES.items() if (found := borrowed_private_names(tree))} == {}
+
+
+def test_a_borrowed_private_name_is_noticed():
+    source = "from torchslice.a import _b\nclass C:\n    def _own(self, other): other._theirs, other._own, self._base"
+    assert borrowed_private_names(ast.parse(source)) == {"_b", "_theirs"}

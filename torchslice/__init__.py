@@ -3,6 +3,8 @@
 import importlib
 from typing import TYPE_CHECKING, Any
 
+from torchslice.renamed import register_former_modules as _register_former_modules
+
 if TYPE_CHECKING:
     from torchslice import outcomes
     from torchslice.covariates.categorical.block import Categorical
@@ -66,6 +68,8 @@ _HOMES = {
     "run.api": ["fit", "load", "resume"],
     "sampler": ["Sampler"],
 }
+
+_register_former_modules()
 
 
 def __getattr__(name: str) -> Any:

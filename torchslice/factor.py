@@ -177,6 +177,13 @@ class Factor(ABC):
 
     # Called by the sweep (mcmc/conditionals.py) and the schemes.
 
+    def sample_hyperparameters(self, part: FactorState, sizes: Tensor, rng: Rng, sweep: int) -> tuple[Tensors, Tensors]:
+        """The shared parameters with those of a learned prior drawn anew, and any moves' acceptance counts.
+
+        The conjugate parameters are integrated out here. `sweep` lets a costly step run on some sweeps only.
+        """
+        return part.shared, {}
+
     def update(self, part: FactorState, labels: Tensor, sizes: Tensor, rng: Rng) -> FactorUpdate:
         """Draw the cluster and shared parameters given the labels."""
         drawn = replace(part, clusters=self.draw(part, rng))

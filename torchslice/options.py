@@ -3,11 +3,13 @@
 This module imports nothing heavy, so that `torchslice --help` answers at once.
 """
 
+import inspect
 import math
-from collections.abc import Iterable
-from dataclasses import dataclass, field
+import textwrap
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass, field, fields
 from numbers import Real
-from typing import Any
+from typing import Any, TypeVar
 
 from torchslice.errors import InputError, suggest, true_or_false, whole_number
 
@@ -48,6 +50,7 @@ class Options:
     chunk_rows: int | None = option(None, "whole", "rows handled at a time (default: by device)")
     missing: Any = option(None, "texts", "the cells that mean missing, in place of NA, NaN, N/A and .")
     decimal: str | None = option(None, "text", "the decimal mark of a file, . or , (default: detected)")
+    sheet: str | int | None = option(None, "text", "the sheet of an xlsx file, by name or number (default: detected)")
     drop_missing: str | None = option(
         None, "text", "drop the rows that miss fixed_effects, or any of the model's columns"
     )
@@ -91,3 +94,20 @@ class Options:
                 f"initial_clusters has {len(counts)} entries: give one, or one for each of the {self.chains} chains."
             )
         self.initial_clusters = counts * (self.chains // len(counts))
+
+
+DEFAULTS = Options()
+"""The signatures of `fit` and `Sampler` take their defaults from here."""
+
+Documented = TypeVar("Documented", bound=Callable[..., Any])
+
+
+def documents_options(function: Documented) -> Documented:
+    """Replace the line `<options>` of a docstring by an entry for each option that `function` takes."""
+    takes, lines = inspect.signature(function).parameters, []
+    for entry in fields(Options):
+        if entry.name in takes:
+            text = entry.metadata["help"]
+            lines += textwrap.wrap(f"{entry.name}: {text[0].upper()}{text[1:]}.", 100, subsequent_indent="    ")
+    function.__doc__ = inspect.cleandoc(function.__doc__ or "").replace("<options>", "\n    ".join(lines))
+    return function

@@ -13,7 +13,7 @@ from torchslice.mcmc.engine import Engine, ordinary
 from torchslice.mcmc.problem import Problem
 from torchslice.mixture.module import Mixture
 from torchslice.model.model import Model
-from torchslice.options import Options
+from torchslice.options import DEFAULTS, Options
 
 _STATE_FORMAT = 1
 
@@ -41,19 +41,20 @@ class Sampler:
         model: Model,
         data: Data,
         *,
-        chains: int = 4,
-        seed: int = 0,
-        scheme: str = "auto",
+        chains: int = DEFAULTS.chains,
+        seed: int = DEFAULTS.seed,
+        scheme: str = DEFAULTS.scheme,
         initial_clusters: int | Sequence[int] | None = None,
         initial_labels: Any = None,
-        search: bool = True,
+        search: bool = DEFAULTS.search,
         split_merge: float | None = None,
-        label_moves: Sequence[int] = (1, 2, 3),
+        label_moves: Sequence[int] = DEFAULTS.label_moves,
         device: str | torch.device | None = None,
         dtype: str | torch.dtype = torch.float32,
         chunk_rows: int | None = None,
         missing: Sequence[str] | None = None,
         decimal: str | None = None,
+        sheet: str | int | None = None,
         drop_missing: str | None = None,
     ) -> None:
         given = {name: value for name, value in locals().items() if name not in ("self", "model", "data")}
@@ -84,7 +85,7 @@ class Sampler:
     def set_data(self, data: Data) -> None:
         """Give the same rows new values. Labels stay, and so do the priors that were scaled to the first data."""
         problem = self._engine.problem
-        table = as_table(data, problem.options.missing, problem.options.decimal)
+        table = as_table(data, problem.options.missing, problem.options.decimal, sheet=problem.options.sheet)
         if table.rows != len(problem.kept_rows):
             raise InputError(
                 f"set_data takes the same {len(problem.kept_rows):,} rows with new values, not {table.rows:,} rows."

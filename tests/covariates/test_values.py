@@ -47,7 +47,7 @@ def test_odd_continuous_columns(name):
     x, note = ODD[name]
     posterior = ts.fit(ts.Model(ts.Gaussian("x")), {"x": x}, **QUICK)
     assert_finite(posterior)
-    assert note in " ".join(posterior._schema["notes"])
+    assert note in " ".join(posterior._analysis.schema["notes"])
 
 
 @pytest.mark.parametrize("scheme", ["anchored", "blocked", "walker", "geometric", "polya_urn"])

@@ -1,6 +1,7 @@
 """Densities, predictions and best partitions against the listing."""
 
 import itertools
+from dataclasses import replace
 
 import numpy as np
 import pyro.distributions as dist
@@ -11,6 +12,8 @@ from scipy import stats
 import torchslice as ts
 from tests import listing as exact
 from tests.comparing import CODES, LIMIT, W, X, Y, errors, features, table
+from torchslice.numerics.groups import map_tensors
+from torchslice.posterior.analysis import Analysis
 from torchslice.posterior.losses import minimise
 
 PRIOR = ts.NormalInverseWishart([0.0, 0.0], 0.5, 4, [[1.0, 0.3], [0.3, 1.0]])
@@ -25,11 +28,15 @@ PROCESSES = {
 def by_groups(posterior, groups=20):
     """The posterior of each group of chains, from which standard errors come."""
     for chains in torch.arange(len(posterior.labels)).chunk(groups):
-        part = ts.Posterior(posterior.model, posterior._schema, posterior._options, posterior._draws)
-        module, size = posterior.to_module(), len(posterior.labels)
+        whole, size = posterior._analysis, len(posterior.labels)
         draws = (size * torch.arange(posterior.labels.shape[1])[:, None] + chains).flatten()
-        module._buffers = {name: value[draws] for name, value in module._buffers.items()}
-        part._mixture, module._options = module, type(posterior._options)(seed=int(chains[0]))
+        part = ts.Posterior(Analysis(whole.model, whole.schema, whole.options, whole.draws))
+        tensors = {name: getattr(whole.predictive, name) for name in ("weights", "new", "parts")}
+        part._analysis.predictive = replace(
+            whole.predictive,
+            options=replace(whole.options, seed=int(chains[0])),
+            **map_tensors(lambda value, draws=draws: value[draws], tensors),
+        )
         yield part
 
 

@@ -1,4 +1,4 @@
-"""The warm-up search ends at the same answer from any start. scripts/convergence.py does this at full size."""
+"""The warm-up search ends at the same answer from any start. scripts/measure/convergence.py does this at full size."""
 
 from pathlib import Path
 

@@ -88,7 +88,7 @@ def test_rows_are_dropped_only_when_asked(tmp_path):
     frame.loc[3, "age"], frame.loc[5, "height"], frame.loc[7, "ill"] = np.nan, np.nan, None
     assert ts.fit(study_model(), frame, drop_missing="any", **QUICK).labels.shape[2] == 117
     posterior = ts.fit(study_model(), frame, drop_missing="fixed_effects", out=tmp_path, **QUICK)
-    assert {name for name, count in posterior._schema["missing"].items() if count} == {"height", "ill"}
+    assert {name for name, count in posterior._analysis.schema["missing"].items() if count} == {"height", "ill"}
     lines = (tmp_path / "clusters.csv").read_text().splitlines()
     assert len(lines) == 121 and lines[4] == "3,,"
 

@@ -41,7 +41,7 @@ def fit(config: str | None, **flags: Any) -> None:
     def prepare() -> tuple[Problem, list[str]]:
         if ranks.leads:
             check_unused(folder)
-        table = as_table(settings["data"], options.missing, options.decimal)
+        table = as_table(settings["data"], options.missing, options.decimal, sheet=options.sheet)
         completed, decisions = complete_settings(settings, table)
         return Problem.of(model_of_settings(completed), table, options), decisions
 
@@ -52,18 +52,18 @@ def fit(config: str | None, **flags: Any) -> None:
         problem, decisions = ranks.together(prepare)
         if ranks.leads:
             print("\n".join([*decisions, *formatting.describe_model(problem.model, problem.schema)]), flush=True)
-        posterior = driver.start(problem, driver.location(settings["data"]), folder, progress, ranks)
-    if posterior:
-        print_results(posterior, folder)
+        analysis = driver.start(problem, driver.location(settings["data"]), folder, progress, ranks)
+    if analysis:
+        print_results(analysis, folder)
 
 
 def resume(run: str, **flags: Any) -> None:
     given = {name: read_setting(name, value) for name, value in flags.items()}
     data, progress = given.pop("data", None), given.pop("progress", True)
     with join_ranks(given.get("device")) as ranks:
-        posterior = driver.carry_on(Path(run), given, None, data, progress, ranks)
-    if posterior:
-        print_results(posterior, Path(run))
+        analysis = driver.carry_on(Path(run), given, None, data, progress, ranks)
+    if analysis:
+        print_results(analysis, Path(run))
 
 
 def report(run: str) -> None:
@@ -71,10 +71,10 @@ def report(run: str) -> None:
     require_run(folder)
     with locked(folder):
         saved = read_checkpoint(folder)
-        posterior = driver.open_run(folder, saved, None)
-        write_results(posterior, saved["kept_rows"].numpy(), folder)
-    print("\n".join(formatting.describe_model(posterior.model, saved["schema"])))
-    print_results(posterior, folder)
+        analysis = driver.open_run(folder, saved, None)
+        write_results(analysis, saved["kept_rows"].numpy(), folder)
+    print("\n".join(formatting.describe_model(analysis.model, saved["schema"])))
+    print_results(analysis, folder)
 
 
 def predict(run: str, new: str, out: str | None = None, level: float = 0.95) -> None:

@@ -11,8 +11,8 @@ from rich.console import Console
 from rich.table import Table
 from rich.text import Text
 
+from torchslice.posterior.analysis import Analysis
 from torchslice.report import formatting
-from torchslice.results import Posterior
 
 _MAX_CLUSTERS = 25
 
@@ -32,14 +32,14 @@ def _table(frame: pd.DataFrame) -> Table:
     return table
 
 
-def print_results(posterior: Posterior, folder: Path) -> None:
+def print_results(analysis: Analysis, folder: Path) -> None:
     console = Console(highlight=False, markup=False, emoji=False, width=None if sys.stdout.isatty() else 160)
-    console.print(_table(formatting.summary_table(posterior._summary, 12)))
-    shown, sentence = formatting.shown_clusters(posterior.partition(), _MAX_CLUSTERS)
+    console.print(_table(formatting.summary_table(analysis.summary, 12)))
+    shown, sentence = formatting.shown_clusters(analysis.partition(), _MAX_CLUSTERS)
     console.print(sentence)
-    console.print(_table(posterior._cluster_table(shown, 2)))
-    headline, *details = formatting.describe_verdict(posterior._verdict, folder)
-    console.print(headline, style="green" if posterior.converged else "bold yellow", soft_wrap=True)
+    console.print(_table(formatting.cluster_table(analysis, shown, 2)))
+    headline, *details = formatting.describe_verdict(analysis.verdict, folder)
+    console.print(headline, style="green" if analysis.converged else "bold yellow", soft_wrap=True)
     lines = [
         *(f"  {line}" for line in details),
         "",

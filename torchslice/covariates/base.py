@@ -44,6 +44,15 @@ class Covariates(ABC):
         """Encode the rows of any table."""
 
 
+def describe_block(block: Covariates, table: Table, columns: list[str]) -> Schema:
+    """The block's schema. Its own methods are protected, so that every plain name is free in a user's subclass."""
+    return block._describe(table, columns)
+
+
+def bind_block(block: Covariates, schema: Schema, table: Table, compute: Compute, training: bool) -> "CovariateFactor":
+    return block._bind(schema, table, compute, training)
+
+
 class CovariateFactor(Factor):
     """A factor that can also describe, draw and fill in its columns."""
 

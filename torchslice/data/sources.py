@@ -27,7 +27,12 @@ _EXAMPLES = "rdatasets:"
 
 
 def as_table(
-    data: Data, missing: Sequence[Level] | None = None, decimal: str | None = None, keep_empty: bool = False
+    data: Data,
+    missing: Sequence[Level] | None = None,
+    decimal: str | None = None,
+    keep_empty: bool = False,
+    *,
+    sheet: str | int | None = None,
 ) -> Table:
     """`keep_empty` keeps a file's rows of empty cells, as rows whose every value is missing."""
     missing = MISSING if missing is None else missing

@@ -31,6 +31,16 @@ def relabel(likelihood: Likelihood, state: State, labels: Tensor, rng: Rng) -> S
     return move_rows(likelihood, sample_missing_cells(likelihood, state, labels, rng), labels)
 
 
+def sample_hyperparameters(likelihood: Likelihood, state: State, rng: Rng, sweep: int) -> tuple[State, Tensors]:
+    """Draw the parameters of any learned priors. Also gives their moves' acceptance counts."""
+    parts, moves = [], {}
+    for factor, part in likelihood.with_states(state):
+        shared, counts = factor.sample_hyperparameters(part, state.sizes, rng, sweep)
+        parts.append(replace(part, shared=shared))
+        moves |= counts
+    return replace(state, parts=tuple(parts)), moves
+
+
 def _update_factors(likelihood: Likelihood, state: State, rng: Rng, outcome: bool) -> tuple[State, list[FactorUpdate]]:
     parts, updates = list(state.parts), []
     for index, factor in enumerate(likelihood.factors):

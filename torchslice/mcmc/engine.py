@@ -20,7 +20,7 @@ from torchslice.mcmc.state import State
 from torchslice.mcmc.statistics import matches_table
 from torchslice.mcmc.sweep import Info, sweep
 from torchslice.mcmc.warmup.adaptation import Warmup
-from torchslice.model.model import bind
+from torchslice.model.binding import bind
 from torchslice.numerics.device import Compute, full_precision, resolve_device, resolve_dtype
 from torchslice.numerics.groups import map_tensors, take
 from torchslice.numerics.random import Rng
@@ -151,6 +151,6 @@ class Engine:
 
 
 def ordinary(value: Tensor) -> Tensor:
-    """A copy that autograd and in-place changes accept, which those made in inference mode do not."""
+    """A copy that works with autograd and in-place changes. A tensor made in inference mode does not."""
     with torch.inference_mode(False):
         return value.clone()

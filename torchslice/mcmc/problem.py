@@ -10,7 +10,8 @@ from torchslice.errors import InputError
 from torchslice.factor import Schema
 from torchslice.mcmc.schemes.choice import choose_scheme
 from torchslice.mcmc.starts import given_labels, spread_clusters
-from torchslice.model.model import Model, complete_rows, describe
+from torchslice.model.binding import complete_rows, describe
+from torchslice.model.model import Model
 from torchslice.options import Options
 
 
@@ -36,7 +37,7 @@ class Problem:
         if not isinstance(model, Model):
             raise InputError(f"The first argument must be a ts.Model, not a {type(model).__name__}.")
         scheme = choose_scheme(model.process, options)
-        table = as_table(data, options.missing, options.decimal)
+        table = as_table(data, options.missing, options.decimal, sheet=options.sheet)
         keep = complete_rows(model, table, options.drop_missing)
         if not keep.all():
             table.note(f"{int((~keep).sum()):,} of {table.rows:,} rows are dropped, as drop_missing asks.")

@@ -23,7 +23,7 @@ class State:
     process: Tensors
     """The values of the process, and under a stick scheme the sticks."""
     marks: Tensors = field(default_factory=dict)
-    """`[chains, clusters]`: what a scheme attaches to each cluster."""
+    """`[chains, clusters]`: what a scheme attaches to each cluster. A stick scheme keeps its `position` here."""
 
     @property
     def width(self) -> int:

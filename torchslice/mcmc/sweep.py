@@ -7,6 +7,7 @@ from torch import Tensor
 
 from torchslice.mcmc.conditionals import (
     sample_cluster_parameters,
+    sample_hyperparameters,
     sample_missing_cells,
     sample_outcome_parameters,
     total_log_marginal,
@@ -44,11 +45,12 @@ def sweep(scheme: Scheme, state: State, rng: Rng, schedule: SweepSchedule) -> tu
     state = _update_statistics(likelihood, state, drawn, schedule)
     state = scheme.sample_process_parameters(state, rng)  # the concentration α, the discount, any sticks
     state, jumps = scheme.move_clusters(state, rng, schedule)  # split-merge, or label switching
+    state, steps = sample_hyperparameters(likelihood, state, rng, schedule.sweep)  # of learned priors
     state, of_blocks = sample_cluster_parameters(likelihood, state, rng)  # probabilities, means, covariances
     state, of_outcome = sample_outcome_parameters(likelihood, state, rng)  # β, any dispersion, θ
 
     updates = of_blocks + of_outcome
-    steps = {name: counts for update in updates for name, counts in update.moves.items()}
+    steps |= {name: counts for update in updates for name, counts in update.moves.items()}
     return state, Info(_trace(scheme, state, drawn.log_likelihood, total_log_marginal(state, updates)), jumps | steps)
 
 

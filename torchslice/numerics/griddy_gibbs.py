@@ -14,12 +14,12 @@ _POINTS = 24
 def griddy_gibbs_step(
     value: Tensor, log_density: Callable[[Tensor], Tensor], rng: Rng, finest: float = 0.02, coarsest: float = 1.0
 ) -> Tensor:
-    """Move `value` `[chains]` so that `log_density`, a function of `[chains, points]`, is kept.
+    """Update `value` `[chains]` so that the target `log_density`, a function of `[chains, points]`, stays invariant.
 
-    A window of evenly spaced points is laid over the value, with the value at a uniform place in
-    it. Every point of the window would have led to it with the same chance, so picking among them
-    in proportion to the density is a Gibbs step. The spacing is log-uniform, which serves narrow
-    and wide targets alike. It does the job of a slice sampler without a loop of unknown length.
+    This is the griddy Gibbs sampler (Ritter and Tanner 1992), made exact by placing the grid at random:
+    the current value is a uniformly chosen point of an evenly spaced grid. Every point of the grid
+    would have led to it with the same probability, so choosing among them in proportion to the density
+    is a Gibbs step. The spacing is log-uniform between `finest` and `coarsest`.
     """
     place, spread = rng.uniform(2, len(value), 1)
     spacing = spread.mul_(math.log(coarsest / finest)).exp_().mul_(finest)

@@ -48,7 +48,7 @@ class Newton:
         return cls(point + step, factor, gradient * step)
 
     def shortened(self, point: Tensor, reach: Tensor) -> "Newton":
-        """A share `reach` of the step, with the noise that keeps a Gaussian target (Crank-Nicolson)."""
+        """Only a share `reach` of the step, with the smaller noise that keeps a Gaussian target invariant."""
         stiffness = (reach * (2 - reach)).rsqrt_()
         factor = self.factor * (stiffness if point.shape[-1] == 1 else stiffness[..., None])
         return Newton(torch.lerp(point, self.centre, reach), factor, self.gain)

@@ -13,6 +13,7 @@ from torchslice.covariates.base import column_names
 from torchslice.data.table import Table
 from torchslice.errors import InputError
 from torchslice.factor import Schema
+from torchslice.numerics.differences import central_differences
 from torchslice.numerics.groups import Tensors
 from torchslice.numerics.newton import clip_step
 from torchslice.numerics.priors import Prior, check_prior
@@ -74,7 +75,8 @@ class Family(ABC):
         """
         step = 1e-3
         below, at, above = (self.log_likelihood(eta + shift, row) for shift in (-step, 0.0, step))
-        return (above - below) / (2 * step), ((2 * at - above - below) / step**2).clamp_min(0)
+        gradient, curvature = central_differences(below, at, above, step)
+        return gradient, curvature.clamp_min(0)
 
     def _columns(self) -> list[str]:
         """The columns that hold the outcome."""
@@ -93,7 +95,7 @@ class Family(ABC):
             check_values(table, self.column, y, trial.support.check(y), f"in the support of {type(trial).__name__}")
         return {"y": y}
 
-    def _plain_row(self) -> dict[str, float]:
+    def _reference_row(self) -> dict[str, float]:
         """The fields of a row of which nothing is known."""
         return {}
 
@@ -112,6 +114,20 @@ class Family(ABC):
     def _drift(self, schema: Schema, dispersion: Tensor) -> Tensor | float:
         """Where the data hold θ + drift nearly fixed as the dispersion moves."""
         return 0.0
+
+
+class FamilyHooks:
+    """How the rest of the package reaches a family's protected members.
+
+    Those have underscore names so that every plain name is free in a user's own subclass.
+    """
+
+    def __init__(self, family: Family) -> None:
+        self.dispersion, self.float32_safe = family._dispersion, family._float32_safe
+        self.log_link, self.quantity = family._log_link, family._quantity
+        self.columns, self.describe, self.encode = family._columns, family._describe, family._encode
+        self.reference_row, self.expected = family._reference_row, family._expected
+        self.default_dispersion, self.damp, self.drift = family._default_dispersion, family._damp, family._drift
 
 
 def check_values(table: Table, column: str, values: Tensor, valid: Tensor, rule: str) -> None:

@@ -54,5 +54,5 @@ class Poisson(Family):
         check_values(table, str(self.exposure), exposure, valid, "a positive exposure")
         return {"y": y, "exposure": exposure, "constant": y.xlogy(exposure) - (y + 1).lgamma()}
 
-    def _plain_row(self) -> dict[str, float]:
+    def _reference_row(self) -> dict[str, float]:
         return {"exposure": 1.0}

@@ -10,8 +10,8 @@ from torch import Tensor
 from torchslice.covariates.base import CovariateFactor
 from torchslice.data.sources import Data
 from torchslice.data.table import Table
-from torchslice.factor import Factor, FactorState
-from torchslice.mixture.module import Mixture
+from torchslice.factor import Factor
+from torchslice.mixture.predictive import Predictive
 from torchslice.numerics.groups import map_tensors
 from torchslice.numerics.random import Rng
 from torchslice.outcomes.regression.expected import best_outcomes, simulate_outcomes
@@ -19,16 +19,16 @@ from torchslice.outcomes.regression.factor import OutcomeFactor
 from torchslice.posterior.prediction import outcome_given
 
 
-def sample_rows(mixture: Mixture, count: int, seed: int) -> pd.DataFrame:
+def sample_rows(mixture: Predictive, count: int, seed: int) -> pd.DataFrame:
     rng, frames = Rng(seed, mixture.new.device), []
-    with mixture._unbound() as factors:
+    with mixture.unbound() as factors:
         for chunk in factors[0].compute.chunks(count, sum(factor.width for factor in factors), 2**22):
             draws = (rng.uniform(chunk.stop - chunk.start) * len(mixture.new)).long()
             slots = rng.choose(torch.cat([mixture.weights[draws], mixture.new[draws, None]], 1).log())
             frames.append(pd.DataFrame(_simulate(mixture, factors, draws, slots, rng)))
     frame = pd.concat(frames, ignore_index=True).infer_objects()
-    if "outcome" in mixture._schema:
-        effects = mixture._schema["outcome"]["effects"]
+    if "outcome" in mixture.schema:
+        effects = mixture.schema["outcome"]["effects"]
         means = dict(zip(effects["names"], effects["centre"], strict=True))
         for column, levels in zip(effects["columns"], effects["levels"], strict=True):
             if levels is None:  # text has no mean to show
@@ -36,19 +36,15 @@ def sample_rows(mixture: Mixture, count: int, seed: int) -> pd.DataFrame:
     return frame
 
 
-def _simulate(mixture: Mixture, factors: list[Factor], draws: Tensor, slots: Tensor, rng: Rng) -> dict[str, Any]:
+def _simulate(mixture: Predictive, factors: list[Factor], draws: Tensor, slots: Tensor, rng: Rng) -> dict[str, Any]:
     width = mixture.weights.shape[1]
     columns: dict[str, Any] = {}
     opens = slots == width
-    for factor, clusters, shared in zip(factors, *mixture._parameters_of(slice(None)), strict=True):
+    for factor, clusters, shared in zip(factors, *mixture.parameters_of(slice(None)), strict=True):
         own = {name: value[draws, slots.clamp_max(width - 1)][:, None].double() for name, value in clusters.items()}
         shared = {name: value[draws] for name, value in shared.items()}
         if count := int(opens.sum()):
-            empty = FactorState(
-                factor.compute.zeros(count, 1, factor.width),
-                factor.sample_nonconjugate_prior(count, 1, rng),
-                map_tensors(lambda v: v[opens], shared),
-            )
+            empty = factor.prior_state(map_tensors(lambda value: value[opens], shared), count, 1, rng)
             for name, value in factor.draw(empty, rng).items():
                 own[name][opens] = value
         if isinstance(factor, OutcomeFactor):
@@ -59,13 +55,13 @@ def _simulate(mixture: Mixture, factors: list[Factor], draws: Tensor, slots: Ten
     return columns
 
 
-def _expectations(mixture: Mixture, factors: list[Factor]) -> list[Tensor]:
+def _expectations(mixture: Predictive, factors: list[Factor]) -> list[Tensor]:
     """Each factor's `[rows, features]`, given all that is known of the row."""
     compute, rows = factors[0].compute, factors[0].rows
     totals = [compute.zeros(rows, len(factor.features)) for factor in factors]
     log_mass = compute.zeros(rows) - torch.inf
-    for batch in mixture._batches(factors):
-        for chunk in mixture._chunks(factors, batch):
+    for batch in mixture.batches(factors):
+        for chunk in mixture.chunks(factors, batch):
             joint = batch.log_joint(factors, chunk)
             mass = torch.logaddexp(log_mass[chunk], joint.logsumexp((0, 1)))
             weights, before = (joint - mass).exp(), (log_mass[chunk] - mass).exp()[:, None]
@@ -83,9 +79,9 @@ def _expectations(mixture: Mixture, factors: list[Factor]) -> list[Tensor]:
     return totals
 
 
-def _fills(mixture: Mixture, table: Table) -> dict[str, Any]:
+def _fills(mixture: Predictive, table: Table) -> dict[str, Any]:
     fills = {}
-    with mixture._bound(table) as factors:
+    with mixture.bound(table) as factors:
         for factor, expected in zip(factors, _expectations(mixture, factors), strict=True):
             if isinstance(factor, OutcomeFactor):
                 fills[factor.model.schema["columns"][0]] = best_outcomes(factor.model, expected)
@@ -95,15 +91,15 @@ def _fills(mixture: Mixture, table: Table) -> dict[str, Any]:
     return fills
 
 
-def impute(mixture: Mixture, data: Data) -> pd.DataFrame:
-    table = mixture._table(data)
+def impute(mixture: Predictive, data: Data) -> pd.DataFrame:
+    table = mixture.table(data)
     frame = (
         data.copy()
         if isinstance(data, pd.DataFrame)
         else pd.DataFrame({name: table.series(name).array for name in table.cells})
     )
     places = {name: place for place, name in enumerate(table.cells)}
-    holes = {found: table.absent(found) for name in mixture._schema["missing"] if (found := table.find(name))}
+    holes = {found: table.absent(found) for name in mixture.schema["missing"] if (found := table.find(name))}
     incomplete = np.any(list(holes.values()), axis=0)
     if not incomplete.any():
         return frame

@@ -10,7 +10,7 @@ from torchslice.data.sources import Data
 from torchslice.data.values import Level
 from torchslice.errors import InputError
 from torchslice.factor import Factor
-from torchslice.mixture.module import Batch, Mixture
+from torchslice.mixture.predictive import Batch, Predictive
 from torchslice.outcomes.regression.expected import expected_outcomes, has_no_mean
 from torchslice.outcomes.regression.factor import OutcomeFactor
 from torchslice.posterior.diagnostics import tails
@@ -72,20 +72,20 @@ def outcome_given(outcome: OutcomeFactor, batch: Batch, chances: Tensor, rows: s
     return (known * chances[:, :-1, None]).sum(1) + new * chances[:, -1:]
 
 
-def _per_draw(mixture: Mixture, factors: list[Factor], outcome: OutcomeFactor, span: slice) -> tuple[Tensor, Tensor]:
+def _per_draw(mixture: Predictive, factors: list[Factor], outcome: OutcomeFactor, span: slice) -> tuple[Tensor, Tensor]:
     means, densities = [], []
-    for batch in mixture._batches(factors):
-        joints = [(rows, batch.log_joint(factors, rows)) for rows in mixture._chunks(factors, batch, span)]
+    for batch in mixture.batches(factors):
+        joints = [(rows, batch.log_joint(factors, rows)) for rows in mixture.chunks(factors, batch, span)]
         means.append(torch.cat([outcome_given(outcome, batch, joint.softmax(1), rows) for rows, joint in joints], -1))
         densities.append(torch.cat([joint.logsumexp(1) for _, joint in joints], -1))
     return torch.cat(means), torch.cat(densities)
 
 
-def predict(mixture: Mixture, data: Data, level: float) -> Prediction:
-    if mixture._model.outcome is None:
+def predict(mixture: Predictive, data: Data, level: float) -> Prediction:
+    if mixture.model.outcome is None:
         raise InputError("This model has no outcome to predict. log_density and impute work without one.")
-    quantiles, pieces, table = tails(level), [], mixture._table(data)
-    with mixture._bound(table, outcome=False) as factors:
+    quantiles, pieces, table = tails(level), [], mixture.table(data)
+    with mixture.bound(table, outcome=False) as factors:
         outcome = factors[-1]
         assert isinstance(outcome, OutcomeFactor)
         if "exposure" in outcome.model.raw and bool((absent := outcome.model.raw["exposure"].isnan()).any()):

@@ -15,7 +15,7 @@ from torch import Tensor
 
 from torchslice.covariates.base import CovariateFactor
 from torchslice.factor import Factor
-from torchslice.mixture.module import Mixture
+from torchslice.mixture.predictive import Predictive
 from torchslice.numerics.groups import Tensors
 from torchslice.outcomes.regression.expected import risk_of_clusters
 from torchslice.outcomes.regression.factor import OutcomeFactor
@@ -78,13 +78,13 @@ def _interval(draws: np.ndarray, level: float) -> np.ndarray:
     return np.stack([mean, *np.quantile(draws, tails(level), axis=-1, overwrite_input=True)])
 
 
-def tabulate(mixture: Mixture, factors: Sequence[Factor], overlap: Overlap, level: float) -> pd.DataFrame:
+def tabulate(mixture: Predictive, factors: Sequence[Factor], overlap: Overlap, level: float) -> pd.DataFrame:
     counts = overlap.counts
     share = (mixture.weights[:, : counts.shape[1], None] * counts / counts.sum(2, keepdim=True).clamp_min(1)).sum(1)
     share /= share.sum(1, keepdim=True)
     names: list[tuple[str, Any, Any]] = [("share", None, None)]
     values = [_interval(share.T.numpy().copy(), level)[..., None]]
-    for factor, clusters, shared in zip(factors, *mixture._parameters_of(slice(None)), strict=True):
+    for factor, clusters, shared in zip(factors, *mixture.parameters_of(slice(None)), strict=True):
         # The risk comes before the covariates.
         kind, at = ("risk", 1) if isinstance(factor, OutcomeFactor) else ("covariate", len(names))
         names[at:at] = [(kind, *feature) for feature in factor.features]

@@ -10,6 +10,8 @@ from torch import Tensor
 from torchslice.factor import Schema
 from torchslice.model.model import Model
 from torchslice.model.serialization import serialize
+from torchslice.outcomes.family import FamilyHooks
+from torchslice.posterior.analysis import Analysis
 from torchslice.posterior.diagnostics import MAX_R_HAT, MIN_ESS, Verdict
 
 
@@ -35,7 +37,7 @@ def risk_title(model: Model, schema: Schema) -> str:
     assert model.outcome is not None
     described = schema["outcome"]
     event = f" = {described['levels'][1]}" if "levels" in described and "predictors" not in described else ""
-    return f"{model.outcome._quantity} of {described['columns'][0]}{event}"
+    return f"{FamilyHooks(model.outcome).quantity} of {described['columns'][0]}{event}"
 
 
 def describe_model(model: Model, schema: Schema) -> list[str]:
@@ -122,16 +124,16 @@ def _marks(rows: pd.DataFrame, count: int) -> str:
     )
 
 
-def cluster_table(
-    model: Model, schema: Schema, profiles: pd.DataFrame, certainty: pd.Series, most: int, marks: int
-) -> pd.DataFrame:
-    """The `most` largest clusters as text. `certainty` is the mean by cluster."""
+def cluster_table(analysis: Analysis, most: int, marks: int) -> pd.DataFrame:
+    """The `most` largest clusters as text, each with the `marks` columns that most set it apart."""
+    model, schema, profiles = analysis.model, analysis.schema, analysis.profiles()
+    certainty = pd.Series(analysis.certainty().numpy()).groupby(analysis.partition().numpy()).mean()
     profiles = profiles[profiles.cluster < most]
     sizes = profiles.groupby("cluster")["size"].first()
     table = pd.DataFrame({"cluster": sizes.index.astype(str), "rows": sizes.map("{:,}".format)})
     table["certainty"] = certainty.map("{:.0%}".format)
     if model.outcome:
-        risks, percent = profiles[profiles.kind == "risk"], model.outcome._quantity == "probability"
+        risks, percent = profiles[profiles.kind == "risk"], FamilyHooks(model.outcome).quantity == "probability"
         if "predictors" in schema["outcome"]:
             texts = [f"{level} {mean:.0%}" for level, mean in zip(risks.level, risks["mean"], strict=True)]
         else:

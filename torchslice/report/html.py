@@ -5,19 +5,16 @@ import io
 from html import escape
 from importlib import resources
 from pathlib import Path
-from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
 from matplotlib.figure import Figure
 
 from torchslice.data.writing import write_text
+from torchslice.posterior.analysis import Analysis
 from torchslice.report import formatting
 from torchslice.report.plots import styled
 from torchslice.report.profile_plot import MAX_CLUSTERS
-
-if TYPE_CHECKING:
-    from torchslice.results import Posterior
 
 _SECTIONS = {
     "fixed_effects": (
@@ -65,21 +62,21 @@ def _section(title: str, caption: str, *content: str) -> str:
     return f'<h2>{title}</h2><p class="caption">{escape(caption)}</p>' + "".join(content)
 
 
-def _effects(posterior: "Posterior") -> str:
-    rows = posterior._summary[posterior._summary.index.str.startswith("beta[")]
+def _effects(analysis: Analysis) -> str:
+    rows = analysis.summary[analysis.summary.index.str.startswith("beta[")]
     names = list(rows.index)
     table = pd.DataFrame({"effect": [name[5:-1] for name in names]})
     table["β (95% interval)"] = [formatting.interval(*values) for values in rows[["mean", "lower", "upper"]].to_numpy()]
-    if ratio := _RATIOS.get(type(posterior.model.outcome).__name__):
+    if ratio := _RATIOS.get(type(analysis.model.outcome).__name__):
         table[f"{ratio}, exp β"] = [
             formatting.interval(*np.exp(values.clip(max=700))) for values in rows[["mean", "lower", "upper"]].to_numpy()
         ]
     return _table(table)
 
 
-def _clusters(posterior: "Posterior", figure: Figure) -> str:
-    shown, caption = formatting.shown_clusters(posterior.partition(), MAX_CLUSTERS)
-    if posterior.model.outcome and posterior.model.outcome.fixed_effects:
+def _clusters(analysis: Analysis, figure: Figure) -> str:
+    shown, caption = formatting.shown_clusters(analysis.partition(), MAX_CLUSTERS)
+    if analysis.model.outcome and analysis.model.outcome.fixed_effects:
         caption += " Risks are at the means of the fixed effects."
     caption += " Red is above the overall value and blue below; of many columns, those that differ most are drawn."
     caption += " Certainty is the mean probability that a row of the cluster belongs with it."
@@ -87,21 +84,21 @@ def _clusters(posterior: "Posterior", figure: Figure) -> str:
         "Clusters",
         caption,
         _image(figure, "Risks beside covariate profiles"),
-        _table(posterior._cluster_table(shown, 4)),
+        _table(formatting.cluster_table(analysis, shown, 4)),
     )
 
 
-def write_report(posterior: "Posterior", path: Path, figures: dict[str, Figure]) -> Path:
-    headline, *details = formatting.describe_verdict(posterior._verdict, posterior._folder)
-    chains, draws = posterior.trace["clusters"].shape
-    title = "Profile regression" if posterior.model.outcome else "Clustering"
-    run = f"{chains} chains of {draws:,} draws, after {posterior._options.warmup:,} sweeps of warm-up."
-    tone = "verdict" if posterior.converged else "verdict failed"
+def write_report(analysis: Analysis, path: Path, figures: dict[str, Figure]) -> Path:
+    headline, *details = formatting.describe_verdict(analysis.verdict, analysis.folder)
+    chains, draws = analysis.trace["clusters"].shape
+    title = "Profile regression" if analysis.model.outcome else "Clustering"
+    run = f"{chains} chains of {draws:,} draws, after {analysis.options.warmup:,} sweeps of warm-up."
+    tone = "verdict" if analysis.converged else "verdict failed"
     parts = [
-        f"<h1>{title} of {posterior._schema['rows']:,} rows</h1>",
+        f"<h1>{title} of {analysis.schema['rows']:,} rows</h1>",
         f'<div class="{tone}"><strong>{escape(headline)}</strong>{_items(details)}</div>',
-        "<h2>Model</h2>" + _items([*formatting.describe_model(posterior.model, posterior._schema), run]),
-        _clusters(posterior, figures["profiles"]),
+        "<h2>Model</h2>" + _items([*formatting.describe_model(analysis.model, analysis.schema), run]),
+        _clusters(analysis, figures["profiles"]),
     ]
     for name, (heading, caption) in _SECTIONS.items():
         if name in figures:
@@ -110,15 +107,15 @@ def write_report(posterior: "Posterior", path: Path, figures: dict[str, Figure])
                     heading,
                     caption,
                     _image(figures[name], heading),
-                    _effects(posterior) if name == "fixed_effects" else "",
+                    _effects(analysis) if name == "fixed_effects" else "",
                 )
             )
-    rates = ", ".join(f"{name} {rate:.1%}" for name, rate in posterior.acceptance.items())
+    rates = ", ".join(f"{name} {rate:.1%}" for name, rate in analysis.acceptance.items())
     parts.append(
         _section(
             "Summary",
             f"Acceptance rates: {rates or 'no move was tried'}.",
-            _table(formatting.summary_table(posterior._summary, 20)),
+            _table(formatting.summary_table(analysis.summary, 20)),
         )
     )
     style = resources.files(__package__).joinpath("report.css").read_text()

@@ -4,7 +4,7 @@ import contextlib
 import math
 import warnings
 from collections.abc import Iterator
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import matplotlib
 import numpy as np
@@ -14,11 +14,9 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
+from torchslice.posterior.analysis import Analysis
 from torchslice.report.formatting import shown_clusters
 from torchslice.report.profile_plot import INK, MAX_CLUSTERS, draw_intervals, profile_figure, shorten
-
-if TYPE_CHECKING:
-    from torchslice.results import Posterior
 
 _STYLE: Any = {
     "font.size": 9,
@@ -91,12 +89,12 @@ def _traces(trace: dict[str, np.ndarray]) -> Figure:
     return figure
 
 
-def _similarity(posterior: "Posterior") -> Figure:
-    partition, certainty = posterior.partition().numpy(), posterior.certainty().numpy()
+def _similarity(analysis: Analysis) -> Figure:
+    partition, certainty = analysis.partition().numpy(), analysis.certainty().numpy()
     rows = np.random.default_rng(0).permutation(len(partition))[:400]
     rows = rows[np.lexsort((-certainty[rows], partition[rows]))]
     figure, (axes,) = _grid(1, 1, 6.4, 5.4)
-    image = axes.imshow(posterior.similarity(rows).numpy(), cmap="Blues", vmin=0, vmax=1, interpolation="none")
+    image = axes.imshow(analysis.similarity(rows).numpy(), cmap="Blues", vmin=0, vmax=1, interpolation="none")
     clusters, starts, sizes = np.unique(partition[rows], return_index=True, return_counts=True)
     wide = sizes >= len(rows) / 40
     for ticks in (axes.set_xticks, axes.set_yticks):
@@ -111,16 +109,16 @@ def _span(histogram: dict[str, list[float]], points: int) -> np.ndarray:
     return low + (high - low) * np.linspace(-0.1, 1.1, points)
 
 
-def _density(posterior: "Posterior", histograms: dict[str, dict[str, list[float]]]) -> Figure:
-    mixture = posterior._thinned_module(40)
-    blank = [name for block in posterior._schema["blocks"] for name in block["columns"]]
+def _density(analysis: Analysis, histograms: dict[str, dict[str, list[float]]]) -> Figure:
+    mixture = analysis.thinned_predictive(40)
+    blank = [name for block in analysis.schema["blocks"] for name in block["columns"]]
 
     def density(grids: dict[str, np.ndarray]) -> np.ndarray:
         size = len(next(iter(grids.values())))
         with torch.no_grad():
-            return mixture.log_prob(dict.fromkeys(blank, np.full(size, np.nan)) | grids).exp().numpy()
+            return mixture.log_density(dict.fromkeys(blank, np.full(size, np.nan)) | grids).exp().numpy()
 
-    joint = len(histograms) == 2 and sum(len(block.get("centre", [])) for block in posterior._schema["blocks"]) == 2
+    joint = len(histograms) == 2 and sum(len(block.get("centre", [])) for block in analysis.schema["blocks"]) == 2
     figure, panels = _grid(len(histograms) + joint, 3, 3.8, 2.8)
     for axes, (name, histogram) in zip(panels, histograms.items(), strict=False):
         grid = _span(histogram, 120)
@@ -136,20 +134,20 @@ def _density(posterior: "Posterior", histograms: dict[str, dict[str, list[float]
     return figure
 
 
-def all_figures(posterior: "Posterior") -> dict[str, Figure]:
-    schema, summary = posterior._schema, posterior._summary
-    trace = {name: values.numpy() for name, values in posterior.trace.items()}
+def all_figures(analysis: Analysis) -> dict[str, Figure]:
+    schema, summary = analysis.schema, analysis.summary
+    trace = {name: values.numpy() for name, values in analysis.trace.items()}
     with styled():
-        shown, _ = shown_clusters(posterior.partition(), MAX_CLUSTERS)
-        figures = {"profiles": profile_figure(posterior.model, schema, posterior._profiles.query(f"cluster < {shown}"))}
+        shown, _ = shown_clusters(analysis.partition(), MAX_CLUSTERS)
+        figures = {"profiles": profile_figure(analysis.model, schema, analysis.profiles().query(f"cluster < {shown}"))}
         if "beta" in trace:
             figures["fixed_effects"] = _entries(summary, "beta", "β, with 95% interval", ranked=False)
         if "relevance" in trace:
             figures["relevance"] = _entries(summary, "relevance", "relevance ρ, with 95% interval", ranked=True)
-        figures |= {"clusters": _marginals(trace), "traces": _traces(trace), "similarity": _similarity(posterior)}
+        figures |= {"clusters": _marginals(trace), "traces": _traces(trace), "similarity": _similarity(analysis)}
         histograms = {
             name: histogram for block in schema["blocks"] for name, histogram in block.get("histograms", {}).items()
         }
         if histograms:
-            figures["density"] = _density(posterior, dict(list(histograms.items())[:6]))
+            figures["density"] = _density(analysis, dict(list(histograms.items())[:6]))
     return figures

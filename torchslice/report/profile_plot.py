@@ -8,6 +8,7 @@ from matplotlib.ticker import FuncFormatter, LogLocator, NullFormatter, PercentF
 
 from torchslice.factor import Schema
 from torchslice.model.model import Model
+from torchslice.outcomes.family import FamilyHooks
 from torchslice.report.formatting import number, risk_title, with_contrast
 
 INK = "#1f4e79"
@@ -65,7 +66,7 @@ def _draw_risks(axes: Axes, risks: pd.DataFrame, order: list[int], model: Model,
         decades = np.ptp(np.log10(axes.get_xlim()))
         axes.xaxis.set_major_locator(LogLocator(subs=(1, 3) if decades < 3 else (1,)))
         axes.xaxis.set_minor_formatter(NullFormatter())
-    percent = model.outcome._quantity == "probability"
+    percent = FamilyHooks(model.outcome).quantity == "probability"
     axes.xaxis.set_major_formatter(FuncFormatter(lambda value, _: f"{100 * value:g}%" if percent else f"{value:g}"))
     axes.set_title(f"{shorten(risk_title(model, schema), 44)}\nwith 95% interval", fontsize=9)
 

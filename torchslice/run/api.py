@@ -16,7 +16,8 @@ from torchslice.errors import ConvergenceWarning, InputError, whole_number
 from torchslice.mcmc.problem import Problem
 from torchslice.model.model import Model
 from torchslice.numerics.device import full_precision
-from torchslice.options import Options
+from torchslice.options import DEFAULTS, Options
+from torchslice.posterior.analysis import Analysis
 from torchslice.report import formatting
 from torchslice.results import Posterior
 from torchslice.run import driver
@@ -32,22 +33,23 @@ def fit(
     model: Model,
     data: Data,
     *,
-    chains: int = 4,
-    warmup: int = 500,
-    draws: int = 1000,
-    seed: int = 0,
-    scheme: str = "auto",
+    chains: int = DEFAULTS.chains,
+    warmup: int = DEFAULTS.warmup,
+    draws: int = DEFAULTS.draws,
+    seed: int = DEFAULTS.seed,
+    scheme: str = DEFAULTS.scheme,
     initial_clusters: int | Sequence[int] | None = None,
     initial_labels: Any = None,
-    search: bool = True,
+    search: bool = DEFAULTS.search,
     split_merge: float | None = None,
-    label_moves: Sequence[int] = (1, 2, 3),
-    keep: int | None = 250,
+    label_moves: Sequence[int] = DEFAULTS.label_moves,
+    keep: int | None = DEFAULTS.keep,
     device: str | torch.device | None = None,
     dtype: str | torch.dtype = torch.float32,
     chunk_rows: int | None = None,
     missing: Sequence[str] | None = None,
     decimal: str | None = None,
+    sheet: str | int | None = None,
     drop_missing: str | None = None,
     out: PathLike | None = None,
     progress: bool | None = None,
@@ -75,7 +77,7 @@ def load(path: PathLike, *, model: Model | None = None) -> Posterior:
     Where the model holds code (`log_h`, `sticks`, a block or family of your own), pass it as `model`.
     """
     folder = _as_path("path", path)
-    return driver.open_run(folder, read_checkpoint(folder), model)
+    return Posterior(driver.open_run(folder, read_checkpoint(folder), model))
 
 
 def resume(
@@ -114,12 +116,12 @@ def _running() -> Iterator[None]:
         raise
 
 
-def _judged(posterior: Posterior | None) -> Posterior:
-    assert posterior is not None
-    if not posterior.converged:
+def _judged(analysis: Analysis | None) -> Posterior:
+    assert analysis is not None
+    if not analysis.converged:
         warnings.warn(
-            "\n".join(formatting.describe_verdict(posterior._verdict, posterior._folder)),
+            "\n".join(formatting.describe_verdict(analysis.verdict, analysis.folder)),
             ConvergenceWarning,
             stacklevel=3,
         )
-    return posterior
+    return Posterior(analysis)

@@ -13,9 +13,9 @@ from torchslice.errors import ConvergenceWarning, InputError, WriteError, whole_
 from torchslice.mcmc.engine import Engine
 from torchslice.mcmc.problem import Problem
 from torchslice.model.model import Model
+from torchslice.posterior.analysis import Analysis
 from torchslice.posterior.draws import Draws
 from torchslice.report.formatting import resume_command
-from torchslice.results import Posterior
 from torchslice.run import folder as folders
 from torchslice.run.config import settings_of, write_settings
 from torchslice.run.loop import Run
@@ -36,7 +36,7 @@ def location(data: Any) -> str | None:
 
 def start(
     problem: Problem, source: str | None, folder: Path | None, progress: bool | None, ranks: Ranks
-) -> Posterior | None:
+) -> Analysis | None:
     """The posterior, at the leader. Nothing is written until all that can be checked has been."""
 
     def prepare() -> Run:
@@ -73,7 +73,7 @@ def start(
             raise
 
 
-def _finish(run: Run, progress: bool | None) -> Posterior | None:
+def _finish(run: Run, progress: bool | None) -> Analysis | None:
     folder, problem = run.folder, run.problem
 
     def open_files() -> None:
@@ -92,10 +92,10 @@ def _finish(run: Run, progress: bool | None) -> Posterior | None:
         if not run.ranks.leads:
             return None
         run.engines.clear()
-        posterior = Posterior(problem.model, problem.schema, problem.options, run.draws, folder)
+        analysis = Analysis(problem.model, problem.schema, problem.options, run.draws, folder)
         if folder and run.board:
-            run.board.add_image("profiles", write_results(posterior, problem.kept_rows, folder), run.done - 1)
-        return posterior
+            run.board.add_image("profiles", write_results(analysis, problem.kept_rows, folder), run.done - 1)
+        return analysis
     finally:
         if run.board:
             run.board.close()
@@ -126,13 +126,13 @@ def stored_model(saved: dict[str, Any], model: Model | None) -> Model:
     return model
 
 
-def open_run(folder: Path, saved: dict[str, Any], model: Model | None) -> Posterior:
+def open_run(folder: Path, saved: dict[str, Any], model: Model | None) -> Analysis:
     draws = Draws(**saved["draws"])
     if not draws.count:
         raise InputError(
             f"The run in {folder} stopped in warm-up and has no draws yet. Continue with: {resume_command(folder)}"
         )
-    return Posterior(stored_model(saved, model), saved["schema"], options_of(saved["settings"]), draws, folder)
+    return Analysis(stored_model(saved, model), saved["schema"], options_of(saved["settings"]), draws, folder)
 
 
 def _restore(folder: Path, changes: dict[str, Any], model: Model | None, data: Data | None, ranks: Ranks) -> Run:
@@ -170,7 +170,7 @@ def _restore(folder: Path, changes: dict[str, Any], model: Model | None, data: D
 
 def carry_on(
     folder: Path, changes: dict[str, Any], model: Model | None, data: Data | None, progress: bool | None, ranks: Ranks
-) -> Posterior | None:
+) -> Analysis | None:
     """`changes` are the settings that a resumed run may alter, with None for those that stay."""
 
     def claim() -> None:

@@ -6,30 +6,28 @@ import numpy as np
 import pandas as pd
 
 from torchslice.data.writing import write_csv
-from torchslice.results import Posterior
+from torchslice.posterior.analysis import Analysis
 
 
-def cluster_lines(posterior: Posterior, kept_rows: np.ndarray) -> pd.DataFrame:
+def cluster_lines(analysis: Analysis, kept_rows: np.ndarray) -> pd.DataFrame:
     """A line for each input row. A row that was dropped has no cluster."""
-    fitted = pd.DataFrame(
-        {"cluster": posterior.partition().numpy(), "certainty": posterior.certainty().numpy().round(4)}
-    )
+    fitted = pd.DataFrame({"cluster": analysis.partition().numpy(), "certainty": analysis.certainty().numpy().round(4)})
     lines = fitted.set_index(np.flatnonzero(kept_rows)).reindex(range(len(kept_rows)))
     return lines.astype({"cluster": "Int64"}).rename_axis("row").reset_index()
 
 
-def write_results(posterior: Posterior, kept_rows: np.ndarray, folder: Path) -> np.ndarray:
+def write_results(analysis: Analysis, kept_rows: np.ndarray, folder: Path) -> np.ndarray:
     """Returns the main figure's pixels."""
     from matplotlib.backends.backend_agg import FigureCanvasAgg
 
     from torchslice.report.html import write_report
-    from torchslice.report.plots import styled
+    from torchslice.report.plots import all_figures, styled
 
-    write_csv(folder / "summary.csv", posterior.summary().reset_index())
-    write_csv(folder / "clusters.csv", cluster_lines(posterior, kept_rows))
-    write_csv(folder / "profiles.csv", posterior.profiles())
-    figures = posterior.figures()
-    write_report(posterior, folder / "report.html", figures)
+    write_csv(folder / "summary.csv", analysis.summary.reset_index())
+    write_csv(folder / "clusters.csv", cluster_lines(analysis, kept_rows))
+    write_csv(folder / "profiles.csv", analysis.profiles())
+    figures = all_figures(analysis)
+    write_report(analysis, folder / "report.html", figures)
     with styled():
         canvas = FigureCanvasAgg(figures["profiles"])
         canvas.draw()

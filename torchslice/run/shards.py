@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from torchslice.mcmc.engine import Engine
-from torchslice.mixture.module import join_snapshots
+from torchslice.mixture.snapshots import join_snapshots
 from torchslice.numerics.groups import Tensors, map_tensors
 from torchslice.posterior.draws import stride_at
 

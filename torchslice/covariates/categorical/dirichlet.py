@@ -2,57 +2,30 @@
 
 from collections.abc import Sequence
 from functools import cached_property
-from typing import Any
 
-import numpy as np
 import torch
 from torch import Tensor
 
+from torchslice.covariates.categorical.rows import CategoricalRows
 from torchslice.covariates.columnwise import Columnwise
-from torchslice.factor import LaunchScorer, Schema, Scorer
-from torchslice.kernels.packing import PackedCodes
+from torchslice.factor import LaunchScorer, Schema
 from torchslice.numerics.device import Compute
-from torchslice.numerics.groups import Members, Tensors, sum_by
+from torchslice.numerics.groups import Tensors
 from torchslice.numerics.random import Rng
 
 _MIN_LOG = -1e4  # a probability of 0 for any purpose, which still sums safely in float32
 
 
-class DirichletFactor(Columnwise):
+class DirichletFactor(CategoricalRows, Columnwise):
     def __init__(self, schema: Schema, codes: Sequence[Tensor], select: bool, compute: Compute) -> None:
-        super().__init__(compute, len(codes[0]))
-        self.name, self.select = "the Categorical block", select
-        self.columns, self.levels = schema["columns"], schema["levels"]
-        self.features = [
-            (name, level) for name, levels in zip(self.columns, self.levels, strict=True) for level in levels
-        ]
-        self.sizes = [len(levels) for levels in self.levels]
-        self.width = sum(self.sizes)
-        self.free_parameters = self.width - len(self.sizes)
-        self.max_launch_rows = 2**19 // self.width
-        self.packed = PackedCodes(codes, self.sizes, compute)
-        self.column_of = torch.as_tensor(np.repeat(range(len(self.sizes)), self.sizes), device=compute.device)
+        super().__init__(schema, codes, compute)
+        self.select = select
         self.prior = compute.tensor(schema["concentration"])
         self.tiny_prior = min(schema["concentration"]) < 0.1
         self.prior_totals = self._by_column(self.prior)
         self.log_normaliser = self._by_column(self.prior.lgamma()) - self.prior_totals.lgamma()
         # A declared level that training never saw keeps a trace of probability, for new rows.
         self.log_baseline = self._normalise(compute.tensor(schema["counts"]).clamp_min(1e-6)).log()
-
-    def _by_column(self, values: Tensor) -> Tensor:
-        return sum_by(values, self.column_of, len(self.sizes))
-
-    def _spread(self, values: Tensor) -> Tensor:
-        return values.gather(-1, self.column_of.expand(*values.shape[:-1], -1))
-
-    def _normalise(self, weights: Tensor) -> Tensor:
-        return weights / self._spread(self._by_column(weights))
-
-    def slot_bytes(self) -> int:
-        return super().slot_bytes() + 8 * len(self.packed.meanings)
-
-    def sufficient_statistics(self, members: Members, shared: Tensors) -> Tensor:
-        return self.packed.count(members)
 
     def column_marginals(self, statistics: Tensor) -> Tensor:
         posterior = statistics + self.prior
@@ -75,14 +48,6 @@ class DirichletFactor(Columnwise):
         if inclusion_indicators is not None:
             logs = torch.where(self._spread(inclusion_indicators), logs, self.log_baseline)
         return {"log_probabilities": logs}
-
-    def scorer(self, clusters: Tensors, shared: Tensors) -> Scorer:
-        lookup = self.packed.lookup(clusters["log_probabilities"].flatten(0, 1))
-
-        def add(rows: slice, out: Tensor) -> None:
-            out.flatten(0, 1).add_(lookup(rows).T)
-
-        return add
 
     def prior_mean_parameters(self, shared: Tensors, count: int) -> Tensors:
         centre = self._normalise(self.prior).expand(count, -1)
@@ -114,16 +79,3 @@ class DirichletFactor(Columnwise):
             return (difference[:, None] @ hot.mT)[:, 0]
 
         return contrast
-
-    def profile(self, clusters: Tensors) -> Tensor:
-        return clusters["log_probabilities"].exp()
-
-    def _decode(self, indices: list[Tensor]) -> dict[str, Any]:
-        entries = zip(self.columns, self.levels, indices, strict=True)
-        return {column: np.array(levels, dtype=object)[index.cpu().numpy()] for column, levels, index in entries}
-
-    def simulate(self, clusters: Tensors, rng: Rng) -> dict[str, Any]:
-        return self._decode([rng.choose(logs) for logs in clusters["log_probabilities"][:, 0].split(self.sizes, -1)])
-
-    def best_values(self, expected: Tensor) -> dict[str, Any]:
-        return self._decode([chances.argmax(-1) for chances in expected.split(self.sizes, -1)])

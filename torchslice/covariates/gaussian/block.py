@@ -12,7 +12,7 @@ from torchslice.covariates.base import Covariates
 from torchslice.covariates.gaussian.inverse_gamma import InverseGammaFactor
 from torchslice.covariates.gaussian.inverse_wishart import InverseWishartFactor
 from torchslice.covariates.gaussian.mean_precision import DiagonalMeanPrecision, FullMeanPrecision
-from torchslice.covariates.gaussian.priors import MeanPrecision, NormalInverseWishart
+from torchslice.covariates.gaussian.priors import MeanPrecision, NormalInverseWishart, has_correlated_precision
 from torchslice.covariates.gaussian.rows import GaussianRows
 from torchslice.data import limits
 from torchslice.data.scaling import centre_and_scale
@@ -50,7 +50,7 @@ class Gaussian(Covariates):
             raise InputError(
                 "select needs diagonal=True and a conjugate prior: the default, or a NormalInverseWishart."
             )
-        if self.diagonal and isinstance(self.prior, MeanPrecision) and self.prior._correlated:
+        if self.diagonal and isinstance(self.prior, MeanPrecision) and has_correlated_precision(self.prior):
             raise InputError(
                 "A diagonal block takes a Gamma, an Exponential or known numbers as its precision, not a matrix."
             )
@@ -81,7 +81,7 @@ class Gaussian(Covariates):
     def _bind(self, schema: Schema, table: Table, compute: Compute, training: bool) -> GaussianRows:
         values = table.numbers(schema["columns"], compute.device)
         if isinstance(self.prior, MeanPrecision):
-            full = self.prior._correlated or isinstance(self.prior.mean, MultivariateNormal)
+            full = has_correlated_precision(self.prior) or isinstance(self.prior.mean, MultivariateNormal)
             return (FullMeanPrecision if full else DiagonalMeanPrecision)(schema, values, self.prior, compute)
         if self.diagonal or values.shape[1] == 1:  # in one column the two models are the same
             return InverseGammaFactor(schema, values, self.prior, self.select, compute)

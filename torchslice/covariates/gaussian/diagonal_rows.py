@@ -29,7 +29,7 @@ class DiagonalRows(GaussianRows):
         self.max_launch_rows = 2**19 // self.width
 
     def moments(self, statistics: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-        """The counts, sums and sums of squares. Without gaps one count serves all columns."""
+        """The counts, sums and sums of squares. With no missing cells, one count serves all columns."""
         sums, squares, count = statistics.tensor_split([self.dims, 2 * self.dims], -1)
         return count, sums, squares
 

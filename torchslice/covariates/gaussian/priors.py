@@ -100,9 +100,9 @@ class MeanPrecision:
         object.__setattr__(self, "mean", rebuild(mean))
         object.__setattr__(self, "precision", rebuild(precision))
 
-    @property
-    def _correlated(self) -> bool:
-        """Whether the precision has entries off its diagonal."""
-        if isinstance(self.precision, Tensor):
-            return self.precision.dim() == 2 and bool(self.precision.triu(1).any())
-        return isinstance(self.precision, Wishart)
+
+def has_correlated_precision(prior: MeanPrecision) -> bool:
+    """Whether the precision matrix has entries off its diagonal."""
+    if isinstance(prior.precision, Tensor):
+        return prior.precision.dim() == 2 and bool(prior.precision.triu(1).any())
+    return isinstance(prior.precision, Wishart)

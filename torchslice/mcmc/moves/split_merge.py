@@ -1,11 +1,12 @@
-"""The exact split-merge move, for unlabelled partitions.
+"""The exact split-merge move for unlabelled partitions, after Jain and Neal (2004, 2007).
 
 With K clusters in the merged state, a split of C into A and B is accepted with min(1, R), and the
 merge that undoes it with min(1, 1/R):
 
     R = w(A) w(B) / (w(C) q) · K/(K+1) · s(B|A) · n_C (n_C - 1) / (n_A n_B)
 
-q is the chance of the division, and s(B|A) that of the partner in the split state.
+w is a cluster's factor in the posterior of the partition, q is the probability of proposing this
+allocation of the rows, and s(B|A) is that of picking B as the partner of A in the split state.
 """
 
 import torch
@@ -28,7 +29,7 @@ from torchslice.numerics.random import Rng
 from torchslice.processes.base import GibbsTypePrior, count_clusters
 
 BLIND = 0.3
-"""The share of divisions that ignore the data. They undo splits of a cluster that has no structure."""
+"""The share of allocations that ignore the data. Their reverse merges two clusters that overlap wholly."""
 UNGUIDED = 0.1
 """The share of partners that are picked uniformly."""
 ROUNDS = (1, 2)

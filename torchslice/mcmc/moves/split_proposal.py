@@ -1,7 +1,10 @@
-"""One cluster beside its division in two: the launch, the weights of both states, and the change itself.
+"""The proposal of a split or merge: the launch, the weights of both states, and the change itself.
+
+The *launch* (Jain and Neal 2004) fits two clusters to the pooled rows, starting from two seed rows.
+It gives each row a probability of going with either seed.
 
 Each chain has its own pair of slots, `first` and `second`. They are equal where one cluster is to
-be divided, and differ where two are to be joined.
+be split, and differ where two are to be merged.
 """
 
 from dataclasses import dataclass, replace
@@ -18,7 +21,7 @@ from torchslice.numerics.random import Rng
 from torchslice.processes.base import log_size_terms
 
 LAUNCH_ROWS = (512, 4096)
-"""The least and the most rows that a launch fits. In between, the blocks' costs decide."""
+"""The fewest and the most rows that a launch fits. Between these, each factor's `max_launch_rows` decides."""
 
 
 @dataclass(frozen=True)
@@ -40,7 +43,7 @@ class PooledRows:
         size = max(int(inside.sum(1).max()), 2)
         keys, rows = rng.uniform(*inside.shape, dtype=torch.float32).add_(inside).topk(size, 1)
         valid = inside.gather(1, rows)
-        # The seeds have keys of their own, so that the order of the rest says nothing of the sides.
+        # The seeds are chosen with fresh random numbers, so the order of the other rows does not reveal their clusters.
         draws = rng.uniform(*rows.shape)
         seed = draws.where(in_first.gather(1, rows), -1.0).argmax(1, keepdim=True)
         other = draws.where(in_second.gather(1, rows), -1.0).scatter_(1, seed, -2.0).argmax(1, keepdim=True)

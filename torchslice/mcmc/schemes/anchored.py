@@ -1,10 +1,15 @@
-"""The default scheme: all rows at once, with no sticks and no truncation.
+"""The default scheme, which draws the labels of all rows at once, with no sticks and no truncation.
 
-Each cluster gets a mass xₖ ~ Gamma(nₖ - σ) and each row a random priority. The rows of highest
-priority anchor their clusters and stay. Given the anchors, which the step cannot change, the other
-rows are independent. A row draws from all clusters and stays where it is if it outranks the anchor
-of its pick: a Metropolis step that is nearly always the Gibbs step, and needs no mask over the
-scores. Rows that tie with an anchor are anchors too, so ties do no harm.
+Each cluster gets a mass xₖ ~ Gamma(nₖ - σ), and each row a uniform random priority. The row of
+highest priority in a cluster is its *anchor*, and stays there, so that the cluster cannot empty.
+The step cannot change the anchors, and given them the other rows are independent.
+
+A row draws from all clusters with weights xₖ f(i|k). It goes to its pick unless its priority is
+above that of the pick's anchor. This Metropolis step is nearly always the Gibbs step, and needs no
+mask over the scores. A row that ties with an anchor is an anchor too, so ties do no harm.
+
+On every other sweep a row may also open a cluster of its own, with weight λ m(i), where m(i) is its
+prior predictive density. Nonconjugate parameters are then auxiliary draws, as in algorithm 8 of Neal (2000).
 """
 
 import torch
@@ -19,6 +24,7 @@ from torchslice.numerics.random import Rng
 from torchslice.processes.base import count_clusters
 
 _BIRTH_BUDGET = 2**20
+"""The most numbers that a sweep computes for the prior predictive densities m(i) of one chain."""
 
 
 def draw_priorities(state: State, rng: Rng) -> Tensor:
@@ -42,7 +48,7 @@ class Anchored(PartitionScheme):
         return self._move(state, log_masses, rng)
 
     def _move(self, state: State, log_masses: Tensor, rng: Rng) -> tuple[State, LabelDraw]:
-        """One anchor holds each cluster, so the set of clusters stays."""
+        """Move rows between the existing clusters. Each cluster keeps its anchor, so none appears or vanishes."""
         priorities = draw_priorities(state, rng)
         anchors = highest(priorities, state)
         picks, _, fit = self.likelihood.draw_labels(state, log_masses, rng)
@@ -51,7 +57,11 @@ class Anchored(PartitionScheme):
         return state, LabelDraw(picks.where(moves, state.labels), fit, state.width)
 
     def _birth_and_death(self, state: State, log_masses: Tensor, rng: Rng, turn: int) -> tuple[State, LabelDraw]:
-        """Two anchors hold each cluster of two or more. Any other row may stand alone, or cease to."""
+        """Move rows, and let singletons appear and vanish.
+
+        A cluster of two or more rows keeps two anchors, so that it cannot become a singleton. Any other
+        row chooses between such a cluster and a cluster of its own.
+        """
         likelihood, labels = self.likelihood, state.labels
         priorities = draw_priorities(state, rng)
         others = priorities.where(below_anchor(priorities, highest(priorities, state), labels), -1.0)
@@ -63,7 +73,7 @@ class Anchored(PartitionScheme):
         window = self._window(turn)
         nonconjugate = self._singleton_parameters(state, single[:, window], labels[:, window], rng)
         odds = (likelihood.log_prior_predictive(state, window, nonconjugate) - log_totals[:, window]).double()
-        alone = single.clone()  # outside the window a row stays alone, or stays in company
+        alone = single.clone()  # outside the window, no row becomes a singleton or ceases to be one
         alone[:, window] = rng.uniform(*odds.shape) < odds.add_(state.process["log_rate"][:, None]).sigmoid_()
         held = below_anchor(priorities, anchors, labels)
         born = alone & held
@@ -71,7 +81,7 @@ class Anchored(PartitionScheme):
 
         before, births = count_clusters(state.sizes), born.sum(1)
         after = before + births - (joins & single).sum(1)
-        if self.process.has_correction:  # the step is then a proposal, accepted whole
+        if self.process.has_correction:  # the whole step is then a proposal, accepted with c(K′)/c(K)
             accepted = rng.accept(self.process.log_correction(before, after, likelihood.rows))
             born, joins = born & accepted[:, None], joins & accepted[:, None]
             births, after = births * accepted, after.where(accepted, before)
@@ -85,7 +95,7 @@ class Anchored(PartitionScheme):
         return state, LabelDraw(labels, fit, most_clusters)
 
     def _singleton_parameters(self, state: State, single: Tensor, labels: Tensor, rng: Rng) -> list[Tensors]:
-        """The parameters with no closed form that each row would have alone: its own, or else a prior draw."""
+        """The nonconjugate parameters that each row would have alone: a singleton's own, and otherwise a prior draw."""
         nonconjugate = []
         for factor, part in self.likelihood.with_states(state):
             fresh = factor.sample_nonconjugate_prior(len(labels), labels.shape[1], rng)
@@ -111,7 +121,7 @@ class Anchored(PartitionScheme):
         return state.extended(births, newborn)
 
     def _window(self, turn: int) -> slice:
-        """The rows that may stand alone or cease to: all, unless m(i) is costly, and then each part in turn."""
+        """The rows that may become singletons or cease to be: all of them, or where m(i) is costly, each part in turn."""
         rows, cost = self.likelihood.rows, sum(factor.prior_predictive_cost for factor in self.likelihood.factors)
         parts = -(-rows // max(_BIRTH_BUDGET // cost, 16)) if cost > len(self.likelihood.factors) else 1
         return slice(turn % parts * rows // parts, (turn % parts + 1) * rows // parts)

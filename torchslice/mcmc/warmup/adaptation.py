@@ -14,9 +14,14 @@ from torchslice.processes.base import GibbsTypePrior
 from torchslice.processes.dirichlet import DirichletProcess
 
 _SEARCH_SHARE = 0.8
+"""The most of warm-up that the search may take. Exact sweeps fill the rest, and undo its bias."""
 _FIRST_RATE = 0.5
+"""Split-merge tries per sweep while their acceptance is being counted."""
 _RATES = (0.1, 1.0)
-_DOUBT = 30
+"""The lowest and highest rate. A try costs about a sweep, so these spend a tenth to a half of the time on it."""
+_TRIES_PER_ACCEPTANCE = 4
+"""The rate is this multiple of the share accepted, so it is highest once a quarter of the tries succeed."""
+_PSEUDO_REJECTIONS = 30
 """Rejections that are added to the count, so that one lucky try in a short warm-up does not set the rate."""
 
 
@@ -45,7 +50,9 @@ class Warmup:
         if not self.remaining and self.options.split_merge is None and not isinstance(self.counts, int):
             # By counts and never by the clock, so that a seed fixes the draws.
             accepted, tried = self.counts.tolist()
-            self.split_merge = round(min(max(4 * accepted / (tried + _DOUBT), _RATES[0]), _RATES[1]), 2)
+            self.split_merge = round(
+                min(max(_TRIES_PER_ACCEPTANCE * accepted / (tried + _PSEUDO_REJECTIONS), _RATES[0]), _RATES[1]), 2
+            )
         return state, info
 
     def _search(self, search: Search, scheme: Scheme, state: State, rng: Rng, index: int) -> tuple[State, Info]:
@@ -56,7 +63,7 @@ class Warmup:
             state = anchored.init_state(replace(state, marks={}), rng)
         search = replace(search)  # a sweep that fails leaves the search as it was
         state = search.before_sweep(scheme.likelihood, state, rng)
-        # Births come in thousands while the clusters fit badly.
+        # Births wait until the first stage is over: while the clusters fit badly, thousands of rows would leave them.
         state, info = sweep(anchored, state, rng, SweepSchedule(index, _RATES[0], births=search.stage != "tidy"))
         search.after_sweep(info.trace["log_likelihood"])
         self.search = None if search.finished else search

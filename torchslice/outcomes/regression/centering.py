@@ -1,4 +1,8 @@
-"""The fixed effects about a pivot. β moves with every θ so that η stays the same there."""
+"""The fixed effects, centred at a pivot for the update of β.
+
+A change in β alone shifts every row's predictor, which the clusters' intercepts θ then resist. So
+β moves together with all θ, in such a way that the predictor at the pivot stays the same.
+"""
 
 import torch
 from torch import Tensor

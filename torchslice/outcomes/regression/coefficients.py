@@ -1,4 +1,4 @@
-"""Priors of θ, β and the dispersion, carried over to the standardised units that the sampler works in."""
+"""Priors of θ, β and the dispersion, transformed to the standardised units that the sampler works in."""
 
 import math
 
@@ -8,8 +8,12 @@ from torch.distributions import Distribution, Normal, StudentT
 
 from torchslice.errors import InputError
 from torchslice.numerics.device import Compute
+from torchslice.numerics.differences import central_differences
 from torchslice.numerics.priors import Prior, central_value, log_density, rebuild
 from torchslice.numerics.random import Rng
+
+_MIN_CURVATURE = 0.1
+"""Keeps a proposal's sd near 3 or less where the prior is flat or convex."""
 
 
 class CoefficientPrior:
@@ -65,8 +69,8 @@ class CoefficientPrior:
             self._general(value)[..., None],
             *(self._general(value[..., None, :] + s) for s in (steps, -steps)),
         )
-        gradient = ((above - below) / (2 * step)).nan_to_num(0.0, 0.0, 0.0)
-        return gradient, ((2 * at - above - below) / step**2).nan_to_num(0.0, 0.0, 0.0).clamp_min_(0.1)
+        gradient, curvature = central_differences(below, at, above, step)
+        return gradient, curvature.clamp_min_(_MIN_CURVATURE)
 
     def draw(self, chains: int, count: int, rng: Rng, dtype: torch.dtype = torch.float64) -> Tensor:
         if self.fixed:

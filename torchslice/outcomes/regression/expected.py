@@ -15,8 +15,8 @@ from torchslice.outcomes.regression.likelihood import Regression
 
 def _fields(model: Regression, known: dict[str, Any], shared: Tensors) -> Tensors:
     fields = {name: model.compute.tensor(value) for name, value in known.items()}
-    if model.family._dispersion:
-        fields[model.family._dispersion] = shared["log_dispersion"].exp()[:, None, None, None]
+    if model.hooks.dispersion:
+        fields[model.hooks.dispersion] = shared["log_dispersion"].exp()[:, None, None, None]
     return fields
 
 
@@ -26,21 +26,21 @@ def _in_user_units(model: Regression, values: Tensor) -> Tensor:
 
 def risk_of_clusters(model: Regression, theta: Tensor, shared: Tensors) -> Tensor:
     """`[draws, clusters, features]`: the expected outcome at the fixed effects' means and an exposure of 1."""
-    fields = _fields(model, model.family._plain_row(), shared)
-    return _in_user_units(model, model.family._expected(theta[..., None], fields)[..., 0])
+    fields = _fields(model, model.hooks.reference_row(), shared)
+    return _in_user_units(model, model.hooks.expected(theta[..., None], fields)[..., 0])
 
 
 def expected_outcomes(model: Regression, theta: Tensor, shared: Tensors, rows: slice) -> Tensor:
     """`[draws, clusters, features, rows]`, at each row's own fixed effects and exposure."""
     fields = _fields(model, {name: value[rows] for name, value in model.raw.items()}, shared)
     eta = theta[..., None] + (shared["beta"] @ model.effects[:, rows])[:, None]
-    return _in_user_units(model, model.family._expected(eta, fields))
+    return _in_user_units(model, model.hooks.expected(eta, fields))
 
 
 def has_no_mean(model: Regression) -> bool:
     """Whether the expected outcome is exp(±θ) under a prior whose tails may make that infinite."""
     prior = model.theta_prior
-    if not model.family._log_link or prior.fixed or prior.df == math.inf:
+    if not model.hooks.log_link or prior.fixed or prior.df == math.inf:
         return False
     return not all(map(math.isfinite, bounds(prior.prior)))
 
@@ -49,7 +49,7 @@ def simulate_outcomes(model: Regression, theta: Tensor, shared: Tensors, rng: Rn
     """An uncensored outcome for each `theta` `[rows, 1, predictors]`, at the typical exposure or trials."""
     schema, typical = model.schema, model.schema.get("typical", {})
     law = model.family.distribution(
-        theta[..., None].clamp(-40, 40) if model.family._log_link else theta[..., None], _fields(model, typical, shared)
+        theta[..., None].clamp(-40, 40) if model.hooks.log_link else theta[..., None], _fields(model, typical, shared)
     )
     values = rng.sample(law).flatten().double()
     companion = schema["event_levels"][1] if "event_levels" in schema else next(iter(typical.values()), None)

@@ -1,4 +1,4 @@
-"""The outcome as a factor of the likelihood. It has no statistics, and each cluster carries its θ."""
+"""The outcome as a factor of the likelihood. It has no statistics, and each cluster's intercept θ is nonconjugate."""
 
 from functools import cached_property
 
@@ -28,6 +28,8 @@ from torchslice.outcomes.regression.centering import Centering
 from torchslice.outcomes.regression.likelihood import Regression
 
 _LAPLACE_STEPS = 4
+"""Newton steps towards the mode of θ for a split's proposal. From the pooled fit, four come close enough."""
+_TYPICAL_CLUSTERS = 10
 
 
 class OutcomeFactor(Factor):
@@ -93,13 +95,14 @@ class OutcomeFactor(Factor):
 
     @cached_property
     def _centering(self) -> Centering:
-        """About the effects' mean weighted by information, where β is uncorrelated with θ."""
+        """The effects about their mean weighted by Fisher information, where β is uncorrelated with θ."""
         model = self.model
         weights = self._pooled.terms[0, 1 + model.predictors :: model.predictors + 1].mean(0)
         pivot = self.compute.zeros(len(model.effects))
         if not model.theta_prior.fixed:
-            # A tight prior on θ resists the shear, and so shortens it.
-            resistance = 10 * model.theta_prior.derivatives(self._pooled.theta)[1].mean()
+            # Under a tight prior θ cannot follow β, so the pivot shrinks towards 0. The prior's
+            # precision is counted for `_TYPICAL_CLUSTERS` intercepts.
+            resistance = _TYPICAL_CLUSTERS * model.theta_prior.derivatives(self._pooled.theta)[1].mean()
             pivot = (model.effects @ weights / (weights.sum() + resistance)).nan_to_num(0.0, 0.0, 0.0)
         return Centering(model.effects, pivot, self.compute)
 
@@ -116,7 +119,7 @@ class OutcomeFactor(Factor):
         return self.compute.zeros(members.count, 0)
 
     def log_marginal(self, statistics: Tensor, shared: Tensors) -> Tensor:
-        """Without statistics nothing is known of a cluster; `update` and `log_importance_weight` see its rows."""
+        """Zero: the outcome has no statistics. `update` and `log_importance_weight` work from the rows themselves."""
         return statistics.sum(-1)
 
     def draw(self, part: FactorState, rng: Rng) -> Tensors:
@@ -136,7 +139,7 @@ class OutcomeFactor(Factor):
             moves["beta"] = acceptance_counts(accepted)
         if model.dispersion_prior:
             point, accepted = updates.update_dispersion(model, point, occupied, rng)
-            moves[str(model.family._dispersion)] = acceptance_counts(accepted)
+            moves[str(model.hooks.dispersion)] = acceptance_counts(accepted)
         theta, accepted, marginal = updates.update_theta(model, point, labels, rng)
         if not model.theta_prior.fixed:
             moves["theta"] = acceptance_counts(accepted, occupied).sum(-1)
@@ -154,7 +157,10 @@ class OutcomeFactor(Factor):
         return add
 
     def inverse_likelihood(self, clusters: Tensors, shared: Tensors) -> InverseLikelihood | None:
-        """1/p(y) = 1 + e^(∓θ) e^(∓βᵀw) is a product of rank three. One host sync checks its range."""
+        """For a Bernoulli outcome, 1/p(y) = 1 + exp(∓θ) exp(∓βᵀw), with the upper sign where y = 1.
+
+        That is a matrix product of rank three, and needs no logarithm. One host sync checks its range.
+        """
         if type(self.model.family) is not Bernoulli:  # a subclass may have another link
             return None
         theta, outcomes = clusters["theta"], self.model.rows(shared)
@@ -188,7 +194,7 @@ class OutcomeFactor(Factor):
 
         def contrast(weights: Tensor, count: int, coarse: bool) -> Tensor:
             nonlocal theta
-            if model.theta_prior.fixed or (coarse and model.family._float32_safe):
+            if model.theta_prior.fixed or (coarse and model.hooks.float32_safe):
                 return weights.new_zeros(1, 1)
             terms = sample.terms(theta.to(model.dtype)[..., None] + sample.offset)
             theta = updates.theta_newton(model, theta, (terms * weights[:, :, None]).sum(-1)).centre
@@ -199,7 +205,7 @@ class OutcomeFactor(Factor):
         return contrast
 
     def log_importance_weight(self, sets: SplitSets, part: FactorState, rng: Rng) -> tuple[Tensor, Tensors]:
-        """Every row is counted twice, in its part and in the union. A fourth slot takes the padding."""
+        """θ is proposed from a Laplace fit. Each row is listed in its part and in the union, and padding in a fourth slot."""
         model, padding = self.model, sets.side == 2
         labels = torch.cat([sets.side + padding, padding + 2], 1)
         rows = model.rows(part.shared).gather(sets.rows.repeat(1, 2))
@@ -219,8 +225,8 @@ class OutcomeFactor(Factor):
     def log_merge_gain(self, part: FactorState, sizes: Tensor, slot: Tensor) -> Tensor:
         """A normal approximation, with the information of a cluster of median rows."""
         family, theta, fields = self.model.family, part.clusters["theta"], self._median_row
-        if family._dispersion:
-            fields = fields | {family._dispersion: part.shared["log_dispersion"].exp()[:, None, None, None]}
+        if self.model.hooks.dispersion:
+            fields = fields | {self.model.hooks.dispersion: part.shared["log_dispersion"].exp()[:, None, None, None]}
         curvature = family.derivatives(theta[..., None], fields)[1][:, :, :: theta.shape[2] + 1, 0]
         variance = (sizes[..., None] * curvature).clamp_min_(0.1).reciprocal_()
         return -0.5 * ((theta - take(theta, slot)).square() / (variance + take(variance, slot))).sum(2)
@@ -230,6 +236,6 @@ class OutcomeFactor(Factor):
         if model.beta_prior:
             beta = shared["beta"] * model.beta_units
             traces["beta"] = beta.mT if "predictors" in model.schema else beta[:, 0]
-        if model.family._dispersion:
-            traces[model.family._dispersion] = shared["log_dispersion"].exp() * model.stretch
+        if model.hooks.dispersion:
+            traces[model.hooks.dispersion] = shared["log_dispersion"].exp() * model.stretch
         return traces

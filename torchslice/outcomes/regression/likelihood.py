@@ -13,7 +13,7 @@ from torchslice.factor import Schema
 from torchslice.numerics.device import Compute
 from torchslice.numerics.groups import Tensors, sum_by
 from torchslice.numerics.priors import central_value, log_density, rebuild
-from torchslice.outcomes.family import Family
+from torchslice.outcomes.family import Family, FamilyHooks
 from torchslice.outcomes.regression.coefficients import CoefficientPrior
 from torchslice.outcomes.regression.design import encode_effects
 
@@ -28,9 +28,8 @@ class Rows:
     observed: Tensor | None
 
     def _map(self, change: Callable[[Tensor], Tensor]) -> "Rows":
-        fields = {
-            name: value if name == self.family._dispersion else change(value) for name, value in self.fields.items()
-        }
+        dispersion = FamilyHooks(self.family).dispersion
+        fields = {name: value if name == dispersion else change(value) for name, value in self.fields.items()}
         return Rows(self.family, change(self.offset), fields, None if self.observed is None else change(self.observed))
 
     def __getitem__(self, rows: slice) -> "Rows":
@@ -79,12 +78,12 @@ class Regression:
     """Shared parameters are `beta` `[chains, predictors, effects]` and `log_dispersion`, both standardised."""
 
     def __init__(self, family: Family, schema: Schema, table: Table, compute: Compute) -> None:
-        self.family, self.schema, self.compute = family, schema, compute
-        self.dtype = compute.dtype if family._float32_safe else torch.float64
+        self.family, self.hooks, self.schema, self.compute = family, FamilyHooks(family), schema, compute
+        self.dtype = compute.dtype if self.hooks.float32_safe else torch.float64
         self.predictors = len(schema.get("predictors", [None]))
         self.centre, self.unit = schema.get("centre", 0.0), schema.get("unit", 1.0)
         self.effects = encode_effects(schema["effects"], table).detach().to(compute.device)
-        self.raw = {name: value.detach().to(compute.device) for name, value in family._encode(schema, table).items()}
+        self.raw = {name: value.detach().to(compute.device) for name, value in self.hooks.encode(schema, table).items()}
         self.present = ~self.raw["y"].isnan()
         self.observed = None if bool(self.present.all()) else self.present[None, None]
         filler = schema.get("filler", 1.0)
@@ -103,10 +102,12 @@ class Regression:
         )
         self.dispersion_prior: Distribution | None = None
         self.first_dispersion: Tensor | None = None
-        if family._dispersion:
-            given = getattr(family, family._dispersion)
+        if self.hooks.dispersion:
+            given = getattr(family, self.hooks.dispersion)
             self.log_dispersion_unit = 0.0 if given is None else math.log(self.stretch)
-            prior = rebuild(family._default_dispersion(compute.tensor(1.0)) if given is None else given, compute.device)
+            prior = rebuild(
+                self.hooks.default_dispersion(compute.tensor(1.0)) if given is None else given, compute.device
+            )
             self.dispersion_prior = prior if isinstance(prior, Distribution) else None
             value = central_value(prior, compute.device) if isinstance(prior, Distribution) else compute.tensor(prior)
             self.first_dispersion = value.reshape(1).log() - self.log_dispersion_unit
@@ -119,7 +120,7 @@ class Regression:
     def rows(self, shared: Tensors, rows: slice = slice(None), offset: bool = True) -> Rows:
         """Without the `offset` βᵀw, the rows serve only where η is at hand."""
         fields = {name: value[..., rows] for name, value in self.fields.items()} if rows.stop else self.fields
-        if self.family._dispersion:
-            fields = fields | {self.family._dispersion: shared["log_dispersion"].exp()[:, None, None]}
+        if self.hooks.dispersion:
+            fields = fields | {self.hooks.dispersion: shared["log_dispersion"].exp()[:, None, None]}
         offsets = (shared["beta"] @ self.effects[:, rows]).to(self.dtype) if offset else shared["beta"]
         return Rows(self.family, offsets, fields, None if self.observed is None else self.observed[..., rows])

@@ -5,6 +5,7 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor
 
+from torchslice.numerics.differences import central_differences
 from torchslice.numerics.groups import Tensors, select, sum_by
 from torchslice.numerics.newton import Newton
 from torchslice.numerics.random import Rng
@@ -38,7 +39,7 @@ def theta_newton(model: Regression, theta: Tensor, sums: Tensor) -> Newton:
     _, gradient, curvature = sums.tensor_split([1, 1 + model.predictors], -1)
     slope, weight = model.theta_prior.derivatives(theta)
     weight = weight if model.predictors == 1 else weight.diag_embed().flatten(-2)
-    return Newton.at(theta, gradient + slope, curvature + weight, model.family._damp)
+    return Newton.at(theta, gradient + slope, curvature + weight, model.hooks.damp)
 
 
 def fit_theta(model: Regression, rows: Rows, labels: Tensor, theta: Tensor, steps: int) -> Newton:
@@ -50,13 +51,13 @@ def fit_theta(model: Regression, rows: Rows, labels: Tensor, theta: Tensor, step
 
 
 def update_theta(model: Regression, point: OutcomeState, labels: Tensor, rng: Rng) -> tuple[Tensor, Tensor, Tensor]:
-    """θ of all clusters at once, which were accepted, and each one's Laplace log marginal."""
+    """One step for the θ of all clusters at once. Gives θ, which were accepted, and each cluster's Laplace log marginal."""
     theta, count, prior = point.theta, point.theta.shape[1], model.theta_prior
     sums = sum_by(point.terms, labels[:, None], count).mT
     if prior.fixed:
         return theta, torch.ones_like(sums[..., 0], dtype=torch.bool), sums[..., 0]
     forward, here = theta_newton(model, theta, sums), sums[..., 0] + prior.log_prob(theta)
-    # The Newton step's end is evaluated along with the proposal: an expansion there is near the mode.
+    # One pass evaluates the proposal and its centre. The centre is near the mode, which Laplace's method needs.
     both = torch.stack([forward.draw(rng), forward.centre], 1)
     rows = model.rows(point.shared, offset=False).stacked()
     index = labels[:, None, None]
@@ -97,7 +98,10 @@ def move_beta(model: Regression, point: OutcomeState, beta: Tensor, centering: C
 def update_beta(
     model: Regression, point: OutcomeState, occupied: Tensor, centering: Centering, rng: Rng
 ) -> tuple[OutcomeState, Tensor]:
-    """One step in three is short, for posteriors that are far from Gaussian in many directions."""
+    """One Metropolis-Hastings step for β, whose proposal is centred on a Newton step (Gamerman 1997).
+
+    One time in three the step is shortened at random, for posteriors that are far from Gaussian.
+    """
     assert model.beta_prior is not None
     reach = rng.uniform(len(occupied), 1).mul_(15).sub_(5).clamp_max_(0).exp_()
     forward = beta_newton(model, point, centering).shortened(point.shared["beta"].flatten(1), reach)
@@ -117,26 +121,26 @@ def _gain(model: Regression, point: OutcomeState, proposed: OutcomeState, occupi
 
 
 def _drift(model: Regression, start: Tensor, end: Tensor) -> Tensor:
+    """How far every θ shifts when the log dispersion moves from `start` to `end`, so that the fit stays the same."""
     if model.theta_prior.fixed:
         return torch.zeros_like(end)
     return (
         torch.zeros_like(end)
-        + model.family._drift(model.schema, start.exp())
-        - model.family._drift(model.schema, end.exp())
+        + model.hooks.drift(model.schema, start.exp())
+        - model.hooks.drift(model.schema, end.exp())
     )
 
 
 def dispersion_newton(model: Regression, point: OutcomeState) -> Newton:
-    """By finite differences in the log dispersion, along the family's drift."""
+    """The Newton step of the log dispersion, by finite differences, with θ following its `_drift`."""
     step, value = 1e-3, point.shared["log_dispersion"][:, None]
     values = value + step * (model.compute.arange(3) - 1)
     rows = model.rows(point.shared, offset=False).stacked()
-    rows = replace(rows, fields=rows.fields | {str(model.family._dispersion): values.exp()[..., None, None]})
+    rows = replace(rows, fields=rows.fields | {str(model.hooks.dispersion): values.exp()[..., None, None]})
     eta = point.eta[:, None] + _drift(model, value, values)[..., None, None]
     below, at, above = (rows.log_likelihood(eta).sum((2, 3)) + model.log_dispersion_prior(values)).split(1, 1)
-    gradient = ((above - below) / (2 * step)).nan_to_num(0.0, 0.0, 0.0)
-    curvature = ((2 * at - above - below) / step**2).nan_to_num(0.0, 0.0, 0.0).clamp_min_(1.0)
-    return Newton.at(value, gradient, curvature, lambda change: change.clamp(-0.5, 0.5))
+    gradient, curvature = central_differences(below, at, above, step)
+    return Newton.at(value, gradient, curvature.clamp_min_(1.0), lambda change: change.clamp(-0.5, 0.5))
 
 
 def move_dispersion(model: Regression, point: OutcomeState, value: Tensor) -> OutcomeState:

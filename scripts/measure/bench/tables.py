@@ -10,7 +10,7 @@ import torchslice as ts
 from torchslice.data.sources import as_table
 from torchslice.run.config import read_config
 
-CONFIGS = Path(__file__).parents[2] / "configs"
+CONFIGS = Path(__file__).parents[3] / "configs"
 
 
 def simulated_model(columns, **options):

@@ -1,0 +1,159 @@
+"""The posterior predictive distribution of new rows, as an average over some draws of the mixture."""
+
+import contextlib
+import math
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torchslice.data.sources import Data, as_table
+from torchslice.data.table import Table
+from torchslice.data.values import Level
+from torchslice.factor import Factor, Schema
+from torchslice.kernels.labels import IMPOSSIBLE
+from torchslice.model.binding import bind
+from torchslice.model.model import Model
+from torchslice.numerics.device import Compute, full_precision, resolve_dtype
+from torchslice.numerics.groups import Tensors, map_tensors
+from torchslice.numerics.random import Rng
+from torchslice.options import Options
+
+PRIOR_DRAWS = 16
+"""For each draw, the prior draws that stand for a new cluster's θ, which has no closed form."""
+
+_BATCH_NUMBERS = 2**21
+
+
+@dataclass(frozen=True)
+class Batch:
+    """Some of the draws, with float64 parameters for each factor."""
+
+    draws: slice
+    log_weights: Tensor
+    log_new: Tensor
+    clusters: list[Tensors]
+    shared: list[Tensors]
+    fresh: list[Tensors]
+    """Carried parameters `[draws, PRIOR_DRAWS, ...]` from the prior."""
+
+    def log_joint(self, factors: Sequence[Factor], rows: slice) -> Tensor:
+        """log weight + log density `[draws, clusters + 1, rows]`, with a new cluster last."""
+        count = rows.stop - rows.start
+        known = self.log_weights[..., None].expand(-1, -1, count).double()
+        new = self.log_new[:, None].expand(-1, count)
+        for factor, clusters, shared, fresh in zip(factors, self.clusters, self.shared, self.fresh, strict=False):
+            if not factor.all_missing:
+                known = known + factor.score(clusters, shared, rows)
+                new = new + _log_new(factor, fresh, shared, rows)
+        return torch.cat([known, new[:, None]], 1)
+
+
+def _log_new(factor: Factor, fresh: Tensors, shared: Tensors, rows: slice) -> Tensor:
+    if not fresh:
+        return factor.log_prior_predictive(rows, {}, shared)
+    count = rows.stop - rows.start
+    each = (
+        {name: value[:, index : index + 1].expand(-1, count, *value.shape[2:]) for name, value in fresh.items()}
+        for index in range(PRIOR_DRAWS)
+    )
+    return torch.stack([factor.log_prior_predictive(rows, own, shared) for own in each]).logsumexp(0) - math.log(
+        PRIOR_DRAWS
+    )
+
+
+@dataclass(frozen=True)
+class Predictive:
+    """Some draws of the mixture. They bind to any table, so prediction runs the sampler's own passes over rows."""
+
+    model: Model
+    schema: Schema
+    options: Options
+    weights: Tensor
+    """`[draws, clusters]`"""
+    new: Tensor
+    """`[draws]`: the probability that a row opens a new cluster."""
+    parts: list[dict[str, Tensors]]
+    """For each factor, its `clusters` and `shared` parameters."""
+
+    @property
+    def dtype(self) -> torch.dtype:
+        return resolve_dtype(self.options.dtype)
+
+    def parameters_of(self, draws: slice | Tensor) -> tuple[list[Tensors], list[Tensors]]:
+        """Each factor's cluster and shared parameters, as stored."""
+        parts = map_tensors(lambda value: value[draws], self.parts)
+        return [part["clusters"] for part in parts], [part["shared"] for part in parts]
+
+    def log_density(self, data: Data) -> Tensor:
+        with self.bound(data) as factors:
+            jacobian = sum(factor.log_jacobian for factor in factors)
+            totals = [
+                torch.cat(
+                    [batch.log_joint(factors, rows).logsumexp(1).logsumexp(0) for rows in self.chunks(factors, batch)]
+                )
+                for batch in self.batches(factors)
+            ]
+            return torch.stack(totals).logsumexp(0) + jacobian - math.log(len(self.new))
+
+    def table(self, data: Data) -> Table:
+        return as_table(data, self.options.missing, self.options.decimal, keep_empty=True)
+
+    @contextlib.contextmanager
+    def bound(self, data: Data, outcome: bool = True) -> Iterator[list[Factor]]:
+        """The factors over new rows. Without `outcome`, the outcome is hidden and the fixed effects are needed."""
+        table, described = self.table(data), self.schema.get("outcome")
+        if described and (not outcome or table.find(described["columns"][0]) is None):
+            hidden: dict[str, Level | None] = {name: None for name in described["columns"] if table.find(name) is None}
+            table = table.with_columns(
+                hidden | {described["columns"][0]: None} | (self._plain_effects() if outcome else {})
+            )
+        with full_precision(self.new.device):
+            yield bind(self.model, self.schema, table, Compute(self.new.device, self.dtype), training=False)
+
+    def _plain_effects(self) -> dict[str, Level | None]:
+        effects = self.schema["outcome"]["effects"]
+        return {
+            name: levels[0] if levels else 0.0
+            for name, levels in zip(effects["columns"], effects["levels"], strict=True)
+        }
+
+    @contextlib.contextmanager
+    def unbound(self) -> Iterator[list[Factor]]:
+        """The factors, for work on parameters alone."""
+        with self.bound(self._blank()) as factors:
+            yield factors
+
+    def _blank(self) -> dict[str, list[Any]]:
+        blank = {name: [math.nan] for name in self.schema["missing"]}
+        return blank | ({name: [value] for name, value in self._plain_effects().items()} if self.model.outcome else {})
+
+    def batches(self, factors: Sequence[Factor]) -> Iterator[Batch]:
+        rng, width = Rng(self.options.seed, self.new.device, 0, 0), self.weights.shape[1]
+        size = max(
+            min(
+                8 * _BATCH_NUMBERS // (width * sum(factor.slot_bytes() // 8 for factor in factors)),
+                _BATCH_NUMBERS // (width * min(factors[0].rows, 4096)),
+            ),
+            1,
+        )
+        for start in range(0, len(self.new), size):
+            draws = slice(start, min(start + size, len(self.new)))
+            used = int((self.weights[draws] > 0).any(0).nonzero().max()) + 1
+            clusters, shared = self.parameters_of(draws)
+            yield Batch(
+                draws,
+                self.weights[draws, :used].double().log().clamp_min(IMPOSSIBLE),
+                self.new[draws].double().log().clamp_min(IMPOSSIBLE),
+                map_tensors(lambda value, used=used: value[:, :used].double(), clusters),
+                map_tensors(Tensor.double, shared),
+                [factor.sample_nonconjugate_prior(draws.stop - start, PRIOR_DRAWS, rng) for factor in factors],
+            )
+
+    @staticmethod
+    def chunks(factors: Sequence[Factor], batch: Batch, span: slice | None = None) -> list[slice]:
+        start, stop = (span.start, span.stop) if span else (0, factors[0].rows)
+        chunks = factors[0].compute.chunks(stop - start, batch.log_weights.numel(), _BATCH_NUMBERS)
+        return [slice(start + chunk.start, start + chunk.stop) for chunk in chunks]

@@ -1,0 +1,36 @@
+"""Joining the snapshots of several draws, whose numbers of clusters differ, into tensors of one width."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torchslice.numerics.groups import map_tensors
+
+
+def _stack(values: Sequence[Tensor], width: int, zeros: bool = False) -> Tensor:
+    """Draws of different widths in one tensor. Padding repeats the first slot, or is zero."""
+    out = values[0].new_zeros(sum(map(len, values)), width, *values[0].shape[2:])
+    for target, value in zip(out.split([len(value) for value in values]), values, strict=True):
+        target[:, : value.shape[1]] = value
+        if not zeros:
+            target[:, value.shape[1] :] = value[:, :1]
+    return out
+
+
+def join_snapshots(snapshots: Sequence[dict[str, Any]]) -> dict[str, Any]:
+    """The weights and parameters of several snapshots, along one axis of draws."""
+    width = max(snapshot["weights"].shape[1] for snapshot in snapshots)
+    parts = [snapshot["parts"] for snapshot in snapshots]
+    return {
+        "weights": _stack([snapshot["weights"] for snapshot in snapshots], width, zeros=True),
+        "new": torch.cat([snapshot["new"] for snapshot in snapshots]),
+        "parts": [
+            {
+                "clusters": map_tensors(lambda *values: _stack(values, width), *(part["clusters"] for part in fellows)),
+                "shared": map_tensors(lambda *values: torch.cat(values), *(part["shared"] for part in fellows)),
+            }
+            for fellows in zip(*parts, strict=True)
+        ],
+    }

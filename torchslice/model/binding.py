@@ -1,0 +1,75 @@
+"""Binding a model to a table: which columns it uses, what it learns of them, and the factors over their rows."""
+
+import numpy as np
+
+from torchslice.covariates.base import bind_block, describe_block
+from torchslice.data.table import Table
+from torchslice.errors import InputError
+from torchslice.factor import Factor, Schema
+from torchslice.model.model import Model, check_roles, named_roles
+from torchslice.numerics.device import Compute
+from torchslice.outcomes.family import FamilyHooks
+from torchslice.outcomes.regression.design import describe_effects
+from torchslice.outcomes.regression.factor import OutcomeFactor
+
+
+def columns_by_role(model: Model, table: Table) -> list[list[str]]:
+    """The table's columns for each block, and then for any outcome and its fixed effects."""
+    roles = [
+        (role, [table.require(name) for name in names] if role == "the outcome" else table.select(names))
+        for role, names in named_roles(model)
+    ]
+    check_roles(roles)
+    return [columns for _, columns in roles]
+
+
+def complete_rows(model: Model, table: Table, drop_missing: str | None) -> np.ndarray:
+    """Which rows stay under the option `drop_missing`."""
+    roles, keep = columns_by_role(model, table), np.ones(table.rows, dtype=bool)
+    for columns in roles if drop_missing == "any" else roles[-1:] if drop_missing and model.outcome else []:
+        for column in columns:
+            keep &= ~table.absent(column)
+    if not keep.any():
+        raise InputError(f"No row of {table.source} is left after drop_missing={drop_missing!r}.")
+    return keep
+
+
+def describe(model: Model, table: Table) -> Schema:
+    """All that the model learns from the training table before sampling, as plain values."""
+    roles = columns_by_role(model, table)
+    schema: Schema = {
+        "rows": table.rows,
+        "blocks": [describe_block(block, table, columns) for block, columns in zip(model.blocks, roles, strict=False)],
+        "missing": {column: int(table.absent(column).sum()) for columns in roles for column in columns},
+    }
+    if model.outcome:
+        schema["outcome"] = FamilyHooks(model.outcome).describe(table) | {
+            "columns": roles[-2],
+            "effects": describe_effects(table, roles[-1]),
+        }
+    return schema | {"notes": list(table.notes), "trace_labels": _trace_labels(model, schema)}
+
+
+def _trace_labels(model: Model, schema: Schema) -> dict[str, list[str]]:
+    """A name for each entry of the traces that are not scalars."""
+    pairs = zip(model.blocks, schema["blocks"], strict=True)
+    labels = {
+        "relevance": [
+            name for block, described in pairs if getattr(block, "select", False) for name in described["columns"]
+        ]
+    }
+    if model.outcome:
+        names, levels = schema["outcome"]["effects"]["names"], schema["outcome"].get("predictors")
+        labels["beta"] = [f"{name}, {level}" for name in names for level in levels] if levels else names
+    return labels
+
+
+def bind(model: Model, schema: Schema, table: Table, compute: Compute, training: bool = True) -> list[Factor]:
+    """The factors of the likelihood over any table, the outcome last."""
+    factors: list[Factor] = [
+        bind_block(block, described, table, compute, training)
+        for block, described in zip(model.blocks, schema["blocks"], strict=True)
+    ]
+    if model.outcome:
+        factors.append(OutcomeFactor(model.outcome, schema["outcome"], table, compute))
+    return factors
