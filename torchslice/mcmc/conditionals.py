@@ -33,7 +33,8 @@ def relabel(likelihood: Likelihood, state: State, labels: Tensor, rng: Rng) -> S
 
 def sample_hyperparameters(likelihood: Likelihood, state: State, rng: Rng, sweep: int) -> tuple[State, Tensors]:
     """Draw the parameters of any learned priors. Also gives their moves' acceptance counts."""
-    parts, moves = [], {}
+    parts = []
+    moves: Tensors = {}
     for factor, part in likelihood.with_states(state):
         shared, counts = factor.sample_hyperparameters(part, state.sizes, rng, sweep)
         parts.append(replace(part, shared=shared))

@@ -121,7 +121,7 @@ class Anchored(PartitionScheme):
         return state.extended(births, newborn)
 
     def _window(self, turn: int) -> slice:
-        """The rows that may become singletons or cease to be: all of them, or where m(i) is costly, each part in turn."""
+        """The rows that may become singletons or cease to be: all, or each part in turn where m(i) is costly."""
         rows, cost = self.likelihood.rows, sum(factor.prior_predictive_cost for factor in self.likelihood.factors)
         parts = -(-rows // max(_BIRTH_BUDGET // cost, 16)) if cost > len(self.likelihood.factors) else 1
         return slice(turn % parts * rows // parts, (turn % parts + 1) * rows // parts)

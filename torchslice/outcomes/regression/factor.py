@@ -205,7 +205,7 @@ class OutcomeFactor(Factor):
         return contrast
 
     def log_importance_weight(self, sets: SplitSets, part: FactorState, rng: Rng) -> tuple[Tensor, Tensors]:
-        """θ is proposed from a Laplace fit. Each row is listed in its part and in the union, and padding in a fourth slot."""
+        """θ is proposed from a Laplace fit. A row counts in its part and in the union. Padding goes to a fourth slot."""
         model, padding = self.model, sets.side == 2
         labels = torch.cat([sets.side + padding, padding + 2], 1)
         rows = model.rows(part.shared).gather(sets.rows.repeat(1, 2))

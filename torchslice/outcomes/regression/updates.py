@@ -51,7 +51,7 @@ def fit_theta(model: Regression, rows: Rows, labels: Tensor, theta: Tensor, step
 
 
 def update_theta(model: Regression, point: OutcomeState, labels: Tensor, rng: Rng) -> tuple[Tensor, Tensor, Tensor]:
-    """One step for the θ of all clusters at once. Gives θ, which were accepted, and each cluster's Laplace log marginal."""
+    """One step for all clusters at once. Gives θ, which were accepted, and each cluster's Laplace log marginal."""
     theta, count, prior = point.theta, point.theta.shape[1], model.theta_prior
     sums = sum_by(point.terms, labels[:, None], count).mT
     if prior.fixed:
