@@ -15,10 +15,14 @@ from torchslice.errors import InputError, suggest, true_or_false, whole_number
 
 SCHEMES = ("anchored", "blocked", "walker", "geometric", "polya_urn")
 _MAX_CHAINS = 1_000_000
+"""Lists with an entry for each chain are built before memory is checked, so a mistyped number is refused first."""
 
 
 def option(default: Any, kind: str, text: str) -> Any:
-    """A field with its help text. `kind` says how a flag's words are read."""
+    """A field of `Options`. `kind` says how the value of its flag is read.
+
+    `text` serves both `--help` and the docstrings. It begins in lower case and has no final full stop.
+    """
     return field(default=default, metadata={"kind": kind, "help": text})
 
 
@@ -28,31 +32,85 @@ def _one_of(name: str, value: object, choices: tuple[Any, ...]) -> None:
 
 
 def _entries(value: Any) -> list[Any]:
+    """One value, or any collection of values, as a list."""
     value = value.tolist() if hasattr(value, "tolist") else value
     return list(value) if isinstance(value, Iterable) and not isinstance(value, str) else [value]
 
 
 @dataclass
 class Options:
-    chains: int = option(4, "whole", "independent chains, run as one batch")
-    warmup: int = option(500, "whole", "sweeps before the first draw")
-    draws: int = option(1000, "whole", "sweeps after warm-up, in each chain")
-    seed: int = option(0, "whole", "the same seed gives the same draws on the CPU")
-    scheme: str = option("auto", "text", f"auto, {', '.join(SCHEMES)}")
-    initial_clusters: Any = option(None, "wholes", "a number, or one per chain (default: spread from 1 to 50)")
-    initial_labels: Any = option(None, "text", "a column that holds the labels to start from")
-    search: bool = option(True, "switch", "begin warm-up with the search for good partitions")
-    split_merge: float | None = option(None, "number", "tries per sweep, possibly a fraction (default: set in warm-up)")
-    label_moves: Any = option((1, 2, 3), "wholes", "the label moves of scheme blocked")
-    keep: int | None = option(250, "whole", "the most draws per chain whose labels are stored; none stores all")
-    device: Any = option(None, "text", "cpu, cuda or cuda:N (default: CUDA if present)")
-    dtype: Any = option("float32", "text", "float32 or float64, for the passes over rows")
-    chunk_rows: int | None = option(None, "whole", "rows handled at a time (default: by device)")
-    missing: Any = option(None, "texts", "the cells that mean missing, in place of NA, NaN, N/A and .")
-    decimal: str | None = option(None, "text", "the decimal mark of a file, . or , (default: detected)")
-    sheet: str | int | None = option(None, "text", "the sheet of an xlsx file, by name or number (default: detected)")
+    """The checked options of one run. Each field is a keyword of `fit`, a flag and a YAML key."""
+
+    chains: int = option(4, "whole", "the number of independent chains, which run together as one batch")
+    warmup: int = option(500, "whole", "the number of sweeps that each chain makes and discards before its first draw")
+    draws: int = option(1000, "whole", "the number of draws in each chain, one for every sweep after warm-up")
+    seed: int = option(0, "whole", "the seed of the random numbers. On the CPU, the same seed gives the same draws")
+    scheme: str = option(
+        "auto",
+        "text",
+        f"the algorithm that updates the partition: one of {', '.join(SCHEMES)}, or auto for the best one that "
+        "suits the process",
+    )
+    initial_clusters: Any = option(
+        None,
+        "wholes",
+        "the number of clusters to start from: one number for all chains, or one for each. By default the chains' "
+        "starts are spread from 1 to 50 clusters",
+    )
+    initial_labels: Any = option(
+        None,
+        "text",
+        "the partition to start from, in place of a random one: the name of a column that holds each row's label "
+        "or, in Python, an array of shape [rows] or [chains, rows]",
+    )
+    search: bool = option(
+        True, "switch", "whether warm-up begins with a greedy search for good partitions. Later sweeps are exact"
+    )
+    split_merge: float | None = option(
+        None,
+        "number",
+        "the number of split-merge proposals in each sweep, where 0.25 means one in every fourth sweep. By default "
+        "warm-up chooses it",
+    )
+    label_moves: Any = option(
+        (1, 2, 3),
+        "wholes",
+        "which of the three label-switching moves of Hastie, Liverani and Richardson (2015) the blocked scheme makes",
+    )
+    keep: int | None = option(
+        250,
+        "whole",
+        "the largest number of draws in each chain whose labels and cluster parameters are stored, evenly spaced. "
+        "None stores them all. The traces always hold every draw",
+    )
+    device: Any = option(None, "text", "where to compute: cpu, cuda or cuda:N. The default is CUDA if it is present")
+    dtype: Any = option(
+        "float32",
+        "text",
+        "the precision of the passes over the rows: float32 or float64. Parameters are always drawn in float64",
+    )
+    chunk_rows: int | None = option(
+        None,
+        "whole",
+        "the largest number of rows that are handled at a time. Lower it to save memory. The default suits the device",
+    )
+    missing: Any = option(
+        None,
+        "texts",
+        "the cell values that mean missing, in place of the usual ones such as NA, NaN, N/A and a lone full stop. "
+        "An empty cell is always missing",
+    )
+    decimal: str | None = option(
+        None, "text", "the decimal mark of the numbers in a file: '.' or ','. By default it is detected"
+    )
+    sheet: str | int | None = option(
+        None, "text", "the sheet of an xlsx file that holds the table, by name or number. By default it is detected"
+    )
     drop_missing: str | None = option(
-        None, "text", "drop the rows that miss fixed_effects, or any of the model's columns"
+        None,
+        "text",
+        "which incomplete rows to leave out: 'fixed_effects' drops those that miss a fixed effect, and 'any' drops "
+        "those that miss any column of the model. By default every row is kept",
     )
 
     def __post_init__(self) -> None:
@@ -76,7 +134,7 @@ class Options:
         rate = self.split_merge
         if rate is not None:
             if isinstance(rate, bool) or not isinstance(rate, Real) or not 0 <= float(rate) < math.inf:
-                raise InputError(f"split_merge must be a number of tries per sweep, at least 0, not {rate!r}.")
+                raise InputError(f"split_merge must be a number of proposals per sweep, at least 0, not {rate!r}.")
             self.split_merge = float(rate)
         moves = [] if self.label_moves is None else _entries(self.label_moves)
         for move in moves:
