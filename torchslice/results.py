@@ -66,9 +66,9 @@ class Posterior:
         """Whether every R-hat is at most 1.05, every bulk ESS at least 100, and the chains' partitions agree."""
         return self._analysis.converged
 
-    def partition(self, method: str = "vi") -> Tensor:
+    def partition(self, method: str = "vi", *, clusters: int | None = None) -> Tensor:
         """One clustering `[rows]`, the largest cluster first."""
-        return self._analysis.partition(method)
+        return self._analysis.partition(method, clusters=clusters)
 
     def certainty(self, partition: Any = None) -> Tensor:
         """`[rows]`: the probability that a row's companions belong to its cluster more than to any other."""

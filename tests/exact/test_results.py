@@ -89,9 +89,9 @@ def test_partition_finds_the_optimum_of_its_loss(method):
         )
         draws = everything[numbers.choice(len(everything), 12, p=listing.probabilities)]
         best = expected_losses(everything, draws, method).min()
-        assert expected_losses(minimise(torch.tensor(draws), method).numpy()[None], draws, method)[0] == pytest.approx(
-            best, abs=1e-9
-        )
+        assert expected_losses(minimise(torch.tensor(draws)[:, None], method).numpy()[None], draws, method)[
+            0
+        ] == pytest.approx(best, abs=1e-9)
         unsampled += expected_losses(draws, draws, method).min() > best + 1e-9
     assert unsampled, "no case needed a search beyond the draws"
 

@@ -8,7 +8,8 @@ import torch
 
 import torchslice as ts
 from tests.studies import study, study_model
-from torchslice.posterior.diagnostics import partition_r_hat, summarise
+from torchslice.posterior.agreement import partition_r_hat
+from torchslice.posterior.diagnostics import summarise
 
 
 def test_a_well_mixed_run_gives_no_warning():
@@ -37,14 +38,14 @@ def test_chains_stuck_apart_are_named_with_the_command_that_lengthens_the_run(tm
 
 def test_equal_traces_can_hide_different_partitions():
     rows = torch.arange(1000)
-    labels = torch.stack([rows % 2, rows % 2, rows // 500])[:, None].expand(-1, 50, -1)
+    labels = torch.stack([rows % 2, rows % 2, rows // 500]).expand(50, -1, -1)
     r_hat, groups = partition_r_hat(labels)
     assert r_hat > 2 and groups == [[0, 1], [2]]
 
 
 def test_switched_labels_and_one_stray_row_are_no_difference():
     rows = torch.arange(1000)
-    labels = torch.stack([rows % 4, (rows + 1) % 4, (rows % 4).index_fill(0, rows[:1], 4)])[:, None].expand(-1, 50, -1)
+    labels = torch.stack([rows % 4, (rows + 1) % 4, (rows % 4).index_fill(0, rows[:1], 4)]).expand(50, -1, -1)
     assert partition_r_hat(labels)[0] < 1.05
 
 

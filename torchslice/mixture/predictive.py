@@ -22,7 +22,7 @@ from torchslice.numerics.random import Rng
 from torchslice.options import Options
 
 PRIOR_DRAWS = 16
-"""For each draw, the prior draws that stand for a new cluster's θ, which has no closed form."""
+"""A new cluster's nonconjugate parameters, such as θ, are integrated out by this many prior draws for each draw."""
 
 _BATCH_NUMBERS = 2**21
 
@@ -37,7 +37,7 @@ class Batch:
     clusters: list[Tensors]
     shared: list[Tensors]
     fresh: list[Tensors]
-    """Carried parameters `[draws, PRIOR_DRAWS, ...]` from the prior."""
+    """Nonconjugate parameters `[draws, PRIOR_DRAWS, ...]` from the prior."""
 
     def log_joint(self, factors: Sequence[Factor], rows: slice) -> Tensor:
         """log weight + log density `[draws, clusters + 1, rows]`, with a new cluster last."""
@@ -131,26 +131,35 @@ class Predictive:
         return blank | ({name: [value] for name, value in self._plain_effects().items()} if self.model.outcome else {})
 
     def batches(self, factors: Sequence[Factor]) -> Iterator[Batch]:
-        rng, width = Rng(self.options.seed, self.new.device, 0, 0), self.weights.shape[1]
-        size = max(
-            min(
-                8 * _BATCH_NUMBERS // (width * sum(factor.slot_bytes() // 8 for factor in factors)),
-                _BATCH_NUMBERS // (width * min(factors[0].rows, 4096)),
-            ),
-            1,
+        """The draws, as many at a time as memory allows.
+
+        A new cluster's parameters are drawn in blocks that depend on the model alone, so that a row
+        gets the same answer whichever rows come with it.
+        """
+        rng, (count, width) = Rng(self.options.seed, self.new.device, 0, 0), self.weights.shape
+        block = max(8 * _BATCH_NUMBERS // (width * sum(factor.slot_bytes() // 8 for factor in factors)), 1)
+        size = max(_BATCH_NUMBERS // (width * min(factors[0].rows, 4096)), 1)
+        for first in range(0, count, block):
+            last = min(first + block, count)
+            fresh = [factor.sample_nonconjugate_prior(last - first, PRIOR_DRAWS, rng) for factor in factors]
+            for start in range(first, last, size):
+                within = slice(start - first, start - first + size)
+                yield self._batch(
+                    slice(start, min(start + size, last)),
+                    map_tensors(lambda value, within=within: value[within], fresh),
+                )
+
+    def _batch(self, draws: slice, fresh: list[Tensors]) -> Batch:
+        used = int((self.weights[draws] > 0).any(0).nonzero().max()) + 1
+        clusters, shared = self.parameters_of(draws)
+        return Batch(
+            draws,
+            self.weights[draws, :used].double().log().clamp_min(IMPOSSIBLE),
+            self.new[draws].double().log().clamp_min(IMPOSSIBLE),
+            map_tensors(lambda value: value[:, :used].double(), clusters),
+            map_tensors(Tensor.double, shared),
+            fresh,
         )
-        for start in range(0, len(self.new), size):
-            draws = slice(start, min(start + size, len(self.new)))
-            used = int((self.weights[draws] > 0).any(0).nonzero().max()) + 1
-            clusters, shared = self.parameters_of(draws)
-            yield Batch(
-                draws,
-                self.weights[draws, :used].double().log().clamp_min(IMPOSSIBLE),
-                self.new[draws].double().log().clamp_min(IMPOSSIBLE),
-                map_tensors(lambda value, used=used: value[:, :used].double(), clusters),
-                map_tensors(Tensor.double, shared),
-                [factor.sample_nonconjugate_prior(draws.stop - start, PRIOR_DRAWS, rng) for factor in factors],
-            )
 
     @staticmethod
     def chunks(factors: Sequence[Factor], batch: Batch, span: slice | None = None) -> list[slice]:

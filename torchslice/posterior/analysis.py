@@ -1,7 +1,6 @@
 """The answers that follow from a run's draws, each computed when first needed and then kept."""
 
 import contextlib
-import math
 from collections.abc import Iterator
 from functools import cached_property
 from pathlib import Path
@@ -12,18 +11,31 @@ import pandas as pd
 import torch
 from torch import Tensor
 
-from torchslice.errors import InputError, suggest
+from torchslice.errors import InputError, suggest, whole_number
 from torchslice.factor import Schema
 from torchslice.mixture.predictive import Predictive
 from torchslice.mixture.snapshots import join_snapshots
 from torchslice.model.model import Model
 from torchslice.numerics.device import full_precision
 from torchslice.options import Options
-from torchslice.posterior import diagnostics, losses, medoids, profiles
-from torchslice.posterior.draws import Draws
+from torchslice.posterior import diagnostics, losses, medoids, mode, overlap, profiles
+from torchslice.posterior.draws import Draws, thin
+from torchslice.posterior.groups import MAX_OVERLAPPING, MIN_CERTAINTY, Tree, substantial
+from torchslice.posterior.moments import moments_of
 from torchslice.posterior.similarity import similarity
 
 _METHODS = ("vi", "binder", "pam", "map")
+_MOMENT_DRAWS = 64
+"""The draws behind the moments by which clusters are joined. Moments vary little, and each draw inverts matrices."""
+_MIN_SUPPORT = 0.1
+"""A draw may supply groups that the best partition lacks only if this share of the draws has as many."""
+
+
+def _as_array(values: Any) -> np.ndarray:
+    """A list, an array, or a tensor on any device, as an array."""
+    if isinstance(values, list | tuple) and any(isinstance(value, Tensor) for value in values):
+        return np.array([_as_array(value) for value in values])
+    return values.detach().cpu().numpy() if isinstance(values, Tensor) else np.asarray(values)
 
 
 @contextlib.contextmanager
@@ -48,11 +60,12 @@ class Analysis:
         self.acceptance = {name: accepted / tried for name, (accepted, tried) in draws.moves.items() if tried}
         self.schema, self.options, self.draws, self.folder = schema, options, draws, folder
         self._partitions: dict[str, Tensor] = {}
+        self._trees: dict[str, Tree] = {}
 
     @cached_property
-    def labels(self) -> Tensor:
-        """`[kept · chains, rows]`, narrow, in the order of the mixture's draws."""
-        return torch.cat([snapshot["labels"] for snapshot in self.draws.kept.values()])
+    def kept(self) -> list[Tensor]:
+        """The labels `[chains, rows]` of each kept sweep, not copied."""
+        return [snapshot["labels"] for snapshot in self.draws.snapshots()]
 
     @cached_property
     def scalars(self) -> dict[str, np.ndarray]:
@@ -64,87 +77,131 @@ class Analysis:
 
     @cached_property
     def verdict(self) -> diagnostics.Verdict:
-        by_chain = self.labels.unflatten(0, (len(self.draws.kept), -1)).transpose(0, 1)
         with _on_cpu():
-            return diagnostics.judge(self.summary, self.scalars, by_chain)
+            return diagnostics.judge(self.summary, self.scalars, self.kept)
 
     @property
     def converged(self) -> bool:
         """Whether every R-hat is at most 1.05, every bulk ESS at least 100, and the chains' partitions agree."""
         return not self.verdict.problems
 
-    def partition(self, method: str = "vi") -> Tensor:
-        """One clustering `[rows]`, the largest cluster first.
-
-        `vi` and `binder` minimise the expected variation of information and Binder's loss, `pam`
-        finds medoids of the similarity matrix, and `map` is the kept draw of highest posterior.
-        """
+    def partition(self, method: str = "vi", *, clusters: int | None = None) -> Tensor:
+        """One clustering `[rows]`, the largest cluster first. See `Posterior.partition`."""
         if method not in _METHODS:
             raise InputError(f"There is no method {method!r}. {suggest(str(method), _METHODS)}")
-        if method not in self._partitions:
-            with _on_cpu():
-                self._partitions[method] = profiles.by_size(self._find_partition(method))
+        with _on_cpu():
+            if clusters is not None:
+                return overlap.by_size(self._partition_into(whole_number("clusters", clusters, 1), method))
+            if method not in self._partitions:
+                self._partitions[method] = overlap.by_size(self._find_partition(method))
         return self._partitions[method].clone()
 
     def _find_partition(self, method: str) -> Tensor:
         if method == "pam":
-            return medoids.around_medoids(self.labels)
+            return medoids.around_medoids(self.kept)
         if method != "map":
-            return losses.minimise(self.labels, method)
+            return losses.minimise(self.kept, method)
         if "log_partition_posterior" not in self.trace:
             raise InputError(
-                f"A {type(self.model.process).__name__} process has no computable p(partition). Use method 'vi'."
+                f"Method 'map' needs the prior probability of a partition, which a {type(self.model.process).__name__} "
+                "process cannot compute. Use method 'vi'."
             )
-        return self.labels[self.trace["log_partition_posterior"][:, list(self.draws.kept)].T.flatten().argmax()]
+        return mode.most_probable(self.kept, self.trace["log_partition_posterior"][:, list(self.draws.kept)].T)
+
+    def _partition_into(self, count: int, method: str) -> Tensor:
+        if count > self.schema["rows"]:
+            raise InputError(f"{self.schema['rows']:,} rows cannot be divided into {count:,} clusters.")
+        if count == 1:
+            return torch.zeros_like(self.kept[0][0], dtype=torch.int64)
+        loss = "binder" if method == "binder" else "vi"
+        for tree in self._trees_to_cut(count, method, loss):
+            if (joined := tree.groups(count)) is not None:
+                return torch.from_numpy(joined)[tree.partition]
+        return losses.minimise_with_count(self.kept, loss, count, self.partition(method))
+
+    def _trees_to_cut(self, count: int, method: str, loss: str) -> Iterator[Tree]:
+        """The tree of the method's own partition, and then, if the draws support `count` groups, of finer ones."""
+        yield self.tree(method)
+        draws = [draw for labels in thin(self.kept, _MOMENT_DRAWS) for draw in labels]
+        enough = [draw for draw in draws if substantial(np.bincount(draw.numpy()), count).sum() >= count]
+        if len(enough) >= _MIN_SUPPORT * len(draws):
+            yield self.tree("binder")
+            yield self._tree_of(overlap.by_size(losses.best_draw(self.kept, enough, loss)))
+
+    def _tree_of(self, partition: Tensor) -> Tree:
+        with _on_cpu(), self.thinned_predictive(1).unbound() as factors:
+            return Tree(partition, moments_of(self.draws.snapshots(_MOMENT_DRAWS), factors, partition))
+
+    def tree(self, method: str = "vi") -> Tree:
+        """How the clusters of a method's partition join."""
+        if method not in self._trees:
+            self._trees[method] = self._tree_of(self.partition(method))
+        return self._trees[method]
 
     @cached_property
-    def _default_overlap(self) -> profiles.Overlap:
-        return profiles.Overlap(self.labels, self.partition())
+    def groups(self) -> Tensor | None:
+        """The groups `[rows]` that the results lead with, or None where the default partition is simple enough."""
+        partition = self.partition().numpy()
+        separated = np.bincount(partition, self.certainty().numpy()) >= MIN_CERTAINTY * np.bincount(partition)
+        if (~separated).sum() <= MAX_OVERLAPPING:
+            return None
+        tree = self.tree()
+        with _on_cpu():
+            count = next((k for k in range(tree.leading_count(separated), 1, -1) if tree.groups(k) is not None), 1)
+        return self.partition(clusters=count) if count < len(separated) else None
 
-    def _overlap(self, partition: Any) -> profiles.Overlap:
-        if partition is None:
-            return self._default_overlap
-        labels = np.asarray(partition.cpu() if isinstance(partition, Tensor) else partition)
+    def _checked(self, partition: Any) -> Tensor:
+        try:
+            labels = _as_array(partition)
+        except (TypeError, ValueError):
+            labels = np.arange(0)
         if labels.shape != (self.schema["rows"],) or labels.dtype.kind not in "biuf" or not (labels % 1 == 0).all():
             raise InputError(f"A partition is {self.schema['rows']:,} whole numbers, one for each row that was fitted.")
-        return profiles.Overlap(self.labels, torch.from_numpy(labels.astype(np.int64)))
+        return torch.from_numpy(labels.astype(np.int64))
+
+    @cached_property
+    def _certainty(self) -> Tensor:
+        return overlap.certainty(self.kept, self.partition())
 
     def certainty(self, partition: Any = None) -> Tensor:
-        """`[rows]`: the probability that a row's companions belong to its cluster more than to any other."""
+        """How sure each row's cluster is, `[rows]`. See `Posterior.certainty`."""
         with _on_cpu():
-            return self._overlap(partition).certainty()
+            if partition is None:
+                return self._certainty.clone()
+            return overlap.certainty(self.kept, overlap.by_size(self._checked(partition)))
 
     def similarity(self, rows: Any = None) -> Tensor:
         """The probability that two rows share a cluster, for all rows or for `rows` (indices, a slice or a mask)."""
         try:
-            chosen = np.arange(self.schema["rows"])[
-                slice(None) if rows is None else rows if isinstance(rows, slice) else np.asarray(rows)
-            ]
-        except (IndexError, TypeError):
+            index = slice(None) if rows is None else rows if isinstance(rows, slice) else _as_array(rows)
+            chosen = np.arange(self.schema["rows"])[index]
+        except (IndexError, TypeError, ValueError):
             chosen = np.arange(0)
         if chosen.ndim != 1 or not len(chosen):
             raise InputError(f"rows must list some of the {self.schema['rows']:,} rows, by index or by a mask.")
         with _on_cpu():
-            return similarity(self.labels if rows is None else self.labels[:, torch.from_numpy(chosen.copy())])
+            return similarity(self.kept, chosen)
 
     @cached_property
     def _profiles(self) -> pd.DataFrame:
-        return self._tabulate(None, 0.95)
+        return self._tabulate(self.partition(), 0.95)
 
-    def _tabulate(self, partition: Any, level: float) -> pd.DataFrame:
-        with _on_cpu(), self.predictive.unbound() as factors:
-            return profiles.tabulate(self.predictive, factors, self._overlap(partition), level)
+    def _tabulate(self, partition: Tensor, level: float) -> pd.DataFrame:
+        with _on_cpu(), self.thinned_predictive(1).unbound() as factors:
+            return profiles.tabulate(self.draws.snapshots(), factors, partition, level)
 
     def profiles(self, partition: Any = None, *, level: float = 0.95) -> pd.DataFrame:
-        """A tidy table of each cluster's share, risk and covariates, told apart by the column `kind`."""
-        return self._profiles.copy() if partition is None and level == 0.95 else self._tabulate(partition, level)
+        """A tidy table of each cluster's share, risk and covariates. See `Posterior.profiles`."""
+        if partition is None and level == 0.95:
+            return self._profiles.copy()
+        return self._tabulate(self.partition() if partition is None else self._checked(partition), level)
 
     @cached_property
     def predictive(self) -> Predictive:
-        return self.thinned_predictive(len(self.labels))
+        """The predictive distribution from all kept draws. It holds a copy of their parameters."""
+        return self.thinned_predictive(None)
 
-    def thinned_predictive(self, draws: int) -> Predictive:
-        """The predictive distribution from about this many draws, over all chains."""
-        kept = list(self.draws.kept.values())[:: math.ceil(len(self.labels) / draws)]
+    def thinned_predictive(self, draws: int | None) -> Predictive:
+        """The predictive distribution from about this many draws, with every chain counting alike."""
         with torch.inference_mode(False):
-            return Predictive(self.model, self.schema, self.options, **join_snapshots(kept))
+            return Predictive(self.model, self.schema, self.options, **join_snapshots(self.draws.snapshots(draws)))

@@ -1,12 +1,34 @@
 """What a run has drawn so far: every trace, and a bounded store of labels and parameters."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from torchslice.numerics.groups import Tensors
+
+KeptLabels = Sequence[Tensor]
+"""The labels `[chains, rows]` of each kept sweep. They can fill gigabytes, so they are read where they lie."""
+
+
+def evenly_spaced(count: int, most: int) -> list[int]:
+    """At most `most` of the indices below `count`, and at least one, spread evenly."""
+    taken = min(max(most, 1), count)
+    return [(2 * index + 1) * count // (2 * taken) for index in range(taken)]
+
+
+def thin(kept: KeptLabels, draws: int) -> list[Tensor]:
+    """About `draws` draws in all. Whole sweeps are taken or left, so that every chain counts alike."""
+    return [kept[index] for index in evenly_spaced(len(kept), draws // len(kept[0]))]
+
+
+def labels_of_rows(kept: KeptLabels, rows: np.ndarray) -> Tensor:
+    """The labels of some rows in every draw, `[kept, chains, rows]`."""
+    chosen = torch.from_numpy(rows.astype(np.int64))
+    return torch.stack([labels[:, chosen] for labels in kept])
 
 
 def stride_at(draw: int, keep: int | None) -> int:
@@ -16,6 +38,8 @@ def stride_at(draw: int, keep: int | None) -> int:
 
 @dataclass
 class Draws:
+    """The traces of every draw, and snapshots of the labels and parameters of the kept draws."""
+
     count: int = 0
     blocks: list[Tensors] = field(default_factory=list)
     """Consecutive pieces of the traces, `[chains, draws, ...]`."""
@@ -41,6 +65,12 @@ class Draws:
     def labels(self) -> Tensor:
         """`[chains, kept, rows]`, in the narrowest type that holds them."""
         return torch.stack([snapshot["labels"] for snapshot in self.kept.values()], 1)
+
+    def snapshots(self, draws: int | None = None) -> list[dict[str, Any]]:
+        """The stored snapshots: all of them, or about `draws` draws in all, with every chain counting alike."""
+        stored = list(self.kept.values())
+        sweeps = len(stored) if draws is None else draws // len(stored[0]["labels"])
+        return [stored[index] for index in evenly_spaced(len(stored), sweeps)]
 
     def as_plain(self) -> dict[str, Any]:
         self.trace()

@@ -16,7 +16,7 @@ from torchslice.numerics.groups import map_tensors
 from torchslice.numerics.random import Rng
 from torchslice.outcomes.regression.expected import best_outcomes, simulate_outcomes
 from torchslice.outcomes.regression.factor import OutcomeFactor
-from torchslice.posterior.prediction import outcome_given
+from torchslice.posterior.prediction import expected_with_interval
 
 
 def sample_rows(mixture: Predictive, count: int, seed: int) -> pd.DataFrame:
@@ -31,7 +31,7 @@ def sample_rows(mixture: Predictive, count: int, seed: int) -> pd.DataFrame:
         effects = mixture.schema["outcome"]["effects"]
         means = dict(zip(effects["names"], effects["centre"], strict=True))
         for column, levels in zip(effects["columns"], effects["levels"], strict=True):
-            if levels is None:  # text has no mean to show
+            if levels is None:  # a fixed effect with levels has no mean, and is left out
                 frame[column] = means[column]
     return frame
 
@@ -55,10 +55,11 @@ def _simulate(mixture: Predictive, factors: list[Factor], draws: Tensor, slots: 
     return columns
 
 
-def _expectations(mixture: Predictive, factors: list[Factor]) -> list[Tensor]:
-    """Each factor's `[rows, features]`, given all that is known of the row."""
+def _expected_covariates(mixture: Predictive, factors: list[Factor]) -> dict[str, Any]:
+    """By column, the value to fill in for each row, given all that is known of the row, its outcome included."""
     compute, rows = factors[0].compute, factors[0].rows
-    totals = [compute.zeros(rows, len(factor.features)) for factor in factors]
+    blocks = [factor for factor in factors if isinstance(factor, CovariateFactor)]
+    totals = [compute.zeros(rows, len(block.features)) for block in blocks]
     log_mass = compute.zeros(rows) - torch.inf
     for batch in mixture.batches(factors):
         for chunk in mixture.chunks(factors, batch):
@@ -66,28 +67,23 @@ def _expectations(mixture: Predictive, factors: list[Factor]) -> list[Tensor]:
             mass = torch.logaddexp(log_mass[chunk], joint.logsumexp((0, 1)))
             weights, before = (joint - mass).exp(), (log_mass[chunk] - mass).exp()[:, None]
             log_mass[chunk] = mass
-            for factor, total, clusters, shared in zip(factors, totals, batch.clusters, batch.shared, strict=True):
-                if isinstance(factor, OutcomeFactor):
-                    added = outcome_given(factor, batch, weights, chunk).sum(0).T
-                else:
-                    assert isinstance(factor, CovariateFactor)
-                    centre = factor.prior_mean_parameters(shared, len(weights))
-                    added = factor.expect(
-                        map_tensors(lambda a, b: torch.cat([a, b], 1), clusters, centre), weights, chunk
-                    )
-                total[chunk] = total[chunk] * before + added
-    return totals
+            for block, total, clusters, shared in zip(blocks, totals, batch.clusters, batch.shared, strict=False):
+                new = block.prior_mean_parameters(shared, len(weights))
+                with_new = map_tensors(lambda a, b: torch.cat([a, b], 1), clusters, new)
+                total[chunk] = total[chunk] * before + block.expect(with_new, weights, chunk)
+    pairs = zip(blocks, totals, strict=True)
+    return {column: values for block, total in pairs for column, values in block.best_values(total).items()}
 
 
 def _fills(mixture: Predictive, table: Table) -> dict[str, Any]:
-    fills = {}
+    """By column, the value to fill in for each row. An outcome gets the value that `predict` gives."""
     with mixture.bound(table) as factors:
-        for factor, expected in zip(factors, _expectations(mixture, factors), strict=True):
-            if isinstance(factor, OutcomeFactor):
-                fills[factor.model.schema["columns"][0]] = best_outcomes(factor.model, expected)
-            else:
-                assert isinstance(factor, CovariateFactor)
-                fills |= factor.best_values(expected)
+        fills = _expected_covariates(mixture, factors)
+    column = mixture.schema["outcome"]["columns"][0] if mixture.model.outcome else None
+    if column is not None and (found := table.find(column)) and table.absent(found).any():
+        with mixture.bound(table, outcome=False) as factors:
+            assert isinstance(factors[-1], OutcomeFactor)
+            fills[column] = best_outcomes(factors[-1].model, expected_with_interval(mixture, factors, 0.95)[0])
     return fills
 
 

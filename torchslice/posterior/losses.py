@@ -1,137 +1,187 @@
 """The partition of least expected loss, by local search on contingency tables. No n × n matrix is formed.
 
 Both losses are Σₖ f(nₖ) - 2 E[Σₖₗ f(nₖₗ)] plus a constant, where nₖₗ counts the rows in cluster k of the
-estimate and cluster l of a draw: f(x) = x log x for the variation of information, and x² for Binder's.
+estimate and cluster l of a draw. For the variation of information f(x) = x log x (Wade and
+Ghahramani 2018), and for Binder's loss f(x) = x (x - 1) (Binder 1978). The search moves one row at a
+time, as in Dahl, Johnson and Müller (2022), and merges clusters.
 """
 
-import math
-from collections.abc import Callable
-
+import numpy as np
 import torch
+from numpy import ndarray
 from torch import Tensor
-from torch.nn.functional import embedding_bag, pad
 
-Penalty = Callable[[Tensor], Tensor]
-PENALTIES: dict[str, Penalty] = {"vi": lambda x: x.xlogy(x), "binder": torch.square}
+from torchslice.posterior import loops
+from torchslice.posterior.draws import KeptLabels, thin
 
-_CELLS = 2**22
 _MAX_LABELS = 2**27
-_MAX_TABLE = 2**23
-_MAX_PASSES = 60
+_MAX_ENTRIES = 2**25
+"""These two bound the draws that the search reads, so that it needs about half a gigabyte at most."""
+_MIN_DRAWS = 16
+_SCOUTING_DRAWS = 64
+"""The starts are compared on this many draws, or on more where the table is small. The best goes on with all."""
+_SCOUTING_LABELS = 2**19
+_STARTING_LABELS = 2**22
+"""There are as many starts as can be searched by reading this many labels in a pass, within the range below."""
+_MIN_STARTS, _MAX_STARTS = 4, 24
+_MAX_PASSES = 30
+_TOLERANCE = 1e-7
+"""A pass over the rows is the last if it lowers the loss by less than this share of f(rows)."""
+_DOUBTFUL_SHARE = 0.1
+"""Between full passes, only this share of the rows is visited: those that came closest to moving."""
 
 
-class Sample:
-    """Sampled partitions, with the clusters of all draws numbered along one axis."""
+class _Sample:
+    """Some draws' labels, and room for their sparse contingency table against one partition (see `loops`)."""
 
-    def __init__(self, labels: Tensor) -> None:
-        """`labels` is `[draws, rows]`."""
-        self.labels, (self.draws, self.rows) = labels.T.contiguous(), labels.shape
-        self.width = int(labels.max()) + 1
-        self.offsets = torch.arange(self.draws, dtype=torch.int32, device="cpu") * self.width
-        self.step = max(_CELLS // self.draws, 1)
-
-    def cells(self, rows: Tensor | slice) -> Tensor:
-        return self.labels[rows] + self.offsets
-
-    def table(self, partition: Tensor, clusters: int, rows: Tensor | None = None) -> Tensor:
-        """nₖₗ `[draws · width, clusters]`, of all rows or of some."""
-        counts = torch.zeros(self.draws * self.width * clusters, dtype=torch.int64, device="cpu")
-        for some in (torch.arange(self.rows, device="cpu") if rows is None else rows).split(self.step):
-            counts += (
-                (self.cells(some) * clusters + partition[some, None].int()).flatten().bincount(minlength=len(counts))
-            )
-        return counts.view(-1, clusters).double()
-
-    def lookup(self, values: Tensor) -> Tensor:
-        """For each row, the mean over the draws of `values` `[draws · width, columns]` at its cluster."""
-        columns = values.shape[1]
-        padded = pad(values if self.rows < 1000 else values.float(), (0, -columns % 8))
-        pieces = [
-            embedding_bag(self.cells(slice(start, start + self.step)), padded, mode="sum")
-            for start in range(0, self.rows, self.step)
-        ]
-        return torch.cat(pieces)[:, :columns].double() / self.draws
+    def __init__(self, kept: KeptLabels, method: str, most: int) -> None:
+        draws = [draw.numpy() for labels in kept for draw in labels]
+        self.labels, self.most = np.stack(draws, 1), most
+        self.rows, self.draws = self.labels.shape
+        width = int(self.labels.max()) + 1
+        room = np.concatenate([np.bincount(draw, minlength=width) for draw in draws]).clip(max=most)
+        self.starts, self.used = room.cumsum() - room, np.zeros(len(room), np.int32)
+        self.entries = np.empty((room.sum(), 2), np.int32)
+        counts = np.arange(self.rows + 2.0)
+        self.penalties = counts * (np.log(counts.clip(min=1)) if method == "vi" else counts - 1)
+        self.steps = np.diff(self.penalties)
 
 
 class _Descent:
-    def __init__(self, sample: Sample, penalty: Penalty, partition: Tensor, most: int) -> None:
-        self.sample, self.penalty, self.most = sample, penalty, most
-        self._adopt(partition.clone(), sample.table(partition, int(partition.max()) + 1))
+    """A local search from one partition. It overwrites the sample's table, so only the latest search is valid."""
 
-    def _loss(self, table: Tensor) -> float:
-        return float(
-            self.penalty(table.sum(0) / self.sample.draws).sum() - 2 * self.penalty(table).sum() / self.sample.draws
-        )
+    def __init__(self, sample: _Sample, partition: ndarray) -> None:
+        self.sample, self.costs = sample, np.zeros((sample.rows, 2))
+        self.table = sample.starts, sample.used, sample.entries
+        self._adopt(partition)
 
-    def _adopt(self, partition: Tensor, table: Tensor) -> None:
-        """Keep the occupied clusters, and one empty one while more are allowed."""
-        occupied = table.sum(0) > 0
-        self.partition = (occupied.cumsum(0) - 1)[partition]
-        self.table = pad(table[:, occupied], (0, int(occupied.sum() < self.most)))
-        self.loss = self._loss(self.table)
+    def _adopt(self, partition: ndarray) -> None:
+        self.partition = (np.cumsum(np.bincount(partition) > 0) - 1)[partition]
+        self.sizes = np.bincount(self.partition, minlength=self.sample.most)
+        self.sample.used[:] = 0
+        loops.fill_table(self.sample.labels, *self.table, self.partition, self.partition.argsort(kind="stable"))
 
-    def _improves(self, partition: Tensor, table: Tensor) -> bool:
-        if better := self._loss(table) < self.loss - 1e-9 * (1 + abs(self.loss) * 1e-3):
-            self._adopt(partition, table)
-        return better
+    def loss(self) -> float:
+        shared = loops.sum_penalties(*self.table, self.sample.penalties, np.zeros((0, 0)))
+        return float(self.sample.penalties[self.sizes].sum() - 2 * shared / self.sample.draws)
 
-    def move_rows(self) -> bool:
-        """Move every row that gains by it, or the best of them if together they do not."""
-        f, table, sample = self.penalty, self.table, self.sample
-        sizes, own = table.sum(0) / sample.draws, self.partition[:, None]
-        joins, leaves = sample.lookup(
-            torch.cat([f(table + 1) - f(table), f(table) - f((table - 1).clamp_min(0))], 1)
-        ).chunk(2, 1)
-        costs = (f(sizes + 1) - f(sizes) - 2 * joins).scatter_(1, own, math.inf)
-        cost, target = costs.min(1)
-        gains = (f(sizes) - f((sizes - 1).clamp_min(0)) - 2 * leaves).gather(1, own)[:, 0] - cost
-        rows = gains.argsort(descending=True)[: int((gains > 1e-9).sum())]
-        while len(rows):
-            change = sample.table(target, len(sizes), rows) - sample.table(self.partition, len(sizes), rows)
-            if self._improves(self.partition.index_put((rows,), target[rows]), table + change):
-                return True
-            rows = rows[: len(rows) // 4 or len(rows) - 1]
-        return False
+    def _visit(self, rows: ndarray, may_open: bool, may_close: bool) -> float:
+        sample, scores = self.sample, np.empty(len(self.sizes))
+        state = self.partition, self.sizes, sample.steps
+        return loops.move_rows(sample.labels, *self.table, *state, rows, may_open, may_close, self.costs, scores)
 
-    def merge(self) -> bool:
-        """Join the two clusters that gain most by it."""
-        f, table, draws = self.penalty, self.table, self.sample.draws
-        sizes = table.sum(0) / draws
-        gains = torch.zeros(table.shape[1], table.shape[1], dtype=table.dtype, device="cpu")
-        for first in range(1, len(sizes)):
-            shared = table[table[:, first] > 0]
-            one, others = shared[:, first : first + 1], shared[:, :first]
-            inside = 2 * (f(one + others) - f(one) - f(others)).sum(0) / draws
-            gains[first, :first] = inside - f(sizes[first] + sizes[:first]) + f(sizes[first]) + f(sizes[:first])
-        first, second = divmod(int(gains.argmax()), len(sizes))
-        if first == second:
-            return False
-        joined = table.clone()
-        joined[:, second] += joined[:, first]
-        joined[:, first] = 0
-        return self._improves(self.partition.masked_fill(self.partition == first, second), joined)
-
-    def run(self) -> "_Descent":
-        for _ in range(_MAX_PASSES):
-            if not self.move_rows():
-                if not self.merge():
+    def move_rows(self, free: bool = True) -> "_Descent":
+        """Move single rows while that lowers the loss. Unless `free`, the number of clusters stays as it is."""
+        everyone = np.arange(self.sample.rows)
+        enough = _TOLERANCE * self.sample.penalties[self.sample.rows]
+        for done in range(_MAX_PASSES):
+            # New clusters are limited in number, so the first pass opens none: the rows that gain most go first.
+            fall = self._visit(everyone, free and done > 0, free)
+            here, elsewhere = self.costs.T
+            margins = (elsewhere.clip(max=0) if free else elsewhere) - here
+            if fall <= enough and (done or margins.min() >= 0):
+                break
+            doubtful = margins.argsort(kind="stable")[: int(_DOUBTFUL_SHARE * len(margins)) + 1]
+            for _ in range(_MAX_PASSES):
+                if self._visit(doubtful, free, free) <= enough:
                     break
-                while self.merge():
-                    pass
         return self
 
+    def _merge(self, forced: int = 0) -> bool:
+        """Merge disjoint pairs of clusters, best first: all that lower the loss, or else `forced` pairs at any cost."""
+        f, occupied = self.sample.penalties, np.flatnonzero(self.sizes)
+        shared = np.zeros((len(self.sizes), len(self.sizes)))
+        loops.sum_penalties(*self.table, f, shared)
+        first, second = occupied[np.stack(np.triu_indices(len(occupied), 1))]
+        one, other = self.sizes[first], self.sizes[second]
+        gains = 2 * (shared + shared.T)[first, second] / self.sample.draws - f[one + other] + f[one] + f[other]
+        names, taken = np.arange(len(self.sizes)), set[int]()
+        for pair in np.argsort(-gains, kind="stable")[: forced or (gains > 1e-9).sum()]:
+            if taken.isdisjoint(both := (first[pair], second[pair])):
+                names[both[1]] = both[0]
+                taken.update(both)
+        if taken:
+            self._adopt(names[self.partition])
+        return bool(taken)
 
-def minimise(labels: Tensor, method: str) -> Tensor:
-    """Descend from the best of the draws `[draws, rows]` and from one cluster, and keep the best end."""
-    width, rows = int(labels.max()) + 1, labels.shape[1]
-    most = min(2 * width + 8, rows)
-    labels = labels[:: math.ceil(len(labels) / max(min(_MAX_LABELS // rows, _MAX_TABLE // (width * most)), 16))]
-    sample, penalty = Sample(labels), PENALTIES[method]
-    starts = min(max(2**23 // labels.numel(), 2), 24)
-    candidates = labels[torch.linspace(0, len(labels) - 1, 4 * starts, device="cpu").long().unique()].long()
-    descents = sorted(
-        (_Descent(sample, penalty, start, most) for start in candidates), key=lambda descent: descent.loss
-    )
-    distinct = list({round(descent.loss, 9): descent for descent in descents}.values())[:starts]
-    distinct.append(_Descent(sample, penalty, torch.zeros_like(candidates[0]), most))
-    return min((descent.run() for descent in distinct), key=lambda descent: descent.loss).partition
+    def merge_and_move(self) -> "_Descent":
+        """From a partition that no single row can improve, merge clusters and move rows until neither helps."""
+        for _ in range(_MAX_PASSES):
+            if not self._merge():
+                break
+            while self._merge():
+                pass
+            self.move_rows()
+        return self
+
+    def resize(self, clusters: int) -> "_Descent":
+        """Reach exactly this many clusters, by the cheapest merges or by setting the worst-placed rows apart."""
+        while (excess := np.count_nonzero(self.sizes) - clusters) > 0:
+            self._merge(forced=(excess + 1) // 2)
+        while (shortfall := clusters - np.count_nonzero(self.sizes)) > 0:
+            self._visit(np.arange(self.sample.rows), False, False)
+            order = np.argsort(self.costs[:, 0], kind="stable")
+            best_placed = np.unique(self.partition[order], return_index=True)[1]
+            leaving = np.delete(order, best_placed)[::-1][: (shortfall + 1) // 2]
+            self.partition[leaving] = len(self.sizes) + np.arange(len(leaving))
+            self._adopt(self.partition)
+        return self.move_rows(free=False)
+
+
+def _samples(kept: KeptLabels, method: str, clusters: int) -> tuple[_Sample, _Sample]:
+    """A few draws on which to compare starts, and as many as memory allows on which to finish."""
+    rows, width = kept[0].shape[1], max(int(labels.max()) for labels in kept) + 1
+    most = max(min(2 * width + 8, rows), clusters)
+    many = thin(kept, max(min(_MAX_LABELS // rows, _MAX_ENTRIES // min(rows, width * most)), _MIN_DRAWS))
+    few = thin(many, max(_SCOUTING_LABELS // rows, _SCOUTING_DRAWS))
+    scouting = _Sample(few, method, most)
+    return scouting, scouting if len(few) == len(many) else _Sample(many, method, most)
+
+
+def _starts(sample: _Sample, kept: KeptLabels) -> list[ndarray]:
+    """The distinct draws of least loss, among some from every chain."""
+    count = int(np.clip(_STARTING_LABELS // sample.labels.size, _MIN_STARTS, _MAX_STARTS))
+    draws = [draw.numpy() for labels in thin(kept, 4 * count) for draw in labels]
+    distinct = {round(_Descent(sample, draw).loss(), 9): draw for draw in draws}
+    return [distinct[loss] for loss in sorted(distinct)[:count]]
+
+
+def minimise(kept: KeptLabels, method: str) -> Tensor:
+    """The partition `[rows]` of least expected loss that a search finds, from the best draws and from one cluster."""
+    scouting, full = _samples(kept, method, 1)
+    ends = {}
+    for start in [*_starts(scouting, kept), np.zeros(full.rows, np.int64)]:
+        descent = _Descent(scouting, start).move_rows()
+        unmerged = descent.partition.copy()
+        ends[descent.merge_and_move().loss()] = unmerged, descent.partition
+    unmerged, best = ends[min(ends)]
+    if full is not scouting:
+        # A merge cannot be undone, so all the draws get their own say on the merges that a few have made.
+        finals = {}
+        for start in [best] if np.array_equal(unmerged, best) else [best, unmerged]:
+            descent = _Descent(full, start).move_rows().merge_and_move()
+            finals[descent.loss()] = descent.partition
+        best = finals[min(finals)]
+    return torch.from_numpy(best)
+
+
+def minimise_with_count(kept: KeptLabels, method: str, clusters: int, start: Tensor) -> Tensor:
+    """The partition into exactly `clusters` clusters of least expected loss, searched from `start` and from draws."""
+    scouting, full = _samples(kept, method, max(clusters, int(start.max()) + 1))
+    ends = [
+        (descent.loss(), descent.partition)
+        for draw in _starts(scouting, kept)
+        for descent in [_Descent(scouting, draw).resize(clusters)]
+    ]
+    finals = [
+        (descent.loss(), descent.partition)
+        for partition in (start.numpy(), min(ends, key=lambda end: end[0])[1])
+        for descent in [_Descent(full, partition).resize(clusters)]
+    ]
+    return torch.from_numpy(min(finals, key=lambda end: end[0])[1])
+
+
+def best_draw(kept: KeptLabels, draws: list[Tensor], method: str) -> Tensor:
+    """The one of `draws` whose expected loss is least."""
+    sample = _Sample(thin(kept, _SCOUTING_DRAWS), method, max(int(draw.max()) for draw in draws) + 1)
+    return min(draws, key=lambda draw: _Descent(sample, draw.numpy()).loss()).long()

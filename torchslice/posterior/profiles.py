@@ -1,11 +1,10 @@
-"""What marks each cluster of a partition.
+"""Each cluster's share of the population, its risk, and its covariate profile.
 
 In each draw, a cluster's value is the average over its rows of the value of whichever sampled
 cluster holds them (Molitor et al. 2010). No draw's labels need to match another's.
 """
 
 from collections.abc import Sequence
-from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -15,87 +14,92 @@ from torch import Tensor
 
 from torchslice.covariates.base import CovariateFactor
 from torchslice.factor import Factor
-from torchslice.mixture.predictive import Predictive
-from torchslice.numerics.groups import Tensors
-from torchslice.outcomes.regression.expected import risk_of_clusters
+from torchslice.outcomes.regression.expected import reference_floor, risk_of_clusters
 from torchslice.outcomes.regression.factor import OutcomeFactor
-from torchslice.posterior.diagnostics import tails
-from torchslice.posterior.losses import Sample
+from torchslice.posterior import estimates
+from torchslice.posterior.overlap import Overlap
 
-_NUMBERS = 2**24
+Snapshot = dict[str, Any]
+"""One kept sweep of all chains: its `labels`, the mixture's `weights`, and each factor's parameters in `parts`."""
 
-
-def by_size(partition: Tensor) -> Tensor:
-    """Renumbered from the largest cluster down, ties in order of their first row."""
-    _, first, inverse, sizes = np.unique(partition.numpy(), return_index=True, return_inverse=True, return_counts=True)
-    return torch.from_numpy(np.lexsort((first, -sizes)).argsort()[inverse])
-
-
-class Overlap:
-    """How the clusters of a partition meet those of every draw."""
-
-    def __init__(self, labels: Tensor, partition: Tensor) -> None:
-        self.names, self.partition, self.sizes = partition.unique(return_inverse=True, return_counts=True)
-        self.sample = Sample(labels)
-
-    @cached_property
-    def counts(self) -> Tensor:
-        """`[draws, sampled clusters, clusters]`"""
-        return self.sample.table(self.partition, len(self.sizes)).view(self.sample.draws, self.sample.width, -1)
-
-    def certainty(self) -> Tensor:
-        """The share of draws in which a row's companions belong to its own cluster more than to any other."""
-        leading = (self.counts == self.counts.amax(2, keepdim=True)).flatten(0, 1).double()
-        leading /= leading.sum(1, keepdim=True)
-        return self.sample.lookup(leading).gather(1, self.partition[:, None])[:, 0].clamp(0, 1)
+_MAX_NUMBERS = 2**24
+"""The draws of only so many values are held at once. Further clusters wait for another pass."""
+_LARGEST = 1e300
+"""Stands in for an infinite value, which would give NaN when multiplied by a weight of zero."""
 
 
-def _profile(factor: Factor, clusters: Tensors, shared: Tensors, draws: slice, width: int) -> Tensor:
-    clusters = {name: value[draws, :width].double() for name, value in clusters.items()}
-    if isinstance(factor, OutcomeFactor):
-        return risk_of_clusters(factor.model, clusters["theta"], {name: value[draws] for name, value in shared.items()})
-    assert isinstance(factor, CovariateFactor)
-    return factor.profile(clusters)
+def _averages(factor: Factor, part: dict[str, Any], shares: Tensor, weights: Tensor) -> Tensor:
+    """One sweep's values `[chains, clusters, features]`, from the `shares` `[chains, clusters, sampled clusters]`."""
+    clusters = {name: value.double() for name, value in part["clusters"].items()}
+    if isinstance(factor, CovariateFactor):
+        return shares @ factor.profile(clusters).nan_to_num(0.0, _LARGEST, -_LARGEST)
+    assert isinstance(factor, OutcomeFactor)
+    risks = risk_of_clusters(factor.model, clusters["theta"], part["shared"])
+    if (floor := reference_floor(factor.model)) is None:
+        return shares @ risks
+    major = estimates.is_major(shares, 2) | estimates.is_major(weights, 1)[:, None]
+    limit = estimates.cluster_limit(risks[:, None], major[..., None], floor, 2)
+    return (shares[..., None] * risks[:, None].clamp(-limit, limit)).sum(2)
 
 
-def _averages(overlap: Overlap, factor: Factor, clusters: Tensors, shared: Tensors, level: float) -> np.ndarray:
-    """The mean, lower and upper `[3, clusters, features]`, a few clusters and draws at a time."""
-    shares, found = (overlap.counts / overlap.sizes).mT, []
-    draws, _, width = shares.shape
-    parts = factor.compute.chunks(draws, width * (factor.width + 1), _NUMBERS // 4)
-    for some in shares.split(max(_NUMBERS // (draws * len(factor.features)), 1), 1):
-        averages = some.new_empty(some.shape[1], len(factor.features), draws)
-        for part in parts:
-            averages[..., part] = (some[part] @ _profile(factor, clusters, shared, part, width).nan_to_num()).permute(
-                1, 2, 0
-            )
-        found.append(_interval(averages.numpy(), level))
-    return np.concatenate(found, 1)
+def _draws(snapshots: Sequence[Snapshot], factors: Sequence[Factor], overlap: Overlap, sizes: list[Tensor]) -> Tensor:
+    """`[clusters, features, draws]`: the share, and then each factor's features. `sizes` are the sampled clusters'."""
+    chains, features = len(snapshots[0]["labels"]), 1 + sum(len(factor.features) for factor in factors)
+    found = torch.from_numpy(np.empty((len(snapshots), chains, len(overlap.sizes), features)))
+    for values, snapshot, sampled in zip(found, snapshots, sizes, strict=True):
+        weights = snapshot["weights"].double() * (sampled > 0)
+        counts = torch.from_numpy(overlap.counts(snapshot["labels"], weights.shape[1])).mT.double()
+        share = counts @ (weights / weights.sum(1, keepdim=True) / sampled.clamp_min(1))[..., None]
+        shares = counts.div_(torch.from_numpy(overlap.sizes)[:, None])
+        pairs = zip(factors, snapshot["parts"], strict=True)
+        torch.cat([share, *(_averages(factor, part, shares, weights) for factor, part in pairs)], 2, out=values)
+    return found.flatten(0, 1).permute(1, 2, 0)
 
 
-def _interval(draws: np.ndarray, level: float) -> np.ndarray:
-    mean = draws.mean(-1)
-    return np.stack([mean, *np.quantile(draws, tails(level), axis=-1, overwrite_input=True)])
+def _summarise(draws: Tensor, outcome: Factor, level: float) -> Tensor:
+    """The value, lower and upper end `[3, clusters, features]`. Any outcome's features come last."""
+    mean = draws.mean(2)
+    if isinstance(outcome, OutcomeFactor):
+        risks = slice(-len(outcome.features), None)
+        equal = draws.new_full((1, 1, 1), 1 / draws.shape[2])
+        mean[:, risks] = estimates.mean_of_draws(draws[:, risks].movedim(2, 0), equal, reference_floor(outcome.model))
+    ordered = np.ascontiguousarray(draws.numpy())
+    ordered.sort(2)
+    places = np.array(estimates.tails(level)) * (ordered.shape[2] - 1)
+    below, above = ordered[..., np.floor(places).astype(int)], ordered[..., np.ceil(places).astype(int)]
+    summary = estimates.with_interval(mean, *torch.from_numpy(below + (above - below) * (places % 1)).unbind(2))
+    if isinstance(outcome, OutcomeFactor):
+        summary[..., risks] = outcome.model.centre + outcome.model.unit * summary[..., risks]
+    return summary
 
 
-def tabulate(mixture: Predictive, factors: Sequence[Factor], overlap: Overlap, level: float) -> pd.DataFrame:
-    counts = overlap.counts
-    share = (mixture.weights[:, : counts.shape[1], None] * counts / counts.sum(2, keepdim=True).clamp_min(1)).sum(1)
-    share /= share.sum(1, keepdim=True)
+def tabulate(snapshots: Sequence[Snapshot], factors: Sequence[Factor], partition: Tensor, level: float) -> pd.DataFrame:
+    """The table of `Posterior.profiles`, for a partition with any whole numbers as its labels."""
+    estimates.tails(level)
+    clusters, partition, counts = partition.unique(return_inverse=True, return_counts=True)
     names: list[tuple[str, Any, Any]] = [("share", None, None)]
-    values = [_interval(share.T.numpy().copy(), level)[..., None]]
-    for factor, clusters, shared in zip(factors, *mixture.parameters_of(slice(None)), strict=True):
-        # The risk comes before the covariates.
-        kind, at = ("risk", 1) if isinstance(factor, OutcomeFactor) else ("covariate", len(names))
-        names[at:at] = [(kind, *feature) for feature in factor.features]
-        values.insert(at, _averages(overlap, factor, clusters, shared, level))
-    mean, lower, upper = np.concatenate(values, 2)
-    sizes, repeats = overlap.sizes.numpy(), len(overlap.sizes)
+    names += [("risk" if f.is_outcome else "covariate", *feature) for f in factors for feature in f.features]
+    whole = Overlap(torch.zeros_like(partition))
+    sampled = [torch.from_numpy(whole.counts(each["labels"], each["weights"].shape[1])[..., 0]) for each in snapshots]
+    step = max(_MAX_NUMBERS // (len(snapshots) * len(sampled[0]) * len(names)), 1)
+    overlaps = (Overlap(partition, slice(start, start + step)) for start in range(0, len(clusters), step))
+    values = torch.cat([_summarise(_draws(snapshots, factors, o, sampled), factors[-1], level) for o in overlaps], 1)
+
+    order = np.argsort([("share", "risk", "covariate").index(kind) for kind, _, _ in names], kind="stable")
+    (mean, lower, upper), labels, sizes = (
+        values.numpy()[..., order],
+        np.array(names, dtype=object)[order],
+        counts.numpy(),
+    )
     overall = sizes @ mean / sizes.sum()
     overall[0] = np.nan
-    labels = np.array(names, dtype=object)
     return pd.DataFrame(
-        {"cluster": overlap.names.numpy().repeat(len(names)), "size": sizes.repeat(len(names))}
-        | {title: np.tile(labels[:, index], repeats) for index, title in enumerate(("kind", "column", "level"))}
-        | {"mean": mean.ravel(), "lower": lower.ravel(), "upper": upper.ravel(), "overall": np.tile(overall, repeats)}
+        {"cluster": clusters.numpy().repeat(len(names)), "size": sizes.repeat(len(names))}
+        | {title: np.tile(labels[:, index], len(sizes)) for index, title in enumerate(("kind", "column", "level"))}
+        | {
+            "mean": mean.ravel(),
+            "lower": lower.ravel(),
+            "upper": upper.ravel(),
+            "overall": np.tile(overall, len(sizes)),
+        }
     )

@@ -1,25 +1,25 @@
 """Co-clustering probabilities."""
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from torchslice.errors import InputError
 from torchslice.numerics.device import gigabytes, memory_of
+from torchslice.posterior import loops
+from torchslice.posterior.draws import KeptLabels, labels_of_rows
 
 
-def similarity(labels: Tensor) -> Tensor:
-    """`[rows, rows]` in float32, from `labels` `[draws, rows]`."""
-    draws, rows = labels.shape
-    memory = memory_of(labels.device)
-    if 4 * rows**2 > memory / 4:
+def similarity(kept: KeptLabels, rows: np.ndarray) -> Tensor:
+    """The share of draws in which each two of `rows` share a cluster, `[rows, rows]` in float32."""
+    count, memory = len(rows), memory_of(torch.device("cpu"))
+    if 4 * count**2 > memory / 4:
         raise InputError(
-            f"The similarity of {rows:,} rows is a {rows:,} × {rows:,} matrix of {gigabytes(4 * rows**2)}, "
-            f"over a quarter of the {gigabytes(memory)} here. Pass rows= to choose a subset; "
+            f"The similarity of {count:,} rows is a {count:,} × {count:,} matrix of {gigabytes(4 * count**2)}, "
+            f"which is over a quarter of this machine's {gigabytes(memory)}. Pass rows= to choose a subset. "
             "partition() needs no such matrix."
         )
-    width = int(labels.max()) + 1
-    total = torch.zeros(rows, rows, dtype=torch.float32, device=labels.device)
-    for some in labels.split(max(2**23 // (rows * width), 1)):
-        members = total.new_zeros(len(some), width, rows).scatter_(1, some[:, None].long(), 1.0).flatten(0, 1)
-        total.addmm_(members.T, members)
-    return total.div_(draws)
+    labels = labels_of_rows(kept, rows).flatten(0, 1)
+    together = np.empty((count, count), np.float32)
+    loops.count_together(labels.T.contiguous().numpy(), together)
+    return torch.from_numpy(together).div_(len(labels))

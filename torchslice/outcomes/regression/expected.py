@@ -1,16 +1,18 @@
-"""Expected and simulated outcomes, in the user's units."""
+"""The expected outcome given a cluster's parameters, and simulated outcomes."""
 
-import math
 from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
+from torch.distributions import constraints
 
 from torchslice.numerics.groups import Tensors
-from torchslice.numerics.priors import bounds
 from torchslice.numerics.random import Rng
 from torchslice.outcomes.regression.likelihood import Regression
+
+_LARGEST = 1e250
+"""Stands in for an expected value that overflows, so that a weight of zero still cancels it."""
 
 
 def _fields(model: Regression, known: dict[str, Any], shared: Tensors) -> Tensors:
@@ -20,29 +22,38 @@ def _fields(model: Regression, known: dict[str, Any], shared: Tensors) -> Tensor
     return fields
 
 
-def _in_user_units(model: Regression, values: Tensor) -> Tensor:
+def in_user_units(model: Regression, values: Tensor) -> Tensor:
     return model.centre + model.unit * values
 
 
+def _expected(model: Regression, eta: Tensor, fields: Tensors) -> Tensor:
+    return model.hooks.expected(eta, fields).nan_to_num(0.0).clamp(-_LARGEST, _LARGEST)
+
+
 def risk_of_clusters(model: Regression, theta: Tensor, shared: Tensors) -> Tensor:
-    """`[draws, clusters, features]`: the expected outcome at the fixed effects' means and an exposure of 1."""
-    fields = _fields(model, model.hooks.reference_row(), shared)
-    return _in_user_units(model, model.hooks.expected(theta[..., None], fields)[..., 0])
+    """`[draws, clusters, features]`: the standardised expected outcome at the effects' means and an exposure of 1."""
+    return _expected(model, theta[..., None], _fields(model, model.hooks.reference_row(), shared))[..., 0]
 
 
 def expected_outcomes(model: Regression, theta: Tensor, shared: Tensors, rows: slice) -> Tensor:
-    """`[draws, clusters, features, rows]`, at each row's own fixed effects and exposure."""
+    """`[draws, clusters, features, rows]`: the standardised expected outcome at each row's effects and exposure."""
     fields = _fields(model, {name: value[rows] for name, value in model.raw.items()}, shared)
-    eta = theta[..., None] + (shared["beta"] @ model.effects[:, rows])[:, None]
-    return _in_user_units(model, model.hooks.expected(eta, fields))
+    return _expected(model, theta[..., None] + (shared["beta"] @ model.effects[:, rows])[:, None], fields)
 
 
-def has_no_mean(model: Regression) -> bool:
-    """Whether the expected outcome is exp(±θ) under a prior whose tails may make that infinite."""
-    prior = model.theta_prior
-    if not model.hooks.log_link or prior.fixed or prior.df == math.inf:
-        return False
-    return not all(map(math.isfinite, bounds(prior.prior)))
+def reference_floor(model: Regression) -> float | None:
+    """None if the expected outcome is bounded. Otherwise, the least size against which a value is judged to be wild.
+
+    That is 0 for a positive outcome. One that can take either sign may have a mean near 0, so its floor is 1 unit.
+    """
+    if model.hooks.quantity == "probability":
+        return None
+    if model.schema.get("linear") or model.hooks.log_link:
+        return 1.0 if model.schema.get("linear") else 0.0
+    support = model.family.distribution(model.compute.zeros(1), _fields(model, model.hooks.reference_row(), {})).support
+    if support is constraints.boolean or hasattr(support, "upper_bound"):
+        return None
+    return 0.0 if hasattr(support, "lower_bound") else 1.0
 
 
 def simulate_outcomes(model: Regression, theta: Tensor, shared: Tensors, rng: Rng) -> dict[str, Any]:
@@ -55,7 +66,7 @@ def simulate_outcomes(model: Regression, theta: Tensor, shared: Tensors, rng: Rn
     companion = schema["event_levels"][1] if "event_levels" in schema else next(iter(typical.values()), None)
     others = {name: [companion] * len(theta) for name in schema["columns"][1:]}
     return {
-        schema["columns"][0]: decode(model, values if "levels" in schema else _in_user_units(model, values))
+        schema["columns"][0]: decode(model, values if "levels" in schema else in_user_units(model, values))
     } | others
 
 

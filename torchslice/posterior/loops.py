@@ -1,0 +1,155 @@
+"""The passes over the labels of many draws, compiled by Numba. Each writes its result into arrays that it is given.
+
+A *cell* is one cluster of one draw, numbered `draw * width + label`. The contingency table of the
+cells against the clusters of an estimated partition is sparse. Cell c has `used[c]` entries, which
+begin at `entries[starts[c]]`, and each entry holds a cluster of the estimate and its count of rows.
+"""
+
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+from numpy import ndarray
+
+
+def _compiled(function: Callable[..., Any]) -> Callable[..., Any]:
+    """Import Numba and compile at the first call. The machine code is cached wherever a folder can be written."""
+
+    @functools.cache
+    def machine_code() -> Callable[..., Any]:
+        import numba
+
+        try:
+            return numba.njit(cache=True, nogil=True)(function)
+        except RuntimeError:  # neither the installation nor the user's cache folder is writable
+            return numba.njit(nogil=True)(function)
+
+    return functools.wraps(function)(lambda *arguments: machine_code()(*arguments))
+
+
+@_compiled
+def cross_tabulate(labels: ndarray, rows: ndarray, partition: ndarray, counts: ndarray) -> None:
+    """Count the listed `rows` into the dense table `counts` `[draws, width, clusters]`. `labels` is `[draws, rows]`."""
+    for draw in range(len(labels)):
+        for place in range(len(rows)):
+            counts[draw, labels[draw, rows[place]], partition[place]] += 1
+
+
+@_compiled
+def credit_leaders(labels: ndarray, partition: ndarray, leaders: ndarray, credits: ndarray, totals: ndarray) -> None:
+    """Add a cell's credit to the total of each of its rows that lies in the cell's leading cluster."""
+    for draw in range(len(labels)):
+        for row in range(len(partition)):
+            label = labels[draw, row]
+            totals[row] += credits[draw, label] * (leaders[draw, label] == partition[row])
+
+
+@_compiled
+def count_together(labels: ndarray, counts: ndarray) -> None:
+    """Count the draws in which each two rows share a cluster. `labels` is `[rows, draws]`."""
+    for first in range(len(labels)):
+        for second in range(first + 1):
+            together = np.int32(0)
+            for draw in range(labels.shape[1]):
+                together = np.int32(together + (labels[first, draw] == labels[second, draw]))
+            counts[first, second] = counts[second, first] = together
+
+
+@_compiled
+def fill_table(
+    labels: ndarray, starts: ndarray, used: ndarray, entries: ndarray, partition: ndarray, order: ndarray
+) -> None:
+    """Fill an empty sparse table from `labels` `[rows, draws]`. `order` lists the rows cluster by cluster."""
+    width = len(used) // labels.shape[1]
+    for row in order:
+        for draw in range(labels.shape[1]):
+            cell = draw * width + labels[row, draw]
+            end = starts[cell] + used[cell]
+            if used[cell] and entries[end - 1, 0] == partition[row]:
+                entries[end - 1, 1] += 1
+            else:
+                entries[end, 0], entries[end, 1] = partition[row], 1
+                used[cell] += 1
+
+
+@_compiled
+def move_rows(
+    labels: ndarray,
+    starts: ndarray,
+    used: ndarray,
+    entries: ndarray,
+    partition: ndarray,
+    sizes: ndarray,
+    steps: ndarray,
+    rows: ndarray,
+    may_open: bool,
+    may_close: bool,
+    costs: ndarray,
+    scores: ndarray,
+) -> float:
+    """Move each of `rows` in turn to the cluster where the loss is least, and return the fall in the loss.
+
+    `steps[n]` is f(n + 1) - f(n) for the loss's penalty f. For each row, `costs` receives what the
+    row adds to the loss where it ends, and in the next best occupied cluster. Alone it would add 0.
+    """
+    draws, fall = labels.shape[1], 0.0
+    width = len(used) // draws
+    for row in rows:
+        own = partition[row]
+        for cluster in range(len(sizes)):
+            scores[cluster] = 0.0
+        for draw in range(draws):
+            cell = draw * width + labels[row, draw]
+            for entry in range(np.uint64(starts[cell]), np.uint64(starts[cell] + used[cell])):
+                cluster = entries[entry, 0]
+                scores[np.uint32(cluster)] += steps[np.uint32(entries[entry, 1] - (cluster == own))]
+        sizes[own] -= 1
+        stay = steps[sizes[own]] - 2 * scores[own] / draws
+        target, least = own, np.inf
+        for cluster in range(len(sizes)):
+            cost = steps[sizes[cluster]] - 2 * scores[cluster] / draws
+            if cluster != own and cost < least and (sizes[cluster] > 0 or may_open):
+                target, least = cluster, cost
+        if least > stay - 1e-9 or not (sizes[own] > 0 or may_close):
+            costs[row, 0], costs[row, 1] = stay, least
+            sizes[own] += 1
+            continue
+        costs[row, 0], costs[row, 1] = least, stay
+        partition[row], fall = target, fall + stay - least
+        sizes[target] += 1
+        for draw in range(draws):
+            cell = draw * width + labels[row, draw]
+            entry, end = starts[cell], starts[cell] + used[cell]
+            while entries[entry, 0] != own:
+                entry += 1
+            entries[entry, 1] -= 1
+            if entries[entry, 1] == 0:
+                end -= 1
+                entries[entry, 0], entries[entry, 1] = entries[end, 0], entries[end, 1]
+            entry = starts[cell]
+            while entry < end and entries[entry, 0] != target:
+                entry += 1
+            if entry == end:
+                entries[entry, 0], entries[entry, 1] = target, 0
+                end += 1
+            entries[entry, 1] += 1
+            used[cell] = end - starts[cell]
+    return fall
+
+
+@_compiled
+def sum_penalties(starts: ndarray, used: ndarray, entries: ndarray, penalties: ndarray, pairs: ndarray) -> float:
+    """Return Σ f(count) over the table. Unless `pairs` is empty, add to it what merging two clusters adds to that sum.
+
+    Each pair's amount is divided between `pairs[a, b]` and `pairs[b, a]`.
+    """
+    total = 0.0
+    for cell in range(len(used)):
+        for entry in range(starts[cell], starts[cell] + used[cell]):
+            cluster, count = entries[entry, 0], entries[entry, 1]
+            total += penalties[count]
+            for other in range(starts[cell], entry if len(pairs) else 0):
+                more = entries[other, 1]
+                pairs[cluster, entries[other, 0]] += penalties[count + more] - penalties[count] - penalties[more]
+    return total
