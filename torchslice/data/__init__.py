@@ -1,1 +1,4 @@
-"""Reading files, typing columns and encoding them as tensors. pandas is used here and in the results."""
+"""Reading files and frames, deciding what their columns hold, and encoding them as tensors.
+
+Start at `sources.as_table`, which returns a `table.Table`.
+"""

@@ -1,5 +1,6 @@
 """One column, as its distinct values and each row's index into them."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -13,11 +14,11 @@ class Column:
     codes: np.ndarray
     """Each row's index into `values`, or -1 where it is missing."""
     values: list[Level]
-    """Tidied, so two entries may be equal."""
+    """The distinct values. Two entries may be equal, because they are tidied after they are told apart."""
     declared: bool = False
     """The values are a pandas categorical's categories: all are levels, in this order."""
     ambiguous: str | None = None
-    """A value such as 1,234 that is a number under either decimal mark, when nothing decides."""
+    """A value such as 1,234, if it is a number under either decimal mark and nothing tells which is meant."""
 
     @classmethod
     def of(cls, cells: pd.Series, missing: frozenset[Level], decimal: str | None) -> "Column":
@@ -28,7 +29,7 @@ class Column:
         kept = [index for index, value in enumerate(raw) if as_level(value) not in missing]
         renumber = np.full(len(raw) + 1, -1, dtype=np.min_scalar_type(-len(raw) - 1))
         renumber[kept] = np.arange(len(kept))
-        values, ambiguous = _read_numbers([raw[index] for index in kept], decimal)
+        values, ambiguous = read_numbers([raw[index] for index in kept], decimal)
         return cls(renumber[codes], values, ambiguous=ambiguous)
 
     def counts(self) -> np.ndarray:
@@ -46,8 +47,11 @@ class Column:
         return [sorted(ways, key=lambda way: (-ways[way], str(way))) for _, ways in sorted(tally.items())]
 
 
-def _read_numbers(raw: list[object], decimal: str | None) -> tuple[list[Level], str | None]:
-    """Read the text cells as numbers under the one decimal mark that fits the column best."""
+def read_numbers(raw: Sequence[object], decimal: str | None) -> tuple[list[Level], str | None]:
+    """Read the text cells as numbers under the one decimal mark that fits the column best.
+
+    Returns the values, and an example of an ambiguous number if the mark cannot be decided.
+    """
     texts = [value for value in raw if isinstance(value, str)]
     readings = {mark: {text: parse_number(text, mark) for text in texts} for mark in ".,"}
     failures = {mark: sum(number is None for number in numbers.values()) for mark, numbers in readings.items()}

@@ -13,9 +13,9 @@ import numpy as np
 import pandas as pd
 
 from torchslice.data import limits
-from torchslice.data.layout import ROW_NAMES, extent, find_header, name_columns
-from torchslice.data.table import Table
-from torchslice.data.values import Level, parse_number, tidy
+from torchslice.data.layout import ROW_NAMES, SAMPLE_ROWS, extent, find_header, is_units_row, name_columns
+from torchslice.data.table import Format1, Table
+from torchslice.data.values import Level, needed_decimal, parse_number, tidy
 from torchslice.errors import InputError
 
 _MARKS = (
@@ -24,7 +24,6 @@ _MARKS = (
     (codecs.BOM_UTF16_LE, "utf-16"),
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
-_SAMPLE = 200
 # From 3.1 on, pandas rounds correctly by default and deprecates the option.
 _EXACT_FLOATS = {"float_precision": "round_trip"} if tuple(map(int, pd.__version__.split(".")[:2])) < (3, 1) else {}
 
@@ -38,7 +37,7 @@ def decode(raw: bytes, source: str) -> str:
         try:
             text = raw.decode(encoding).rstrip("\x1a")
         except UnicodeDecodeError as error:
-            # Windows-1252 hardly ever looks like UTF-8 for long. Reading such a file so would garble its accents.
+            # A file that is nearly all valid UTF-8 is not Windows-1252, which would garble its accents.
             if encoding == "utf-8-sig" and _is_mostly_utf8(raw):
                 line = raw.count(b"\n", 0, error.start) + 1
                 raise InputError(
@@ -68,8 +67,8 @@ def _records(lines: Sequence[str], delimiter: str, start: int, source: str) -> I
 
 
 def _find_delimiter(lines: Sequence[str]) -> str:
-    """The delimiter that gives most lines the same number of fields. The comma loses ties."""
-    text = re.sub(r'(^|[\t;|,]) *"(?:[^"]|"")*"', r"\1quoted", "\n".join(lines[:_SAMPLE]), flags=re.MULTILINE)
+    """The delimiter that gives most lines the same number of fields. In a tie, any other delimiter beats the comma."""
+    text = re.sub(r'(^|[\t;|,]) *"(?:[^"]|"")*"', r"\1quoted", "\n".join(lines[:SAMPLE_ROWS]), flags=re.MULTILINE)
     sample = [line for line in text.split("\n") if line.strip()]
 
     def agreement(delimiter: str) -> int:
@@ -81,18 +80,16 @@ def _find_delimiter(lines: Sequence[str]) -> str:
     best = max("\t;|,", key=agreement)
     if agreement(best) and 2 * agreement(best) >= len(sample):
         return best
-    # One column. Its numbers may hold commas, which must not then divide it.
+    # The file has one column. If its numbers hold commas, the comma must not be the delimiter.
     return ";" if "," in text and ";" not in text and not agreement(",") else ","
 
 
 def _find_decimal(records: Sequence[Sequence[str]], delimiter: str) -> str | None:
-    """The mark that some cell needs and none contradicts."""
+    """The decimal mark of a file, or None if its cells leave that open."""
     cells = {tidy(cell) for record in records for cell in record[:200]}
-    readable = {mark: {cell for cell in cells if parse_number(cell, mark) is not None} for mark in ".,"}
-    points, commas = readable["."] - readable[","], readable[","] - readable["."]
-    if points or commas:
-        return "." if len(points) >= len(commas) else ","
-    unclear = any("," in cell for cell in readable["."])
+    if mark := needed_decimal(cells):
+        return mark
+    unclear = any("," in cell and parse_number(cell, ".") is not None for cell in cells)
     return None if delimiter == ";" or unclear else "."
 
 
@@ -104,18 +101,22 @@ def read_delimited(
     if hint := re.fullmatch(r'"?sep=(.)"?\s*', lines[0], re.IGNORECASE):  # as Excel reads it
         start, delimiter = 1, hint[1]
     filled = (entry for entry in _records(lines, delimiter, start, source) if extent(entry[1]))
-    sample = list(itertools.islice(filled, _SAMPLE))
+    sample = list(itertools.islice(filled, SAMPLE_ROWS))
     if not sample:
         raise InputError(f"There are no rows in {source}.")
     at = find_header([record for _, record in sample])
     header, data = sample[at][1], [record for _, record in sample[at + 1 :]]
-    if len(header) > limits.COLUMNS or len(lines) > limits.ROWS:
-        raise InputError(f"{source} is past the limit of {limits.ROWS:,} rows and {limits.COLUMNS:,} columns.")
+    limits.check_shape(len(lines), len(header), source)
     if data and _has_row_names(header, data, lines[sample[at + 1][0] - 1]):
         header = ["", *header]
     names = name_columns(header[: extent(header)], source)
     notes = [f"The header of {source} is taken from line {sample[at][0]}."] if at else []
     body_start = sample[at][0] + sum(cell.count("\n") for cell in header)
+    units_row = None
+    if is_units_row(data, missing) and extent(data[0]) <= len(names):
+        line, units = sample[at + 1]
+        notes.append(f"Line {line} of {source} holds units, and is skipped.")
+        units_row, body_start = (line, dict(zip(names, units, strict=False))), line + "".join(units).count("\n")
     body, numbers = _body(lines, body_start, delimiter, len(names), source, keep_empty, notes)
     if not body:
         raise InputError(f"There are no rows in {source}, only a header.")
@@ -128,7 +129,16 @@ def read_delimited(
     cells = {name: frame[index] for index, name in enumerate(names)}
     if ROW_NAMES in cells and cells[ROW_NAMES].isna().all():
         del cells[ROW_NAMES]
-    return Table(cells, len(frame), source, lines=np.array(numbers), missing=missing, decimal=decimal, notes=notes)
+    return Table(
+        cells,
+        len(frame),
+        source,
+        lines=np.array(numbers),
+        missing=missing,
+        decimal=decimal,
+        notes=notes,
+        format1=Format1(decimal, units_row),
+    )
 
 
 def _has_row_names(header: Sequence[str], data: Sequence[Sequence[str]], first_line: str) -> bool:
@@ -151,7 +161,7 @@ def _body(
         entries = _records(lines[:last], delimiter, start, source)
     for number, entry in entries:
         if isinstance(entry, str) and entry.count(delimiter) == width - 1 and entry.strip(f" \t{delimiter}"):
-            line = entry  # nearly every line of nearly every file
+            line = entry  # the usual case, which needs no repair
         else:
             record = entry.split(delimiter) if isinstance(entry, str) else entry
             if not extent(record) and not (keep_empty and len(record) >= width and lines[number - 1]):
@@ -172,7 +182,8 @@ def _body(
         numbers.append(number)
     if short:
         notes.append(
-            f"{len(short):,} lines of {source} have too few fields, first line {short[0]}: the rest is missing."
+            f"{len(short):,} lines of {source} have too few fields, first line {short[0]}. "
+            "Their last cells are read as missing."
         )
     if empty:
         notes.append(f"{empty:,} empty rows of {source} are skipped.")

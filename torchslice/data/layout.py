@@ -1,13 +1,17 @@
-"""Finding the table within a sheet of cells: its header, and the columns that hold something."""
+"""Finding the table within a sheet of cells: its header, any row of units, and the columns that hold something."""
 
+import re
 from collections import Counter
 from collections.abc import Sequence
 
-from torchslice.data.values import parse_number, tidy
+from torchslice.data.units import is_unit
+from torchslice.data.values import Level, parse_number, tidy
 from torchslice.errors import InputError, listing
 
 ROW_NAMES = "(row names)"
 """The name given to a first column that has none, as R and pandas write it."""
+SAMPLE_ROWS = 200
+"""The rows at the top of a file from which its layout is judged."""
 
 
 def extent(cells: Sequence[str]) -> int:
@@ -42,8 +46,29 @@ def find_header(records: Sequence[Sequence[str]]) -> int:
     return 0
 
 
+def is_units_row(records: Sequence[Sequence[str]], missing: Sequence[Level]) -> bool:
+    """Whether the first record under the header gives the columns' units, such as `mm` or `(years)`.
+
+    It must hold no number, and no word that recurs in its column. Most of its words above numbers must be units.
+    """
+    blank = {"", "-", *map(str, missing)}
+    if len(records) < 2 or not _is_all_text(records[0]):
+        return False
+    above_numbers = []
+    for index, word in enumerate(map(tidy, records[0])):
+        if word in blank:
+            continue
+        below = [cell for record in records[1:] if index < len(record) and (cell := tidy(record[index])) not in blank]
+        if word in below:
+            return False
+        if 2 * sum(not _is_all_text([cell]) for cell in below) > len(below):
+            above_numbers.append(word)
+    units = sum(is_unit(word) or bool(re.fullmatch(r"\(.+\)|\[.+\]", word)) for word in above_numbers)
+    return units > 0 and 2 * units >= len(above_numbers)
+
+
 def name_columns(header: Sequence[str], source: str) -> list[str]:
-    """Tidy names, one for every column, none twice."""
+    """A tidy name for every column. A repeated name is refused."""
     names = [tidy(cell) or (f"(column {index + 1})" if index else ROW_NAMES) for index, cell in enumerate(header)]
     if repeated := [name for name, count in Counter(names).items() if count > 1]:
         raise InputError(f"The header of {source} repeats {listing(repeated)}. Give each column a name of its own.")

@@ -1,11 +1,13 @@
-"""A table of named columns, from any source, that hands out tensors."""
+"""A table of named columns, from any source. Each column can be read as numbers or as levels."""
 
 import fnmatch
+import functools
 import hashlib
 import warnings
 from collections import Counter
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -14,8 +16,13 @@ from torch import Tensor
 
 from torchslice.data import limits
 from torchslice.data.column import Column
-from torchslice.data.values import MISSING, Level, as_level, level_key, tidy
+from torchslice.data.dates import DAY
+from torchslice.data.quantities import MAX_STRAY_SHARE, Quantity, from_times, parse_quantity
+from torchslice.data.values import MISSING, SPREADSHEET_ERRORS, Level, as_level, level_key, tidy
 from torchslice.errors import DataWarning, InputError, listing, suggest
+
+_MAX_CODES = 10
+"""A column of words and at most this many different numbers holds codes, not measurements with stray words."""
 
 
 def count_levels(codes: Tensor, levels: int) -> list[int]:
@@ -31,6 +38,15 @@ class Slot:
     index: int
 
 
+@dataclass(frozen=True)
+class Format1:
+    """How runs stored in format 1 read a file. They can only resume on the very table that they began with."""
+
+    decimal: str | None
+    units_row: tuple[int, dict[str, str]] | None
+    """The line and the cells of a row of units, which those runs took for data."""
+
+
 @dataclass
 class Table:
     cells: dict[str, pd.Series | Slot]
@@ -44,13 +60,17 @@ class Table:
     decimal: str | None = "."
     notes: list[str] = field(default_factory=list)
     """What was decided about the data that a user should know."""
+    format1: Format1 | None = None
+    fitted_units: Mapping[str, Mapping[str, str]] | None = None
+    """What `units` gave for the table that a model was fitted to, if this table is read for that model."""
+    nanoseconds: bool = False
+    """Whether durations are counted in nanoseconds, as in runs stored without units, and not in days."""
     _columns: dict[str, Column] = field(default_factory=dict, repr=False)
 
     def __post_init__(self) -> None:
         if not self.rows:
             raise InputError(f"There are no rows in {self.source}.")
-        if self.rows > limits.ROWS or len(self.cells) > limits.COLUMNS:
-            raise InputError(f"{self.source} is past the limit of {limits.ROWS:,} rows and {limits.COLUMNS:,} columns.")
+        limits.check_shape(self.rows, len(self.cells), self.source)
         self._tokens = frozenset(as_level(token) for token in (*self.missing, ""))
         folded = Counter(name.casefold() for name in self.cells)
         self._folded = {name.casefold(): name for name in self.cells if folded[name.casefold()] == 1}
@@ -60,7 +80,7 @@ class Table:
             self.notes.append(text)
 
     def place(self, row: int) -> str:
-        """A row, in the words of a message."""
+        """Where a row is, for use in a message."""
         return f"row {row + 1:,} of {self.source}" + ("" if self.lines is None else f" (line {self.lines[row]})")
 
     def find(self, name: str) -> str | None:
@@ -102,13 +122,70 @@ class Table:
     def column(self, name: str) -> Column:
         name = self.require(name)
         if name not in self._columns:
-            try:
-                self._columns[name] = Column.of(self.series(name), self._tokens, self.decimal)
-            except TypeError:
-                raise InputError(
-                    f"Column {name!r} of {self.source} holds lists or objects, not single values."
-                ) from None
+            cells = self.series(name)
+            in_days = cells.dtype.kind == "m" and not self.nanoseconds
+            self._columns[name] = self._factorize(name, cells / DAY if in_days else cells, SPREADSHEET_ERRORS)
         return self._columns[name]
+
+    def _factorize(self, name: str, cells: pd.Series, also_missing: frozenset[str] = frozenset()) -> Column:
+        try:
+            return Column.of(cells, self._tokens | also_missing, self.decimal)
+        except TypeError:
+            raise InputError(f"Column {name!r} of {self.source} holds lists or objects, not single values.") from None
+
+    @functools.cached_property
+    def _quantities(self) -> dict[str, Quantity | None]:
+        return {}
+
+    def quantity(self, name: str) -> Quantity | None:
+        """The column as numbers, if it holds dates, durations or numbers with a unit."""
+        name = self.require(name)
+        if name not in self._quantities:
+            self._quantities[name] = self._read_quantity(name)
+        return self._quantities[name]
+
+    def _read_quantity(self, name: str) -> Quantity | None:
+        if self._is_plain_numbers(name):
+            return None
+        cells = self.series(name)
+        if cells.dtype.kind in "mM":
+            return None if cells.dtype.kind == "m" and self.nanoseconds else from_times(cells)
+        return parse_quantity(cells, self.column(name), self.decimal, self._fitted(name))
+
+    def _fitted(self, name: str) -> Mapping[str, str]:
+        return next((how for column, how in (self.fitted_units or {}).items() if self.find(column) == name), {})
+
+    def units(self, names: Iterable[str]) -> dict[str, dict[str, str]]:
+        """The unit of each of these columns that has one, and for dates the order of day and month."""
+        found = {name: self.quantity(name) for name in names}
+        return {
+            name: {"unit": quantity.unit, "order": quantity.order}
+            for name, quantity in found.items()
+            if quantity and not quantity.problem
+        }
+
+    def read_with(self, units: Mapping[str, Mapping[str, str]] | None) -> "Table":
+        """The table as a fitted model must read it. `units` is from its schema, and None if that has none."""
+        if units is not None:
+            return replace(self, fitted_units=units, _columns=self._columns) if units else self
+        durations = any(not isinstance(cells, Slot) and cells.dtype.kind == "m" for cells in self.cells.values())
+        return replace(self, nanoseconds=True, _columns={}) if durations else self
+
+    def as_format1(self) -> "Table":
+        """The table with the rows and the decimal mark that a run stored without units began with."""
+        if self.format1 is None:
+            return self
+        table = replace(self, decimal=self.format1.decimal, format1=None, _columns={})
+        if self.format1.units_row is None or self.lines is None:
+            return table
+        line, units = self.format1.units_row
+        cells = {name: pd.Series([units.get(name, ""), *self.series(name)], dtype=object) for name in self.cells}
+        return replace(table, cells=cells, rows=self.rows + 1, lines=np.append(line, self.lines))
+
+    def as_cells(self, name: str, numbers: np.ndarray) -> Any:
+        """Numbers on the scale of `numbers`, in the form of the column's own cells: years become dates again."""
+        quantity = self.quantity(name)
+        return numbers if quantity is None else quantity.as_cells(numbers, self.series(name))
 
     def _is_plain_numbers(self, name: str) -> bool:
         cells = self.cells[name]
@@ -120,18 +197,18 @@ class Table:
         name = self.require(name)
         if self._is_plain_numbers(name):
             return True
-        column = self.column(name)
-        if column.declared:
+        if isinstance(self.series(name).dtype, pd.CategoricalDtype):
             return False
-        words = np.array([isinstance(value, str) for value in column.values], dtype=bool)
-        counts = column.counts()
-        strays = (~words).sum() > 10 and counts[words].sum() < 0.2 * counts.sum()
-        return column.ambiguous is not None or not words.any() or bool(strays)
+        if quantity := self.quantity(name):
+            return not quantity.mixed
+        return _is_mostly_numbers(self.column(name))
 
     def absent(self, name: str) -> np.ndarray:
         """Which rows miss this column."""
         name = self.require(name)
-        return self.series(name).isna().to_numpy() if self._is_plain_numbers(name) else self.column(name).codes < 0
+        if self._is_plain_numbers(name) or self.series(name).dtype.kind in "mM":
+            return self.series(name).isna().to_numpy()
+        return self.column(name).codes < 0
 
     def _numbers(self, name: str) -> Tensor:
         cells = self.cells[name]
@@ -139,7 +216,23 @@ class Table:
             if isinstance(cells, Slot):
                 return cells.matrix[:, cells.index].double()
             return torch.from_numpy(cells.to_numpy(dtype=np.float64, na_value=np.nan, copy=True))
-        column = self.column(name)
+        if quantity := self.quantity(name):
+            return self._quantity_numbers(name, quantity)
+        return self._parsed_numbers(name, self.column(name))
+
+    def _quantity_numbers(self, name: str, quantity: Quantity) -> Tensor:
+        if quantity.problem:
+            where = "" if quantity.row is None else f" It is in {self.place(quantity.row)}."
+            raise InputError(f"Column {name!r} of {self.source} {quantity.problem}{where}")
+        if (unit := self._fitted(name).get("unit", quantity.unit)) != quantity.unit:
+            raise InputError(
+                f"Column {name!r} of {self.source} is in {quantity.unit}, but the model was fitted in {unit}. "
+                "Convert it."
+            )
+        self.note(f"Column {name!r} {quantity.description}")
+        return torch.tensor(quantity.values, device="cpu")
+
+    def _parsed_numbers(self, name: str, column: Column) -> Tensor:
         if column.ambiguous is not None:
             raise InputError(
                 f"Column {name!r} of {self.source} holds {column.ambiguous!r}, whose mark may separate decimals or "
@@ -175,6 +268,8 @@ class Table:
     def levels(self, name: str) -> list[Level]:
         """A pandas categorical's categories, or else the values seen, sorted."""
         spellings = self.column(name).spellings()
+        if (quantity := self.quantity(name)) and quantity.problem:
+            self.note(f"Column {name!r} is read as levels, because it {quantity.problem}")
         for ways in spellings:
             if len(ways) > 1:
                 self.note(f"Column {name!r}: {listing(ways)} are read as one level.")
@@ -182,7 +277,8 @@ class Table:
 
     def codes(self, name: str, levels: Sequence[Level | None], strict: bool = True) -> Tensor:
         """Each row's index into `levels`, -1 where missing. Unless `strict`, an unknown level is missing."""
-        column = self.column(name)
+        errors_are_levels = not SPREADSHEET_ERRORS.isdisjoint(levels)
+        column = self._factorize(name, self.series(name)) if errors_are_levels else self.column(name)
         exact = {level: index for index, level in enumerate(levels) if level is not None}
         loose = {level_key(level): index for level, index in reversed(exact.items())}
         lookup = [exact.get(value, loose.get(level_key(value), -2)) for value in column.values]
@@ -207,7 +303,12 @@ class Table:
             for name, cells in self.cells.items()
         }
         lines = None if self.lines is None else self.lines[keep]
-        return replace(self, cells=cells, rows=len(rows), lines=lines, _columns={})
+        return replace(self, cells=cells, rows=len(rows), lines=lines, fitted_units=self._units_of_whole(), _columns={})
+
+    def _units_of_whole(self) -> Mapping[str, Mapping[str, str]]:
+        """Some of the rows may not show the order of day and month that all of them do."""
+        texts = [name for name, cells in self.cells.items() if not isinstance(cells, Slot) and cells.dtype.kind == "O"]
+        return self.fitted_units or self.units(name for name in texts if name in self._columns)
 
     def with_columns(self, values: dict[str, Level | None]) -> "Table":
         """The table with each named column set to one value, or made wholly missing by None."""
@@ -218,16 +319,29 @@ class Table:
         return replace(self, cells=self.cells | constant, _columns={}) if constant else self
 
     def fingerprint(self, names: Iterable[str]) -> str:
-        """A digest of the values of these columns, whatever the form of the file."""
+        """A digest of the values of these columns, whatever the form of the file.
+
+        Stored runs hold it, so it must never change. It therefore takes dates, units and spreadsheet errors as
+        they are written, and not as they are interpreted.
+        """
         digest = hashlib.sha256()
-        for name in names:
-            if self.is_numeric(name) and (self._is_plain_numbers(self.require(name)) or self._all_numbers(name)):
-                digest.update(self._numbers(self.require(name)).detach().cpu().nan_to_num(np.pi).numpy().tobytes())
+        for name in map(self.require, names):
+            if self._is_plain_numbers(name):
+                numbers = self._numbers(name)
             else:
-                column = self.column(name)
-                keys = np.array([*(str(value).casefold() for value in column.values), ""], dtype=object)
-                digest.update("\0".join(keys[column.codes]).encode())
+                cells = self.series(name)
+                column = self._factorize(name, cells.astype("timedelta64[ns]") if cells.dtype.kind == "m" else cells)
+                if column.declared or any(isinstance(value, str) for value in column.values):
+                    keys = np.array([*(str(value).casefold() for value in column.values), ""], dtype=object)
+                    digest.update("\0".join(keys[column.codes]).encode())
+                    continue
+                numbers = self._parsed_numbers(name, column)
+            digest.update(numbers.detach().cpu().nan_to_num(np.pi).numpy().tobytes())
         return digest.hexdigest()
 
-    def _all_numbers(self, name: str) -> bool:
-        return not any(isinstance(value, str) for value in self.column(name).values)
+
+def _is_mostly_numbers(column: Column) -> bool:
+    words = np.array([isinstance(value, str) for value in column.values], dtype=bool)
+    counts = column.counts()
+    strays = (~words).sum() > _MAX_CODES and counts[words].sum() < MAX_STRAY_SHARE * counts.sum()
+    return column.ambiguous is not None or not words.any() or bool(strays)

@@ -3,6 +3,7 @@
 import math
 import re
 import unicodedata
+from collections.abc import Collection
 from numbers import Real
 from typing import Any
 
@@ -10,6 +11,11 @@ import numpy as np
 
 Level = bool | int | float | str
 MISSING = ("", "NA", "NaN", "N/A", ".", "nan", "n/a", "#N/A", "<NA>")
+SPREADSHEET_ERRORS = frozenset(
+    {"#DIV/0!", "#VALUE!", "#REF!", "#NAME?", "#NUM!", "#NULL!", "#SPILL!", "#CALC!", "#ERROR!"}
+    | {"#WERT!", "#BEZUG!", "#ZAHL!", "#NV", "#VALEUR!", "#NOMBRE!", "#¡DIV/0!", "#¡VALOR!", "#¡REF!", "#N/D"}
+)
+"""What a spreadsheet writes for a formula that failed, in English, German, French and Spanish. All mean missing."""
 
 _PLAIN = re.compile(r"[+-]?(\d+\.?\d*|\.\d+)([eE][+-]?\d+)?", re.ASCII)
 _GROUPED = {
@@ -34,6 +40,15 @@ def parse_number(text: str, decimal: str) -> float | None:
     return float(text) if _PLAIN.fullmatch(text) else None
 
 
+def needed_decimal(cells: Collection[str]) -> str | None:
+    """The decimal mark that most cells need in order to be numbers, or None if no cell needs either."""
+    readable = {mark: {cell for cell in cells if parse_number(cell, mark) is not None} for mark in ".,"}
+    points, commas = readable["."] - readable[","], readable[","] - readable["."]
+    if not points and not commas:
+        return None
+    return "." if len(points) >= len(commas) else ","
+
+
 def as_level(value: Any) -> Level:
     """A plain Python value, in which `1`, `1.0` and `"1.0"` are the same."""
     if isinstance(value, bool | np.bool_):
@@ -56,5 +71,5 @@ def as_level(value: Any) -> Level:
 
 
 def level_key(level: Level) -> tuple[int, float, str]:
-    """Equal for spellings of one level, and ordered with numbers before text."""
+    """A key that is equal for all spellings of one level, and sorts numbers before text."""
     return (1, 0, level.casefold()) if isinstance(level, str) else (0, level, "")

@@ -1,10 +1,14 @@
-"""The fixed effects as a matrix: centred, with text dummy-coded against its first level."""
+"""The design matrix of the fixed effects.
+
+Numbers get one slope each, dates one slope a year, and durations one slope a day. Text is dummy-coded against its
+first level.
+"""
 
 import torch
 from torch import Tensor
 
 from torchslice.data import limits
-from torchslice.data.infer import looks_like_identifier
+from torchslice.data.infer import are_codes, looks_like_identifier
 from torchslice.data.scaling import centre_and_scale
 from torchslice.data.table import Table
 from torchslice.errors import InputError
@@ -12,10 +16,13 @@ from torchslice.factor import Schema
 
 
 def describe_effects(table: Table, columns: list[str]) -> Schema:
-    """Continuous effects are also scaled to unit variance. Indicators keep their steps of 1."""
+    """The levels, names, centres and scales of the fixed effects.
+
+    Every column is centred. Continuous ones are also scaled to unit variance, while indicators keep their step of 1.
+    """
     schema: Schema = {"columns": columns, "levels": [], "names": []}
     for column in columns:
-        levels = None if table.is_numeric(column) else table.levels(column)
+        levels = None if _has_slope(table, column) else table.levels(column)
         if levels and looks_like_identifier(len(levels), table.rows):
             raise InputError(f"The fixed effect {column!r} has {len(levels):,} levels, so it looks like an identifier.")
         schema["levels"].append(levels)
@@ -24,29 +31,41 @@ def describe_effects(table: Table, columns: list[str]) -> Schema:
         raise InputError(
             f"The fixed effects make {len(schema['names']):,} coefficients, past the limit of {limits.FIXED_EFFECTS:,}."
         )
-    raw = _raw(schema, table)
+    raw = _unscaled(schema, table)
     centre, scale, _ = centre_and_scale(raw)
     indicator = ((raw == 0) | (raw == 1)).all(0)
     return schema | {"centre": centre.tolist(), "scale": torch.where(indicator, 1.0, scale).tolist()}
 
 
-def _raw(schema: Schema, table: Table) -> Tensor:
+def _has_slope(table: Table, column: str) -> bool:
+    """A few recurring texts with a unit, such as the doses `5 mg` and `10 mg`, name groups and are dummy-coded."""
+    if not table.is_numeric(column):
+        return False
+    quantity = table.quantity(column)
+    if quantity is None or quantity.is_time or not are_codes(quantity.values[~table.absent(column)]):
+        return True
+    table.note(f"The fixed effect {column!r} has few values, which are read as levels. For a slope, remove the unit.")
+    return False
+
+
+def _unscaled(schema: Schema, table: Table) -> Tensor:
     pieces = [torch.zeros(table.rows, 0, dtype=torch.float64, device="cpu")]
     for column, levels in zip(schema["columns"], schema["levels"], strict=True):
-        if (absent := table.absent(column)).any():
+        codes = None if levels is None else table.codes(column, levels)
+        if (absent := table.absent(column) if codes is None else (codes < 0).numpy()).any():
             raise InputError(
                 f"The fixed effect {column!r} is missing in {int(absent.sum()):,} rows, first in "
                 f"{table.place(int(absent.argmax()))}. Fill it in, make it a covariate, or drop those rows "
                 "when fitting: drop_missing='fixed_effects' (--drop-missing fixed_effects)."
             )
-        if levels is None:
+        if codes is None:
             pieces.append(table.numbers([column]))
         else:
-            pieces.append((table.codes(column, levels)[:, None] == torch.arange(1, len(levels), device="cpu")).double())
+            pieces.append((codes[:, None] == torch.arange(1, len(levels), device="cpu")).double())
     return torch.cat(pieces, 1)
 
 
 def encode_effects(schema: Schema, table: Table) -> Tensor:
-    """`[effects, rows]`"""
-    raw = _raw(schema, table)
+    """The centred and scaled design matrix, `[effects, rows]`."""
+    raw = _unscaled(schema, table)
     return ((raw - raw.new_tensor(schema["centre"])) / raw.new_tensor(schema["scale"])).T.contiguous()

@@ -1,0 +1,1 @@
+"""One reader for each kind of binary file. `data/files.py` decides which of them a file needs."""
