@@ -1,8 +1,19 @@
+import contextlib
 import os
 
+import pytest
 import torch
+
+from torchslice.kernels.dispatch import torch_forms_only
 
 # Workers of pytest-xdist share the cores, and threads that wait for one another waste them.
 if "PYTEST_XDIST_WORKER" in os.environ:
     os.environ["OMP_NUM_THREADS"] = "1"
     torch.set_num_threads(1)
+
+
+@pytest.fixture(params=["fused", "torch"])
+def form(request):
+    """Runs a test under each form of the kernels."""
+    with torch_forms_only() if request.param == "torch" else contextlib.nullcontext():
+        yield request.param

@@ -68,7 +68,9 @@ def test_distances_keep_their_digits_in_loose_and_tight_clusters(dims, tight):
     root[:tight] *= 100
     x = (mean[:, None] + (root.inverse() @ noise).mT).flatten(0, 1).float()
     values, out = torch.cat([torch.ones(1000, 1), x], 1), torch.zeros(5, 1000)
-    Distances(values, Compute(torch.device("cpu"), torch.float32, 333)).subtractor(mean, root)(slice(0, 1000), out)
+    Distances(values, Compute(torch.device("cpu"), torch.float32, 333)).adder(mean, root, torch.zeros(5))(
+        slice(0, 1000), out
+    )
     plain = -0.5 * ((x - mean[:, None]) @ root.mT).square().sum(2)
     # The tight clusters would be off by a tenth of a nat or more in the quick form.
     assert torch.allclose(out.double(), plain, rtol=1e-5, atol=1e-3)

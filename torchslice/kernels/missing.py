@@ -4,17 +4,21 @@ Let x̃ be a row with 0 in its missing cells M, P a precision and r = P(x̃ - μ
 
     log p(observed) = log N(x̃) + ½ (r_Mᵀ P_MM⁻¹ r_M - log det P_MM + |M| log 2π)
 
-and the missing cells are N(-P_MM⁻¹ r_M, P_MM⁻¹). Rows are grouped by |M|, and each group's small
-systems are solved by elimination, entry by entry, over all of its rows and clusters together.
+and the missing cells are N(-P_MM⁻¹ r_M, P_MM⁻¹). The two terms of the first line cancel for a tight
+cluster, as x̃ is then far from it. `kernels/gaussian.py` computes both in float64 for such clusters.
+
+The torch form pads each row's system to a power of two, and solves all systems of one size together
+by Gaussian elimination. The number of operations therefore grows only with the largest |M|.
 """
 
 from collections.abc import Iterator
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 import torch
 from torch import Tensor
-from torch.nn.functional import embedding_bag, pad
+from torch.nn.functional import pad
 
 from torchslice.numerics.device import Compute
 from torchslice.numerics.logs import LOG_2PI
@@ -23,35 +27,43 @@ from torchslice.numerics.random import Rng
 
 @dataclass(frozen=True)
 class _Group:
+    """The rows whose systems have one size."""
+
     rows: Tensor
     """`[rows]`, ascending."""
-    columns: Tensor
-    """`[missing, rows]`"""
+    cells: Tensor
+    """`[size, rows]`: the place of each unknown in the list of all missing cells. Padding is one past its end."""
     host_rows: np.ndarray
     """`rows` again, to find a chunk's share without a host sync."""
 
 
-def _eliminate(matrix: Tensor, right: Tensor) -> list[tuple[Tensor, Tensor, Tensor]]:
-    """For each unknown in turn, of `matrix` `[m, m, ...]`: its pivot, multipliers and right side."""
-    steps = []
-    for _ in range(len(right)):
-        pivot = matrix[0, 0].clamp_min(1e-30)
-        multipliers = matrix[0, 1:] / pivot
-        steps.append((pivot, multipliers, right[0]))
-        if len(right) > 1:
-            matrix = torch.addcmul(matrix[1:, 1:], matrix[1:, :1], multipliers, value=-1)
-            right = torch.addcmul(right[1:], multipliers, right[0], value=-1)
-    return steps
+@dataclass(frozen=True)
+class _Eliminated:
+    """Systems P_MM x = r_M after Gaussian elimination. The first axis is that of the unknowns."""
 
+    pivots: Tensor
+    right: Tensor
+    multipliers: list[Tensor]
 
-def _substitute(steps: list[tuple[Tensor, Tensor, Tensor]], noise: Tensor | None) -> Tensor:
-    """The conditional means `[m, ...]`, or draws when there is standard `noise`."""
-    cells = steps[0][0].new_empty(len(steps), *steps[0][0].shape)
-    for index, (pivot, multipliers, right) in reversed(list(enumerate(steps))):
-        cells[index] = -right / pivot - (multipliers * cells[index + 1 :]).sum(0)
+    @classmethod
+    def of(cls, matrix: Tensor, right: Tensor, padding: Tensor) -> "_Eliminated":
+        """`matrix` is `[size, size, rows, tables]`, and is 0 in the rows and columns that are `padding`."""
+        system = torch.cat([matrix + padding.T.diag_embed().permute(1, 2, 0)[..., None], right[:, None]], 1)
+        lines, multipliers = [], []
+        for _ in range(len(right)):
+            lines.append(system[0])
+            multipliers.append(system[0, 1:-1] / system[0, 0])
+            system = torch.addcmul(system[1:, 1:], multipliers[-1][:, None], system[0, 1:], value=-1)
+        return cls(torch.stack([line[0] for line in lines]), torch.stack([line[-1] for line in lines]), multipliers)
+
+    def cells(self, noise: Tensor | None = None) -> Tensor:
+        """The conditional means of the missing cells, or draws of them when there is standard `noise`."""
+        cells = -self.right / self.pivots
         if noise is not None:
-            cells[index].addcmul_(noise[index], pivot.rsqrt())
-    return cells
+            cells.addcmul_(noise, self.pivots.rsqrt())
+        for index in reversed(range(len(cells) - 1)):
+            cells[index].sub_((self.multipliers[index] * cells[index + 1 :]).sum(0))
+        return cells
 
 
 def augmented_precision(mean: Tensor, root: Tensor) -> Tensor:
@@ -64,67 +76,72 @@ class MissingCells:
     def __init__(self, values: Tensor, observed: Tensor, compute: Compute) -> None:
         """`values` is `[rows, 1 + dims]`: a 1, and then the cells with 0 where not `observed`."""
         self.values, self.compute, self.dims = values, compute, observed.shape[1]
-        counts = (~observed).sum(1)
-        self.groups = []
-        for count in counts[counts > 0].unique().tolist():
-            rows = (counts == count).nonzero()[:, 0]
-            columns = (~observed[rows]).nonzero()[:, 1].view(-1, count).T.contiguous()
-            self.groups.append(_Group(rows, columns, rows.cpu().numpy()))
+        self.counts = (~observed).sum(1)
+        self.starts = pad(self.counts.cumsum(0), (1, 0))
+        """`[rows + 1]`: where each row's entries of `columns` begin."""
+        self.columns = pad((~observed).nonzero()[:, 1], (0, 1), value=self.dims)
+        """The column of every missing cell, row after row. A last entry, `dims`, stands for padding."""
+        self.most = int(self.counts.max())
+        self.groups = [self._group(2**power) for power in range((self.most - 1).bit_length() + 1)]
 
-    def _pieces(self, rows: slice, tables: int) -> Iterator[tuple[Tensor, Tensor]]:
+    def _group(self, size: int) -> _Group:
+        rows = ((self.counts > size // 2) & (self.counts <= size)).nonzero()[:, 0]
+        places = self.compute.arange(min(size, self.most))[:, None]
+        cells = torch.where(places < self.counts[rows], self.starts[rows] + places, len(self.columns) - 1)
+        return _Group(rows, cells, rows.cpu().numpy())
+
+    @cached_property
+    def _constants(self) -> Tensor:
+        return self.counts.double() * (LOG_2PI / 2)
+
+    def _pieces(self, rows: slice, tables: int) -> Iterator[tuple[Tensor, Tensor, Tensor]]:
+        """Some incomplete rows at a time, with the places and the columns of their missing cells."""
         for group in self.groups:
             low, high = np.searchsorted(group.host_rows, [rows.start, rows.stop]).tolist()
-            missing = len(group.columns)
-            for piece in self.compute.chunks(high - low, missing * (missing * tables + self.dims), 2**21):
-                yield group.rows[low:high][piece], group.columns[:, low:high][:, piece]
+            size = len(group.cells)
+            for piece in self.compute.chunks(high - low, size * ((size + 1) * tables + self.dims + 1)):
+                cells = group.cells[:, low:high][:, piece]
+                yield group.rows[low:high][piece], cells, self.columns[cells]
 
-    def table(self, mean: Tensor, root: Tensor) -> Tensor:
-        """The augmented precisions as `[dims · (1 + dims), chains · clusters]`, padded for look-ups."""
-        table = augmented_precision(mean, root).flatten(2).flatten(0, 1).T.to(self.values.dtype)
-        return pad(table, (0, -table.shape[1] % 8)).contiguous()
+    def table(self, mean: Tensor, root: Tensor, dtype: torch.dtype) -> Tensor:
+        """The augmented precisions of `[slots]` clusters as `[dims + 1, dims + 2, slots]`, with zeros for padding."""
+        return pad(augmented_precision(mean, root).to(dtype), (0, 1, 0, 1)).permute(1, 2, 0).contiguous()
 
-    def _systems(self, table: Tensor, rows: Tensor, columns: Tensor) -> list[tuple[Tensor, Tensor, Tensor]]:
-        starts = columns * (self.dims + 1)
-        matrix = table.index_select(0, (starts[:, None] + columns + 1).flatten()).view(len(columns), *columns.shape, -1)
-        entries = (starts[..., None] + self.compute.arange(self.dims + 1)).flatten(0, 1)
-        weights = self.values.index_select(0, rows).repeat(len(columns), 1)
-        right = embedding_bag(entries, table, mode="sum", per_sample_weights=weights)
-        return _eliminate(matrix, right.view(*columns.shape, -1))
+    def _systems(self, table: Tensor, rows: Tensor, columns: Tensor) -> _Eliminated:
+        entries = (columns[..., None] * (self.dims + 2) + self.compute.arange(self.dims + 1)).flatten(0, 1)
+        weights = self.values.index_select(0, rows).to(table.dtype).repeat(len(columns), 1)
+        right = torch.nn.functional.embedding_bag(entries, table.flatten(0, 1), mode="sum", per_sample_weights=weights)
+        matrix = table[columns[:, None], columns + 1]
+        return _Eliminated.of(matrix, right.view(*columns.shape, -1), columns == self.dims)
 
     def correct(self, table: Tensor, rows: slice, out: Tensor) -> None:
-        """Turn log N(x̃) in `out` `[chains, clusters, rows]` into the density of the observed cells."""
-        corrections = table.new_zeros(out.shape[2], table.shape[1])
-        for some, columns in self._pieces(rows, table.shape[1]):
-            twice = table.new_full((), len(columns) * LOG_2PI)
-            for pivot, _, right in self._systems(table, some, columns):
-                twice = torch.addcmul(twice - pivot.log(), right, right / pivot)
-            corrections.index_copy_(0, some - rows.start, twice)
-        flat = out.flatten(0, 1)
-        flat.add_(corrections[:, : len(flat)].T, alpha=0.5)
+        """Turn log N(x̃) in `out` `[slots, rows]` into the density of the observed cells."""
+        twice = table.new_zeros(len(self.values[rows]), len(out))
+        for some, _, columns in self._pieces(rows, len(out)):
+            solved = self._systems(table, some, columns)
+            twice[some - rows.start] = (solved.right.square() / solved.pivots - solved.pivots.log()).sum(0)
+        out.add_(twice.T, alpha=0.5).add_(self._constants[rows].to(out.dtype))
 
-    def expect(self, table: Tensor, weights: Tensor, rows: slice) -> Tensor:
+    def expect(self, mean: Tensor, root: Tensor, weights: Tensor, rows: slice) -> Tensor:
         """The cells `[rows, dims]`, with the `weights`-mixture of conditional means where missing."""
-        filled, weights = self.values[rows, 1:].double().clone(), weights.flatten(0, 1).T
-        for some, columns in self._pieces(rows, table.shape[1]):
-            means = _substitute(self._systems(table, some, columns), None)[..., : weights.shape[1]]
+        table = self.table(mean.flatten(0, 1), root.flatten(0, 1), torch.float64)
+        filled, weights = pad(self.values[rows, 1:].double(), (0, 1)), weights.flatten(0, 1).T
+        for some, _, columns in self._pieces(rows, weights.shape[1]):
+            means = self._systems(table, some, columns).cells()
             filled[some - rows.start, columns] = (means * weights[some - rows.start]).sum(-1)
-        return filled
+        return filled[:, :-1]
 
     def draw(self, mean: Tensor, root: Tensor, labels: Tensor, rng: Rng) -> tuple[Tensor, Tensor]:
         """Each chain's rows completed from their own clusters, and the log density of each row's drawn cells."""
-        chains, clusters = mean.shape[:2]
-        lines = augmented_precision(mean, root).flatten(0, 2)
-        narrow = lines.to(self.values.dtype)
-        first_lines = (labels + self.compute.arange(chains)[:, None] * clusters).T * self.dims
-        completed, log_density = self.values.repeat(chains, 1, 1), self.compute.zeros(chains, len(self.values))
-        for some, columns in self._pieces(slice(0, len(self.values)), chains * self.dims):
-            chosen = first_lines[some] + columns[..., None]  # [missing, rows, chains]
-            right = (
-                narrow.index_select(0, chosen.flatten()).view(*chosen.shape, -1).mul_(self.values[some, None]).sum(-1)
-            )
-            steps = _eliminate(lines.take(chosen[:, None] * (self.dims + 1) + columns[..., None] + 1), right.double())
-            noise = rng.normal(*chosen.shape)
-            completed[:, some, columns + 1] = _substitute(steps, noise).permute(2, 0, 1).to(completed.dtype)
-            pivots = torch.stack([pivot for pivot, _, _ in steps])
-            log_density[:, some] = 0.5 * (pivots.log_() - noise.square_() - LOG_2PI).sum(0).T
-        return completed, log_density
+        chains, lines = len(labels), augmented_precision(mean, root)
+        noise = rng.normal(chains, len(self.columns) - 1)
+        lines, noise, chain = pad(lines, (0, 1, 0, 1)), pad(noise, (0, 1)).T, self.compute.arange(chains)
+        completed, twice = pad(self.values, (0, 1)).repeat(chains, 1, 1), self.compute.zeros(*labels.shape)
+        for some, cells, columns in self._pieces(slice(0, len(self.values)), chains * (self.dims + 2)):
+            own = lines[chain, labels[:, some].T, columns[..., None]]  # [size, rows, chains, dims + 2]
+            right = (own[..., :-1] * self.values[some, None]).sum(-1)
+            matrix = own.gather(3, (columns.T + 1)[:, None].expand(len(own), -1, chains, -1)).permute(0, 3, 1, 2)
+            solved, standard = _Eliminated.of(matrix, right, columns == self.dims), noise[cells]
+            completed[:, some, columns + 1] = solved.cells(standard).permute(2, 0, 1).to(completed.dtype)
+            twice[:, some] = solved.pivots.log().addcmul_(standard, standard, value=-1).sum(0).T
+        return completed[..., :-1].contiguous(), twice.mul_(0.5).sub_(self._constants)

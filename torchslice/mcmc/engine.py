@@ -1,9 +1,9 @@
 """A batch of chains on one device: warm-up, sweeps, and saving them. `Sampler` and `fit` both drive it."""
 
 import contextlib
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import replace
-from typing import Any
+from typing import Any, TypeVar
 
 import torch
 from torch import Tensor
@@ -26,6 +26,7 @@ from torchslice.numerics.groups import map_tensors, take
 from torchslice.numerics.random import Rng
 
 _SMALLEST_CHUNK = 64
+Result = TypeVar("Result")
 
 
 class Engine:
@@ -38,10 +39,8 @@ class Engine:
         )
         self.rng = Rng(options.seed, self.compute.device, self.chains.start)
         self.sweeps = 0
-        with self.working():
-            self._bind(problem)
-            self.warmup = Warmup(options, problem.table.rows)
-            self.state = self._start()
+        self.problem, self.warmup = problem, Warmup(options, problem.table.rows)
+        self.state = self._within_memory(self._start)
 
     @contextlib.contextmanager
     def working(self) -> Iterator[None]:
@@ -57,6 +56,7 @@ class Engine:
 
     def _start(self) -> State:
         problem, mine = self.problem, slice(self.chains.start, self.chains.stop)
+        self._bind(problem)
         self.likelihood.memory.check_rows(len(self.chains))
         if problem.labels is None:
             labels = random_labels(problem.clusters[mine], problem.table.rows, self.rng)
@@ -69,15 +69,24 @@ class Engine:
 
     def sweep(self) -> Info:
         """The next sweep of warm-up if one is due, and otherwise an exact one."""
+        info = self._within_memory(self._sweep)
+        self.sweeps += 1
+        return info
+
+    def _within_memory(self, work: Callable[[], Result]) -> Result:
+        """Do `work`. If the device runs out of memory, do it again in smaller chunks, with the same random numbers.
+
+        Fresh random numbers would favour the draws that need less memory. A state is never changed
+        in place, so the failed attempt leaves nothing behind.
+        """
+        generator, warmup = self.rng.generator.get_state(), dict(vars(self.warmup))
         with self.working():
             while True:
-                try:
-                    info = self._sweep()
-                except torch.OutOfMemoryError:
-                    self._shrink_chunks()
-                else:
-                    self.sweeps += 1
-                    return info
+                with contextlib.suppress(torch.OutOfMemoryError):
+                    return work()
+                self.rng.generator.set_state(generator)
+                vars(self.warmup).update(warmup)
+                self._shrink_chunks()
 
     def _sweep(self) -> Info:
         if self.warmup.remaining:
@@ -89,21 +98,22 @@ class Engine:
         return info
 
     def _shrink_chunks(self) -> None:
-        """A state is never changed in place, so a sweep that ran out of memory can be run again."""
-        size = (self.compute.chunk_rows or self.likelihood.rows) // 4
-        if size < _SMALLEST_CHUNK:
+        rows = self.compute.chunk_rows or self.problem.table.rows
+        if rows // 4 < _SMALLEST_CHUNK:
             raise InputError(
-                f"{self.compute.device} ran out of memory even in chunks of "
-                f"{self.compute.chunk_rows or self.likelihood.rows} rows. "
+                f"{self.compute.device} ran out of memory even in chunks of {rows} rows. "
                 "Run fewer chains on each device, use a diagonal covariance, or use device 'cpu'."
-            ) from None
-        self.compute.release(chunk_rows=size)
+            )
+        self.compute.release(chunk_rows=rows // 4)
 
     def set_table(self, table: Table) -> None:
         """Keep the labels, and draw everything else again given the new values."""
-        with self.working():
+
+        def carry_over() -> State:
             self._bind(replace(self.problem, table=table))
-            self.state = state_for_new_values(self.likelihood, self.state, self.rng)
+            return state_for_new_values(self.likelihood, self.state, self.rng)
+
+        self.state = self._within_memory(carry_over)
 
     def snapshot(self) -> dict[str, Any]:
         """The current draw, as prediction needs it. It takes nothing from the chains' random numbers."""

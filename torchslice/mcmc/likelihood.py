@@ -99,6 +99,7 @@ class Likelihood:
         ]
         raise InputError(
             f"Sampling stopped at a NaN in {' and '.join(culprits) or 'the cluster weights'}. "
+            "A covariance or curvature matrix may have become singular, as when one column repeats others. "
             "Check its prior against the scale of the data, or try dtype float64."
         )
 

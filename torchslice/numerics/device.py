@@ -6,6 +6,7 @@ import os
 from collections.abc import Iterator
 from dataclasses import dataclass, field
 from pathlib import Path
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -13,6 +14,8 @@ from torch import Tensor
 from torchslice.errors import InputError
 
 _DTYPES = {"float32": torch.float32, "float64": torch.float64}
+_GPU_CHUNK_BYTES = 2**29
+"""The size of the largest tensor of a chunk on a GPU, 512 MB."""
 
 
 @dataclass
@@ -22,15 +25,18 @@ class Compute:
     device: torch.device
     dtype: torch.dtype
     chunk_rows: int | None = None
+    may_sync: bool = True
+    """Whether a pass may wait for a result from the device in order to choose a quicker way."""
     _buffers: dict[str, Tensor] = field(default_factory=dict, repr=False)
 
     def chunks(self, rows: int, width: int, cpu_elements: int = 2**21, chains: int = 1) -> list[slice]:
         """Even slices of the rows, for a pass that holds `width` numbers a row.
 
-        On the CPU a chunk fits the cache. On a GPU it is the whole table, up to 512 MB a tensor.
+        On the CPU a chunk fits the cache. On a GPU it is the whole table, up to 512 MB a tensor
+        of 8-byte numbers: even a float32 pass holds some indices and float64 values.
         `rows` may list the rows of several `chains`, one after another.
         """
-        elements = cpu_elements if self.device.type == "cpu" else 2**27
+        elements = cpu_elements if self.device.type == "cpu" else _GPU_CHUNK_BYTES // torch.float64.itemsize
         size = min(max(elements // max(width, 1), 16), chains * (self.chunk_rows or rows))
         even = math.ceil(rows / math.ceil(rows / size)) if rows else 1
         size = max(min(size, even + -even % 16), 1)  # aligned rows are quicker
@@ -98,18 +104,36 @@ def gigabytes(size: float) -> str:
     return f"{size / 1e9:,.1f} GB"
 
 
+def _own_precision(backend: Any, matmul: Any) -> str:
+    """The `fp32_precision` that was set on `matmul` itself, or "none" if it inherits one.
+
+    Reading gives the inherited value, so the two levels above it are cleared for a moment.
+    """
+    everywhere: Any = torch.backends
+    of_all, everywhere.fp32_precision = everywhere.fp32_precision, "none"
+    of_backend = backend.fp32_precision
+    backend.set_flags(_fp32_precision="none")
+    own = matmul.fp32_precision
+    backend.set_flags(_fp32_precision=of_backend)
+    everywhere.fp32_precision = of_all
+    return own
+
+
 @contextlib.contextmanager
 def full_precision(device: torch.device) -> Iterator[None]:
     """Switch off autocast and TF32, make Python floats float64, and restore the caller's modes."""
-    matmul = torch.backends.cuda.matmul if device.type == "cuda" else torch.backends.mkldnn.matmul  # type: ignore[attr-defined]
-    dtype, precision = torch.get_default_dtype(), matmul.fp32_precision
+    backends: Any = torch.backends
+    # All CUDA operations inherit the setting that torch keeps under cudnn.
+    backend = backends.cudnn if device.type == "cuda" else backends.mkldnn
+    matmul = backends.cuda.matmul if device.type == "cuda" else backends.mkldnn.matmul
+    dtype, lowered = torch.get_default_dtype(), matmul.fp32_precision not in ("none", "ieee")
     torch.set_default_dtype(torch.float64)
-    if precision != "none":
-        matmul.fp32_precision = "ieee"
+    if lowered:
+        precision, matmul.fp32_precision = _own_precision(backend, matmul), "ieee"
     try:
         with torch.autocast(device.type, enabled=False):
             yield
     finally:
         torch.set_default_dtype(dtype)
-        if precision != "none":
+        if lowered:
             matmul.fp32_precision = precision

@@ -9,6 +9,12 @@ from torch import Tensor
 from torchslice.numerics.random import Rng
 
 _POINTS = 24
+_NARROW = 4.0
+"""A second difference over the finest spacing of more than this many nats means an sd under half that spacing."""
+_FINE_SHARE = 0.75
+"""How often the fine grid is taken where the target is narrow. The coarse grid still brings a distant value near."""
+_FINE_DEPTH = 4.0
+"""The fine spacing is `finest` times a uniform to this power. It is usually near `finest`, and has no lower limit."""
 
 
 def griddy_gibbs_step(
@@ -20,10 +26,21 @@ def griddy_gibbs_step(
     the current value is a uniformly chosen point of an evenly spaced grid. Every point of the grid
     would have led to it with the same probability, so choosing among them in proportion to the density
     is a Gibbs step. The spacing is log-uniform between `finest` and `coarsest`.
+
+    Where the target is too narrow for that, a finer grid is usually taken. The choice of grid depends
+    on the value, so each point's density is multiplied by its own chance of making the same choice.
     """
     place, spread = rng.uniform(2, len(value), 1)
-    spacing = spread.mul_(math.log(coarsest / finest)).exp_().mul_(finest)
-    steps = torch.arange(_POINTS, device=value.device) - place.mul_(_POINTS).floor_()
-    points = torch.addcmul(value[:, None], steps, spacing)
-    chosen = rng.choose(log_density(points).nan_to_num(-math.inf, neginf=-math.inf))
-    return points.gather(1, chosen[:, None])[:, 0]
+    own = (place * _POINTS).floor_()
+    coin = place * _POINTS - own  # the fraction is a further uniform, independent of the whole part
+    spacings = torch.stack([(spread * math.log(coarsest / finest)).exp_(), (1 - spread) ** _FINE_DEPTH], 1) * finest
+    steps = torch.arange(_POINTS, device=value.device) - own
+    points = torch.addcmul(value[:, None, None], steps[:, None], spacings)  # [chains, coarse and fine, points]
+    around = torch.stack([points - finest, points, points + finest], 1)
+    below, at, above = log_density(around.flatten(1)).view_as(around).unbind(1)
+
+    chance_of_fine = (~(2 * at - below - above < _NARROW)).to(at.dtype) * _FINE_SHARE
+    fine = coin < chance_of_fine[:, 0].gather(1, own.long())
+    logits = torch.where(fine, at[:, 1] + chance_of_fine[:, 1].log(), at[:, 0] + (1 - chance_of_fine[:, 0]).log())
+    chosen = rng.choose(logits.nan_to_num(-math.inf, neginf=-math.inf))
+    return torch.where(fine, points[:, 1], points[:, 0]).gather(1, chosen[:, None])[:, 0]

@@ -9,7 +9,14 @@ from torchslice.numerics.logs import LOG_2PI
 
 
 def cholesky(matrix: Tensor) -> Tensor:
-    return matrix.sqrt() if matrix.shape[-1] == 1 else torch.linalg.cholesky_ex(matrix).L
+    """The lower triangular factor, which is all NaN for a matrix that is not positive definite.
+
+    Raising an error here would need a host sync. The NaN reaches the check that each sweep makes.
+    """
+    if matrix.shape[-1] == 1:
+        return matrix.sqrt()
+    factor, failure = torch.linalg.cholesky_ex(matrix)
+    return factor.masked_fill(failure.bool()[..., None, None], math.nan)
 
 
 def solve(factor: Tensor, right: Tensor, transposed: bool = False) -> Tensor:

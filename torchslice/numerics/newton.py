@@ -53,6 +53,14 @@ class Newton:
         factor = self.factor * (stiffness if point.shape[-1] == 1 else stiffness[..., None])
         return Newton(torch.lerp(point, self.centre, reach), factor, self.gain)
 
+    def flag_failure(self, value: Tensor) -> Tensor:
+        """`value`, or NaN where the curvature had no Cholesky factor.
+
+        From such a point every proposal would be rejected, and the chain would stand still unnoticed.
+        """
+        corner = self.factor if self.centre.shape[-1] == 1 else self.factor[..., 0, :1]
+        return value.masked_fill(corner.isnan(), math.nan)
+
     @property
     def _df(self) -> float:
         return 10.0 + 4 * self.centre.shape[-1]

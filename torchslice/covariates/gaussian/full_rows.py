@@ -8,12 +8,11 @@ from torch import Tensor
 
 from torchslice.covariates.gaussian.rows import GaussianRows, two_normals
 from torchslice.factor import FactorState, LaunchScorer, Schema, Scorer
-from torchslice.kernels.distances import Distances, whitening
-from torchslice.kernels.missing import MissingCells
+from torchslice.kernels.distances import whitening
+from torchslice.kernels.gaussian import GaussianDensities
 from torchslice.numerics.device import Compute
 from torchslice.numerics.groups import Members, Tensors, group_moments
 from torchslice.numerics.linalg import cholesky, condition, invert, log_diagonal, solve_vector
-from torchslice.numerics.logs import LOG_2PI
 from torchslice.numerics.random import Rng
 
 
@@ -32,8 +31,8 @@ class FullRows(GaussianRows):
         self.free_parameters = self.dims * (self.dims + 3) / 2
         self.max_launch_rows = max(2**20 // self.width, 16 * self.dims)
         self.imputes_missing = self.has_missing
-        self.distances = Distances(self.values, compute)
-        self.missing_cells = MissingCells(self.values, self.observed, compute) if self.has_missing else None
+        self.densities = GaussianDensities(self.values, self.observed, compute)
+        self.missing_cells = self.densities.missing_cells
 
     def start(self, chains: int, rng: Rng) -> Tensors:
         if not self.has_missing:
@@ -57,17 +56,8 @@ class FullRows(GaussianRows):
         return total
 
     def scorer(self, clusters: Tensors, shared: Tensors) -> Scorer:
-        mean, root = clusters["mean"], clusters["root"]
-        subtract = self.distances.subtractor(mean.flatten(0, 1), root.flatten(0, 1))
-        constant = (log_diagonal(root) - self.dims / 2 * LOG_2PI).to(self.compute.dtype)[..., None]
-        table = self.missing_cells.table(mean, root) if self.missing_cells else None
-
-        def add(rows: slice, out: Tensor) -> None:
-            subtract(rows, out.add_(constant).flatten(0, 1))
-            if self.missing_cells and table is not None:
-                self.missing_cells.correct(table, rows, out)
-
-        return add
+        add = self.densities.adder(clusters["mean"].flatten(0, 1), clusters["root"].flatten(0, 1))
+        return lambda rows, out: add(rows, out.flatten(0, 1))
 
     def impute(self, part: FactorState, labels: Tensor, rng: Rng) -> Tensors:
         assert self.missing_cells is not None
@@ -115,5 +105,5 @@ class FullRows(GaussianRows):
     def expect(self, clusters: Tensors, weights: Tensor, rows: slice) -> Tensor:
         if self.missing_cells is None:
             return super().expect(clusters, weights, rows)
-        filled = self.missing_cells.expect(self.missing_cells.table(clusters["mean"], clusters["root"]), weights, rows)
+        filled = self.missing_cells.expect(clusters["mean"], clusters["root"], weights, rows)
         return self.centre * weights.sum((0, 1))[:, None] + self.scale * filled

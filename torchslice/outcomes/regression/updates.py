@@ -72,7 +72,11 @@ def update_theta(model: Regression, point: OutcomeState, labels: Tensor, rng: Rn
     back = backward.log_prob(theta[:, None])[:, 0]
     accepted = rng.accept(there[:, 0] - here + back - forward.log_prob(both[:, 0]))
     marginal = backward.log_integral(there)[:, 1]
-    return select(accepted, both[:, 0], theta), accepted, torch.where(marginal.isfinite(), marginal, here)
+    return (
+        forward.flag_failure(select(accepted, both[:, 0], theta)),
+        accepted,
+        torch.where(marginal.isfinite(), marginal, here),
+    )
 
 
 def beta_newton(model: Regression, point: OutcomeState, centering: Centering) -> Newton:
@@ -111,7 +115,9 @@ def update_beta(
     betas = model.beta_prior.log_prob(torch.stack([proposed.shared["beta"], point.shared["beta"]])).sum(-1)
     ratio = _gain(model, point, proposed, occupied) + betas[0] - betas[1]
     accepted = rng.accept(ratio + backward.log_prob(point.shared["beta"].flatten(1)) - forward.log_prob(beta))
-    return point.keep(accepted, proposed), accepted
+    point = point.keep(accepted, proposed)
+    beta = forward.flag_failure(point.shared["beta"].flatten(1)).view_as(point.shared["beta"])
+    return replace(point, shared=point.shared | {"beta": beta}), accepted
 
 
 def _gain(model: Regression, point: OutcomeState, proposed: OutcomeState, occupied: Tensor) -> Tensor:

@@ -1,0 +1,64 @@
+"""The log density of every row under every cluster's Gaussian, with a full covariance and any missing cells."""
+
+import torch
+from torch import Tensor
+
+from torchslice.kernels.distances import Distances, Pass, is_loose
+from torchslice.kernels.missing import MissingCells
+from torchslice.numerics.device import Compute
+from torchslice.numerics.linalg import log_diagonal
+from torchslice.numerics.logs import LOG_2PI
+
+
+class GaussianDensities:
+    def __init__(self, values: Tensor, observed: Tensor, compute: Compute) -> None:
+        """`values` is `[rows, 1 + dims]`: a 1, and then the cells with 0 where not `observed`."""
+        self.values, self.compute, self.distances = values, compute, Distances(values, compute)
+        self.missing_cells = None if bool(observed.all()) else MissingCells(values, observed, compute)
+
+    def adder(self, mean: Tensor, root: Tensor) -> Pass:
+        """For `mean` `[slots, dims]` and the `root` of each precision.
+
+        With missing cells in float32, the tight clusters are scored in float64. Finding them takes a
+        host sync. Where that must be avoided, all clusters are scored in float64.
+        """
+        dtype = self.compute.dtype
+        if self.missing_cells is None or dtype == torch.float64:
+            return self._adder(mean, root, dtype)
+        if not self.compute.may_sync:
+            return self._for_slots(mean, root, self.compute.arange(len(mean)), torch.float64)
+        loose = is_loose(mean, root, dtype)
+        order, count = loose.argsort(descending=True, stable=True), int(loose.sum())
+        if count == len(mean):
+            return self._adder(mean, root, dtype)
+        kinds = ((order[:count], dtype), (order[count:], torch.float64))
+        passes = [self._for_slots(mean, root, slots, kind) for slots, kind in kinds if len(slots)]
+
+        def add(rows: slice, out: Tensor) -> None:
+            for some in passes:
+                some(rows, out)
+
+        return add
+
+    def _for_slots(self, mean: Tensor, root: Tensor, slots: Tensor, dtype: torch.dtype) -> Pass:
+        inner = self._adder(mean[slots], root[slots], dtype)
+
+        def add(rows: slice, out: Tensor) -> None:
+            own = out.new_zeros(len(slots), out.shape[1], dtype=dtype)
+            inner(rows, own)
+            out.index_add_(0, slots, own.to(out.dtype))
+
+        return add
+
+    def _adder(self, mean: Tensor, root: Tensor, dtype: torch.dtype) -> Pass:
+        constant = (log_diagonal(root) - mean.shape[1] / 2 * LOG_2PI).to(dtype)
+        add_complete, missing = self.distances.adder(mean, root, constant), self.missing_cells
+        if missing is None:
+            return add_complete
+        table = missing.table(mean, root, dtype)
+
+        def add(rows: slice, out: Tensor) -> None:
+            add_complete(rows, out)
+            missing.correct(table, rows, out)
+
+        return add
