@@ -31,8 +31,11 @@ _DOUBTFUL_SHARE = 0.1
 """Between full passes, only this share of the rows is visited: those that came closest to moving."""
 
 
-class _Sample:
-    """Some draws' labels, and room for their sparse contingency table against one partition (see `loops`)."""
+class Sample:
+    """Some draws' labels, and room for their sparse contingency table against one partition (see `loops`).
+
+    Posteriors pickled by version 0.1.0 name this class and `profiles.Overlap`, so both names must stay.
+    """
 
     def __init__(self, kept: KeptLabels, method: str, most: int) -> None:
         draws = [draw.numpy() for labels in kept for draw in labels]
@@ -50,7 +53,7 @@ class _Sample:
 class _Descent:
     """A local search from one partition. It overwrites the sample's table, so only the latest search is valid."""
 
-    def __init__(self, sample: _Sample, partition: ndarray) -> None:
+    def __init__(self, sample: Sample, partition: ndarray) -> None:
         self.sample, self.costs = sample, np.zeros((sample.rows, 2))
         self.table = sample.starts, sample.used, sample.entries
         self._adopt(partition)
@@ -128,17 +131,17 @@ class _Descent:
         return self.move_rows(free=False)
 
 
-def _samples(kept: KeptLabels, method: str, clusters: int) -> tuple[_Sample, _Sample]:
+def _samples(kept: KeptLabels, method: str, clusters: int) -> tuple[Sample, Sample]:
     """A few draws on which to compare starts, and as many as memory allows on which to finish."""
     rows, width = kept[0].shape[1], max(int(labels.max()) for labels in kept) + 1
     most = max(min(2 * width + 8, rows), clusters)
     many = thin(kept, max(min(_MAX_LABELS // rows, _MAX_ENTRIES // min(rows, width * most)), _MIN_DRAWS))
     few = thin(many, max(_SCOUTING_LABELS // rows, _SCOUTING_DRAWS))
-    scouting = _Sample(few, method, most)
-    return scouting, scouting if len(few) == len(many) else _Sample(many, method, most)
+    scouting = Sample(few, method, most)
+    return scouting, scouting if len(few) == len(many) else Sample(many, method, most)
 
 
-def _starts(sample: _Sample, kept: KeptLabels) -> list[ndarray]:
+def _starts(sample: Sample, kept: KeptLabels) -> list[ndarray]:
     """The distinct draws of least loss, among some from every chain."""
     count = int(np.clip(_STARTING_LABELS // sample.labels.size, _MIN_STARTS, _MAX_STARTS))
     draws = [draw.numpy() for labels in thin(kept, 4 * count) for draw in labels]
@@ -183,5 +186,5 @@ def minimise_with_count(kept: KeptLabels, method: str, clusters: int, start: Ten
 
 def best_draw(kept: KeptLabels, draws: list[Tensor], method: str) -> Tensor:
     """The one of `draws` whose expected loss is least."""
-    sample = _Sample(thin(kept, _SCOUTING_DRAWS), method, max(int(draw.max()) for draw in draws) + 1)
+    sample = Sample(thin(kept, _SCOUTING_DRAWS), method, max(int(draw.max()) for draw in draws) + 1)
     return min(draws, key=lambda draw: _Descent(sample, draw.numpy()).loss()).long()

@@ -21,7 +21,6 @@ from torchslice.factor import Factor
 from torchslice.numerics.groups import Tensors
 from torchslice.posterior.overlap import Overlap
 
-POOLED_WEIGHT = 1.0
 _MAX_NUMBERS = 2**22
 
 Entropy = Callable[[Tensor], Tensor]
@@ -41,15 +40,22 @@ def _sampled_moments(factor: Factor, clusters: Tensors) -> Tensor:
 
 
 def _gaussian_entropy(dims: int, moments: Tensor, shares: Tensor) -> Entropy:
+    """Half the log determinant of a group's covariance, to which the pooled covariance and its diagonal are added.
+
+    Without them, a small cluster's chance directions of low variance would decide the joins, and
+    clusters would be joined by their spread and not by their place.
+    """
+
     def covariance(values: Tensor) -> Tensor:
         mean, second = values[..., :dims], values[..., dims:]
         if second.shape[-1] == dims:
             return (second - mean.square()).clamp_min(0)
         return second.unflatten(-1, (dims, dims)) - mean[..., None] * mean[..., None, :]
 
-    pooled = POOLED_WEIGHT * torch.tensordot(shares, covariance(moments), 1)
+    pooled = torch.tensordot(shares, covariance(moments), 1)
     if pooled.dim() == 1:
-        return lambda values: (covariance(values) + pooled + 1e-12).log().sum(-1) / 2
+        return lambda values: (covariance(values) + 2 * pooled + 1e-12).log().sum(-1) / 2
+    pooled += pooled.diagonal().diag()
     return lambda values: torch.linalg.slogdet(covariance(values) + pooled).logabsdet / 2
 
 
