@@ -102,6 +102,11 @@ def test_merged_spellings_and_short_lines_are_noted(tmp_path):
     assert "first line 62" in table.notes[0] and "'Yes', 'yes', 'YES' are read as one level" in table.notes[1]
 
 
+def test_a_legacy_code_page_is_noted(tmp_path):
+    assert "read as Windows-1252" in as_table(saved(tmp_path, FORMS["windows-1252"])).notes[0]
+    assert not any(as_table(saved(tmp_path, form)).notes for form in (TEXT, FORMS["utf-16"]))
+
+
 def test_a_total_row_is_noted(tmp_path):
     assert "Line 3" in as_table(saved(tmp_path, "a,x\np,1\nTotal,1\n")).notes[0]
 
@@ -130,6 +135,7 @@ def test_an_ambiguous_mark_is_refused_until_it_is_named(tmp_path, decimal, value
         ("a,x\n1,2\n3,inf\n", r"finite numbers, but row 2 .* has inf"),
         ('a,x\n"1,2\n3,4\n', "line 2 .* never closed"),
         ("a,x\né,1\nü,2\n".encode() + b"\xe9,3\n", "line 4 has a byte"),
+        ("a,x\np,1\nq\0,2\n", "line 3 has a NUL byte"),
         ("a,x\n", "no rows"),
         ("", "no rows"),
         (b"\x89PNG\r\n\x1a\n\0\0\0\rIHDR" + bytes(range(256)), "not text"),

@@ -142,6 +142,12 @@ def test_roles_of_quantities():
     assert describe_effects(table, ["seen", "bill", "dose"])["names"] == ["seen", "bill", "dose=5 mg"]
 
 
+def test_a_rare_word_among_a_few_doses_is_a_level():
+    table = as_table({"dose": ["5 mg", "10 mg"] * 9 + ["placebo"]})
+    assert describe_effects(table, ["dose"])["levels"] == [["10 mg", "5 mg", "placebo"]]
+    assert infer_roles(table, set()).categorical == ["dose"] and infer_family(table, "dose") == "categorical"
+
+
 def test_years_and_days_turn_back_into_cells():
     table = as_table({"seen": DATES, "stay": STAYS})
     assert list(table.as_cells("seen", np.array(YEARS[:2]))) == list(DATES[:2])

@@ -54,18 +54,27 @@ def test_one_decimal_mark_holds_for_the_whole_file(tmp_path):
         assert table.numbers(["bill", "x"]).tolist() == [[40.6, 3475], [38.9, 4100]]
 
 
-@pytest.mark.parametrize("units", [["", "mm", "kg/m2"], ["-", "(furlongs)", ""], ["name", "years", "score"]])
+@pytest.mark.parametrize(
+    "units", [["", "mm", "kg/m2"], ["-", "(furlongs)", ""], ["name", "years", "score"], ["", "-", "-"]]
+)
 def test_a_row_of_units_is_skipped(tmp_path, units):
     for table in both_forms(tmp_path, [["group", "x", "y"], units, ["a", 1, 2], ["b", 3, 4]]):
         assert x(table) == [1, 3] and "holds units" in table.notes[0] and "line 3" in table.place(0)
 
 
-@pytest.mark.parametrize("row", [["c", "unknown", "unknown"], ["a", "m", "m"], ["", "mm", 7], ["c", "NA", "NA"]])
+@pytest.mark.parametrize(
+    "row", [["c", "unknown", "unknown"], ["a", "m", "m"], ["", "mm", 7], ["c", "NA", "NA"], ["c", "-", "-"]]
+)
 def test_a_first_row_of_data_is_not_taken_for_units(tmp_path, row):
     assert [table.rows for table in both_forms(tmp_path, [["group", "x", "y"], row, ["a", 1, 2], ["b", 3, 4]])] == [
         3,
         3,
     ]
+
+
+def test_a_total_is_noted_in_both_forms(tmp_path):
+    for table in both_forms(tmp_path, [*FIRST, ["Total", 4]]):
+        assert " 4 of " in table.notes[0] and "looks like a total" in table.notes[0]
 
 
 def test_failed_formulas_are_missing(tmp_path):

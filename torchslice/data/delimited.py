@@ -13,7 +13,7 @@ import numpy as np
 import pandas as pd
 
 from torchslice.data import limits
-from torchslice.data.layout import ROW_NAMES, SAMPLE_ROWS, extent, find_header, is_units_row, name_columns
+from torchslice.data.layout import ROW_NAMES, SAMPLE_ROWS, extent, find_header, is_units_row, name_columns, total_note
 from torchslice.data.table import Format1, Table
 from torchslice.data.values import Level, needed_decimal, parse_number, tidy
 from torchslice.errors import InputError
@@ -24,6 +24,7 @@ _MARKS = (
     (codecs.BOM_UTF16_LE, "utf-16"),
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
+_ENCODING_SAMPLE_BYTES = 2**20
 # From 3.1 on, pandas rounds correctly by default and deprecates the option.
 _EXACT_FLOATS = {"float_precision": "round_trip"} if tuple(map(int, pd.__version__.split(".")[:2])) < (3, 1) else {}
 
@@ -46,7 +47,15 @@ def decode(raw: bytes, source: str) -> str:
             continue
         if "\0" not in text:
             return text.replace("\r\n", "\n").replace("\r", "\n")
+        if encoding == "utf-8-sig":
+            line = text.count("\n", 0, text.index("\0")) + 1
+            raise InputError(f"{source} is not text: line {line} has a NUL byte. If it is a table, remove that byte.")
     raise InputError(f"{source} is not text in UTF-8, UTF-16 or Windows-1252. Save it as UTF-8.")
+
+
+def _is_legacy_text(raw: bytes) -> bool:
+    """Whether `decode` fell back on Windows-1252, which cannot be told from other legacy code pages."""
+    return not raw.isascii() and b"\0" not in raw and not _is_mostly_utf8(raw[:_ENCODING_SAMPLE_BYTES])
 
 
 def _is_mostly_utf8(raw: bytes) -> bool:
@@ -120,10 +129,9 @@ def read_delimited(
     body, numbers = _body(lines, body_start, delimiter, len(names), source, keep_empty, notes)
     if not body:
         raise InputError(f"There are no rows in {source}, only a header.")
-    if re.match(r"\W*(grand )?(total|sum|mean|average)s?\W*$", body[-1].split(delimiter)[0], re.IGNORECASE):
-        notes.append(
-            f"Line {numbers[-1]} of {source} looks like a total, but is read as a row. Remove it if it is one."
-        )
+    notes += total_note(body[-1].split(delimiter)[0], f"Line {numbers[-1]} of {source}")
+    if _is_legacy_text(raw):
+        notes.append(f"{source} is read as Windows-1252. If its letters look wrong, save it as UTF-8.")
     decimal = decimal or _find_decimal(data, delimiter)
     frame = _parse(body, delimiter, len(names), missing, decimal)
     cells = {name: frame[index] for index, name in enumerate(names)}

@@ -108,7 +108,7 @@ class FileReader:
             if "content.xml" in names:
                 raise InputError(f"{self.source} is an OpenDocument file. Save it as xlsx or CSV.")
             if names and all(name.endswith(".npy") for name in names):
-                entries = {}
+                entries: dict[str, object] = {}
                 for name in names:
                     entries |= arrays.read_npy(archive.read(name), self.source, PurePath(name).stem)
                 return from_mapping(entries, self.source, self.missing, self.decimal)

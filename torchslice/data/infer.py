@@ -98,13 +98,14 @@ def _observed(table: Table, name: str) -> np.ndarray:
 
 def infer_family(table: Table, name: str) -> str:
     """The outcome family that suits a column: two values, words or a few codes, small counts, or measurements."""
-    if not table.is_numeric(name):
+    quantity = table.quantity(name)
+    if not table.is_numeric(name) or (quantity and quantity.problem and len(table.column(name).values) <= _FEW_CODES):
         return "bernoulli" if len(table.levels(name)) <= 2 else "categorical"
     values = _observed(table, name)
     distinct = len(np.unique(values))
     if distinct == 2 or np.isin(values, (0, 1)).all():
         return "bernoulli"
-    if (quantity := table.quantity(name)) and quantity.is_time:
+    if quantity and quantity.is_time:
         return "normal"
     whole = (values == values.round()).all()
     if whole and 2 < distinct <= _MAX_OUTCOME_CODES and len(values) >= _MIN_ROWS_TO_JUDGE:

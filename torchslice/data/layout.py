@@ -50,21 +50,32 @@ def is_units_row(records: Sequence[Sequence[str]], missing: Sequence[Level]) -> 
     """Whether the first record under the header gives the columns' units, such as `mm` or `(years)`.
 
     It must hold no number, and no word that recurs in its column. Most of its words above numbers must be units.
+    A dash stands for no unit, and a row of nothing but dashes counts too.
     """
-    blank = {"", "-", *map(str, missing)}
+    blank = {"", *map(str, missing)}
     if len(records) < 2 or not _is_all_text(records[0]):
         return False
-    above_numbers = []
-    for index, word in enumerate(map(tidy, records[0])):
+    words, above_numbers = [tidy(cell) for cell in records[0]], []
+    for index, word in enumerate(words):
         if word in blank:
             continue
         below = [cell for record in records[1:] if index < len(record) and (cell := tidy(record[index])) not in blank]
-        if word in below:
+        if word in below and word != "-":
             return False
         if 2 * sum(not _is_all_text([cell]) for cell in below) > len(below):
             above_numbers.append(word)
+    if set(words) - blank == {"-"}:
+        return bool(above_numbers)
+    above_numbers = [word for word in above_numbers if word != "-"]
     units = sum(is_unit(word) or bool(re.fullmatch(r"\(.+\)|\[.+\]", word)) for word in above_numbers)
     return units > 0 and 2 * units >= len(above_numbers)
+
+
+def total_note(first_cell: str, place: str) -> list[str]:
+    """A note if the table's last row, which begins with this cell, looks like a total."""
+    if re.match(r"\W*(grand )?(total|sum|mean|average)s?\W*$", first_cell, re.IGNORECASE):
+        return [f"{place} looks like a total, but is read as a row. Remove it if it is one."]
+    return []
 
 
 def name_columns(header: Sequence[str], source: str) -> list[str]:

@@ -50,6 +50,7 @@ class Quantity:
         """These numbers as dates or durations, to stand among `cells`. Numbers with a unit stay numbers."""
         if not self.is_time:
             return numbers
+        numbers = numbers.astype(np.float64)
         days = numbers if self.unit == _DAYS else (numbers - dates.EPOCH.year) * dates.DAYS_A_YEAR
         spans = pd.to_timedelta(days, unit="D").round("s")
         if self.unit == _DAYS:

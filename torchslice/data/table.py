@@ -185,7 +185,9 @@ class Table:
     def as_cells(self, name: str, numbers: np.ndarray) -> Any:
         """Numbers on the scale of `numbers`, in the form of the column's own cells: years become dates again."""
         quantity = self.quantity(name)
-        return numbers if quantity is None else quantity.as_cells(numbers, self.series(name))
+        if quantity is None or any(isinstance(value, str) for value in numbers):  # levels are cells already
+            return numbers
+        return quantity.as_cells(numbers, self.series(name))
 
     def _is_plain_numbers(self, name: str) -> bool:
         cells = self.cells[name]

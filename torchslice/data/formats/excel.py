@@ -13,7 +13,7 @@ import pandas as pd
 
 from torchslice.data import limits
 from torchslice.data.formats.guards import import_reader
-from torchslice.data.layout import SAMPLE_ROWS, extent, find_header, is_units_row, name_columns
+from torchslice.data.layout import SAMPLE_ROWS, extent, find_header, is_units_row, name_columns, total_note
 from torchslice.data.table import Format1, Table
 from torchslice.data.values import Level, needed_decimal, parse_number, tidy
 from torchslice.errors import InputError, listing
@@ -128,6 +128,8 @@ def _from_grid(
     if is_units_row(sample[at + 1 :], missing):
         notes.append(f"Row {body.index[0]} of {source} holds units, and is skipped.")
         units_row, body = (int(body.index[0]), dict(zip(names, sample[at + 1], strict=True))), body.iloc[1:]
+    if len(body):
+        notes += total_note(str(body.iloc[-1, 0]), f"Row {body.index[-1]} of {source}")
     return Table(
         {name: body.iloc[:, index] for index, name in enumerate(names)},
         len(body),

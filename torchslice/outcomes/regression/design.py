@@ -42,7 +42,7 @@ def _has_slope(table: Table, column: str) -> bool:
     if not table.is_numeric(column):
         return False
     quantity = table.quantity(column)
-    if quantity is None or quantity.is_time or not are_codes(quantity.values[~table.absent(column)]):
+    if quantity is None or quantity.is_time or not are_codes(table.column(column).codes[~table.absent(column)]):
         return True
     table.note(f"The fixed effect {column!r} has few values, which are read as levels. For a slope, remove the unit.")
     return False
