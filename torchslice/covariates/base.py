@@ -1,7 +1,7 @@
 """What every covariate block has."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from torchslice.data.table import Table
-from torchslice.errors import InputError
+from torchslice.errors import InputError, listing
 from torchslice.factor import Factor, Schema
 from torchslice.numerics.device import Compute
 from torchslice.numerics.groups import Tensors
@@ -22,6 +22,19 @@ def column_names(what: str, columns: object) -> tuple[str, ...]:
     if any(isinstance(name, bool) or not isinstance(name, str | int) for name in names):
         raise InputError(f"{what} must be a column's name or a list of names, not {columns!r}.")
     return tuple(sorted(map(str, names)) if isinstance(columns, set | frozenset) else map(str, names))
+
+
+def by_column(option: Any, table: Table, columns: list[str]) -> dict[str, Any]:
+    """An option that is one value for all `columns`, or a mapping of names and globs to values, by column."""
+    if not isinstance(option, Mapping):
+        return dict.fromkeys(columns, option)
+    chosen = {column: value for pattern, value in option.items() for column in table.select([pattern])}
+    if strangers := chosen.keys() - set(columns):
+        raise InputError(
+            f"A prior, levels, a transform or a resolution is given for {listing(sorted(strangers))}, "
+            "which the block does not hold."
+        )
+    return chosen
 
 
 @dataclass(frozen=True, eq=False)

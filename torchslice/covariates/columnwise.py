@@ -17,7 +17,7 @@ class Columnwise(CovariateFactor):
     columns: list[str]
 
     @abstractmethod
-    def column_marginals(self, statistics: Tensor) -> Tensor:
+    def column_marginals(self, statistics: Tensor, shared: Tensors) -> Tensor:
         """log m₁ `[chains, clusters, columns]`, under the cluster's own parameters."""
 
     @abstractmethod
@@ -25,48 +25,50 @@ class Columnwise(CovariateFactor):
         """log m₀ `[chains, clusters, columns]`, under the distribution of the whole column."""
 
     @abstractmethod
-    def draw_columns(self, statistics: Tensor, inclusion_indicators: Tensor | None, rng: Rng) -> Tensors:
-        """Parameters from their posterior, or the baseline's where a switch is off."""
+    def draw_columns(self, statistics: Tensor, shared: Tensors, included: Tensor | None, rng: Rng) -> Tensors:
+        """Parameters from their posterior, or the baseline's where a column is not `included`."""
 
     def start(self, chains: int, rng: Rng) -> Tensors:
         return {"relevance": self.compute.zeros(chains, len(self.columns)) + 0.5} if self.select else {}
 
     def log_marginal(self, statistics: Tensor, shared: Tensors) -> Tensor:
-        own = self.column_marginals(statistics)
+        own = self.column_marginals(statistics, shared)
         if not self.select:
             return own.sum(-1)
         baseline = self.column_baselines(statistics)
         return (baseline + selection.log_mixture(own - baseline, shared["relevance"])).sum(-1)
 
-    def _evidence(self, statistics: Tensor) -> Tensor:
-        return self.column_marginals(statistics) - self.column_baselines(statistics)
+    def _evidence(self, statistics: Tensor, shared: Tensors) -> Tensor:
+        return self.column_marginals(statistics, shared) - self.column_baselines(statistics)
 
     def inclusion_probabilities(self, statistics: Tensor, shared: Tensors) -> Tensor:
-        """The posterior probability that each switch is on."""
-        return (self._evidence(statistics) + shared["relevance"].logit()[:, None]).sigmoid()
+        """The posterior probability that each cluster has its own parameters for each column."""
+        return (self._evidence(statistics, shared) + shared["relevance"].logit()[:, None]).sigmoid()
+
+    def _sample_included(self, part: FactorState, rng: Rng) -> Tensor | None:
+        """Which clusters have their own parameters for which columns, or None if all do."""
+        if not self.select:
+            return None
+        evidence = self._evidence(part.statistics, part.shared)
+        return selection.sample_inclusion_indicators(evidence, part.shared["relevance"], rng)
 
     def draw(self, part: FactorState, rng: Rng) -> Tensors:
-        if not self.select:
-            return self.draw_columns(part.statistics, None, rng)
-        inclusion_indicators = selection.sample_inclusion_indicators(
-            self._evidence(part.statistics), part.shared["relevance"], rng
-        )
-        return self.draw_columns(part.statistics, inclusion_indicators, rng)
+        return self.draw_columns(part.statistics, part.shared, self._sample_included(part, rng), rng)
 
     def update(self, part: FactorState, labels: Tensor, sizes: Tensor, rng: Rng) -> FactorUpdate:
         if not self.select:
             return super().update(part, labels, sizes, rng)
         baseline = self.column_baselines(part.statistics)
-        evidence = self.column_marginals(part.statistics) - baseline
+        evidence = self.column_marginals(part.statistics, part.shared) - baseline
         relevance = selection.draw_relevance(evidence, part.shared["relevance"], rng)
         clusters = self.draw_columns(
-            part.statistics, selection.sample_inclusion_indicators(evidence, relevance, rng), rng
+            part.statistics, part.shared, selection.sample_inclusion_indicators(evidence, relevance, rng), rng
         )
         marginal = (baseline + selection.log_mixture(evidence, relevance)).sum(-1)
-        return FactorUpdate(replace(part, clusters=clusters, shared={"relevance": relevance}), marginal)
+        return FactorUpdate(replace(part, clusters=clusters, shared=part.shared | {"relevance": relevance}), marginal)
 
     def neutral_hyperparameters(self, shared: Tensors) -> Tensors:
-        return {name: torch.full_like(relevance, 0.5) for name, relevance in shared.items()}
+        return shared | {"relevance": torch.full_like(shared["relevance"], 0.5)} if self.select else shared
 
     def trace(self, shared: Tensors) -> Tensors:
         return {"relevance": shared["relevance"]} if self.select else {}

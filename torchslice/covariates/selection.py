@@ -1,7 +1,11 @@
-"""Variable selection: column j of a cluster is its own with probability ρⱼ, else the baseline's.
+"""Variable selection, after Chung and Dunson (2009) and Papathomas et al. (2012).
 
-ρⱼ is 0 with probability 1/2 and otherwise Beta(1/2, 1/2). Everything here works from the evidence
-log m₁ - log m₀ `[chains, clusters, columns]` of each switch, which is 0 in an empty slot.
+With probability ρⱼ a cluster has its own parameters for column j, and its inclusion indicator is 1.
+Otherwise the column follows the baseline, its distribution in the whole table. The relevance ρⱼ is 0
+with probability 1/2, and otherwise Beta(1/2, 1/2).
+
+Everything here works from the log Bayes factor of each indicator, `evidence` = log m₁ - log m₀
+`[chains, clusters, columns]`, which is 0 in an empty slot.
 """
 
 import math
@@ -12,10 +16,16 @@ from torch import Tensor
 from torchslice.numerics.random import Rng
 
 _CANDIDATES = 6
+"""Values of ρ from the Beta that a step chooses among. More would mix a little better, at a cost in proportion."""
+
+
+def mix(own: Tensor, baseline: Tensor, relevance: Tensor) -> Tensor:
+    """log(ρ m₁ + (1 - ρ) m₀), from log m₁ and log m₀."""
+    return torch.logaddexp(own + relevance.log()[:, None], baseline + relevance.neg().log1p()[:, None])
 
 
 def log_mixture(evidence: Tensor, relevance: Tensor) -> Tensor:
-    """log(ρ m₁/m₀ + 1 - ρ), with the switch integrated out."""
+    """log(ρ m₁/m₀ + 1 - ρ), with the indicator integrated out."""
     return torch.logaddexp(evidence + relevance.log()[:, None], relevance.neg().log1p()[:, None])
 
 
@@ -24,7 +34,7 @@ def sample_inclusion_indicators(evidence: Tensor, relevance: Tensor, rng: Rng) -
 
 
 def draw_relevance(evidence: Tensor, relevance: Tensor, rng: Rng) -> Tensor:
-    """A Gibbs step for ρ with the switches integrated out, among 0 and a few draws from the slab.
+    """A Gibbs step for ρ with the indicators integrated out, among 0 and a few draws from the slab.
 
     A positive current value is one of those draws, which makes the step exact.
     """

@@ -1,8 +1,13 @@
 """Binding a model to a table: which columns it uses, what it learns of them, and the factors over their rows."""
 
+from collections import Counter
+
 import numpy as np
 
 from torchslice.covariates.base import bind_block, describe_block
+from torchslice.covariates.categorical.block import Categorical
+from torchslice.covariates.gaussian.block import Gaussian
+from torchslice.covariates.learning import is_learned
 from torchslice.data.table import Table
 from torchslice.errors import InputError
 from torchslice.factor import Factor, Schema
@@ -34,7 +39,7 @@ def complete_rows(model: Model, table: Table, drop_missing: str | None) -> np.nd
     return keep
 
 
-def describe(model: Model, table: Table) -> Schema:
+def describe(model: Model, table: Table, seed: int) -> Schema:
     """All that the model learns from the training table before sampling, as plain values."""
     roles = columns_by_role(model, table)
     schema: Schema = {
@@ -42,6 +47,14 @@ def describe(model: Model, table: Table) -> Schema:
         "blocks": [describe_block(block, table, columns) for block, columns in zip(model.blocks, roles, strict=False)],
         "missing": {column: int(table.absent(column).sum()) for columns in roles for column in columns},
     }
+    learned: Counter[type] = Counter()
+    for index, (block, described) in enumerate(zip(model.blocks, schema["blocks"], strict=True)):
+        if "resolutions" in described:
+            described["noise_seed"] = [seed, index]
+        if is_learned(getattr(block, "prior", None)):  # a second learned block of a kind has traces that end in _2
+            kind = Gaussian if isinstance(block, Gaussian) else Categorical
+            learned[kind] += 1
+            described["trace_suffix"] = f"_{learned[kind]}" if learned[kind] > 1 else ""
     if model.outcome:
         schema["outcome"] = FamilyHooks(model.outcome).describe(table) | {
             "columns": roles[-2],

@@ -1,9 +1,17 @@
 """A model: covariate blocks, an outcome and a process."""
 
-from dataclasses import dataclass
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import ClassVar
 
-from torchslice.covariates.base import Covariates
-from torchslice.errors import InputError
+from torchslice.covariates.base import Covariates, column_names
+from torchslice.covariates.categorical.block import Categorical
+from torchslice.covariates.gaussian.block import Gaussian
+from torchslice.covariates.learning import LEARNED, is_learned
+from torchslice.data.sources import Data, as_table
+from torchslice.errors import InputError, listing
+from torchslice.model.inference import choose_covariates, choose_family
+from torchslice.model.serialization import serialize
 from torchslice.outcomes.family import Family, FamilyHooks
 from torchslice.processes.base import Process
 from torchslice.processes.dirichlet import DirichletProcess
@@ -11,15 +19,30 @@ from torchslice.processes.dirichlet import DirichletProcess
 
 @dataclass(frozen=True, init=False, eq=False)
 class Model:
-    """An immutable description that holds no data.
+    """A mixture model: an immutable description that holds no data. `Model.infer` chooses one for a table.
 
-    Within a cluster the blocks and the outcome are independent. Without an `outcome` the model is a
-    plain mixture. `process` is `DirichletProcess(alpha=Gamma(2, 1))` by default.
+    Within a cluster, the blocks and the outcome are independent.
+
+    Args:
+        *blocks: The covariates, as `Categorical`, `Gaussian` or `Block` objects.
+        outcome: A family of `ts.outcomes`, which makes the model a profile regression. Without one it is a
+            plain mixture.
+        process: The prior on the partition. The default is `DirichletProcess(alpha=Gamma(2, 1))`.
+
+    Example:
+        >>> import torchslice as ts
+        >>> model = ts.Model(
+        ...     ts.Categorical(["smoker", "job"], prior="learned"),
+        ...     ts.Gaussian(["bmi", "pulse"], prior="learned"),
+        ...     outcome=ts.outcomes.Bernoulli("ill", fixed_effects="age"),
+        ... )
     """
 
     blocks: tuple[Covariates, ...]
     outcome: Family | None
     process: Process
+    _choices: ClassVar[tuple[str, ...]] = ()
+    """What `infer` decided, in sentences."""
 
     def __init__(self, *blocks: Covariates, outcome: Family | None = None, process: Process | None = None) -> None:
         for block in blocks:
@@ -39,6 +62,82 @@ class Model:
         vars(self).update(blocks=blocks, outcome=outcome, process=process or DirichletProcess())
         named = [(role, [name for name in names if not set(name) & set("*?[")]) for role, names in named_roles(self)]
         check_roles(named)
+
+    @classmethod
+    def infer(
+        cls,
+        data: Data,
+        *,
+        outcome: str | Family | None = None,
+        fixed_effects: str | Sequence[str] = (),
+        exclude: str | Sequence[str] = (),
+    ) -> "Model":
+        """The model that `torchslice fit` chooses for a table. Print it to see the choices.
+
+        Text and numbers with few values become categorical, and other numbers Gaussian. Identifiers and
+        constant columns are left out. The priors are learned, skewed columns are logged, and rounded ones
+        are spread over their rounding step.
+
+        Args:
+            data: A DataFrame, a path, or a mapping of names to arrays.
+            outcome: The outcome's column, whose family is then chosen too, or a family of `ts.outcomes`.
+            fixed_effects: Columns that adjust the outcome in the same way in every cluster.
+            exclude: Names or globs of columns to leave out.
+
+        Returns:
+            A model, ready for `fit`.
+
+        Example:
+            >>> import torchslice as ts
+            >>> table = {"job": ["farm", "mine"] * 20, "bmi": [20 + (7 * i % 40) / 3 for i in range(40)]}
+            >>> [block.columns for block in ts.Model.infer(table).blocks]
+            [('job',), ('bmi',)]
+        """
+        table, effects = as_table(data), column_names("fixed_effects", fixed_effects)
+        if outcome is None and effects:
+            raise InputError("fixed_effects adjust an outcome. Name one, or leave those columns out with exclude=.")
+        taken, family = set(table.select(column_names("exclude", exclude))), None
+        if outcome is not None:
+            family = outcome if isinstance(outcome, Family) else choose_family(table, outcome)
+            if effects:
+                family = replace(family, fixed_effects=tuple(dict.fromkeys([*family.fixed_effects, *effects])))
+            taken |= {*map(table.require, FamilyHooks(family).columns()), *table.select(family.fixed_effects)}
+        choices = choose_covariates(table, taken, family is not None)
+        blocks: list[Covariates] = [Categorical(choices.categorical, prior=LEARNED)] if choices.categorical else []
+        if choices.gaussian:
+            transform, resolution = choices.transform or None, choices.resolution or None
+            blocks.append(
+                Gaussian(
+                    choices.gaussian,
+                    diagonal=choices.diagonal,
+                    prior=LEARNED,
+                    transform=transform,
+                    resolution=resolution,
+                )
+            )
+        model = cls(*blocks, outcome=family)
+        vars(model)["_choices"] = tuple(choices.sentences())
+        return model
+
+    def __str__(self) -> str:
+        """The model in a few lines of plain words. `repr` gives every argument."""
+        lines = [_describe_block(block, explained=bool(self._choices)) for block in self.blocks]
+        if self.outcome:
+            effects = f", with fixed effects {listing(self.outcome.fixed_effects)}" * bool(self.outcome.fixed_effects)
+            lines.append(f"{type(self.outcome).__name__} outcome {self.outcome.column!r}{effects}.")
+        return "\n".join([*lines, f"Prior on the partition: {serialize(self.process, code='…')}.", *self._choices])
+
+
+def _describe_block(block: Covariates, explained: bool) -> str:
+    """Unless `explained` elsewhere, any transform and resolution are spelt out."""
+    prior = getattr(block, "prior", None)
+    details = ["learned prior" if is_learned(prior) else "fixed prior"]
+    if isinstance(block, Gaussian):
+        details.insert(0, "diagonal covariance" if block.diagonal else "full covariance")
+        options = {} if explained else {"transform": block.transform, "resolution": block.resolution}
+        details += [f"{name} {serialize(value)}" for name, value in options.items() if value]
+    details += ["variable selection"] * bool(getattr(block, "select", False))
+    return f"{type(block).__name__} columns ({', '.join(details)}): {listing(block.columns, 30)}."
 
 
 def named_roles(model: Model) -> list[tuple[str, list[str]]]:

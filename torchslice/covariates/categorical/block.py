@@ -2,12 +2,14 @@
 
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass
-from typing import Any
+from typing import Literal
 
 from torch.distributions import Dirichlet
 
-from torchslice.covariates.base import Covariates
+from torchslice.covariates.base import Covariates, by_column
 from torchslice.covariates.categorical.dirichlet import DirichletFactor
+from torchslice.covariates.categorical.learned import LearnedDirichlet
+from torchslice.covariates.learning import is_learned
 from torchslice.data import limits
 from torchslice.data.infer import looks_like_identifier
 from torchslice.data.table import Table, count_levels
@@ -25,8 +27,8 @@ def _check_prior(prior: object) -> Concentration:
         return rebuild(prior)
     if not isinstance(prior, int | float) and not hasattr(prior, "item"):
         raise InputError(
-            "The prior of a Categorical block is a concentration, one Dirichlet, or a mapping of column to "
-            f"either, not {prior!r}."
+            "The prior of a Categorical block is 'learned', a concentration, one Dirichlet, or a mapping of "
+            f"column to a concentration or a Dirichlet, not {prior!r}."
         )
     return check_number("A categorical prior's concentration", prior, low=0)
 
@@ -46,15 +48,23 @@ def _check_levels(levels: object) -> int | tuple[Level, ...]:
 
 @dataclass(frozen=True, eq=False)
 class Categorical(Covariates):
-    """Columns that are independent within a cluster, each with Dirichlet level probabilities.
+    """Categorical columns that are independent within a cluster, each with Dirichlet level probabilities.
 
-    `prior` is a concentration, a `Dirichlet`, or a mapping of column to either. `levels` is a count
-    (codes 0..L-1) or a mapping of column to its levels; by default they are a pandas categorical's
-    categories, or else the values seen. `select` switches on variable selection.
+    Args:
+        columns: A column's name, a glob such as `"job_*"`, or a list of them.
+        prior: `"learned"` learns each column's Dirichlet prior from the table, and is the best choice for
+            most real tables. A fixed prior is a concentration, a `Dirichlet`, or a mapping of column to either.
+        levels: A count (for the codes 0 to L - 1), or a mapping of column to its levels. By default they are
+            a pandas categorical's categories, or else the values seen.
+        select: Whether to select variables, so that a column may be the same in all clusters.
+
+    Example:
+        >>> import torchslice as ts
+        >>> model = ts.Model(ts.Categorical(["smoker", "job_*"], prior="learned"))
     """
 
     _: KW_ONLY
-    prior: Concentration | Mapping[str, Concentration] = 1.0
+    prior: Concentration | Mapping[str, Concentration] | Literal["learned"] = 1.0
     levels: int | Mapping[str, int | Sequence[Level]] | None = None
     select: bool = False
 
@@ -63,13 +73,16 @@ class Categorical(Covariates):
         true_or_false("select", self.select)
         for name, check in (("prior", _check_prior), ("levels", _check_levels)):
             value = getattr(self, name)
+            if name == "prior" and is_learned(value):
+                continue
             if isinstance(value, Mapping):
                 object.__setattr__(self, name, {str(column): check(entry) for column, entry in value.items()})
             elif value is not None or name == "prior":
                 object.__setattr__(self, name, check(value))
 
     def _describe(self, table: Table, columns: list[str]) -> Schema:
-        priors, declared = _by_column(self.prior, table, columns), _by_column(self.levels, table, columns)
+        priors = {} if is_learned(self.prior) else by_column(self.prior, table, columns)
+        declared = by_column(self.levels, table, columns)
         schema: Schema = {"columns": columns, "levels": [], "concentration": [], "counts": []}
         for column in columns:
             levels = _levels(table, column, declared.get(column))
@@ -89,18 +102,7 @@ class Categorical(Covariates):
     def _bind(self, schema: Schema, table: Table, compute: Compute, training: bool) -> DirichletFactor:
         pairs = zip(schema["columns"], schema["levels"], strict=True)
         codes = [table.codes(column, levels, strict=training).short() for column, levels in pairs]
-        return DirichletFactor(schema, codes, self.select, compute)
-
-
-def _by_column(option: Any, table: Table, columns: list[str]) -> dict[str, Any]:
-    if not isinstance(option, Mapping):
-        return dict.fromkeys(columns, option)
-    chosen = {column: value for pattern, value in option.items() for column in table.select([pattern])}
-    if strangers := chosen.keys() - set(columns):
-        raise InputError(
-            f"A prior or levels are given for {listing(sorted(strangers))}, which the block does not hold."
-        )
-    return chosen
+        return (LearnedDirichlet if is_learned(self.prior) else DirichletFactor)(schema, codes, self.select, compute)
 
 
 def _levels(table: Table, column: str, declared: int | tuple[Level, ...] | None) -> list[Level | None]:

@@ -1,6 +1,7 @@
 """Categorical columns under Dirichlet priors. A cluster's statistics are its level counts."""
 
 from collections.abc import Sequence
+from dataclasses import dataclass
 from functools import cached_property
 
 import torch
@@ -16,48 +17,71 @@ from torchslice.numerics.random import Rng
 _MIN_LOG = -1e4  # a probability of 0 for any purpose, which still sums safely in float32
 
 
+_UNDERFLOW_CONCENTRATION = 0.1
+"""Below this the level probabilities are drawn as logarithms, as a Gamma draw of a tiny shape underflows."""
+
+
+@dataclass(frozen=True)
+class DirichletPrior:
+    concentration: Tensor
+    """`[levels]`, or `[chains, 1, levels]` where it is learned."""
+    log_normaliser: Tensor
+    """The log of each column's multivariate Beta function."""
+
+
 class DirichletFactor(CategoricalRows, Columnwise):
     def __init__(self, schema: Schema, codes: Sequence[Tensor], select: bool, compute: Compute) -> None:
         super().__init__(schema, codes, compute)
         self.select = select
-        self.prior = compute.tensor(schema["concentration"])
-        self.tiny_prior = min(schema["concentration"]) < 0.1
-        self.prior_totals = self._by_column(self.prior)
-        self.log_normaliser = self._by_column(self.prior.lgamma()) - self.prior_totals.lgamma()
+        self.prior = self._dirichlet(compute.tensor(schema["concentration"]))
+        self.tiny_prior = min(schema["concentration"]) < _UNDERFLOW_CONCENTRATION
         # A declared level that training never saw keeps a trace of probability, for new rows.
         self.log_baseline = self._normalise(compute.tensor(schema["counts"]).clamp_min(1e-6)).log()
 
-    def column_marginals(self, statistics: Tensor) -> Tensor:
-        posterior = statistics + self.prior
+    def _dirichlet(self, concentration: Tensor) -> DirichletPrior:
+        log_normaliser = self._by_column(concentration.lgamma()) - self._by_column(concentration).lgamma()
+        return DirichletPrior(concentration, log_normaliser)
+
+    def _prior_given(self, shared: Tensors) -> DirichletPrior:
+        return self.prior
+
+    def _column_marginals(self, statistics: Tensor, prior: DirichletPrior) -> Tensor:
+        posterior = statistics + prior.concentration
         totals = self._by_column(posterior).lgamma_()
-        return self._by_column(posterior.lgamma_()).sub_(totals).sub_(self.log_normaliser)
+        return self._by_column(posterior.lgamma_()).sub_(totals).sub_(prior.log_normaliser)
+
+    def column_marginals(self, statistics: Tensor, shared: Tensors) -> Tensor:
+        return self._column_marginals(statistics, self._prior_given(shared))
+
+    def prior_mean_parameters(self, shared: Tensors, count: int) -> Tensors:
+        centre = self._normalise(self._prior_given(shared).concentration).expand(count, 1, -1)
+        if self.select:
+            centre = torch.lerp(self.log_baseline.exp(), centre, self._spread(shared["relevance"])[:, None])
+        return {"log_probabilities": centre.log()}
 
     def column_baselines(self, statistics: Tensor) -> Tensor:
         return self._by_column(statistics * self.log_baseline)
 
-    def draw_columns(self, statistics: Tensor, inclusion_indicators: Tensor | None, rng: Rng) -> Tensors:
+    def draw_columns(self, statistics: Tensor, shared: Tensors, included: Tensor | None, rng: Rng) -> Tensors:
+        posterior = statistics + self._prior_given(shared).concentration
         if self.tiny_prior:
-            logs = rng.log_gamma(statistics + self.prior)
+            logs = rng.log_gamma(posterior)
             top = logs.new_zeros(*logs.shape[:-1], len(self.sizes))
             logs -= self._spread(
                 top.scatter_reduce_(-1, self.column_of.expand_as(logs), logs, "amax", include_self=False)
             )
             logs = (logs - self._spread(self._by_column(logs.exp()).log_())).clamp_min_(_MIN_LOG)
         else:
-            logs = self._normalise(rng.gamma(statistics + self.prior)).log_()
-        if inclusion_indicators is not None:
-            logs = torch.where(self._spread(inclusion_indicators), logs, self.log_baseline)
+            logs = self._normalise(rng.gamma(posterior)).log_()
+        if included is not None:
+            logs = torch.where(self._spread(included), logs, self.log_baseline)
         return {"log_probabilities": logs}
-
-    def prior_mean_parameters(self, shared: Tensors, count: int) -> Tensors:
-        centre = self._normalise(self.prior).expand(count, -1)
-        if self.select:
-            centre = torch.lerp(self.log_baseline.exp(), centre, self._spread(shared["relevance"]))
-        return {"log_probabilities": centre.log()[:, None]}
 
     @cached_property
     def _prior_predictive(self) -> Tensor:
-        return self.packed.lookup(self._normalise(self.prior).log()[None])(slice(0, self.rows)).T.contiguous()
+        return self.packed.lookup(self._normalise(self.prior.concentration).log()[None])(
+            slice(0, self.rows)
+        ).T.contiguous()
 
     def log_prior_predictive(self, rows: slice, nonconjugate: Tensors, shared: Tensors) -> Tensor:
         if not self.select:
@@ -66,7 +90,9 @@ class DirichletFactor(CategoricalRows, Columnwise):
 
     def launch_scorer(self, rows: Tensor, fitted: int, shared: Tensors, rng: Rng) -> LaunchScorer:
         hot = self.packed.indicators(rows[:, :fitted])
-        prior = self.prior.clamp_min(0.5)
+        prior = self.prior.concentration.clamp_min(
+            0.5
+        )  # a launch starts from one row a side, and must not rule out the rest
 
         def contrast(weights: Tensor, count: int, coarse: bool) -> Tensor:
             counts = (weights @ hot).double()

@@ -1,6 +1,7 @@
 """A diagonal Gaussian under the conjugate prior σ² ~ IG(df/2, scale/2), μ ~ N(mean, σ²/κ)."""
 
 import math
+from dataclasses import dataclass
 from functools import cached_property
 
 import torch
@@ -9,12 +10,35 @@ from torch import Tensor
 from torchslice.covariates import selection
 from torchslice.covariates.columnwise import Columnwise
 from torchslice.covariates.gaussian.diagonal_rows import DiagonalRows
-from torchslice.covariates.gaussian.priors import NormalInverseWishart, fit_matrix, fit_vector
+from torchslice.covariates.gaussian.priors import (
+    DEFAULT_KAPPA,
+    DEFAULT_SCALE,
+    NormalInverseWishart,
+    fit_matrix,
+    fit_vector,
+)
 from torchslice.factor import Schema
 from torchslice.numerics.device import Compute
 from torchslice.numerics.groups import Tensors
 from torchslice.numerics.logs import LOG_2PI
 from torchslice.numerics.random import Rng
+
+Moments = tuple[Tensor, Tensor, Tensor]
+"""Each cluster's counts, sums and sums of squares."""
+
+
+@dataclass(frozen=True)
+class InverseGammaPrior:
+    """In standardised units. Each field broadcasts against `[chains, clusters, dims]`."""
+
+    kappa: Tensor
+    df: Tensor
+    scale: Tensor
+    log_normaliser: Tensor
+
+    @classmethod
+    def of(cls, kappa: Tensor, df: Tensor, scale: Tensor) -> "InverseGammaPrior":
+        return cls(kappa, df, scale, df / 2 * scale.log() + 0.5 * kappa.log() - (df / 2).lgamma())
 
 
 class InverseGammaFactor(DiagonalRows, Columnwise):
@@ -25,47 +49,55 @@ class InverseGammaFactor(DiagonalRows, Columnwise):
     ) -> None:
         super().__init__(schema, values, compute)
         self.select, self.prior_predictive_cost = select, self.dims if select else 1
-        self.kappa, self.df = (prior.kappa, prior.df) if prior else (0.1, 3.0)
-        self.prior_mean, self.prior_scale = compute.zeros(self.dims), compute.zeros(self.dims) + 0.25
+        kappa, df = (prior.kappa, prior.df) if prior else (DEFAULT_KAPPA, 3.0)
+        self.prior_mean, prior_scale = compute.zeros(self.dims), compute.zeros(self.dims) + DEFAULT_SCALE
         if prior:
             scale = fit_matrix("scale", prior.scale, self.dims).diagonal() if prior.scale.dim() == 2 else prior.scale
             self.prior_mean = (compute.tensor(fit_vector("mean", prior.mean, self.dims)) - self.centre) / self.scale
-            self.prior_scale = compute.tensor(fit_vector("scale", scale, self.dims)) / self.scale.square()
-        self.log_normaliser = (
-            self.df / 2 * self.prior_scale.log() + 0.5 * math.log(self.kappa) - math.lgamma(self.df / 2)
-        )
+            prior_scale = compute.tensor(fit_vector("scale", scale, self.dims)) / self.scale.square()
+        self.prior = InverseGammaPrior.of(compute.tensor(kappa), compute.tensor(df), prior_scale)
 
-    def _posterior(self, statistics: Tensor) -> tuple[Tensor, Tensor, Tensor, Tensor]:
-        """The count, and the posterior's κ, mean and scale."""
-        count, sums, squares = self.moments(statistics)
-        kappa = count + self.kappa
-        total = torch.add(sums, self.prior_mean, alpha=self.kappa)
+    def _prior_given(self, shared: Tensors) -> InverseGammaPrior:
+        return self.prior
+
+    def _posterior(self, moments: Moments, prior: InverseGammaPrior) -> tuple[Tensor, Tensor, Tensor]:
+        """The posterior's κ, mean and scale."""
+        count, sums, squares = moments
+        kappa = count + prior.kappa
+        total = torch.addcmul(sums, self.prior_mean, prior.kappa)
         mean = total / kappa
-        scatter = (squares + self.kappa * self.prior_mean.square()).addcmul_(total, mean, value=-1).clamp_min_(0)
-        return count, kappa, mean, scatter.add_(self.prior_scale)
+        scatter = (squares + prior.kappa * self.prior_mean.square()).addcmul_(total, mean, value=-1).clamp_min_(0)
+        return kappa, mean, scatter.add_(prior.scale)
 
-    def column_marginals(self, statistics: Tensor) -> Tensor:
-        count, kappa, _, scale = self._posterior(statistics)
-        shape = (count + self.df) / 2
+    def _column_marginals(self, moments: Moments, prior: InverseGammaPrior) -> Tensor:
+        count, (kappa, _, scale) = moments[0], self._posterior(moments, prior)
+        shape = (count + prior.df) / 2
         of_count = shape.lgamma() - 0.5 * (kappa.log() + count * math.log(math.pi))
-        return torch.addcmul(of_count + self.log_normaliser, shape, scale.log_(), value=-1)
+        return torch.addcmul(of_count + prior.log_normaliser, shape, scale.log_(), value=-1)
+
+    def column_marginals(self, statistics: Tensor, shared: Tensors) -> Tensor:
+        return self._column_marginals(self.moments(statistics), self._prior_given(shared))
 
     def column_baselines(self, statistics: Tensor) -> Tensor:
         count, _, squares = self.moments(statistics)
         return -0.5 * (squares + count * LOG_2PI)
 
-    def draw_columns(self, statistics: Tensor, inclusion_indicators: Tensor | None, rng: Rng) -> Tensors:
-        count, kappa, mean, scale = self._posterior(statistics)
-        root = rng.gamma(((count + self.df) / 2).expand_as(scale)).mul_(2).div_(scale).sqrt_()
-        mean = mean.addcdiv_(rng.normal(*mean.shape), root * kappa.sqrt())
-        if inclusion_indicators is None:
+    def _draw(self, moments: Moments, prior: InverseGammaPrior, rng: Rng) -> tuple[Tensor, Tensor]:
+        """Each cluster's means, and the roots of its precisions."""
+        kappa, mean, scale = self._posterior(moments, prior)
+        root = rng.gamma(((moments[0] + prior.df) / 2).expand_as(scale)).mul_(2).div_(scale).sqrt_()
+        return mean.addcdiv_(rng.normal(*mean.shape), root * kappa.sqrt()), root
+
+    def draw_columns(self, statistics: Tensor, shared: Tensors, included: Tensor | None, rng: Rng) -> Tensors:
+        mean, root = self._draw(self.moments(statistics), self._prior_given(shared), rng)
+        if included is None:
             return {"mean": mean, "root": root}
-        return {"mean": mean * inclusion_indicators, "root": torch.where(inclusion_indicators, root, 1.0)}
+        return {"mean": mean * included, "root": torch.where(included, root, 1.0)}
 
     @cached_property
     def _prior_predictive(self) -> tuple[Tensor, Tensor | None]:
         """Each row's log density; under selection that of the baseline, and each cell's evidence."""
-        own = (self.column_marginals(self.terms[rows]) for rows in self.compute.chunks(self.rows, self.width))
+        own = (self.column_marginals(self.terms[rows], {}) for rows in self.compute.chunks(self.rows, self.width))
         if not self.select:
             return torch.cat([cells.sum(1) for cells in own])[None].to(self.compute.dtype), None
         baseline = self.column_baselines(self.terms)

@@ -1,14 +1,21 @@
 """A full Gaussian under the conjugate prior Σ ~ IW(df, scale), μ ~ N(mean, Σ/κ)."""
 
 import math
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import torch
 from torch import Tensor
 
 from torchslice.covariates.gaussian.full_rows import FullRows
-from torchslice.covariates.gaussian.priors import NormalInverseWishart, fit_matrix, fit_vector
+from torchslice.covariates.gaussian.log_means import LogMeans
+from torchslice.covariates.gaussian.priors import (
+    DEFAULT_KAPPA,
+    DEFAULT_SCALE,
+    NormalInverseWishart,
+    fit_matrix,
+    fit_vector,
+)
 from torchslice.errors import InputError
 from torchslice.factor import FactorState, FactorUpdate, Schema
 from torchslice.numerics.device import Compute
@@ -25,56 +32,94 @@ from torchslice.numerics.linalg import (
 from torchslice.numerics.random import Rng
 
 
-class InverseWishartFactor(FullRows):
-    """The prior acts as moments of imaginary rows, so one Cholesky factor holds the whole posterior:
+def _log_integral(factor: Tensor, count: Tensor, prior_df: Tensor) -> Tensor:
+    """The log of the integral over μ and Σ, from the Cholesky `factor` of the prior's and `count` rows' moments."""
+    dims, df, logs = factor.shape[-1] - 1, count + prior_df, factor.diagonal(dim1=-2, dim2=-1).log()
+    of_count = log_multigamma(df / 2, dims) - count * (dims / 2 * math.log(math.pi))
+    return of_count - dims * logs[..., 0] - df * logs[..., 1:].sum(-1)
 
-    chol(prior + statistics) = [[√κₙ, 0], [√κₙ meanₙ, chol(scaleₙ)]]
+
+@dataclass(frozen=True)
+class InverseWishartPrior:
+    """In standardised units. The leading axes are none, or `[chains, 1]` where the prior is learned.
+
+    The prior acts as the moments of imaginary rows, so one Cholesky factor holds the whole posterior:
+
+        chol(moments + statistics) = [[√κₙ, 0], [√κₙ meanₙ, chol(scaleₙ)]]
     """
 
+    kappa: Tensor
+    df: Tensor
+    scale: Tensor
+    moments: Tensor
+    log_normaliser: Tensor
+
+    @classmethod
+    def of(cls, mean: Tensor, kappa: Tensor, df: Tensor, scale: Tensor) -> "InverseWishartPrior":
+        point = torch.nn.functional.pad(mean, (1, 0), value=1.0)
+        moments = kappa[..., None, None] * point * point[:, None] + torch.nn.functional.pad(scale, (1, 0, 1, 0))
+        return cls(kappa, df, scale, moments, _log_integral(cholesky(moments), torch.zeros_like(df), df))
+
+    def posterior(self, statistics: Tensor) -> tuple[Tensor, Tensor]:
+        """That Cholesky factor, and the number of rows."""
+        return cholesky(statistics.unflatten(-1, self.moments.shape[-2:]) + self.moments), statistics[..., 0]
+
+    def log_marginal(self, factor: Tensor, count: Tensor) -> Tensor:
+        return _log_integral(factor, count, self.df) - self.log_normaliser
+
+    def draw(self, factor: Tensor, count: Tensor, rng: Rng) -> Tensors:
+        root = rng.wishart_root(count + self.df, factor[..., 1:, 1:])
+        noise = solve_vector(root, rng.normal(*root.shape[:-1]))
+        return {"mean": (factor[..., 1:, 0] + noise) / factor[..., :1, 0], "root": root}
+
+    @property
+    def predictive_scale(self) -> Tensor:
+        """A lone row is a multivariate t with df - dims + 1 degrees of freedom, and this scale matrix over those."""
+        return self.scale * (1 + 1 / self.kappa)[..., None, None]
+
+    def log_predictive(self, distance: Tensor, half_log_determinant: Tensor, cells: Tensor) -> Tensor:
+        """That density of so many `cells`, from their squared distance and determinant under `predictive_scale`."""
+        df = self.df - self.scale.shape[-1] + 1
+        shape = (df + cells) / 2
+        constant = shape.lgamma() - (df / 2).lgamma() - (shape - df / 2) * math.log(math.pi)
+        return constant - half_log_determinant - shape * distance.log1p()
+
+
+class InverseWishartFactor(LogMeans, FullRows):
     def __init__(self, schema: Schema, values: Tensor, prior: NormalInverseWishart | None, compute: Compute) -> None:
         super().__init__(schema, values, compute)
         dims = self.dims
-        self.kappa, self.df = (prior.kappa, prior.df) if prior else (0.1, dims + 2.0)
-        self.prior_mean, self.prior_scale = compute.zeros(dims), (compute.zeros(dims) + 0.25).diag_embed()
+        kappa, df = (prior.kappa, prior.df) if prior else (DEFAULT_KAPPA, dims + 2.0)
+        self.prior_mean, scale = compute.zeros(dims), (compute.zeros(dims) + DEFAULT_SCALE).diag_embed()
         if prior:
             self.prior_mean = (compute.tensor(fit_vector("mean", prior.mean, dims)) - self.centre) / self.scale
-            self.prior_scale = compute.tensor(fit_matrix("scale", prior.scale, dims)) / self.scale / self.scale[:, None]
-        elif "covariance" in schema:  # as if from `dims` more rows
-            self.df, self.prior_scale = 2 * dims + 2.0, (dims + 1) * compute.tensor(schema["covariance"])
-        if self.df <= dims - 1:
-            raise InputError(f"df must exceed {dims - 1} for a full covariance of {dims} columns, not {self.df:g}.")
-        self.independent = not bool(self.prior_scale.triu(1).any())
-        anchor = torch.nn.functional.pad(self.prior_mean, (1, 0), value=1.0)
-        self.prior = self.kappa * anchor * anchor[:, None] + torch.nn.functional.pad(self.prior_scale, (1, 0, 1, 0))
-        self.log_normaliser = self._log_normaliser(cholesky(self.prior), compute.zeros())
+            scale = compute.tensor(fit_matrix("scale", prior.scale, dims)) / self.scale / self.scale[:, None]
+        elif "covariance" in schema:  # the prior of many columns is worth `dims` more rows
+            df, scale = 2 * dims + 2.0, (dims + 1) * compute.tensor(schema["covariance"])
+        if df <= dims - 1:
+            raise InputError(f"df must exceed {dims - 1} for a full covariance of {dims} columns, not {df:g}.")
+        self.independent = not bool(scale.triu(1).any())
+        """Whether the prior's scale is diagonal, which makes the prior predictive density cheap."""
+        self.prior = InverseWishartPrior.of(self.prior_mean, compute.tensor(kappa), compute.tensor(df), scale)
 
-    def _posterior(self, statistics: Tensor) -> tuple[Tensor, Tensor]:
-        return cholesky(statistics.unflatten(-1, self.prior.shape) + self.prior), statistics[..., 0]
-
-    def _log_normaliser(self, factor: Tensor, count: Tensor) -> Tensor:
-        df, logs = count + self.df, factor.diagonal(dim1=-2, dim2=-1).log()
-        of_count = log_multigamma(df / 2, self.dims) - count * (self.dims / 2 * math.log(math.pi))
-        return of_count - self.dims * logs[..., 0] - df * logs[..., 1:].sum(-1)
+    def _prior_given(self, shared: Tensors) -> InverseWishartPrior:
+        return self.prior
 
     def log_marginal(self, statistics: Tensor, shared: Tensors) -> Tensor:
-        return self._log_normaliser(*self._posterior(statistics)) - self.log_normaliser
-
-    def _draw(self, factor: Tensor, count: Tensor, rng: Rng) -> Tensors:
-        root = rng.wishart_root(count + self.df, factor[..., 1:, 1:])
-        noise = solve_vector(root, rng.normal(*count.shape, self.dims))
-        return {"mean": (factor[..., 1:, 0] + noise) / factor[..., :1, 0], "root": root}
+        prior = self._prior_given(shared)
+        return prior.log_marginal(*prior.posterior(statistics))
 
     def draw(self, part: FactorState, rng: Rng) -> Tensors:
-        return self._draw(*self._posterior(part.statistics), rng)
+        prior = self._prior_given(part.shared)
+        return prior.draw(*prior.posterior(part.statistics), rng)
 
     def update(self, part: FactorState, labels: Tensor, sizes: Tensor, rng: Rng) -> FactorUpdate:
-        factor, count = self._posterior(part.statistics)
-        marginal = self._log_normaliser(factor, count) - self.log_normaliser
-        return FactorUpdate(replace(part, clusters=self._draw(factor, count, rng)), marginal)
+        prior = self._prior_given(part.shared)
+        factor, count = prior.posterior(part.statistics)
+        return FactorUpdate(replace(part, clusters=prior.draw(factor, count, rng)), prior.log_marginal(factor, count))
 
-    def _distances(self, values: Tensor, observed: Tensor) -> tuple[Tensor, Tensor]:
-        """The squared distance from the prior mean, and ½ log det, under (1 + 1/κ) scale where observed."""
-        covariance = self.prior_scale * (1 + 1 / self.kappa)
+    def _distances(self, values: Tensor, observed: Tensor, covariance: Tensor) -> tuple[Tensor, Tensor]:
+        """The squared distance of the observed cells from the prior mean, and ½ log det of their `covariance`."""
         residual = (values[..., 1:] - self.prior_mean) * observed
         if self.independent:
             variance = covariance.diagonal()
@@ -87,15 +132,10 @@ class InverseWishartFactor(FullRows):
 
     @cached_property
     def _prior_predictive(self) -> Tensor:
-        """A multivariate t with df - dims + 1 degrees of freedom, in each row's observed cells."""
-        df, pieces = self.df - self.dims + 1, []
-        for rows in self.compute.chunks(
-            self.rows, self.width if self.has_missing and not self.independent else self.dims
-        ):
-            distance, half_determinant = self._distances(self.values[rows], self.observed[rows])
-            shape = (df + self.observed[rows].sum(1).double()) / 2
-            constant = shape.lgamma() - math.lgamma(df / 2) - (shape - df / 2) * math.log(math.pi)
-            pieces.append(constant - half_determinant - shape * distance.log1p())
+        width, pieces = self.width if self.has_missing and not self.independent else self.dims, []
+        for rows in self.compute.chunks(self.rows, width):
+            distances = self._distances(self.values[rows], self.observed[rows], self.prior.predictive_scale)
+            pieces.append(self.prior.log_predictive(*distances, self.observed[rows].sum(1).double()))
         return torch.cat(pieces)[None].to(self.compute.dtype)
 
     def log_prior_predictive(self, rows: slice, nonconjugate: Tensors, shared: Tensors) -> Tensor:
@@ -105,11 +145,12 @@ class InverseWishartFactor(FullRows):
         self, rows: Tensor, nonconjugate: Tensors, shared: Tensors, rng: Rng
     ) -> tuple[Tensor, Tensor]:
         """The t is a scale mixture of normals: draw that scale given the observed cells."""
-        observed = self.observed[rows]
-        distance, _ = self._distances(self.values[rows], observed)
-        spread = (1 + distance) / (2 * rng.gamma((self.df - self.dims + 1 + observed.sum(-1).double()) / 2))
-        return self.prior_mean, self.prior_scale * (1 + 1 / self.kappa) * spread[..., None, None]
+        observed, prior = self.observed[rows], self._prior_given(shared)
+        distance, _ = self._distances(self.values[rows], observed, prior.predictive_scale)
+        spread = (1 + distance) / (2 * rng.gamma((prior.df - self.dims + 1 + observed.sum(-1).double()) / 2))
+        return self.prior_mean, prior.predictive_scale * spread[..., None, None]
 
     def prior_mean_parameters(self, shared: Tensors, count: int) -> Tensors:
-        root = invert(cholesky(self.prior_scale))
+        prior = self._prior_given(shared)
+        root = invert(cholesky(prior.scale / (prior.df - self.dims - 1).clamp_min(1)[..., None, None]))
         return {"mean": self.prior_mean.expand(count, 1, -1), "root": root.expand(count, 1, -1, -1)}

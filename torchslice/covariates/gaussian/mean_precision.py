@@ -1,7 +1,7 @@
 """Gaussians with independent priors on the mean and the precision.
 
 Given the precision the mean is conjugate, and is integrated out wherever that helps. A precision
-of each cluster's own is carried. Matrices are block diagonal, as in `precision`.
+of each cluster's own is nonconjugate. Matrices are block diagonal, as in `precision`.
 """
 
 from abc import abstractmethod
@@ -13,6 +13,7 @@ from torch.distributions import MultivariateNormal
 
 from torchslice.covariates.gaussian.diagonal_rows import DiagonalRows
 from torchslice.covariates.gaussian.full_rows import FullRows
+from torchslice.covariates.gaussian.log_means import LogMeans
 from torchslice.covariates.gaussian.precision import WishartPrior, lower_root
 from torchslice.covariates.gaussian.priors import MeanPrecision, fit_matrix, fit_vector
 from torchslice.covariates.gaussian.rows import GaussianRows
@@ -201,7 +202,7 @@ class DiagonalMeanPrecision(_MeanPrecision, DiagonalRows):
         return self.terms[rows, : self.dims]
 
 
-class FullMeanPrecision(_MeanPrecision, FullRows):
+class FullMeanPrecision(_MeanPrecision, LogMeans, FullRows):
     def __init__(self, schema: Schema, values: Tensor, prior: MeanPrecision, compute: Compute) -> None:
         super().__init__(schema, values, compute)
         self._set_prior(prior, 1)

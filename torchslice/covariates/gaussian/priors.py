@@ -10,6 +10,11 @@ from torch.distributions import Distribution, Exponential, Gamma, Independent, M
 from torchslice.errors import InputError, true_or_false
 from torchslice.numerics.priors import as_float64, check_number, rebuild
 
+DEFAULT_KAPPA = 0.1
+"""The default prior spreads the clusters' means over about three of their own sds."""
+DEFAULT_SCALE = 0.25
+"""It expects a cluster to have a quarter of its column's variance."""
+
 
 def _numbers(name: str, value: Any, most_axes: int) -> Tensor:
     try:
@@ -55,9 +60,20 @@ def fit_matrix(name: str, value: Tensor, dims: int) -> Tensor:
 
 @dataclass(frozen=True, eq=False)
 class NormalInverseWishart:
-    """Σ ~ IW(df, scale) and μ ~ N(mean, Σ/kappa). In a diagonal block, σⱼ² ~ IG(df/2, scaleⱼⱼ/2).
+    """The conjugate prior Σ ~ IW(df, scale) and μ ~ N(mean, Σ/kappa) of a Gaussian block.
 
-    `mean` is a number or a vector, and `scale` a number, a diagonal or a matrix.
+    In a diagonal block, σⱼ² ~ IG(df/2, scaleⱼⱼ/2). It is in the data's own units, or in those of
+    their logarithms for a column with a `transform`.
+
+    Args:
+        mean: The centre of the clusters' means: a number, or a vector `[dims]`.
+        kappa: How many rows' worth of information the prior has on a mean.
+        df: The degrees of freedom. A full covariance needs more than `dims - 1`.
+        scale: A positive number, a diagonal `[dims]`, or a matrix `[dims, dims]`.
+
+    Example:
+        >>> import torchslice as ts
+        >>> block = ts.Gaussian(["bmi", "pulse"], prior=ts.NormalInverseWishart([27, 70], 0.1, 4, [9, 36]))
     """
 
     mean: Any
@@ -74,11 +90,17 @@ class NormalInverseWishart:
 
 @dataclass(frozen=True, eq=False)
 class MeanPrecision:
-    """Independent priors on a cluster's mean and precision.
+    """Independent priors on a cluster's mean and precision, in the data's own units.
 
-    `mean` is a `Normal` or `MultivariateNormal`. `precision` is a `Wishart`, a `Gamma` or
-    `Exponential` (one precision for each column), or a known number or matrix. With `shared`, all
-    clusters have one precision.
+    Args:
+        mean: A `Normal` or a `MultivariateNormal`.
+        precision: A `Wishart`; a `Gamma` or `Exponential`, for one precision a column; or a known number or matrix.
+        shared: Whether all clusters have the same precision.
+
+    Example:
+        >>> import pyro.distributions as dist
+        >>> import torchslice as ts
+        >>> block = ts.Gaussian("velocity", prior=ts.MeanPrecision(dist.Normal(20.0, 10.0), dist.Gamma(2.0, 2.0)))
     """
 
     mean: Any

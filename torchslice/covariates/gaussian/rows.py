@@ -1,12 +1,13 @@
 """What all Gaussian factors share: standardised rows, and the way back to the user's units."""
 
-import torch
 from torch import Tensor
 
 from torchslice.covariates.base import CovariateFactor
+from torchslice.covariates.gaussian.transform import Transform
 from torchslice.factor import Schema
 from torchslice.numerics.device import Compute
 from torchslice.numerics.groups import Tensors
+from torchslice.numerics.linalg import invert
 
 
 class GaussianRows(CovariateFactor):
@@ -16,17 +17,21 @@ class GaussianRows(CovariateFactor):
         super().__init__(compute, len(values))
         self.name, self.columns, self.dims = "the Gaussian block", schema["columns"], values.shape[1]
         self.features = [(column, None) for column in self.columns]
-        self.centre, self.scale = compute.tensor(schema["centre"]), compute.tensor(schema["scale"])
+        self.transform = Transform(schema, compute)
+        self.centre, self.scale = self.transform.centre, self.transform.scale
         self.observed = ~values.isnan()
         self.has_missing = not bool(self.observed.all())
-        self.log_jacobian = -torch.where(self.observed, self.scale.log(), 0.0).sum(1)
 
     def standardise(self, values: Tensor) -> Tensor:
-        """In float64, with 0 in the missing cells."""
-        return torch.where(self.observed, values - self.centre, 0.0) / self.scale
+        """In float64, with 0 in the missing cells. It also sets `log_jacobian`."""
+        standard, self.log_jacobian = self.transform.standardise(values, self.observed)
+        return standard
 
     def profile(self, clusters: Tensors) -> Tensor:
-        return self.centre + self.scale * clusters["mean"]
+        mean, root, variance = clusters["mean"], clusters.get("root"), None
+        if root is not None and self.transform.log_columns:
+            variance = invert(root).square().sum(-1) if root.dim() > mean.dim() else root**-2
+        return self.transform.restore(mean, variance)
 
 
 def two_normals(count: Tensor, sums: Tensor, squares: Tensor, pooled: bool) -> tuple[Tensor, Tensor]:

@@ -1,0 +1,93 @@
+"""Categorical columns whose Dirichlet prior is learned.
+
+In every cluster, column j has level probabilities Dirichlet(aⱼ₁, …, aⱼₗ). Each concentration a is
+`MIN_CONCENTRATION` plus an Exponential of mean 2. They are drawn with the probabilities integrated
+out, for all columns at once, by two Metropolis steps that take turns.
+"""
+
+from collections.abc import Sequence
+
+import torch
+from torch import Tensor
+
+from torchslice.covariates.categorical.dirichlet import DirichletFactor, DirichletPrior
+from torchslice.covariates.learning import FIRST_LEARNING_SWEEP, RANDOM_WALK_STEP, LastResult
+from torchslice.factor import FactorState, Schema, acceptance_counts
+from torchslice.numerics.device import Compute
+from torchslice.numerics.groups import Tensors
+from torchslice.numerics.random import Rng
+
+RATE = 0.5
+"""Of the Exponential. Its light tail keeps clusters from becoming copies of one another where there is only noise."""
+MIN_CONCENTRATION = 0.02
+"""Above this, a column's Gamma draws all underflow less than once in 10¹², so they need no logarithms."""
+
+
+def _log_hyperprior(concentration: Tensor) -> Tensor:
+    """The log density of log a, up to a constant."""
+    density = torch.sub(concentration.log(), concentration, alpha=RATE)
+    return density.masked_fill_(concentration < MIN_CONCENTRATION, -torch.inf)
+
+
+class LearnedDirichlet(DirichletFactor):
+    def __init__(self, schema: Schema, codes: Sequence[Tensor], select: bool, compute: Compute) -> None:
+        super().__init__(schema, codes, select, compute)
+        self.trace_name = "dirichlet_concentration" + schema["trace_suffix"]
+        self.free_levels = compute.tensor(self.sizes) - 1
+        self.current = LastResult(lambda concentration: self._dirichlet(concentration[:, None]))
+
+    def start(self, chains: int, rng: Rng) -> Tensors:
+        return super().start(chains, rng) | {"concentration": self.prior.concentration.repeat(chains, 1)}
+
+    def _prior_given(self, shared: Tensors) -> DirichletPrior:
+        return self.current(shared["concentration"])
+
+    def log_prior_predictive(self, rows: slice, nonconjugate: Tensors, shared: Tensors) -> Tensor:
+        return self.score(self.prior_mean_parameters(shared, len(shared["concentration"])), shared, rows)[:, 0]
+
+    def sample_hyperparameters(self, part: FactorState, sizes: Tensor, rng: Rng, sweep: int) -> tuple[Tensors, Tensors]:
+        if sweep < FIRST_LEARNING_SWEEP:
+            return part.shared, {}
+        included = self._sample_included(part, rng)
+        counts = part.statistics if included is None else part.statistics * self._spread(included)
+        step = self._rescale_columns if sweep % 2 else self._move_levels
+        concentration, accepted = step(counts, part.shared["concentration"], rng)
+        return part.shared | {"concentration": concentration}, {self.trace_name: acceptance_counts(accepted).sum(-1)}
+
+    def _move_levels(self, counts: Tensor, current: Tensor, rng: Rng) -> tuple[Tensor, Tensor]:
+        """A random walk on each log a.
+
+        The levels of a column are tied by Γ(A)/Γ(A + n), where A is their total. Given an auxiliary
+        w ~ Beta(A, n) for each cluster they are independent (Escobar and West 1995).
+        """
+        cells = self._by_column(counts)
+        log_w, _ = rng.log_beta(self._by_column(current)[:, None], cells.clamp_min(1))
+        slope, clusters = self._spread((log_w * cells.sign()).sum(1)), counts.sign().sum(1)
+
+        def step_sd(concentration: Tensor) -> Tensor:
+            """Each cluster that holds the level gives information of about 1 + a on log a."""
+            return torch.addcmul(clusters + 1, clusters, concentration).rsqrt_().mul_(RANDOM_WALK_STEP)
+
+        noise = rng.normal(*current.shape)
+        jump = noise * step_sd(current)
+        both = torch.stack([current * jump.exp(), current])
+        rising = (counts + both[:, :, None]).lgamma_().sum(2).sub_(both.lgamma(), alpha=counts.shape[1])
+        sds = step_sd(both)
+        log_proposal = -0.5 * (jump / sds).square() - sds.log()  # of the step back, and of the step taken
+        target = _log_hyperprior(both) + both * slope + rising + log_proposal
+        accepted = rng.accept(target[0] - target[1])
+        return both[0].where(accepted, current), accepted
+
+    def _rescale_columns(self, counts: Tensor, current: Tensor, rng: Rng) -> tuple[Tensor, Tensor]:
+        """A random walk on the log of each column's total, which the auxiliary variables hold back."""
+        information = 1 + self.free_levels * (1 + self._by_column(counts).sign().sum(1) / 2)
+        jump = rng.normal(*information.shape).mul_(RANDOM_WALK_STEP).div_(information.sqrt())
+        both = torch.stack([current * self._spread(jump.exp()), current])
+        marginals = self._column_marginals(counts, self._dirichlet(both[:, :, None])).sum(2)
+        target = marginals + self._by_column(_log_hyperprior(both))
+        accepted = rng.accept(target[0] - target[1])
+        return both[0].where(self._spread(accepted), current), accepted
+
+    def trace(self, shared: Tensors) -> Tensors:
+        """One number however many columns there are: the geometric mean of the concentrations."""
+        return super().trace(shared) | {self.trace_name: shared["concentration"].log().mean(1).exp()}

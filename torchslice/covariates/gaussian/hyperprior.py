@@ -1,0 +1,93 @@
+"""The prior on the parameters of a learned Gaussian prior, and their conditional draws.
+
+In standardised units, each cluster has Σ ~ IW(ν, νW) and μ ~ N(0, Σ/κ). With b the size of a
+covariance block (the number of columns, or 1 for a diagonal covariance):
+
+- W, a typical cluster's covariance, is Wishart(b, I/4b), and is held above a small floor;
+- ν - b, which says how alike the clusters' covariances are, is LogNormal(log(b + 2), 1.5);
+- κ / `MAX_KAPPA` is Beta(1/2, 1). A small κ puts the clusters' means far apart.
+
+A *held* column, such as one with a spike, has a fixed scale in place of its row and column of νW.
+A cluster on the spike has no variance, and would drag W to its floor for all the others.
+"""
+
+import math
+from collections.abc import Callable
+
+import torch
+from torch import Tensor
+from torch.nn.functional import logsigmoid
+
+from torchslice.covariates.learning import RANDOM_WALK_STEP
+from torchslice.factor import Schema, acceptance_counts
+from torchslice.numerics.device import Compute
+from torchslice.numerics.griddy_gibbs import griddy_gibbs_step
+from torchslice.numerics.groups import Tensors
+from torchslice.numerics.random import Rng
+
+MAX_KAPPA = 0.25
+"""The clusters' means spread over at least two of their own sds. Without a cap, κ grows without
+limit on a single normal population, and the clusters become copies of one another."""
+TYPICAL_VARIANCE = 0.25
+"""The prior mean of W's diagonal."""
+LOG_DF_SD = 1.5
+HELD_VARIANCE = 0.1
+"""A held column's scale is this times b + 2."""
+_FIRST_KAPPA = 0.1
+
+
+class Hyperprior:
+    """The shared parameters are `typical` (W), `excess_df` (ν - b) and `kappa`."""
+
+    def __init__(self, schema: Schema, block: int, compute: Compute) -> None:
+        self.block, self.compute, self.suffix = block, compute, schema["trace_suffix"]
+        self.floor = compute.tensor(schema["floor"])
+        self.free = compute.tensor(schema["held"]) == 0
+        self.free_count = schema["held"].count(False)
+        self.held_scale = HELD_VARIANCE * (block + 2) * (~self.free).double()
+        self.rate = block / TYPICAL_VARIANCE
+        """W has the density |W|^(-1/2) exp(-rate · tr W / 2), where no column is held."""
+
+    def start(self, typical: Tensor, chains: int) -> Tensors:
+        first = self.compute.zeros(chains)
+        return {
+            "typical": typical.expand(chains, *typical.shape).clone(),
+            "excess_df": first + (self.block + 2),
+            "kappa": first + _FIRST_KAPPA,
+        }
+
+    def sample_kappa(self, kappa: Tensor, means: Tensor, distances: Tensor, rng: Rng) -> Tensor:
+        """κ given so many `means` of single columns, whose squared distances μᵀΣ⁻¹μ sum to `distances`."""
+
+        def log_density(logit: Tensor) -> Tensor:
+            share = logsigmoid(logit)
+            return (
+                (means[:, None] + 1) / 2 * share + logsigmoid(-logit) - MAX_KAPPA / 2 * distances[:, None] * share.exp()
+            )
+
+        return MAX_KAPPA * griddy_gibbs_step((kappa / MAX_KAPPA).logit(), log_density, rng).sigmoid()
+
+    def sample_df(
+        self, shared: Tensors, sizes: Tensor, parameters: float, log_marginal: Callable[[Tensor], Tensor], rng: Rng
+    ) -> tuple[Tensors, Tensors]:
+        """A random walk on log(ν - b), with every μ and Σ integrated out.
+
+        `log_marginal` maps values `[2, chains]` of ν - b to the likelihood of the partition, and
+        `parameters` counts those of one covariance. A cluster tells of ν once it has more rows than b.
+        """
+        current = shared["excess_df"]
+        clusters = (sizes / (sizes + 4 * self.block + 8)).square_().sum(1)
+        information = clusters * (parameters / 2) + LOG_DF_SD**-2
+        jump = rng.normal(len(current)).mul_(RANDOM_WALK_STEP) * information.rsqrt()
+        both = torch.stack([current * jump.exp(), current])
+        target = log_marginal(both) - 0.5 * ((both.log() - math.log(self.block + 2)) / LOG_DF_SD).square()
+        accepted = rng.accept(target[0] - target[1])
+        moves = {"gaussian_df" + self.suffix: acceptance_counts(accepted)}
+        return shared | {"excess_df": both[0].where(accepted, current)}, moves
+
+    def trace(self, shared: Tensors, variances: Tensor) -> Tensors:
+        """Three numbers however many columns there are. `variances` is the diagonal of W."""
+        trace = {"gaussian_df": shared["excess_df"] + self.block, "gaussian_kappa": shared["kappa"]}
+        if self.free_count:
+            trace["gaussian_width"] = (variances.log() * self.free).sum(1).div_(2 * self.free_count).exp_()
+        return {name + self.suffix: value for name, value in trace.items()}

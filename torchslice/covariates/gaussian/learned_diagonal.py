@@ -1,0 +1,84 @@
+"""A diagonal Gaussian whose Normal-inverse-Gamma prior is learned. `hyperprior` gives the model."""
+
+import math
+
+import torch
+from torch import Tensor
+
+from torchslice.covariates import selection
+from torchslice.covariates.gaussian.hyperprior import Hyperprior
+from torchslice.covariates.gaussian.inverse_gamma import InverseGammaFactor, InverseGammaPrior, Moments
+from torchslice.covariates.learning import FIRST_LEARNING_SWEEP, LastResult
+from torchslice.factor import FactorState, Schema, acceptance_counts
+from torchslice.numerics.device import Compute
+from torchslice.numerics.groups import Tensors
+from torchslice.numerics.logs import LOG_2PI
+from torchslice.numerics.random import Rng
+
+_PREDICTIVE_COST = 4
+"""A cell's t density takes about as long as this many numbers of a plain pass."""
+
+
+class LearnedInverseGamma(InverseGammaFactor):
+    def __init__(self, schema: Schema, values: Tensor, select: bool, compute: Compute) -> None:
+        super().__init__(schema, values, None, select, compute)
+        self.prior_predictive_cost, self.hyperprior = _PREDICTIVE_COST * self.dims, Hyperprior(schema, 1, compute)
+        self.first_typical = compute.tensor(schema["first_typical"]).reshape(-1)
+        self.current = LastResult(self._prior_of)
+
+    def start(self, chains: int, rng: Rng) -> Tensors:
+        return super().start(chains, rng) | self.hyperprior.start(self.first_typical, chains)
+
+    def _prior_of(self, typical: Tensor, excess_df: Tensor, kappa: Tensor) -> InverseGammaPrior:
+        df = (excess_df + 1)[..., None, None]
+        scale = torch.where(self.hyperprior.free, df * typical[:, None], self.hyperprior.held_scale)
+        return InverseGammaPrior.of(kappa[:, None, None].expand_as(df), df, scale)
+
+    def _prior_given(self, shared: Tensors) -> InverseGammaPrior:
+        return self.current(shared["typical"], shared["excess_df"], shared["kappa"])
+
+    def sample_hyperparameters(self, part: FactorState, sizes: Tensor, rng: Rng, sweep: int) -> tuple[Tensors, Tensors]:
+        if sweep < FIRST_LEARNING_SWEEP:
+            return part.shared, {}
+        count, sums, squares = self.moments(part.statistics)
+        if (included := self._sample_included(part, rng)) is not None:
+            count, sums, squares = count * included, sums * included, squares * included
+        if sweep % 2 == 0:
+            return self._sample_typical_and_kappa((count, sums, squares), part.shared, rng)
+
+        def log_marginal(excess_df: Tensor) -> Tensor:
+            prior = self._prior_of(part.shared["typical"], excess_df, part.shared["kappa"])
+            return self._column_marginals((count, sums, squares), prior).sum((-1, -2))
+
+        return self.hyperprior.sample_df(part.shared, sizes, self.dims, log_marginal, rng)
+
+    def _sample_typical_and_kappa(self, moments: Moments, shared: Tensors, rng: Rng) -> tuple[Tensors, Tensors]:
+        """Gibbs steps given auxiliary draws of every μ and σ² that has cells. A W under its floor is rejected."""
+        hyperprior, df = self.hyperprior, shared["excess_df"][:, None] + 1
+        mean, root = self._draw(moments, self._prior_given(shared), rng)
+        used = (moments[0] > 0.5).expand_as(mean).double()
+        precision, clusters = root.square_().mul_(used), used.sum(1)
+        kappa = hyperprior.sample_kappa(shared["kappa"], clusters.sum(1), (precision * mean.square_()).sum((1, 2)), rng)
+        typical = 2 * rng.gamma((1 + clusters * df) / 2) / (hyperprior.rate + df * precision.sum(1))
+        accepted = (typical > hyperprior.floor) & hyperprior.free
+        moves = {"gaussian_width" + hyperprior.suffix: acceptance_counts(accepted, hyperprior.free.expand_as(accepted))}
+        shared = shared | {"typical": typical.where(accepted, shared["typical"]), "kappa": kappa}
+        return shared, {name: counts.sum(-1) for name, counts in moves.items()}
+
+    def log_prior_predictive(self, rows: slice, nonconjugate: Tensors, shared: Tensors) -> Tensor:
+        """Each cell is a t with ν degrees of freedom."""
+        prior, dtype = self._prior_given(shared), self.compute.dtype
+        spread, shape = prior.scale * (1 + 1 / prior.kappa), (prior.df + 1) / 2
+        constant = (shape.lgamma() - (prior.df / 2).lgamma() - 0.5 * (math.pi * spread).log()).to(dtype)
+        squares, observed = self.moments(self.terms[rows])[2].to(dtype), self.observed[rows]
+        pieces = []
+        for piece in self.compute.chunks(len(squares), spread.numel(), 2**18):
+            cells = torch.addcmul(constant, (squares[piece] / spread.to(dtype)).log1p(), shape.to(dtype), value=-1)
+            if self.select:
+                baseline = -0.5 * (squares[piece] + LOG_2PI)
+                cells = selection.mix(cells, baseline, shared["relevance"].to(dtype))
+            pieces.append((cells * observed[piece] if self.has_missing else cells).sum(-1))
+        return torch.cat(pieces, 1)
+
+    def trace(self, shared: Tensors) -> Tensors:
+        return super().trace(shared) | self.hyperprior.trace(shared, shared["typical"])

@@ -1,0 +1,138 @@
+"""The part of a Gaussian block's schema that says how its columns are transformed and standardised."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchslice.covariates.gaussian.inspection import Inspection
+from torchslice.covariates.gaussian.skew import choose_log_shift
+from torchslice.covariates.gaussian.transform import Transform
+from torchslice.data.scaling import centre_and_scale
+from torchslice.data.table import Table
+from torchslice.errors import InputError
+from torchslice.factor import Schema
+from torchslice.numerics.device import Compute
+
+_MIN_STEP = 0.002
+"""In robust sds. `resolution="auto"` ignores a finer rounding, on which no cluster would form."""
+_VARIANCE_FLOOR = 1e-7
+"""Under W, in standardised units: groups may be 3,000 times narrower than their column."""
+_WIDE_STEP = 0.1
+"""In robust sds. Spread over a step this wide, a spike is no narrower than a tight group."""
+_COLLINEAR_VARIANCE = 1e-8
+"""A standardised column with less variance left by the earlier ones is collinear with them."""
+_FIRST_NARROWING = 0.25
+"""W starts at this share of the table's covariance. A prior as wide as the table could keep its clusters merged."""
+
+
+def choose_resolution(column: Inspection) -> float | None:
+    step = column.step
+    return step if step and step >= _MIN_STEP * column.robust_centre_and_scale()[1] else None
+
+
+def require_positive(table: Table, name: str, values: Tensor) -> None:
+    if bool((wrong := values <= 0).any()):
+        row = int(wrong.nonzero()[0])
+        raise InputError(
+            f"transform='log' needs positive values, but column {name!r} has {float(values[row]):g} in "
+            f"{table.place(row)}. Correct it, or use transform='auto', which copes with zeros."
+        )
+
+
+def describe_transforms(
+    inspections: Mapping[str, Inspection], transforms: Mapping[str, Any], resolutions: Mapping[str, Any]
+) -> Schema:
+    """Which columns are rounded and which are logged, with every "auto" decided."""
+    steps, logs = {}, {}
+    for name, column in inspections.items():
+        wanted = resolutions.get(name)
+        if step := choose_resolution(column) if wanted == "auto" else wanted:
+            steps[name] = step
+        if transforms.get(name) == "log":
+            logs[name] = {"shift": 0.0, "linear_below": 0.0}
+        elif transforms.get(name) == "auto" and (shift := choose_log_shift(column)) is not None:
+            logs[name] = {"shift": shift, "linear_below": float(column.values[0] + shift) / 2}
+        if name in logs:
+            logs[name]["largest"] = float(max([*column.values[-1:], *column.wild], default=1.0))
+    words = {name: f"log(x + {log['shift']:.3g})" if log["shift"] else "log" for name, log in logs.items()}
+    return {key: value for key, value in (("resolutions", steps), ("logs", logs), ("transforms", words)) if value}
+
+
+def modelled_values(schema: Schema, values: Tensor) -> Tensor:
+    """The rows after the schema's logarithms and any standardising that it has so far, with NaN where missing."""
+    dims, observed = values.shape[1], ~values.isnan()
+    plain = {"centre": [0.0] * dims, "scale": [1.0] * dims} | schema
+    transform = Transform(plain, Compute(values.device, torch.float64))
+    return transform.standardise(values, observed)[0].where(observed, torch.nan)
+
+
+def describe_scaling(schema: Schema, values: Tensor, inspections: Mapping[str, Inspection], robust: bool) -> Schema:
+    """Each column's centre and scale: the mean and sd, or if `robust` ones that a wild value does not move."""
+    changed = "logs" in schema
+    if not robust:
+        centre, scale, _ = centre_and_scale(modelled_values(schema, values) if changed else values)
+        scaling: Schema = {"centre": centre.tolist(), "scale": scale.tolist()}
+    else:
+        cells = modelled_values(schema, values).numpy() if changed else None
+        pairs = [
+            (column if cells is None or name not in schema.get("logs", {}) else _ordinary(column, cells, values, index))
+            for index, (name, column) in enumerate(inspections.items())
+        ]
+        centres, scales = zip(*(column.robust_centre_and_scale() for column in pairs), strict=True)
+        scaling = {"centre": list(centres), "scale": list(scales), "robust": True}
+    if "logs" in schema:
+        scaling["profile_scale"] = [column.robust_centre_and_scale()[1] for column in inspections.values()]
+    return scaling
+
+
+def _ordinary(column: Inspection, cells: np.ndarray, values: Tensor, index: int) -> Inspection:
+    """A logged column, less the values that were wild in the user's units."""
+    return Inspection.of(cells[~np.isin(values[:, index].numpy(), column.wild), index])
+
+
+def collinear_columns(products: Tensor) -> list[bool]:
+    """Which columns the earlier ones determine, from the mean `products` of the centred, standardised columns."""
+    ridge = 1e-11 * torch.eye(len(products), dtype=products.dtype, device=products.device)
+    return (torch.linalg.cholesky_ex(products + ridge).L.diagonal().square() < _COLLINEAR_VARIANCE).tolist()
+
+
+def correlations(values: Tensor) -> Tensor:
+    """The mean products of the standardised columns, where a missing cell counts as the mean."""
+    centre, scale, _ = centre_and_scale(values)
+    standard = ((values - centre) / scale).nan_to_num()
+    return standard.T @ standard / len(values)
+
+
+def likely_covariance(products: Tensor, rows: int) -> Tensor:
+    """A guess at one cluster's covariance, in standardised units: the table's, with no variance over 1.
+
+    Clusters lie apart along the table's widest directions. A prior that is as wide there merges them.
+    """
+    variances, directions = torch.linalg.eigh(products.clone().fill_diagonal_(1.0))
+    return directions * variances.clamp(1 / rows, 1.0) @ directions.T
+
+
+def describe_learning(schema: Schema, values: Tensor, inspections: Mapping[str, Inspection], full: bool) -> Schema:
+    """For a learned prior: which columns are held, the floor under W, and where W starts."""
+    held, floor = [], []
+    for (name, column), scale in zip(inspections.items(), schema["scale"], strict=True):
+        step, unit = schema.get("resolutions", {}).get(name, 0.0), column.robust_centre_and_scale()[1]
+        tied = column.spike is not None or column.has_heavy_ties or column.wild_rows > len(column.wild) + 8
+        held.append(bool(len(column.values) < 2 or (tied and step < _WIDE_STEP * unit)))
+        # Rounding that is not spread out gives ties, onto which the clusters would shrink.
+        rounding = 0.0 if step or name in schema.get("logs", {}) else ((column.step or 0.0) / scale) ** 2 / 12
+        floor.append(min(max(rounding, _VARIANCE_FLOOR), _FIRST_NARROWING))
+    floors = values.new_tensor(floor)
+    if not full:
+        return {"held": held, "floor": floor, "first_typical": (_FIRST_NARROWING + floors).tolist()}
+    first = torch.eye(len(held), dtype=values.dtype, device=values.device)
+    if len(held) < len(values):
+        standard = modelled_values(schema, values)
+        complete = standard[~standard.isnan().any(1)]
+        if len(complete) > 2 * len(held):
+            held = [a or b for a, b in zip(held, collinear_columns(correlations(complete)), strict=True)]
+        first = likely_covariance(correlations(standard.clamp(-5, 5)), len(values))
+    return {"held": held, "floor": floor, "first_typical": (_FIRST_NARROWING * first + floors.diag()).tolist()}

@@ -1,0 +1,92 @@
+"""From the user's values to those that a Gaussian block models, with the Jacobian, and back.
+
+There are three steps, each only where the schema asks for it:
+
+1. A rounded value is spread uniformly over its rounding interval. This is done to the training rows alone.
+2. A skewed column x becomes log(x + shift). Where the product chose the logarithm, it goes on as a
+   straight line below half the smallest training value, so that a new row of any value has a density.
+3. Under a learned prior, standardised values past ±`WILD_LIMIT` are drawn in logarithmically.
+"""
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchslice.factor import Schema
+from torchslice.numerics.device import Compute
+
+WILD_LIMIT = 1000.0
+"""Robust standardisation leaves a wild value wild. Its square must not swamp the other rows' in float64."""
+
+
+def spread_over_resolution(schema: Schema, values: Tensor) -> Tensor:
+    """The training rows with uniform noise of each rounded column's step, which the schema's seed fixes."""
+    steps = schema.get("resolutions")
+    if not steps:
+        return values
+    places = [index for index, column in enumerate(schema["columns"]) if column in steps]
+    noise = np.random.default_rng(schema["noise_seed"]).uniform(-0.5, 0.5, (len(values), len(places)))
+    noise *= [steps[schema["columns"][index]] for index in places]
+    spread = values.detach().clone()
+    spread[:, places] += torch.from_numpy(noise).to(values.device)
+    for index in places:  # the interval of a value under half a step must not reach 0 where a plain log follows
+        if schema.get("logs", {}).get(schema["columns"][index], {}).get("linear_below") == 0:
+            spread[:, index] = spread[:, index].maximum(values[:, index].detach() / 2)
+    return spread
+
+
+def take_logs(values: Tensor, shift: Tensor, linear_below: Tensor) -> tuple[Tensor, Tensor]:
+    """log(values + shift) with its straight continuation, and the log of its derivative."""
+    shifted = values + shift
+    knee = shifted.maximum(linear_below)
+    return knee.log() + (shifted - knee) / knee, -knee.log()
+
+
+class Transform:
+    def __init__(self, schema: Schema, compute: Compute) -> None:
+        logs = schema.get("logs", {})
+        self.log_columns = [index for index, column in enumerate(schema["columns"]) if column in logs]
+        self.shift, self.linear_below, self.largest = (
+            compute.tensor([logs[schema["columns"][index]][key] for index in self.log_columns])
+            for key in ("shift", "linear_below", "largest")
+        )
+        self.centre, self.scale = compute.tensor(schema["centre"]), compute.tensor(schema["scale"])
+        self.robust = bool(schema.get("robust"))
+
+    def standardise(self, values: Tensor, observed: Tensor) -> tuple[Tensor, Tensor]:
+        """The modelled values in float64, with 0 in the missing cells, and each row's log Jacobian."""
+        log_jacobian = -torch.where(observed, self.scale.log(), 0.0).sum(1)
+        if self.log_columns:
+            seen = observed[:, self.log_columns]
+            logs, log_slopes = take_logs(values[:, self.log_columns].where(seen, 1.0), self.shift, self.linear_below)
+            values = values.clone()
+            values[:, self.log_columns] = logs
+            log_jacobian = log_jacobian + log_slopes.where(seen, 0.0).sum(1)
+        standard = torch.where(observed, values - self.centre, 0.0) / self.scale
+        if self.robust and bool((standard.abs() > WILD_LIMIT).any()):
+            excess = (standard.abs().clamp_min(WILD_LIMIT) / WILD_LIMIT).log()
+            standard = standard.clamp(-WILD_LIMIT, WILD_LIMIT) * (1 + excess)
+            log_jacobian = log_jacobian - excess.sum(1)
+        return standard, log_jacobian
+
+    def restore(self, standard: Tensor, variance: Tensor | None = None) -> Tensor:
+        """Modelled values `[..., dims]` in the user's units. With a `variance`, the means of such normals."""
+        if self.robust:
+            excess = (standard.abs() / WILD_LIMIT - 1).clamp(0, 600)
+            standard = standard.clamp(-WILD_LIMIT, WILD_LIMIT) * excess.exp()
+        values = self.centre + self.scale * standard
+        if self.log_columns:
+            logs = values[..., self.log_columns]
+            if variance is not None:
+                logs = logs + (self.scale.square() * variance / 2)[..., self.log_columns]
+                logs = logs.minimum((self.largest + self.shift).log())
+            values[..., self.log_columns] = logs.clamp_max(700).exp() - self.shift
+        return values
+
+    def bounded_mean(self, log_mean: Tensor, column: int) -> Tensor:
+        """The mean of one logged column in the user's units, held to the largest value seen in training.
+
+        A cluster of a few rows can draw so large a variance that its log-normal mean would swamp all others.
+        """
+        at = self.log_columns.index(column)
+        return (log_mean.nan_to_num().exp() - self.shift[at]).minimum(self.largest[at])
