@@ -38,6 +38,8 @@ class Problem:
             raise InputError(f"The first argument must be a ts.Model, not a {type(model).__name__}.")
         scheme = choose_scheme(model.process, options)
         table = as_table(data, options.missing, options.decimal, sheet=options.sheet)
+        if schema and "units" not in schema:
+            table = table.as_format1()
         keep = complete_rows(model, table, options.drop_missing)
         if not keep.all():
             table.note(f"{int((~keep).sum()):,} of {table.rows:,} rows are dropped, as drop_missing asks.")

@@ -55,6 +55,7 @@ def describe(model: Model, table: Table, seed: int) -> Schema:
             kind = Gaussian if isinstance(block, Gaussian) else Categorical
             learned[kind] += 1
             described["trace_suffix"] = f"_{learned[kind]}" if learned[kind] > 1 else ""
+    schema["units"] = table.units(schema["missing"])
     if model.outcome:
         schema["outcome"] = FamilyHooks(model.outcome).describe(table) | {
             "columns": roles[-2],
@@ -79,6 +80,7 @@ def _trace_labels(model: Model, schema: Schema) -> dict[str, list[str]]:
 
 def bind(model: Model, schema: Schema, table: Table, compute: Compute, training: bool = True) -> list[Factor]:
     """The factors of the likelihood over any table, the outcome last."""
+    table = table.read_with(schema.get("units"))
     factors: list[Factor] = [
         bind_block(block, described, table, compute, training)
         for block, described in zip(model.blocks, schema["blocks"], strict=True)
