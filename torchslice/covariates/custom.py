@@ -10,6 +10,7 @@ from torch import Tensor
 from torch.distributions import Distribution
 
 from torchslice.covariates.base import CovariateFactor, Covariates
+from torchslice.covariates.held_tensors import on_device
 from torchslice.data.table import Table
 from torchslice.errors import InputError
 from torchslice.factor import FactorState, LaunchScorer, Schema, Scorer
@@ -17,41 +18,106 @@ from torchslice.numerics.device import Compute
 from torchslice.numerics.groups import Members, Tensors, group_sums
 from torchslice.numerics.random import Rng
 
+_MAX_LAUNCH_NUMBERS = 2**17
+"""A split proposal is fitted to at most this many statistics, so that its cost does not grow with the table."""
+_CHUNK_NUMBERS = 2**19
+"""A quarter of the usual chunk, since a user's `log_prob` makes several temporary tensors of this size."""
+
 
 @dataclass(frozen=True, eq=False)
 class Block(Covariates):
-    """Subclass this for numeric columns that are independent within a cluster, under a conjugate prior.
+    """The base class for a covariate block of your own.
 
-    All tensors are float64, in the data's own units, with any leading axes. A missing cell is
-    dropped for you. The block then runs in every scheme, in split-merge and in all predictions.
+    Subclass it for numeric columns that are independent within a cluster, each under a conjugate
+    prior, and write the four methods. The block then works in every scheme and every result.
+
+    The methods get float64 tensors in the data's own units, with any leading axes. Missing cells are
+    left out for you. Tensors that the block keeps as attributes are moved to the device of the
+    computation. Make any others from the arguments, as in `x.new_tensor(...)`.
+
+    Args:
+        columns: The name of a column, a pattern such as `"visits_*"`, or a list of either.
+
+    Example:
+        Counts that are Poisson within a cluster, with a Gamma(1, 1) prior on each rate:
+
+        >>> import pyro.distributions as dist
+        >>> import torch
+        >>> import torchslice as ts
+        >>> class Counts(ts.Block):
+        ...     def statistics(self, x):
+        ...         return torch.stack([torch.ones_like(x), x, (x + 1).lgamma()], -1)
+        ...     def log_marginal(self, statistics):
+        ...         cells, total, log_factorials = statistics.unbind(-1)
+        ...         return (1 + total).lgamma() - (1 + total) * (1 + cells).log() - log_factorials
+        ...     def posterior(self, statistics):
+        ...         return dist.Gamma(1 + statistics[..., 1], 1 + statistics[..., 0])
+        ...     def likelihood(self, parameters):
+        ...         return dist.Poisson(parameters)
+        >>> ts.fit(ts.Model(Counts("visits")), {"visits": [0, 1, 0, 9, 12]}, warmup=5, draws=10)
+        <Posterior: 4 chains of 10 draws, 5 rows>
     """
 
     @abstractmethod
     def statistics(self, x: Tensor) -> Tensor:
-        """The additive sufficient statistics of each cell: `[..., columns]` to `[..., columns, S]`."""
+        """The sufficient statistics of each cell, which are summed over the rows of a cluster.
+
+        Args:
+            x: The cells, `[..., columns]`.
+
+        Returns:
+            S statistics for each cell, `[..., columns, S]`. One of them is usually 1, to count the cells.
+        """
 
     @abstractmethod
     def log_marginal(self, statistics: Tensor) -> Tensor:
-        """The log marginal likelihood `[..., columns]` of the cells behind summed statistics."""
+        """The log likelihood of a cluster's cells, with the parameters integrated out under their prior.
+
+        Args:
+            statistics: The sums of the cells' statistics, `[..., columns, S]`.
+
+        Returns:
+            The log marginal likelihood of each column, `[..., columns]`, with all its constants.
+            It must be 0 where the statistics are all 0.
+        """
 
     @abstractmethod
     def posterior(self, statistics: Tensor) -> Distribution:
-        """The posterior of the parameters, whose draws are `[..., columns]` or `[..., columns, P]`."""
+        """The posterior of a cluster's parameters, given its cells.
+
+        Args:
+            statistics: The sums of the cells' statistics, `[..., columns, S]`. Zeros give the prior.
+
+        Returns:
+            A distribution whose draws are `[..., columns]`, or `[..., columns, P]` for P parameters.
+        """
 
     @abstractmethod
     def likelihood(self, parameters: Tensor) -> Distribution:
-        """The distribution of a cell given such draws, with batch shape `[..., columns]`."""
+        """The distribution of a cell, given its cluster's parameters.
+
+        Args:
+            parameters: Draws from `posterior`, `[..., columns]` or `[..., columns, P]`.
+
+        Returns:
+            A distribution with batch shape `[..., columns]`. Profiles and imputation report its mean.
+        """
 
     def _describe(self, table: Table, columns: list[str]) -> Schema:
-        # Any observed value will do in a missing cell, whose terms are then dropped.
+        # A missing cell is given its column's median, so that the user's methods see only valid values.
+        # Its terms are then dropped.
         filler = table.numbers(columns).nanmedian(0).values.nan_to_num(1.0)
         return {"columns": columns, "filler": filler.tolist()}
 
     def _bind(self, schema: Schema, table: Table, compute: Compute, training: bool) -> "_CustomFactor":
-        return _CustomFactor(self, schema, table.numbers(schema["columns"], compute.device), compute)
+        return _CustomFactor(
+            on_device(self, compute.device), schema, table.numbers(schema["columns"], compute.device), compute
+        )
 
 
 class _CustomFactor(CovariateFactor):
+    """A user's block, bound to the rows of a table."""
+
     def __init__(self, block: Block, schema: Schema, values: Tensor, compute: Compute) -> None:
         super().__init__(compute, len(values))
         self.block, self.name = block, f"the {type(block).__name__} block"
@@ -71,7 +137,7 @@ class _CustomFactor(CovariateFactor):
         self.terms = (terms.double() * self.observed[..., None]).flatten(1)
         self.width = self.terms.shape[1]
         self.free_parameters = block.posterior(compute.zeros(*self.shape)).event_shape.numel() * values.shape[1]
-        self.max_launch_rows = 2**17 // self.width
+        self.max_launch_rows = _MAX_LAUNCH_NUMBERS // self.width
 
     def sufficient_statistics(self, members: Members, shared: Tensors) -> Tensor:
         return group_sums(self.terms.index_select(0, members.rows), members)
@@ -91,7 +157,7 @@ class _CustomFactor(CovariateFactor):
 
         def add(rows: slice, out: Tensor) -> None:
             values, observed = self.values[rows], self.observed[rows]
-            for piece in self.compute.chunks(len(values), parameters.numel(), 2**19):
+            for piece in self.compute.chunks(len(values), parameters.numel(), _CHUNK_NUMBERS):
                 out[..., piece].add_(self._log_likelihood(parameters, values[piece], observed[piece]))
 
         return add

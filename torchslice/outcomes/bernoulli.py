@@ -10,13 +10,35 @@ from torchslice.data.table import Table
 from torchslice.data.values import Level, as_level
 from torchslice.factor import Schema
 from torchslice.numerics.groups import Tensors
+from torchslice.outcomes.events import binary_levels
 from torchslice.outcomes.family import Family, Row
-from torchslice.outcomes.levels import read_levels, two_levels
+from torchslice.outcomes.levels import read_levels
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Bernoulli(Family):
-    """A binary outcome. `positive` names the event: by default 1, True or yes, else the later value."""
+    """A binary outcome, with log odds η = θₖ + βᵀw in cluster k.
+
+    Args:
+        column: The name of a column with two values, which may be numbers or text.
+        fixed_effects: Columns whose effects β are the same in every cluster. They are centred, and
+            text is coded against its first level.
+        theta: The prior of each cluster's intercept θ, or a number that fixes it. The default is
+            t₇(0, 2.5).
+        beta: The prior of the coefficients β for one unit of each effect, or a number that fixes
+            them. The default is t₇(0, 2.5) on standardised effects.
+        positive: The value whose probability is modelled. By default it is 1, True or yes, and
+            otherwise the value that sorts last. You are warned if that looks like the wrong one, as
+            with `Died` and `Survived`.
+
+    Example:
+        >>> import torchslice as ts
+        >>> data = {"x": [0.1, 0.3, 9.1, 9.4], "y": ["well", "well", "ill", "ill"]}
+        >>> model = ts.Model(ts.Gaussian("x"), outcome=ts.outcomes.Bernoulli("y", positive="ill"))
+        >>> posterior = ts.fit(model, data, chains=2, warmup=5, draws=10)
+        >>> posterior.predict(data).mean.shape
+        torch.Size([4])
+    """
 
     positive: Level | None = None
 
@@ -39,7 +61,7 @@ class Bernoulli(Family):
         return row["y"] - chance, torch.addcmul(chance, chance, chance, value=-1)
 
     def _describe(self, table: Table) -> Schema:
-        return {"levels": two_levels(table, self.column, self.positive)}
+        return {"levels": binary_levels(table, self.column, self.positive)}
 
     def _encode(self, schema: Schema, table: Table) -> Tensors:
         y = read_levels(table, self.column, schema["levels"])

@@ -11,12 +11,33 @@ from torchslice.data.table import Table
 from torchslice.errors import whole_number
 from torchslice.factor import Schema
 from torchslice.numerics.groups import Tensors
-from torchslice.outcomes.family import Family, Row, check_values, column_or_number, read_counts
+from torchslice.outcomes.family import Family, Row, check_values, column_or_number, one_column, read_counts
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Binomial(Family):
-    """A count of successes in `trials`, which is a column or a number."""
+    """A count of successes in a known number of trials, with log odds η = θₖ + βᵀw in cluster k.
+
+    Profiles and predictions report the probability of success in one trial.
+
+    Args:
+        column: The name of the column of successes.
+        fixed_effects: Columns whose effects β are the same in every cluster. They are centred, and
+            text is coded against its first level.
+        theta: The prior of each cluster's intercept θ, or a number that fixes it. The default is
+            t₇(0, 2.5).
+        beta: The prior of the coefficients β for one unit of each effect, or a number that fixes
+            them. The default is t₇(0, 2.5) on standardised effects.
+        trials: The number of trials: the name of a column, or one number for all rows.
+
+    Example:
+        >>> import torchslice as ts
+        >>> data = {"x": [0.1, 0.3, 9.1, 9.4], "y": [1, 0, 8, 9]}
+        >>> model = ts.Model(ts.Gaussian("x"), outcome=ts.outcomes.Binomial("y", trials=10))
+        >>> posterior = ts.fit(model, data, chains=2, warmup=5, draws=10)
+        >>> posterior.predict(data).mean.shape
+        torch.Size([4])
+    """
 
     trials: str | int
 
@@ -24,7 +45,9 @@ class Binomial(Family):
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        if not isinstance(self.trials, str):
+        if isinstance(self.trials, str):
+            object.__setattr__(self, "trials", one_column("trials", self.trials))
+        else:
             trials: Any = self.trials
             whole = isinstance(trials, float) and trials.is_integer()
             object.__setattr__(self, "trials", whole_number("trials", int(trials) if whole else trials, 1))

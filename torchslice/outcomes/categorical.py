@@ -22,9 +22,27 @@ def _with_reference(eta: Tensor) -> Tensor:
 
 @dataclass(frozen=True, eq=False)
 class Categorical(Family):
-    """An unordered outcome, whose first level is the reference.
+    """An outcome with several unordered levels, under the multinomial logit link.
 
-    `eta` is `[..., levels - 1, rows]`: θ and β have an entry for every other level.
+    The first level is the reference. Every other level has its own θ and β, which give its log odds
+    against the reference, so `eta` is `[..., levels - 1, rows]`.
+
+    Args:
+        column: The name of the outcome's column. A pandas categorical sets the order of the levels.
+        fixed_effects: Columns whose effects β are the same in every cluster. They are centred, and
+            text is coded against its first level.
+        theta: The prior of each cluster's intercept θ, or a number that fixes it. The default is
+            t₇(0, 2.5).
+        beta: The prior of the coefficients β for one unit of each effect, or a number that fixes
+            them. The default is t₇(0, 2.5) on standardised effects.
+
+    Example:
+        >>> import torchslice as ts
+        >>> data = {"x": [0.1, 0.3, 9.1, 9.4], "y": ["bus", "car", "foot", "foot"]}
+        >>> model = ts.Model(ts.Gaussian("x"), outcome=ts.outcomes.Categorical("y"))
+        >>> posterior = ts.fit(model, data, chains=2, warmup=5, draws=10)
+        >>> posterior.predict(data).mean.shape
+        torch.Size([4, 3])
     """
 
     _float32_safe = True

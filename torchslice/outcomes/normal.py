@@ -16,10 +16,29 @@ from torchslice.outcomes.family import Family, Row
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Normal(Family):
-    """A measurement. `scale` is the prior of the residual sd that all clusters share, or its value.
+    """A continuous outcome, which is normal with mean η = θₖ + βᵀw in cluster k.
 
-    By default that sd, as a fraction of the outcome's own, is InverseGamma(1, 0.1): nearly flat in
-    its logarithm, but kept from 0 when the outcome has few distinct values.
+    The default priors apply to the standardised outcome. Priors that you give are in its own units.
+
+    Args:
+        column: The name of the outcome's column.
+        fixed_effects: Columns whose effects β are the same in every cluster. They are centred, and
+            text is coded against its first level.
+        theta: The prior of each cluster's intercept θ, or a number that fixes it. The default is
+            t₇(0, 2.5).
+        beta: The prior of the coefficients β for one unit of each effect, or a number that fixes
+            them. The default is t₇(0, 2.5) on standardised effects.
+        scale: The prior of the residual standard deviation, which all clusters share, or a number
+            that fixes it. The default is InverseGamma(1, 0.1). That is nearly flat in the logarithm,
+            but keeps the scale from collapsing to 0 when the outcome has few distinct values.
+
+    Example:
+        >>> import torchslice as ts
+        >>> data = {"x": [0.1, 0.3, 9.1, 9.4], "y": [120, 118, 151, 149]}
+        >>> model = ts.Model(ts.Gaussian("x"), outcome=ts.outcomes.Normal("y"))
+        >>> posterior = ts.fit(model, data, chains=2, warmup=5, draws=10)
+        >>> posterior.predict(data).mean.shape
+        torch.Size([4])
     """
 
     scale: Prior | None = None

@@ -9,12 +9,34 @@ from torchslice.data.table import Table
 from torchslice.factor import Schema
 from torchslice.numerics.groups import Tensors
 from torchslice.numerics.priors import check_number
-from torchslice.outcomes.family import Family, Row, check_values, column_or_number, read_counts
+from torchslice.outcomes.family import Family, Row, check_values, column_or_number, one_column, read_counts
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Poisson(Family):
-    """A count with mean `exposure` · exp(η). `exposure` is a column or a number, 1 if left out."""
+    """A count with mean exposure · exp(η), where η = θₖ + βᵀw in cluster k.
+
+    Profiles report the rate for one unit of exposure.
+
+    Args:
+        column: The name of the column of counts.
+        fixed_effects: Columns whose effects β are the same in every cluster. They are centred, and
+            text is coded against its first level.
+        theta: The prior of each cluster's intercept θ, or a number that fixes it. The default is
+            t₇(0, 2.5).
+        beta: The prior of the coefficients β for one unit of each effect, or a number that fixes
+            them. The default is t₇(0, 2.5) on standardised effects.
+        exposure: The time or population at risk, not its logarithm: the name of a column, or one
+            number for all rows. By default it is 1.
+
+    Example:
+        >>> import torchslice as ts
+        >>> data = {"x": [0.1, 0.3, 9.1, 9.4], "y": [1, 0, 8, 9], "years": [1, 2, 1, 2]}
+        >>> model = ts.Model(ts.Gaussian("x"), outcome=ts.outcomes.Poisson("y", exposure="years"))
+        >>> posterior = ts.fit(model, data, chains=2, warmup=5, draws=10)
+        >>> posterior.predict(data).mean.shape
+        torch.Size([4])
+    """
 
     exposure: str | float | None = None
 
@@ -23,7 +45,9 @@ class Poisson(Family):
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        if not isinstance(self.exposure, str | None):
+        if isinstance(self.exposure, str):
+            object.__setattr__(self, "exposure", one_column("exposure", self.exposure))
+        elif self.exposure is not None:
             object.__setattr__(self, "exposure", check_number("exposure", self.exposure, low=0))
 
     def distribution(self, eta: Tensor, row: Row) -> dist.Poisson:

@@ -7,28 +7,64 @@ import torch
 from torch import Tensor
 
 from torchslice.data.table import Table
+from torchslice.data.values import Level, as_level
+from torchslice.errors import InputError
 from torchslice.factor import Schema
 from torchslice.numerics.groups import Tensors
 from torchslice.numerics.priors import Prior
-from torchslice.outcomes.family import Family, Row, check_values
-from torchslice.outcomes.levels import read_levels, two_levels
+from torchslice.outcomes.events import survival_levels
+from torchslice.outcomes.family import Family, Row, check_values, one_column
+from torchslice.outcomes.levels import read_levels
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Weibull(Family):
-    """A time with the cumulative hazard t^shape · exp(η).
+    """A survival time with right censoring, under proportional hazards.
 
-    `event` tells an event (1, True or yes; as in R, 2 among 1 and 2) from a censored time; without it no
-    time is censored. `shape`, which all clusters share, is LogNormal(0, 1) by default. Under the
-    default prior of θ, time is counted in units of its mean.
+    The cumulative hazard at time t is t^shape · exp(η), where η = θₖ + βᵀw in cluster k. So β holds
+    log hazard ratios.
+
+    Args:
+        column: The name of the column of times, until the event or until censoring.
+        fixed_effects: Columns whose effects β are the same in every cluster. They are centred, and
+            text is coded against its first level.
+        theta: The prior of each cluster's intercept θ, or a number that fixes it. The default is
+            t₇(0, 2.5), with time counted in units of its mean.
+        beta: The prior of the coefficients β for one unit of each effect, or a number that fixes
+            them. The default is t₇(0, 2.5) on standardised effects.
+        event: The name of a column with two values, which tells events from censored times. Without
+            it, no time is censored.
+        shape: The prior of the shape, which all clusters share, or a number that fixes it. The
+            default is LogNormal(0, 1).
+        positive: The value of `event` that marks an event. It can be left out for 1 and 0, True and
+            False, yes and no, R's 2 (event) and 1 (censored), and common words such as `Died`,
+            `Deceased` or `Relapse` against `Alive`, `Survived` or `Censored`.
+
+    Example:
+        >>> import torchslice as ts
+        >>> data = {"x": [0.1, 0.3, 9.1, 9.4], "t": [9, 7, 1, 2], "status": ["alive", "dead", "dead", "dead"]}
+        >>> model = ts.Model(ts.Gaussian("x"), outcome=ts.outcomes.Weibull("t", event="status"))
+        >>> posterior = ts.fit(model, data, chains=2, warmup=5, draws=10)
+        >>> posterior.trace["shape"].shape
+        torch.Size([2, 10])
     """
 
     event: str | None = None
     shape: Prior | None = None
+    positive: Level | None = None
 
     _dispersion = "shape"
     _log_link = True
     _quantity = "mean survival time"
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if self.event is not None:
+            object.__setattr__(self, "event", one_column("event", self.event))
+        if self.positive is not None:
+            if self.event is None:
+                raise InputError("positive is a value of the event column, so name that column with event= (--event).")
+            object.__setattr__(self, "positive", as_level(self.positive))
 
     def distribution(self, eta: Tensor, row: Row) -> dist.Weibull:
         return dist.Weibull((-eta / row["shape"]).exp(), row["shape"], validate_args=False)
@@ -47,16 +83,17 @@ class Weibull(Family):
 
     def _describe(self, table: Table) -> Schema:
         times = table.numbers([self.column])[:, 0]
-        positive = times[times > 0]
-        mean = float(positive.mean().nan_to_num(1.0))
+        times = times[times > 0]
+        mean = float(times.mean().nan_to_num(1.0))
         schema: Schema = {"unit": mean if self.theta is None else 1.0}
-        schema["pivot"] = float((positive / schema["unit"]).log().mul(positive / mean).mean().nan_to_num())
+        # The mean log time, weighted by time. The data fix θ + shape · pivot far better than θ itself.
+        schema["pivot"] = float((times / schema["unit"]).log().mul(times / mean).mean().nan_to_num())
         if self.event is not None:
-            schema["event_levels"] = two_levels(table, self.event, 2 if table.levels(self.event) == [1, 2] else None)
+            schema["event_levels"] = survival_levels(table, self.event, self.positive)
         return schema
 
     def _encode(self, schema: Schema, table: Table) -> Tensors:
-        """`y` is the log time. A row without its time or its event, or censored at 0, tells nothing."""
+        """`y` is the log time. A row counts as missing if it lacks its time or its event, or is censored at 0."""
         times = table.numbers([self.column])[:, 0]
         event = torch.ones_like(times) if self.event is None else read_levels(table, self.event, schema["event_levels"])
         valid = (times > 0) | ((times == 0) & (event != 1))
