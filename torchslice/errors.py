@@ -1,4 +1,4 @@
-"""What the package raises and warns of."""
+"""The package's errors and warnings, and helpers that word their messages."""
 
 import difflib
 from collections.abc import Iterable
@@ -6,7 +6,19 @@ from numbers import Integral
 
 
 class InputError(ValueError):
-    """A mistake in the data, the model, an option or a run folder. The message names the cause."""
+    """A mistake in the data, the model, an option or a run folder.
+
+    The message names the cause and, where it can, the remedy. It is a `ValueError`. On the command
+    line it is printed as one line, and the exit status is 2.
+
+    Example:
+        >>> import torchslice as ts
+        >>> try:
+        ...     ts.NormalizedStable(sigma=2)
+        ... except ts.InputError as error:
+        ...     print(error)
+        sigma must lie in (0, 1), not 2.
+    """
 
 
 class WriteError(InputError):
@@ -14,11 +26,31 @@ class WriteError(InputError):
 
 
 class ConvergenceWarning(UserWarning):
-    """The chains may not have reached the posterior."""
+    """The chains may not have reached the posterior, so the results should not be trusted yet.
+
+    The message says which checks failed, and what to try next.
+
+    Example:
+        To make an unconverged fit an error:
+
+        >>> import warnings
+        >>> import torchslice as ts
+        >>> warnings.simplefilter("error", ts.ConvergenceWarning)
+    """
 
 
 class DataWarning(UserWarning):
-    """The data can be used, but something in it deserves a look."""
+    """The data can be used, but something in it may not mean what the model takes it to mean.
+
+    One case is a level in new rows that the training table did not have.
+
+    Example:
+        To make every such doubt an error:
+
+        >>> import warnings
+        >>> import torchslice as ts
+        >>> warnings.simplefilter("error", ts.DataWarning)
+    """
 
 
 def suggest(name: str, known: Iterable[str]) -> str:
@@ -45,6 +77,7 @@ def whole_number(name: str, value: object, least: int) -> int:
 
 
 def true_or_false(name: str, value: object) -> bool:
+    """`value`, if it is a bool."""
     if not isinstance(value, bool):
         raise InputError(f"{name} must be True or False, not {value!r}.")
     return value

@@ -1,4 +1,4 @@
-"""The sampler as an object that handles like an optimiser."""
+"""`Sampler`, which a training loop advances one sweep at a time, as it does an optimiser."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -8,32 +8,58 @@ import torch
 from torch import Tensor
 
 from torchslice.data.sources import Data, as_table
-from torchslice.errors import InputError, whole_number
+from torchslice.errors import InputError, listing, whole_number
 from torchslice.mcmc.engine import Engine, ordinary
 from torchslice.mcmc.problem import Problem
 from torchslice.mixture.module import Mixture
 from torchslice.model.model import Model
-from torchslice.options import DEFAULTS, Options
+from torchslice.model.record import check_same_model, check_same_sigma, record_model
+from torchslice.options import DEFAULTS, Options, documents_options
 
 _STATE_FORMAT = 1
 
 
 @dataclass(frozen=True)
 class SamplerState:
-    """A copy of the chains' current partitions, on the sampler's device."""
+    """A copy of the chains' current partitions, on the sampler's device.
+
+    Args:
+        labels: Each row's cluster, `[chains, rows]`. A chain's clusters are numbered 0, 1, 2, ….
+        sizes: The number of rows in each cluster, `[chains, clusters]`, padded with 0.
+        sticks: The first stick-breaking fractions V₁, V₂, …, `[chains, sticks]`, at least two of
+            them. It is None under the schemes `anchored` and `polya_urn`, which have no sticks.
+
+    Example:
+        >>> import torchslice as ts
+        >>> data = {"x": [0.1, 0.3, 0.2, 0.0, 9.1, 9.4, 9.0, 9.2]}
+        >>> sampler = ts.Sampler(ts.Model(ts.Gaussian("x")), data, chains=2)
+        >>> sampler.state.sizes.sum(1).tolist()
+        [8, 8]
+    """
 
     labels: Tensor
-    """`[chains, rows]`, counting from 0 without gaps."""
     sizes: Tensor
-    """`[chains, clusters]`, padded with 0."""
     sticks: Tensor | None
-    """Under a stick scheme, the first sticks V₁, V₂, … `[chains, sticks]`: two at least."""
 
 
+@documents_options
 class Sampler:
-    """Chains that you advance one sweep at a time. The options are those of `fit`.
+    """Markov chains that you advance one sweep at a time, for use inside a training loop.
 
-    It leaves the caller's random state, default dtype, thread count, autocast and grad mode alone.
+    It stores no draws. It leaves your random state, default dtype, thread count, autocast and grad
+    mode as they were.
+
+    Args:
+        model: The covariate blocks, the outcome and the process.
+        data: The table: a DataFrame, the path of a file, or a mapping of names to arrays or tensors.
+        <options>
+
+    Example:
+        >>> import torchslice as ts
+        >>> data = {"x": [0.1, 0.3, 0.2, 0.0, 9.1, 9.4, 9.0, 9.2]}
+        >>> sampler = ts.Sampler(ts.Model(ts.Gaussian("x")), data, chains=2)
+        >>> sampler.warmup(10)
+        >>> clusters = [sampler.step()["clusters"] for _ in range(5)]
     """
 
     def __init__(
@@ -62,28 +88,78 @@ class Sampler:
             self._engine = Engine(Problem.of(model, data, Options(**given)))
 
     def warmup(self, sweeps: int) -> None:
-        """Search for good partitions, run exact sweeps, and set how often split-merge runs."""
+        """Bring the chains near the posterior before their draws are used.
+
+        Warm-up searches for good partitions, then runs exact sweeps, and chooses how often later
+        sweeps propose a split or a merge.
+
+        Args:
+            sweeps: The number of sweeps that each chain makes.
+
+        Example:
+            >>> import torchslice as ts
+            >>> data = {"x": [0.1, 0.3, 0.2, 0.0, 9.1, 9.4, 9.0, 9.2]}
+            >>> sampler = ts.Sampler(ts.Model(ts.Gaussian("x")), data, chains=2)
+            >>> sampler.warmup(10)
+        """
         self._engine.warmup.begin(whole_number("sweeps", sweeps, 0))
         while self._engine.warmup.remaining:
             self._engine.sweep()
 
     def step(self) -> dict[str, Tensor]:
-        """One exact sweep of every chain. Maps the trace names to `[chains, ...]` tensors on the device."""
-        while self._engine.warmup.remaining:  # a warm-up that was interrupted
+        """Make one exact sweep of every chain.
+
+        Returns:
+            The new value of each trace, by name, as `[chains, ...]` tensors on the sampler's device.
+
+        Example:
+            >>> import torchslice as ts
+            >>> data = {"x": [0.1, 0.3, 0.2, 0.0, 9.1, 9.4, 9.0, 9.2]}
+            >>> sampler = ts.Sampler(ts.Model(ts.Gaussian("x")), data, chains=2)
+            >>> sampler.step()["log_likelihood"].shape
+            torch.Size([2])
+        """
+        while self._engine.warmup.remaining:  # finish a warm-up that was interrupted
             self._engine.sweep()
         return {name: ordinary(value) for name, value in self._engine.sweep().trace.items()}
 
     @property
     def state(self) -> SamplerState:
+        """The chains' current partitions.
+
+        Returns:
+            A `SamplerState` with `labels` `[chains, rows]`, `sizes` `[chains, clusters]` and `sticks`.
+            They are copies, so changing them does not affect the sampler.
+
+        Example:
+            >>> import torchslice as ts
+            >>> data = {"x": [0.1, 0.3, 0.2, 0.0, 9.1, 9.4, 9.0, 9.2]}
+            >>> sampler = ts.Sampler(ts.Model(ts.Gaussian("x")), data, chains=2)
+            >>> sampler.state.labels.shape
+            torch.Size([2, 8])
+        """
         with self._engine.working():
             state = self._engine.state.tidied()
             sizes, sticks = state.sizes.long(), state.process.get("log_stick")
-            if sticks is not None:  # a stick of 0 has not been drawn yet
+            if sticks is not None:  # leave out the sticks that some chain has not drawn yet, whose log is -inf
                 sticks = ordinary(sticks[:, : max(int(sticks.isfinite().sum(1).min()), 2)].exp())
         return SamplerState(ordinary(state.labels), ordinary(sizes), sticks)
 
     def set_data(self, data: Data) -> None:
-        """Give the same rows new values. Labels stay, and so do the priors that were scaled to the first data."""
+        """Give the same rows new values, such as the codes of an encoder that is being trained.
+
+        Each row keeps its label, and the clusters' parameters are drawn again. Default priors stay
+        scaled to the first table.
+
+        Args:
+            data: A table with the same columns and the same rows, in the same order.
+
+        Example:
+            >>> import torchslice as ts
+            >>> data = {"x": [0.1, 0.3, 0.2, 0.0, 9.1, 9.4, 9.0, 9.2]}
+            >>> sampler = ts.Sampler(ts.Model(ts.Gaussian("x")), data, chains=2)
+            >>> sampler.set_data({"x": [value + 0.1 for value in data["x"]]})
+        """
         problem = self._engine.problem
         table = as_table(data, problem.options.missing, problem.options.decimal, sheet=problem.options.sheet)
         if table.rows != len(problem.kept_rows):
@@ -93,23 +169,65 @@ class Sampler:
         self._engine.set_table(table if problem.kept_rows.all() else table.take(problem.kept_rows))
 
     def mixture(self) -> Mixture:
-        """The current mixture, averaged over the chains, as a module that is differentiable in its input."""
+        """The current mixture density, averaged over the chains.
+
+        Returns:
+            A `torch.nn.Module` whose `log_prob(data)` is `[rows]`, and is differentiable in the
+            tensors of the Gaussian columns.
+
+        Example:
+            >>> import torchslice as ts
+            >>> data = {"x": [0.1, 0.3, 0.2, 0.0, 9.1, 9.4, 9.0, 9.2]}
+            >>> sampler = ts.Sampler(ts.Model(ts.Gaussian("x")), data, chains=2)
+            >>> sampler.mixture().log_prob({"x": [0.0, 5.0, 9.0]}).shape
+            torch.Size([3])
+        """
         problem = self._engine.problem
         return Mixture(problem.model, problem.schema, [self._engine.snapshot()], problem.options)
 
     def state_dict(self) -> dict[str, Any]:
-        """Plain tensors and values, which `torch.load(..., weights_only=True)` reads."""
+        """Everything that is needed to continue these chains later.
+
+        Returns:
+            A dict of plain values and tensors, which `torch.load(..., weights_only=True)` can read.
+
+        Example:
+            >>> import torch
+            >>> import torchslice as ts
+            >>> data = {"x": [0.1, 0.3, 0.2, 0.0, 9.1, 9.4, 9.0, 9.2]}
+            >>> sampler = ts.Sampler(ts.Model(ts.Gaussian("x")), data, chains=2)
+            >>> torch.save(sampler.state_dict(), "sampler.pt")
+        """
         return {
             "format": _STATE_FORMAT,
             "schema": self._engine.problem.schema,
             "outline": self._outline(),
+            "model": record_model(self._engine.problem.model, self._engine.problem.schema),
             "engine": self._engine.state_dict(),
         }
 
     def load_state_dict(self, state_dict: dict[str, Any]) -> None:
-        """Continue from `state_dict`. The sampler must have the same model, scheme, chains and rows.
+        """Continue from a saved state. On the CPU the draws are those that the saved sampler would have made.
 
-        The saved scaling of the priors is restored too, so the data may be those of a later `set_data`.
+        The scaling of the default priors is restored too, so this sampler may have been built from
+        values that the saved one was given by `set_data`.
+
+        Args:
+            state_dict: The result of `state_dict()`, from a sampler with the same model, scheme,
+                dtype, and numbers of chains and rows.
+
+        Raises:
+            InputError: If any of those differ.
+
+        Example:
+            >>> import torchslice as ts
+            >>> data = {"x": [0.1, 0.3, 0.2, 0.0, 9.1, 9.4, 9.0, 9.2]}
+            >>> sampler = ts.Sampler(ts.Model(ts.Gaussian("x")), data, chains=2)
+            >>> saved = sampler.state_dict()
+            >>> first = sampler.step()["clusters"]
+            >>> sampler.load_state_dict(saved)
+            >>> sampler.step()["clusters"].equal(first)
+            True
         """
         if not isinstance(state_dict, dict) or "outline" not in state_dict:
             raise InputError("This is not the state_dict of a Sampler.")
@@ -120,7 +238,20 @@ class Sampler:
                 raise InputError(
                     f"The saved state has {name} {state_dict['outline'][name]}, but this sampler has {ours}."
                 )
+        self._check_model(state_dict)
         self._engine.restore(state_dict["engine"], state_dict["schema"])
+
+    def _check_model(self, state_dict: dict[str, Any]) -> None:
+        problem, whose = self._engine.problem, "the saved state's"
+        if "model" in state_dict:
+            check_same_model(state_dict["model"], problem.model, state_dict["schema"], whose)
+        else:  # the first release stored no record of the model
+            check_same_sigma(state_dict["engine"]["state"], problem.model, whose)
+        ours, theirs = list(problem.schema["missing"]), list(state_dict["schema"]["missing"])
+        if set(map(str.casefold, ours)) != set(map(str.casefold, theirs)):
+            raise InputError(
+                f"The saved state has the columns {listing(theirs)}, but this sampler has {listing(ours)}."
+            )
 
     def _outline(self) -> dict[str, Any]:
         engine = self._engine

@@ -13,7 +13,7 @@ from tensorboard.backend.event_processing.event_accumulator import EventAccumula
 
 import torchslice as ts
 from tests.studies import QUICK, assert_same_draws, command, study, study_model
-from torchslice.run import driver, loop
+from torchslice.run import loop
 
 OPTIONS = {"chains": 2, "warmup": 30, "keep": 10, "device": "cpu"}
 FORMAT_1 = Path(__file__).with_name("format1")
@@ -29,11 +29,6 @@ def finished(tmp_path_factory):
 @pytest.fixture
 def run(finished, tmp_path):
     return shutil.copytree(finished[0] / "run", tmp_path / "moved")
-
-
-@pytest.fixture
-def no_report(monkeypatch):
-    monkeypatch.setattr(driver, "write_results", lambda *_: np.zeros((2, 2, 3), dtype=np.uint8))
 
 
 def board(folder, chain=0):

@@ -2,6 +2,7 @@
 
 import itertools
 import sys
+import warnings
 from pathlib import Path
 from typing import Any
 
@@ -9,8 +10,9 @@ from torchslice.cli.inference import complete_settings
 from torchslice.cli.printing import print_results
 from torchslice.data import simulate as simulated
 from torchslice.data.sources import as_table
+from torchslice.data.table import Table
 from torchslice.data.writing import as_csv, write_csv
-from torchslice.errors import InputError
+from torchslice.errors import DataWarning, InputError
 from torchslice.mcmc.problem import Problem
 from torchslice.report import formatting
 from torchslice.run import api, driver
@@ -19,7 +21,7 @@ from torchslice.run.folder import check_unused, locked, read_checkpoint, require
 from torchslice.run.model_settings import model_of_settings
 from torchslice.run.ranks import join_ranks
 from torchslice.run.results import write_results
-from torchslice.run.settings import options_of, read_setting
+from torchslice.run.settings import as_number, options_of, read_setting
 
 
 def _new_folder(data: str) -> Path:
@@ -28,24 +30,43 @@ def _new_folder(data: str) -> Path:
     return next(folder for folder in folders if not folder.exists())
 
 
+def _settle_numbers(settings: dict[str, Any], table: Table) -> dict[str, Any]:
+    """Check `trials` and `exposure` against the table, since a column's name can look like a number."""
+    settled = dict(settings)
+    for key in ("trials", "exposure"):
+        value = settings.get(key)
+        if isinstance(value, str) and table.find(value) is None and as_number(value) is not None:
+            settled[key] = as_number(value)
+        elif isinstance(value, float) and (name := next((n for n in table.cells if as_number(n) == value), None)):
+            warnings.warn(
+                f"{key} is taken as the number {value:g}. For the column of that name, put it in quotes: "
+                f"--{key} \"'{name}'\", or {key}: '{name}' in a config.",
+                DataWarning,
+                stacklevel=2,
+            )
+    return settled
+
+
 def fit(config: str | None, **flags: Any) -> None:
     settings = read_config(Path(config)) if config else {}
     starts = len(settings.get("initial_clusters") or [])
     if starts > 1 and "chains" in flags and starts != read_setting("chains", flags["chains"]):
-        del settings["initial_clusters"]  # they were one for each of the file's chains
+        del settings["initial_clusters"]  # the config gave one for each of its own chains
     settings |= {name: read_setting(name, value) for name, value in flags.items()}
     if not settings.get("data"):
         raise InputError("Name the table with --data FILE, or with `data:` in a config.")
+    if settings.get("event") is not None and settings.get("positive") is not None and not settings.get("family"):
+        settings["family"] = "weibull"  # `positive` alone would suggest bernoulli
     options, progress = options_of(settings), settings.get("progress") is not False
 
     def prepare() -> tuple[Problem, list[str]]:
         if ranks.leads:
             check_unused(folder)
         table = as_table(settings["data"], options.missing, options.decimal, sheet=options.sheet)
-        completed, decisions = complete_settings(settings, table)
+        completed, decisions = complete_settings(_settle_numbers(settings, table), table)
         return Problem.of(model_of_settings(completed), table, options), decisions
 
-    with join_ranks(options.device) as ranks:
+    with join_ranks() as ranks:
         folder = ranks.announce(
             Path(settings["out"]).expanduser() if settings.get("out") else _new_folder(settings["data"])
         )
@@ -60,7 +81,7 @@ def fit(config: str | None, **flags: Any) -> None:
 def resume(run: str, **flags: Any) -> None:
     given = {name: read_setting(name, value) for name, value in flags.items()}
     data, progress = given.pop("data", None), given.pop("progress", True)
-    with join_ranks(given.get("device")) as ranks:
+    with join_ranks() as ranks:
         analysis = driver.carry_on(Path(run), given, None, data, progress, ranks)
     if analysis:
         print_results(analysis, Path(run))

@@ -1,4 +1,4 @@
-"""The flags of every command, and what a mistake looks like. torch is loaded only once they are read."""
+"""Reading the command line and reporting mistakes. torch is loaded only after the flags have been read."""
 
 import argparse
 import io
@@ -60,19 +60,19 @@ def build_parser() -> argparse.ArgumentParser:
     predict = commands.add_parser("predict", help="predict the outcome of new rows")
     for command in (resume, report, predict):
         command.add_argument("run", metavar="RUN", help="the run folder")
-    _add(resume, "draws", "the total to reach, in each chain (default: the run's own)")
+    _add(resume, "draws", "the total number of draws to reach in each chain (default: the run's own)")
     _add(resume, "data", "the table, if it has moved")
-    _add(resume, "device")
+    _add(resume, "device", "where to compute: cpu, cuda or cuda:N (default: the run's own)")
     _add(resume, "progress")
     predict.add_argument("new", metavar="NEW.csv", help="the new rows")
-    predict.add_argument("--out", metavar="FILE.csv", help="(default: standard output)")
-    predict.add_argument("--level", type=float, help="of the intervals (default: 0.95)")
+    predict.add_argument("--out", metavar="FILE.csv", help="the file to write (default: standard output)")
+    predict.add_argument("--level", type=float, help="the probability that each interval holds (default: 0.95)")
 
     simulate = commands.add_parser("simulate", help="write one of the benchmark tables")
     simulate.add_argument("name", metavar="NAME", help="categorical, gaussian, mixed, wide or cohort")
-    simulate.add_argument("--out", metavar="FILE.csv", required=True)
-    simulate.add_argument("--rows", type=int, metavar="N")
-    simulate.add_argument("--seed", type=int, metavar="N")
+    simulate.add_argument("--out", metavar="FILE.csv", required=True, help="the file to write")
+    simulate.add_argument("--rows", type=int, metavar="N", help="the number of rows (default: the benchmark's own)")
+    simulate.add_argument("--seed", type=int, metavar="N", help="the seed of the random numbers (default: 0)")
     return parser
 
 
@@ -96,33 +96,38 @@ def _parse(words: Sequence[str]) -> dict[str, Any]:
 
 def main(words: Sequence[str] | None = None) -> int:
     """Results go to standard output, and all else to standard error. A user's mistake gives status 2."""
-    speaks = os.environ.get("RANK", "0") == "0"
+    rank = os.environ.get("RANK", "0")
 
     if isinstance(sys.stdout, io.TextIOWrapper):  # a name that the terminal cannot show must not lose the results
         sys.stdout.reconfigure(errors="backslashreplace")
 
     def say(text: object) -> None:
-        if speaks:
+        """Under torchrun every rank has the same warnings and stops, so only the first prints them."""
+        if rank == "0":
             print(text, file=sys.stderr)
+
+    def fail(error: Exception, status: int) -> int:
+        print(f"error: {error}" if rank == "0" else f"error: Rank {rank}: {error}", file=sys.stderr)
+        return status
 
     try:
         given = _parse(sys.argv[1:] if words is None else words)
         from torchslice.cli import commands
-        from torchslice.run.ranks import RankLostError
+        from torchslice.run.ranks import RankLostError, ReportedByLeaderError
 
         with warnings.catch_warnings():
             warnings.showwarning = lambda message, *_, **__: say(f"warning: {message}")
             try:
                 getattr(commands, given.pop("command"))(**given)
             except RankLostError as error:
-                print(f"error: {error}", file=sys.stderr)
-                return 1
+                return fail(error, 1)
+            except ReportedByLeaderError:
+                return 2
     except InputError as error:
-        say(f"error: {error}")
-        return 2
+        return fail(error, 2)
     except KeyboardInterrupt as stop:
         say(str(stop) or "Stopped.")
         return getattr(stop, "status", 130)
-    except BrokenPipeError:  # the reader, such as `head`, has had enough
+    except BrokenPipeError:  # the program that reads the output, such as `head`, has closed it
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
     return 0

@@ -3,6 +3,8 @@
 import ast
 import dataclasses
 import inspect
+import math
+import re
 import warnings
 from collections.abc import Mapping
 from typing import Any
@@ -19,7 +21,8 @@ from torchslice.errors import InputError, suggest
 from torchslice.numerics.priors import arguments, as_float64
 
 CODE = "<code>"
-"""Stands for what only a program can supply."""
+"""Written in place of a function, or of a class of the user's own, since code is never stored."""
+_STRING = re.compile(r"""'(?:[^'\\]|\\.)*'|"(?:[^"\\]|\\.)*\"""")
 
 _OURS: dict[str, Any] = {kind.__name__: kind for kind in (Categorical, Gaussian, MeanPrecision, NormalInverseWishart)}
 _DISTRIBUTIONS: dict[str, Any] = {
@@ -30,7 +33,7 @@ _DISTRIBUTIONS: dict[str, Any] = {
 
 
 def serialize(value: Any, code: str = CODE) -> str:
-    """Text that `parse` reads back, with `code` in place of anything that it could not."""
+    """Text that `parse` reads back, with `code` in place of anything that has no form as text."""
     if isinstance(value, Tensor):
         value = value.tolist()
     if isinstance(value, float):
@@ -51,8 +54,13 @@ def serialize(value: Any, code: str = CODE) -> str:
     return f"{type(value).__name__}({', '.join(entries)})"
 
 
+def mentions_code(text: object) -> bool:
+    """Whether serialized text has a gap for code at any depth. A column or level called `<code>` is no such gap."""
+    return isinstance(text, str) and CODE in _STRING.sub("", text)
+
+
 def parse(text: str, what: str) -> Any:
-    """A number, a list, a Pyro distribution, a Gaussian prior or a block."""
+    """Read a number, a list, a Pyro distribution, a Gaussian prior or a block. Messages begin with `what`."""
     try:
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")
@@ -70,6 +78,10 @@ def _build(node: ast.expr | None) -> Any:
             return value
         case ast.UnaryOp(op=ast.USub() | ast.UAdd() as sign, operand=ast.Constant(value=int() | float() as value)):
             return -value if isinstance(sign, ast.USub) else value
+        case ast.Name(id="inf"):
+            return math.inf
+        case ast.UnaryOp(op=ast.USub(), operand=ast.Name(id="inf")):
+            return -math.inf
         case ast.Name(id="true" | "false" as word):
             return word == "true"
         case ast.List(elts=entries) | ast.Tuple(elts=entries):

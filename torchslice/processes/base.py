@@ -1,4 +1,4 @@
-"""What a scheme may ask of a process.
+"""The base classes of the processes, which say what a sampling scheme can ask of one.
 
 A process is an immutable description. Its random parameters live in the sampler's state, as a
 dict of `[chains]` tensors that these methods call `values`.
@@ -33,25 +33,26 @@ class Process(ABC):
 
     @abstractmethod
     def start(self, sizes: Tensor, rows: int) -> Tensors:
-        """Values of positive density, for clusters of `sizes` `[chains, clusters]`."""
+        """First values that have positive density, given the cluster `sizes` `[chains, clusters]`."""
 
     def traced(self) -> tuple[str, ...]:
-        """The values that are traces of the run."""
+        """The names of the values that a run records as traces."""
         return ()
 
     @property
     def typical_discount(self) -> float:
-        """σ, or its prior mean."""
+        """The discount σ, or its prior mean if it is random."""
         return 0.0
 
     def log_eppf(self, sizes: Tensor, rows: int) -> Tensor | None:
-        """log p(partition) `[chains]`, or None where it cannot be computed."""
+        """The log exchangeable partition probability function, `[chains]`, or None if it cannot be computed."""
         return None
 
 
 class GibbsTypePrior(Process):
-    """A process with p(partition | values) ∝ c(K) λ^K ∏ₖ Γ(nₖ-σ)/Γ(1-σ).
+    """A process with p(partition | values) ∝ c(K) λ^K ∏ₖ Γ(nₖ-σ)/Γ(1-σ) (Gnedin and Pitman 2006).
 
+    K is the number of clusters, and nₖ are their sizes.
     After `update`, the values hold `log_rate`, which is log λ, and `discount`, which is σ.
     """
 
@@ -86,7 +87,7 @@ class BetaSticks(Process):
 
 
 def count_clusters(sizes: Tensor) -> Tensor:
-    """K `[chains]`, as float64."""
+    """The number of occupied clusters, `[chains]`, as float64."""
     return sizes.sign().sum(-1)
 
 
@@ -96,6 +97,7 @@ def log_size_terms(sizes: Tensor, discount: Tensor) -> Tensor:
 
 
 def starting_value(prior: Prior, sizes: Tensor) -> Tensor:
+    """A parameter's first value in each chain: the number that fixes it, or the centre of its prior."""
     value = central_value(prior, sizes.device).reshape(()) if isinstance(prior, Distribution) else prior
     return sizes.new_zeros(len(sizes)) + value
 

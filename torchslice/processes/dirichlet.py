@@ -17,7 +17,20 @@ _TINY = 1e-300  # keeps log α finite under priors such as Gamma(0.001, 0.001)
 
 @dataclass(frozen=True)
 class DirichletProcess(GibbsTypePrior, BetaSticks):
-    """The Dirichlet process, whose concentration `alpha` is a positive number or has a prior."""
+    """The Dirichlet process (Ferguson 1973), which is the default prior on partitions.
+
+    The expected number of clusters among n rows grows as α log n.
+
+    Args:
+        alpha: The concentration α: a positive number, or a prior on positive numbers. Larger values
+            favour more clusters. The default is the prior Gamma(2, 1).
+
+    Example:
+        >>> import pyro.distributions as dist
+        >>> import torchslice as ts
+        >>> process = ts.DirichletProcess(alpha=dist.Gamma(1.0, 1.0))
+        >>> model = ts.Model(ts.Gaussian("x"), process=process)
+    """
 
     alpha: Prior = field(default_factory=lambda: Gamma(2.0, 1.0))
 
@@ -34,7 +47,7 @@ class DirichletProcess(GibbsTypePrior, BetaSticks):
         return ("alpha",)
 
     def update(self, values: Tensors, sizes: Tensor, rows: int, rng: Rng) -> Tensors:
-        """α from p(α) α^K Γ(α)/Γ(α+n)."""
+        """Draw α from its conditional given the partition, which is proportional to p(α) α^K Γ(α)/Γ(α+n)."""
         if isinstance(self.alpha, float):
             return values
         alpha, clusters = values["alpha"], count_clusters(sizes)
@@ -64,7 +77,10 @@ class DirichletProcess(GibbsTypePrior, BetaSticks):
     def update_from_sticks(
         self, values: Tensors, log_stick: Tensor, log_rest: Tensor, active: Tensor, rng: Rng
     ) -> Tensors:
-        """α from p(α) α^Z ∏ (1-Vⱼ)^α over the Z active sticks. With labels kept, K alone is not enough."""
+        """Draw α from p(α) α^Z ∏ (1-Vⱼ)^α, over the Z sticks up to the last occupied one.
+
+        The labels of the sticks carry information on α, so conditioning on K alone would be wrong here.
+        """
         count, total = active.sum(1).double(), torch.where(active, log_rest, 0.0).sum(1)
         if isinstance(self.alpha, Gamma):
             alpha = (rng.gamma(self.alpha.concentration + count) / (self.alpha.rate - total)).clamp_min_(_TINY)

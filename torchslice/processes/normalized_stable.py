@@ -15,9 +15,18 @@ from torchslice.processes.generalized_gamma import Exponential
 
 @dataclass(frozen=True)
 class NormalizedStable(Exponential, BetaSticks):
-    """The normalised σ-stable process: h(t) = 1, or Pitman-Yor with α = 0.
+    """The normalised σ-stable process (Kingman 1975), which is the Pitman-Yor process with α = 0.
 
-    Its total mass has no bearing on the partition, so only the `geometric` scheme draws it.
+    It is also the Poisson-Kingman process with no tilt, h(t) = 1. Its total mass does not affect
+    the partition, so only the `geometric` scheme draws that mass.
+
+    Args:
+        sigma: The stable index σ in (0, 1). The number of clusters among n rows grows as n^σ.
+
+    Example:
+        >>> import torchslice as ts
+        >>> process = ts.NormalizedStable(sigma=0.3)
+        >>> model = ts.Model(ts.Gaussian("x"), process=process)
     """
 
     sigma: float = 0.5

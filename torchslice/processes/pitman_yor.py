@@ -34,7 +34,22 @@ def _log_eppf(alpha: Tensor, discount: Tensor, sizes: Tensor, rows: int) -> Tens
 
 @dataclass(frozen=True)
 class PitmanYor(GibbsTypePrior, BetaSticks):
-    """The Pitman-Yor process: `discount` in [0, 1) and `alpha` > -discount, each a number or a prior."""
+    """The Pitman-Yor process (Pitman and Yor 1997), for data with many small clusters.
+
+    The expected number of clusters among n rows grows as n to the power of the discount. A discount
+    of 0 gives the Dirichlet process.
+
+    Args:
+        alpha: The concentration α, as a number or a prior. It must always exceed minus the discount.
+            The default is the prior Gamma(2, 1).
+        discount: The discount σ in [0, 1), as a number or a prior.
+
+    Example:
+        >>> import pyro.distributions as dist
+        >>> import torchslice as ts
+        >>> process = ts.PitmanYor(alpha=1.0, discount=dist.Uniform(0.0, 0.5))
+        >>> model = ts.Model(ts.Gaussian("x"), process=process)
+    """
 
     alpha: Prior = field(default_factory=lambda: Gamma(2.0, 1.0))
     discount: Prior = 0.25
@@ -69,7 +84,7 @@ class PitmanYor(GibbsTypePrior, BetaSticks):
         return {"alpha": alpha, "discount": discount}
 
     def update(self, values: Tensors, sizes: Tensor, rows: int, rng: Rng) -> Tensors:
-        """α and σ with G integrated out, and then λ = σG, G ~ Gamma(α/σ + K)."""
+        """Draw α and σ given the partition, and then λ = σG, with the auxiliary variable G ~ Gamma(α/σ + K)."""
         values = self._draw(values, lambda alpha, discount: _log_eppf(alpha, discount, sizes, rows), rng)
         # As σ → 0, σG → α: the floor reaches that limit to within rounding.
         discount = values["discount"].clamp_min(1e-40)

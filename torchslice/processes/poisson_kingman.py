@@ -20,10 +20,14 @@ from torchslice.processes.base import GibbsTypePrior, count_clusters
 
 
 class TiltedStable(GibbsTypePrior):
-    """The urn of any tilt h, given the unallocated mass s, its share r = s/t and Kanter's z.
+    """A σ-stable Poisson-Kingman process with any tilt h, made a Gibbs-type prior by three auxiliary variables.
 
-    Given K their density is h(s/r) s^(-Kσ) r^(Kσ-1) (1-r)^(n-Kσ-1) f*(s, z). Given them,
-    λ = σ (n/(t-s))^σ and c(K) = 1/(Γ(n-Kσ) n^(Kσ)).
+    They are the mass s that no cluster holds, its share r = s/t of the total mass t, and the
+    variable z of Kanter's (1975) integral for the stable density, whose integrand is f*(s, z).
+    Given K clusters, their density is h(s/r) s^(-Kσ) r^(Kσ-1) (1-r)^(n-Kσ-1) f*(s, z). Given them,
+    the partition has λ = σ (n/(t-s))^σ and c(K) = 1/(Γ(n-Kσ) n^(Kσ)).
+
+    The values hold r as `share` and z as `kanter`, both on the logit scale.
     """
 
     sigma: float
@@ -47,7 +51,7 @@ class TiltedStable(GibbsTypePrior):
         return self._values(self.likely_mass(logsigmoid(share), power), share, torch.zeros_like(share), rows)
 
     def likely_mass(self, log_share: Tensor, power: Tensor) -> Tensor:
-        """The best log t on a grid, which also finds where h is positive."""
+        """The most probable log t on a wide grid. It is a valid start even if h is 0 for most t."""
         log_mass = torch.linspace(-30, 30, 1201, dtype=power.dtype, device=power.device)
         tilt = self.log_tilt(log_mass).nan_to_num(-math.inf, neginf=-math.inf)
         if not bool(tilt.isfinite().any()):
@@ -77,7 +81,8 @@ class TiltedStable(GibbsTypePrior):
             tilt = self.log_tilt(log_s - log_share[:, None])
             return tilt - power[:, None] * log_s + log_stable_joint(log_s, kanter, sigma)
 
-        # z moves with K(z) s^(-a) held, and so takes s along; the map has a constant Jacobian.
+        # s and z are strongly dependent, so z is first moved together with s, keeping A(z) s^(-a) fixed,
+        # where A is Kanter's function. That change of variables has a constant Jacobian.
         held = (log_s - log_kanter(kanter, sigma) / a)[:, None]
         kanter = griddy_gibbs_step(kanter, lambda z: target(held + log_kanter(z, sigma) / a, z), rng, finest=0.05)
         log_s = held[:, 0] + log_kanter(kanter, sigma) / a
@@ -110,7 +115,22 @@ class TiltedStable(GibbsTypePrior):
 
 @dataclass(frozen=True)
 class PoissonKingman(TiltedStable):
-    """Any tilt of the σ-stable law: `log_h` maps a tensor of total masses t to log h(t)."""
+    """A σ-stable Poisson-Kingman process (Pitman 2003) with a tilt of your own.
+
+    The total mass t of the unnormalised weights has a density proportional to h(t) f(t), where f is
+    the positive σ-stable density. A run folder cannot store `log_h`, so pass the model again to
+    `load` and `resume`.
+
+    Args:
+        sigma: The stable index σ in (0, 1). The number of clusters among n rows grows as n^σ.
+        log_h: A function from a tensor of total masses t to log h(t), of the same shape. A constant
+            may be left out.
+
+    Example:
+        >>> import torchslice as ts
+        >>> process = ts.PoissonKingman(0.25, lambda t: -t - t.log())
+        >>> model = ts.Model(ts.Gaussian("x"), process=process)
+    """
 
     sigma: float
     log_h: Callable[[Tensor], Tensor]

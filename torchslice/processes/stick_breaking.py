@@ -14,9 +14,21 @@ from torchslice.processes.base import BetaSticks
 
 @dataclass(frozen=True)
 class StickBreaking(BetaSticks):
-    """`sticks` maps a float tensor of indices j = 1, 2, … to the `Beta` of those sticks.
+    """A stick-breaking prior with Beta sticks of your own (Ishwaran and James 2001).
 
-    The weights must sum to one, which they do when Σ log(1 + aⱼ/bⱼ) diverges.
+    Cluster j has the weight Vⱼ (1 - V₁) ⋯ (1 - Vⱼ₋₁), with independent Vⱼ ~ Beta(aⱼ, bⱼ). The weights must
+    sum to one, which they do when Σ log(1 + aⱼ/bⱼ) diverges. A run folder cannot store `sticks`, so
+    pass the model again to `load` and `resume`.
+
+    Args:
+        sticks: A function from a float tensor of indices j = 1, 2, … to the `Beta` distribution of
+            those sticks.
+
+    Example:
+        >>> import pyro.distributions as dist
+        >>> import torchslice as ts
+        >>> process = ts.StickBreaking(lambda j: dist.Beta(0.9 + 0 * j, 1 + 0.1 * j))
+        >>> model = ts.Model(ts.Gaussian("x"), process=process)
     """
 
     sticks: Callable[[Tensor], Beta]

@@ -16,7 +16,7 @@ from torchslice.errors import ConvergenceWarning, InputError, whole_number
 from torchslice.mcmc.problem import Problem
 from torchslice.model.model import Model
 from torchslice.numerics.device import full_precision
-from torchslice.options import DEFAULTS, Options
+from torchslice.options import DEFAULTS, Options, documents_options
 from torchslice.posterior.analysis import Analysis
 from torchslice.report import formatting
 from torchslice.results import Posterior
@@ -29,6 +29,7 @@ from torchslice.run.stopping import Stopped
 PathLike = str | os.PathLike[str]
 
 
+@documents_options
 def fit(
     model: Model,
     data: Data,
@@ -54,11 +55,35 @@ def fit(
     out: PathLike | None = None,
     progress: bool | None = None,
 ) -> Posterior:
-    """Sample the posterior of `model` given `data`: a DataFrame, a path, or a mapping of names to arrays.
+    """Sample the posterior of a model, given a table.
 
-    With `out`, the run is written to that folder as it goes, and Ctrl-C leaves it ready for
-    `resume`. Without, Ctrl-C returns the draws so far. Warns with `ConvergenceWarning` when the
-    chains disagree. The options are described in docs/reference.md.
+    Ctrl-C stops the run. With `out` it leaves the folder ready for `resume`, and without `out` it
+    returns the draws so far.
+
+    Args:
+        model: The covariate blocks, the outcome and the process.
+        data: The table: a DataFrame, the path of a file, or a mapping of names to arrays or tensors.
+        <options>
+        out: A new folder, to which checkpoints are written as the run goes, and the report at its
+            end. By default nothing is written.
+        progress: Whether to show progress on standard error. By default it is shown in a terminal
+            or a notebook.
+
+    Returns:
+        The `Posterior`, whose traces are `[chains, draws, ...]`.
+
+    Raises:
+        InputError: If the data, the model or an option is wrong, or `out` already holds a run.
+
+    Warns:
+        ConvergenceWarning: If the chains disagree, or are too short to tell.
+
+    Example:
+        >>> import torchslice as ts
+        >>> data = {"x": [0.1, 0.3, 0.2, 0.0, 9.1, 9.4, 9.0, 9.2]}
+        >>> posterior = ts.fit(ts.Model(ts.Gaussian("x")), data, chains=2, warmup=20, draws=20)
+        >>> posterior.trace["clusters"].shape
+        torch.Size([2, 20])
     """
     given = {name: value for name, value in locals().items() if name not in ("model", "data", "out", "progress")}
     options, folder = Options(**given), None if out is None else _as_path("out", out)
@@ -72,9 +97,27 @@ def fit(
 
 
 def load(path: PathLike, *, model: Model | None = None) -> Posterior:
-    """The posterior in a run folder, finished or not. It needs no training data, and runs no code.
+    """Open the posterior in a run folder, whether or not the run has finished.
 
-    Where the model holds code (`log_h`, `sticks`, a block or family of your own), pass it as `model`.
+    It needs no training data, and it runs no code from the folder.
+
+    Args:
+        path: The run folder, which was `out` in `fit`.
+        model: The run's model. It is needed only if it holds code, such as `log_h`, `sticks`, or a
+            block or family of your own, because code is never stored.
+
+    Returns:
+        The `Posterior` of the draws so far.
+
+    Raises:
+        InputError: If the folder holds no draws or is damaged, or `model` differs from the run's.
+
+    Example:
+        >>> import torchslice as ts
+        >>> data = {"x": [0.1, 0.3, 0.2, 0.0, 9.1, 9.4, 9.0, 9.2]}
+        >>> _ = ts.fit(ts.Model(ts.Gaussian("x")), data, chains=2, warmup=5, draws=10, out="run")
+        >>> ts.load("run")
+        <Posterior: 2 chains of 10 draws, 8 rows>
     """
     folder = _as_path("path", path)
     return Posterior(driver.open_run(folder, read_checkpoint(folder), model))
@@ -89,9 +132,31 @@ def resume(
     device: str | torch.device | None = None,
     progress: bool | None = None,
 ) -> Posterior:
-    """Finish a stopped run, or lengthen it to a total of `draws`. On the CPU the draws are an unbroken run's.
+    """Finish a stopped run, or lengthen a finished one.
 
-    Pass `data` where the table did not come from a file, or has moved.
+    On the CPU, the draws are exactly those that an unbroken run would have made.
+
+    Args:
+        path: The run folder, which is updated in place.
+        draws: The total number of draws to reach in each chain. By default it is the run's own.
+        model: The run's model, which is needed only if it holds code. See `load`.
+        data: The run's table, which is needed only if it did not come from a file, or has moved.
+        device: Where to compute: cpu, cuda or cuda:N. By default it is the run's own setting.
+        progress: Whether to show progress on standard error. By default it is shown in a terminal
+            or a notebook.
+
+    Returns:
+        The `Posterior` of all the draws, old and new.
+
+    Raises:
+        InputError: If the data or the model differs from the run's, or the folder is in use.
+
+    Example:
+        >>> import torchslice as ts
+        >>> data = {"x": [0.1, 0.3, 0.2, 0.0, 9.1, 9.4, 9.0, 9.2]}
+        >>> _ = ts.fit(ts.Model(ts.Gaussian("x")), data, chains=2, warmup=5, draws=10, out="run")
+        >>> ts.resume("run", draws=15, data=data)
+        <Posterior: 2 chains of 15 draws, 8 rows>
     """
     changes = {"draws": None if draws is None else whole_number("draws", draws, 1), "device": device and str(device)}
     with _running():
@@ -106,6 +171,7 @@ def _as_path(name: str, value: object) -> Path:
 
 @contextlib.contextmanager
 def _running() -> Iterator[None]:
+    """Set the torch modes that a run needs, and turn a stop by SIGTERM into the end of the program."""
     try:
         with full_precision(torch.device("cpu")), torch.inference_mode(False), torch.no_grad():
             yield
@@ -117,6 +183,7 @@ def _running() -> Iterator[None]:
 
 
 def _judged(analysis: Analysis | None) -> Posterior:
+    """The posterior, with a warning if the chains have not converged."""
     assert analysis is not None
     if not analysis.converged:
         warnings.warn(

@@ -11,11 +11,11 @@ from torchslice.data.delimited import decode
 from torchslice.errors import InputError
 from torchslice.mcmc.problem import Problem
 from torchslice.run.model_settings import settings_of_model
-from torchslice.run.settings import read_setting
+from torchslice.run.settings import Quoted, as_number, read_setting
 
 
 class _Loader(yaml.SafeLoader):
-    """Every scalar but null stays text, so `no` can name a column and `1e-3` is read as each key needs."""
+    """Reads every scalar but null as text, which each key then converts. So a column can be called `no` or `1e3`."""
 
     yaml_implicit_resolvers = {
         first: [entry for entry in entries if entry[0].endswith(":null")]
@@ -29,6 +29,10 @@ class _Loader(yaml.SafeLoader):
             )
         return super().compose_node(parent, index)
 
+    def construct_scalar(self, node: Any) -> Any:
+        text = super().construct_scalar(node)
+        return Quoted(text) if node.style in ("'", '"') else text
+
     def construct_mapping(self, node: Any, deep: bool = False) -> Any:
         seen = set()
         for key, _ in node.value:
@@ -38,7 +42,16 @@ class _Loader(yaml.SafeLoader):
         return super().construct_mapping(node, deep)
 
 
+class _Dumper(yaml.SafeDumper):
+    """Quotes all text that looks like a number. YAML's own rule leaves some of it bare, such as `1e3`."""
+
+    def represent_scalar(self, tag: str, value: Any, style: str | None = None) -> Any:
+        needs_quotes = tag.endswith(":str") and (as_number(value) is not None or value.startswith(("'", '"')))
+        return super().represent_scalar(tag, value, "'" if needs_quotes else style)
+
+
 def read_config(path: Path) -> dict[str, Any]:
+    """The settings in a YAML file, each checked and converted."""
     try:
         with path.open("rb") as file:
             raw = file.read(limits.CONFIG_BYTES + 1)
@@ -67,7 +80,7 @@ def read_config(path: Path) -> dict[str, Any]:
 
 
 def settings_of(problem: Problem, data: str | None, out: Path | None) -> dict[str, Any]:
-    """Every setting as resolved. Running them again gives the same draws."""
+    """Every setting of a run, with the choices made for it filled in. Running them again gives the same draws."""
     options = {field.name: getattr(problem.options, field.name) for field in dataclasses.fields(problem.options)}
     if problem.labels is None:
         options["initial_clusters"] = problem.clusters
@@ -80,8 +93,10 @@ def settings_of(problem: Problem, data: str | None, out: Path | None) -> dict[st
         "device": options["device"] and str(options["device"]),
         "dtype": str(options["dtype"]).removeprefix("torch."),
     }
+    # A subclass of str, such as numpy's, could be neither written as YAML nor read back from a checkpoint.
+    options = {key: str(value) if isinstance(value, str) else value for key, value in options.items()}
     return {"data": data, "out": out and str(out)} | settings_of_model(problem.model) | options
 
 
 def write_settings(settings: dict[str, Any]) -> str:
-    return yaml.safe_dump(settings, sort_keys=False, allow_unicode=True, default_flow_style=None, width=110)
+    return yaml.dump(settings, Dumper=_Dumper, sort_keys=False, allow_unicode=True, default_flow_style=None, width=110)

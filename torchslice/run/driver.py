@@ -19,11 +19,11 @@ from torchslice.report.formatting import resume_command
 from torchslice.run import folder as folders
 from torchslice.run.config import settings_of, write_settings
 from torchslice.run.loop import Run
-from torchslice.run.model_settings import model_of_settings, settings_of_model
 from torchslice.run.ranks import Ranks
 from torchslice.run.results import write_results
 from torchslice.run.settings import options_of
 from torchslice.run.stopping import Stopped
+from torchslice.run.stored_model import stored_model
 from torchslice.run.tensorboard import TensorBoardWriter
 
 
@@ -37,19 +37,14 @@ def location(data: Any) -> str | None:
 def start(
     problem: Problem, source: str | None, folder: Path | None, progress: bool | None, ranks: Ranks
 ) -> Analysis | None:
-    """The posterior, at the leader. Nothing is written until all that can be checked has been."""
+    """Run a new fit, and return its posterior at rank 0. Every check comes before the first file is written."""
 
     def prepare() -> Run:
         mine = ranks.divide(problem.options.chains)[ranks.rank :: ranks.size]
-        run = Run(
-            problem,
-            settings_of(problem, source, folder),
-            [Engine(problem, chains, ranks.device) for chains in mine],
-            folder,
-            ranks,
-        )
-        for engine in run.engines:
-            engine.warmup.begin(problem.options.warmup)
+        run = Run(problem, settings_of(problem, source, folder), [], folder, ranks)
+        for chains in mine:
+            run.engines.append(Engine(problem, chains, ranks.choose_device(problem.options.device)))
+            run.engines[-1].warmup.begin(problem.options.warmup)
         if ranks.leads:
             run.check_room()
         return run
@@ -66,7 +61,7 @@ def start(
         try:
             return _finish(run, progress)
         except InputError as error:
-            # A run that cannot sample is of no use. One that could not write can be resumed.
+            # Keep the folder only if resuming could help: the run has draws, or it only failed to write.
             resumable = run.draws.count or (isinstance(error, WriteError) and run.done)
             if folder and ranks.leads and not resumable:
                 folders.discard(folder)
@@ -74,6 +69,7 @@ def start(
 
 
 def _finish(run: Run, progress: bool | None) -> Analysis | None:
+    """Sample until the run is complete, and write its results."""
     folder, problem = run.folder, run.problem
 
     def open_files() -> None:
@@ -102,7 +98,7 @@ def _finish(run: Run, progress: bool | None) -> Analysis | None:
 
 
 def _stopped(run: Run, number: int) -> None:
-    """With no folder to keep them in, the draws so far are returned."""
+    """Report a stop by the signal `number`. A run with draws but no folder only warns, so that they are returned."""
     where = f"Stopped after {run.done:,} of {run.total:,} sweeps."
     if run.folder:
         raise Stopped(f"{where} All so far is saved. Continue with: {resume_command(run.folder)}", number)
@@ -113,20 +109,8 @@ def _stopped(run: Run, number: int) -> None:
     )
 
 
-def stored_model(saved: dict[str, Any], model: Model | None) -> Model:
-    if model is None:
-        return model_of_settings(saved["settings"])
-    if not isinstance(model, Model):
-        raise InputError(f"model must be a ts.Model, not a {type(model).__name__}.")
-    for key, value in settings_of_model(model).items():
-        if saved["settings"].get(key) != value:
-            raise InputError(
-                f"This is not the run's model: its {key} is {value!r}, and the run's is {saved['settings'].get(key)!r}."
-            )
-    return model
-
-
 def open_run(folder: Path, saved: dict[str, Any], model: Model | None) -> Analysis:
+    """The posterior in the checkpoint `saved`."""
     draws = Draws(**saved["draws"])
     if not draws.count:
         raise InputError(
@@ -156,13 +140,11 @@ def _restore(folder: Path, changes: dict[str, Any], model: Model | None, data: D
             f"{problem.table.source} has changed since the run in {folder} began. Pass the original data, "
             "or start a new run."
         )
-    engines = []
+    done = saved["shards"][0]["sweeps"]
+    run = Run(problem, settings, [], folder, ranks, draws if ranks.leads else Draws(), done)
     for shard in saved["shards"][ranks.rank :: ranks.size]:
-        engines.append(Engine(problem, range(*shard["chains"]), ranks.device))
-        engines[-1].restore(shard, problem.schema)
-    run = Run(
-        problem, settings, engines, folder, ranks, draws if ranks.leads else Draws(), saved["shards"][0]["sweeps"]
-    )
+        run.engines.append(Engine(problem, range(*shard["chains"]), ranks.choose_device(problem.options.device)))
+        run.engines[-1].restore(shard, problem.schema)
     if ranks.leads:
         run.check_room()
     return run
@@ -171,7 +153,7 @@ def _restore(folder: Path, changes: dict[str, Any], model: Model | None, data: D
 def carry_on(
     folder: Path, changes: dict[str, Any], model: Model | None, data: Data | None, progress: bool | None, ranks: Ranks
 ) -> Analysis | None:
-    """`changes` are the settings that a resumed run may alter, with None for those that stay."""
+    """Resume the run in `folder`. `changes` holds new values of its settings, with None for those that stay."""
 
     def claim() -> None:
         folders.require_run(folder)

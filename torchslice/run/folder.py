@@ -1,4 +1,4 @@
-"""The run folder: who may write to it, and its checkpoint."""
+"""The run folder: its lock, and writing and reading its checkpoint."""
 
 import contextlib
 import shutil
@@ -19,6 +19,7 @@ CHECKPOINT = "checkpoint.pt"
 _LOCK = ".lock"
 _RESULTS = ("summary.csv", "clusters.csv", "profiles.csv", "report.html")
 _KEYS = {"format", "settings", "schema", "fingerprint", "kept_rows", "shards", "draws"}
+"""The keys that every checkpoint has. Those added since the first release, such as `model`, are optional."""
 
 
 def check_unused(folder: Path) -> None:
@@ -36,7 +37,7 @@ def check_unused(folder: Path) -> None:
 
 @contextlib.contextmanager
 def locked(folder: Path) -> Iterator[None]:
-    """The operating system drops the lock when its process dies, so a killed run can be resumed."""
+    """Keep other processes from writing to `folder`. The lock ends with its process, so a killed run can resume."""
     lock = filelock.FileLock(folder / _LOCK, timeout=0)
     with writing_in(folder):
         folder.mkdir(parents=True, exist_ok=True)
@@ -51,7 +52,7 @@ def locked(folder: Path) -> Iterator[None]:
 
 
 def discard(folder: Path) -> None:
-    """Remove a run that drew nothing. Whatever else the folder holds stays."""
+    """Remove the files of a run that made no draws, and the folder too if it holds nothing else."""
     shutil.rmtree(folder / "tensorboard", ignore_errors=True)
     for name in (CHECKPOINT, "config.yaml", _LOCK):
         with contextlib.suppress(OSError):
@@ -71,7 +72,7 @@ def require_run(folder: Path) -> None:
 
 
 def read_checkpoint(folder: Path) -> dict[str, Any]:
-    """Plain tensors and values alone: reading runs no code."""
+    """The checkpoint of a run. It holds only plain values and tensors, so reading it runs no code."""
     require_run(folder)
     path = folder / CHECKPOINT
     try:

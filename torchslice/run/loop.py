@@ -1,4 +1,8 @@
-"""The loop of a run. Sweeps come in stretches of a fraction of a second, which have no bearing on the draws."""
+"""The loop of a run.
+
+Sweeps run in batches of a fraction of a second. Between batches the loop stores draws, shows
+progress, writes checkpoints and answers signals. The size of a batch never affects the draws.
+"""
 
 import contextlib
 import shutil
@@ -13,6 +17,7 @@ import torch
 from torchslice.errors import InputError
 from torchslice.mcmc.engine import Engine
 from torchslice.mcmc.problem import Problem
+from torchslice.model.record import record_model
 from torchslice.numerics.device import gigabytes, memory_of
 from torchslice.numerics.groups import map_tensors
 from torchslice.posterior.draws import Draws
@@ -24,14 +29,19 @@ from torchslice.run.stopping import stop_requests
 from torchslice.run.tensorboard import TensorBoardWriter
 
 _BATCH_SECONDS = 0.4
+"""Short enough for Ctrl-C to feel prompt, and long enough for the work between batches to cost little."""
 _CHECKPOINT_SECONDS = 5.0
+"""The shortest time between two checkpoints."""
 _CHECKPOINT_SHARE = 0.02
-"""Checkpoints come as often as this share of the run's time allows."""
+"""Checkpoints are spaced further apart if writing them would take more than this share of the run's time."""
 _LIKELY_CLUSTERS = 20
+"""The number of clusters that is assumed when the size of the draws is estimated before sampling."""
 
 
 @dataclass
 class Run:
+    """A run in progress, as one process sees it."""
+
     problem: Problem
     settings: dict[str, Any]
     engines: list[Engine]
@@ -39,12 +49,15 @@ class Run:
     folder: Path | None
     ranks: Ranks
     draws: Draws = field(default_factory=Draws)
-    """Whole at the leader alone."""
+    """The draws of all chains at rank 0, and empty at the other ranks."""
     done: int = 0
+    """The sweeps so far, warm-up included."""
     board: TensorBoardWriter | None = None
 
     def __post_init__(self) -> None:
-        self.fingerprint = self.problem.fingerprint() if self.folder and self.ranks.leads else None
+        writes = self.folder and self.ranks.leads
+        self.fingerprint = self.problem.fingerprint() if writes else None
+        self.model_record = record_model(self.problem.model, self.problem.schema) if writes else None
 
     @property
     def total(self) -> int:
@@ -60,7 +73,7 @@ class Run:
             options.chains * kept * (self.problem.table.rows + clusters * parameters * engine.compute.dtype.itemsize)
         )
         traces = options.chains * options.draws * 8 * (6 + sum(map(len, self.problem.schema["trace_labels"].values())))
-        # Results hold a second copy of the draws, and a checkpoint replaces its predecessor only when whole.
+        # Twice the size: results copy the draws in memory, and a new checkpoint is written beside the old one.
         need, room = 2 * (stored + traces), {"memory": memory_of(torch.device("cpu"))}
         if self.folder:
             room["free disk"] = shutil.disk_usage(next(p for p in self.folder.absolute().parents if p.exists())).free
@@ -79,6 +92,7 @@ class Run:
         )
         content = {
             "settings": self.settings,
+            "model": self.model_record,
             "schema": self.problem.schema,
             "fingerprint": self.fingerprint,
             "kept_rows": torch.from_numpy(self.problem.kept_rows),
@@ -90,7 +104,7 @@ class Run:
         )
 
     def sample(self, progress: bool | None) -> int:
-        """Run to the end, or until a signal, whose number is returned."""
+        """Run to the end and return 0, or stop at a signal and return its number."""
         options, sweeps = self.problem.options, 1
         due = time.monotonic() + _CHECKPOINT_SECONDS
         with contextlib.ExitStack() as stack:

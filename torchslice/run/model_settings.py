@@ -10,7 +10,7 @@ from torchslice.covariates.categorical.block import Categorical
 from torchslice.covariates.gaussian.block import Gaussian
 from torchslice.errors import InputError, suggest
 from torchslice.model.model import Model
-from torchslice.model.serialization import CODE, parse, serialize
+from torchslice.model.serialization import CODE, mentions_code, parse, serialize
 from torchslice.processes.dirichlet import DirichletProcess
 from torchslice.processes.generalized_gamma import GeneralizedGamma, InverseGaussian
 from torchslice.processes.normalized_stable import NormalizedStable
@@ -21,14 +21,17 @@ _FAMILIES = {name: getattr(outcomes, name.title()) for name in FAMILIES}
 _PROCESSES = dict(
     zip(PROCESSES, (DirichletProcess, PitmanYor, NormalizedStable, GeneralizedGamma, InverseGaussian), strict=True)
 )
-_WORDS = ("fixed_effects", "positive", "event", "trials", "exposure")
-"""Settings that are names or values as they stand, and not text to parse."""
+_VERBATIM = ("outcome", "categorical", "gaussian", "fixed_effects", "positive", "event", "trials", "exposure")
+"""The settings that hold names of columns or values of cells. They are never parsed, so any name is safe in them."""
+MODEL_KEYS = tuple(
+    key for title, group in GROUPS.items() if title not in ("data and output", "sampling") for key in group
+)
 
 
 def holds_code(settings: Mapping[str, Any]) -> bool:
-    """Whether the settings stand for a model that only a program can supply."""
-    spelt = (key for group in ("outcome", "process") for key in GROUPS[group] if key not in (*_WORDS, "outcome"))
-    return any(settings.get(key) == CODE for key in spelt) or CODE in (settings.get("blocks") or [])
+    """Whether the model has a part that is code, and so cannot be rebuilt from its settings."""
+    texts = [settings.get(key) for key in MODEL_KEYS if key not in _VERBATIM]
+    return any(map(mentions_code, [*texts, *(settings.get("blocks") or [])]))
 
 
 def _settings_of_part(part: Any, key: str, kinds: Mapping[str, type]) -> dict[str, Any]:
@@ -38,7 +41,7 @@ def _settings_of_part(part: Any, key: str, kinds: Mapping[str, type]) -> dict[st
     values = {field.name: getattr(part, field.name) for field in dataclasses.fields(part) if field.name != "column"}
     plain = {key: list(value) if isinstance(value, tuple) else value for key, value in values.items()}
     return {key: name} | {
-        k: v if k in _WORDS or isinstance(v, float | None) else serialize(v) for k, v in plain.items()
+        k: v if k in _VERBATIM or isinstance(v, float | None) else serialize(v) for k, v in plain.items()
     }
 
 
@@ -67,6 +70,7 @@ def _settings_of_blocks(blocks: tuple[Covariates, ...]) -> dict[str, Any]:
 
 
 def settings_of_model(model: Model) -> dict[str, Any]:
+    """The keys of a config file that describe `model`. In `trials` and `exposure`, a string is always a column."""
     settings = _settings_of_blocks(model.blocks)
     if model.outcome:
         settings |= {"outcome": model.outcome.column} | _settings_of_part(model.outcome, "family", _FAMILIES)
@@ -74,19 +78,14 @@ def settings_of_model(model: Model) -> dict[str, Any]:
 
 
 def _parsed(value: Any, key: str) -> Any:
-    if isinstance(value, Mapping):  # by column; a list is that column's levels
+    if isinstance(value, Mapping):  # an entry for each column, in which a list gives that column's levels
         return {column: entry if isinstance(entry, list) else _parsed(entry, key) for column, entry in value.items()}
     return parse(value, key) if isinstance(value, str) else value
 
 
-def _number_or_column(value: Any) -> Any:
-    try:
-        return float(value)
-    except ValueError:
-        return value
-
-
 def _build_part(settings: Mapping[str, Any], key: str, kinds: Mapping[str, type], group: str, *first: Any) -> Any:
+    """Build the family or the process that `settings[key]` names, from the settings of its `group`."""
+
     def squeezed(text: str) -> str:
         return (
             "".join(filter(str.isalnum, text.casefold()))
@@ -108,10 +107,7 @@ def _build_part(settings: Mapping[str, Any], key: str, kinds: Mapping[str, type]
         raise InputError(f"The {key} {name} takes no {strangers[0]}.")
     if name == "binomial" and "trials" not in given:
         raise InputError("The family binomial needs trials: a column or a number.")
-    values = {
-        k: _number_or_column(v) if k in ("trials", "exposure") else v if k in _WORDS else _parsed(v, k)
-        for k, v in given.items()
-    }
+    values = {option: value if option in _VERBATIM else _parsed(value, option) for option, value in given.items()}
     return kinds[name](*first, **values)
 
 
@@ -132,6 +128,7 @@ def _build_blocks(settings: Mapping[str, Any]) -> list[Any]:
 
 
 def model_of_settings(settings: Mapping[str, Any]) -> Model:
+    """The inverse of `settings_of_model`, which also takes settings that leave out what has a default."""
     if holds_code(settings):
         raise InputError(
             "This run's model holds code, which is never stored. Open it from Python, and pass the model as model=."

@@ -9,15 +9,20 @@ from torchslice.options import Options
 from torchslice.run.shards import SweepBatch
 
 _MAX_CHAINS = 12
+"""The bars of more chains than this would not fit on a screen."""
 _LINES = 10
+"""How many times in a run each chain reports, when the output is a log."""
 
 
 def is_watched() -> bool:
+    """Whether standard error is a terminal or a notebook."""
     console = Console(stderr=True)
     return console.is_terminal or console.is_jupyter
 
 
 class Display:
+    """Shows each chain's sweeps, number of clusters and log likelihood while a run goes on."""
+
     def __init__(self, wanted: bool | None, options: Options, done: int) -> None:
         self.console = Console(stderr=True, highlight=False, markup=False)
         live = is_watched()

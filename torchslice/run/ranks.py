@@ -20,25 +20,39 @@ class RankLostError(RuntimeError):
     """Another rank died."""
 
 
+class ReportedByLeaderError(InputError):
+    """A mistake that rank 0 raises too, so that the other ranks can end without repeating its message."""
+
+
 @dataclass(frozen=True)
 class Ranks:
     """Rank 0 leads: it collects the draws, and alone writes and prints."""
 
     rank: int = 0
     size: int = 1
-    device: torch.device | None = None
+    local_rank: int = 0
+    """This process's place among those on its machine."""
 
     @property
     def leads(self) -> bool:
         return self.rank == 0
 
+    def choose_device(self, asked: str | torch.device | None) -> torch.device:
+        """This rank's device. Unless one GPU is named, the ranks of a machine take its GPUs in turn."""
+        chosen = resolve_device(asked)
+        if self.size > 1 and chosen.type == "cuda":
+            if asked is None or torch.device(asked).index is None:
+                chosen = torch.device("cuda", self.local_rank % torch.cuda.device_count())
+            torch.cuda.set_device(chosen)
+        return chosen
+
     def divide(self, chains: int) -> list[range]:
-        """The chains of each rank that has any, as evenly as can be."""
+        """Divide the chains among the ranks as evenly as possible. Ranks that get none are left out."""
         edges = [-(-chains * rank // self.size) for rank in range(self.size + 1)]
         return [range(low, high) for low, high in itertools.pairwise(edges) if high > low]
 
     def gather(self, value: T) -> list[T]:
-        """Every rank's value at the leader, and nothing elsewhere."""
+        """Collect every rank's value at the leader. The other ranks get an empty list."""
         if self.size == 1:
             return [value]
         values: list[Any] = [None] * self.size if self.leads else []
@@ -47,7 +61,7 @@ class Ranks:
         return values
 
     def announce(self, value: T) -> T:
-        """The leader's value, at every rank."""
+        """Send the leader's value to every rank."""
         box = [value]
         if self.size > 1:
             with _talking():
@@ -55,7 +69,7 @@ class Ranks:
         return box[0]
 
     def together(self, work: Callable[[], T]) -> T:
-        """Do `work` at every rank. A mistake that any of them meets is raised at all, so that none waits."""
+        """Do `work` at every rank. If one of them meets a mistake, all of them raise, so that none waits forever."""
         if self.size == 1:
             return work()
         mistake = None
@@ -63,8 +77,10 @@ class Ranks:
             result = work()
         except InputError as error:
             mistake = error
+            if not self.leads:
+                mistake.args = (f"Rank {self.rank}: {error}",)
         if mistake := self.announce(next(filter(None, self.gather(mistake)), None)):
-            raise mistake
+            raise mistake if self.leads else ReportedByLeaderError(str(mistake))
         return result
 
 
@@ -79,17 +95,18 @@ def _talking() -> Iterator[None]:
 
 
 @contextlib.contextmanager
-def join_ranks(device: str | None) -> Iterator[Ranks]:
-    """Join the group that `torchrun` set up, if it did: NCCL on GPUs, one to a rank, and gloo on CPUs."""
+def join_ranks() -> Iterator[Ranks]:
+    """Join the group that `torchrun` set up, if there is one.
+
+    The ranks exchange only objects on the CPU, so they use gloo on any device. Unlike NCCL, it lets
+    ranks share a GPU, and lets one rank leave while the others wait.
+    """
     if int(os.environ.get("WORLD_SIZE", "1")) == 1 or "RANK" not in os.environ:
         yield Ranks()
         return
-    chosen = resolve_device(device)
-    if chosen.type == "cuda":
-        chosen = resolve_device(f"cuda:{os.environ.get('LOCAL_RANK', '0')}")
-        torch.cuda.set_device(chosen)
-    distributed.init_process_group("nccl" if chosen.type == "cuda" else "gloo")
+    distributed.init_process_group("gloo")
     try:
-        yield Ranks(distributed.get_rank(), distributed.get_world_size(), chosen)
+        rank = distributed.get_rank()
+        yield Ranks(rank, distributed.get_world_size(), int(os.environ.get("LOCAL_RANK", rank)))
     finally:
         distributed.destroy_process_group()

@@ -21,20 +21,22 @@ class SweepBatch:
     trace: Tensors
     """`[chains, sweeps, ...]`. In warm-up, NaN where a sweep had no such value."""
     moves: Tensors
-    """`[2, chains, sweeps]`"""
+    """For each move, the numbers accepted and tried, `[2, chains, sweeps]`."""
     kept: dict[int, dict[str, Any]]
+    """The labels and parameters of the draws that are stored, by the number of the draw."""
     sizes: list[Tensor]
     """Each chain's cluster sizes at the end."""
 
 
 def _stacked(steps: Sequence[Tensors], axis: int, absent: float) -> Tensors:
-    """One transfer from the device for each name, however many sweeps."""
+    """Stack the sweeps' values on the device, so that each name needs only one transfer to the CPU."""
     examples = {name: value for step in steps for name, value in step.items()}
     blanks = {name: torch.full_like(value, absent) for name, value in examples.items()}
     return {name: torch.stack([step.get(name, blank) for step in steps], axis).cpu() for name, blank in blanks.items()}
 
 
 def advance(engine: Engine, sweeps: int) -> SweepBatch:
+    """Run `sweeps` sweeps of one engine, and collect what they drew."""
     options, infos, kept = engine.problem.options, [], {}
     last = engine.sweeps + sweeps - 1 - options.warmup
     for _ in range(sweeps):
@@ -48,7 +50,7 @@ def advance(engine: Engine, sweeps: int) -> SweepBatch:
 
 
 def join(batches: Sequence[SweepBatch]) -> SweepBatch:
-    """The same sweeps of all chains."""
+    """Join batches that hold the same sweeps of different chains."""
     if len(batches) == 1:
         return batches[0]
     batches = sorted(batches, key=lambda batch: batch.first_chain)

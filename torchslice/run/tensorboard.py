@@ -22,10 +22,13 @@ from torchslice.posterior.diagnostics import scalar_traces
 from torchslice.run.shards import SweepBatch
 
 MAX_CHAINS = 64
+"""Each chain keeps a file open, so only this many are written."""
 _WINDOW = 20
 """Sweeps between the points of acceptance rates, β and relevance."""
 _TRIES = 5
+"""An acceptance rate from fewer proposals than this is too noisy to plot."""
 _HISTOGRAMS = 100
+"""Sweeps between the histograms of cluster sizes."""
 
 
 def _scalars(values: Iterable[tuple[str, float]]) -> Summary:
@@ -34,7 +37,7 @@ def _scalars(values: Iterable[tuple[str, float]]) -> Summary:
 
 class TensorBoardWriter:
     def __init__(self, folder: Path, chains: int, sweep: int, labels: dict[str, list[str]]) -> None:
-        """Points from `sweep` on that an earlier process wrote are dropped, so that a resumed curve has no fold."""
+        """Start at `sweep`. TensorBoard drops any later points of a killed run, so no sweep is plotted twice."""
         self.folder, self.labels, self.writers = folder / "tensorboard", labels, []
         self.counts: dict[str, np.ndarray] = {}
         with writing_in(self.folder):
@@ -55,7 +58,7 @@ class TensorBoardWriter:
             writer.flush()
 
     def add_hparams(self, settings: Mapping[str, Any]) -> None:
-        """Written at the first step, which no resume purges, and with the metrics that every run has."""
+        """Write the settings for the HParams tab. They go at step 0, so that resuming does not drop them."""
         shown = {
             key: value if isinstance(value, int | float) else str(value)[:200]
             for key, value in settings.items()
@@ -70,7 +73,7 @@ class TensorBoardWriter:
                     self._write(chain, 0, summary=part)
 
     def add(self, batch: SweepBatch, first: int, seconds: float, total: int) -> None:
-        """The sweeps from `first` on, of a run of `total` sweeps."""
+        """Write a batch that began at sweep `first` and took `seconds`, in a run of `total` sweeps."""
         plain = {name: values.tolist() for name, values in batch.trace.items() if values.dim() == 2}
         vectors = scalar_traces({name: values for name, values in batch.trace.items() if values.dim() > 2}, self.labels)
         sweeps, now = len(plain["clusters"][0]), time.time()
@@ -106,7 +109,7 @@ class TensorBoardWriter:
         return rates
 
     def add_image(self, tag: str, pixels: np.ndarray, step: int) -> None:
-        """A picture of the pooled posterior, under the first chain."""
+        """Write a figure. It shows all the chains together, and is filed under the first."""
         with writing_in(self.folder):
             self._write(0, step, summary=summary.image(tag, pixels, dataformats="HWC"))
             self._flush()

@@ -1,0 +1,39 @@
+"""The model of a stored run: rebuilt from its checkpoint, or passed in again and checked against it."""
+
+from typing import Any
+
+from torchslice.errors import InputError
+from torchslice.model.model import Model
+from torchslice.model.record import check_same_model, check_same_sigma, record_model
+from torchslice.outcomes.events import warn_if_inverted
+from torchslice.run.model_settings import MODEL_KEYS, holds_code, model_of_settings, settings_of_model
+
+_WHOSE = "the run's"
+
+
+def stored_model(saved: dict[str, Any], model: Model | None) -> Model:
+    """The model of the checkpoint `saved`. A `model` that is given must be the same in every way."""
+    settings, schema = saved["settings"], saved["schema"]
+    if model is None:
+        model = model_of_settings(settings)
+    elif not isinstance(model, Model):
+        raise InputError(f"model must be a ts.Model, not a {type(model).__name__}.")
+    if "model" in saved:
+        check_same_model(saved["model"], model, schema, _WHOSE)
+    elif holds_code(settings):  # the first release stored no record of the model
+        _check_same_settings(settings, settings_of_model(model))
+        check_same_sigma(saved["shards"][0]["state"], model, _WHOSE)
+    else:
+        check_same_model(record_model(model_of_settings(settings), schema), model, schema, _WHOSE)
+    outcome = schema.get("outcome", {})
+    if "event_levels" in outcome and getattr(model.outcome, "positive", None) is None:
+        warn_if_inverted(outcome["columns"][1], outcome["event_levels"])
+    return model
+
+
+def _check_same_settings(stored: dict[str, Any], given: dict[str, Any]) -> None:
+    for key in MODEL_KEYS:
+        if stored.get(key) != given.get(key):
+            raise InputError(
+                f"This is not {_WHOSE} model: its {key} is {given.get(key)!r}, and {_WHOSE} is {stored.get(key)!r}."
+            )
