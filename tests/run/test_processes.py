@@ -14,6 +14,7 @@ import pytest
 import torch
 
 import torchslice as ts
+from tests import cuda_standin
 from tests.run.test_folder import board
 from tests.studies import FLAGS, assert_same_draws, command, study, study_model
 from torchslice.mcmc.engine import Engine
@@ -166,3 +167,35 @@ def test_two_ranks_share_three_chains_survive_a_death_and_resume(start, flags, t
     torchrun("-m", "torchslice", "resume", tmp_path / "run", "--draws", 100)
     assert command("resume", tmp_path / "run", "--draws", 120) == 0  # one process takes over both ranks' chains
     assert_same_draws(ts.load(tmp_path / "run"), whole)
+
+
+ON_ONE_GPU = """
+import sys, numpy
+from tests import cuda_standin
+from torchslice.cli.main import main
+from torchslice.run import driver
+driver.write_results = lambda *_: numpy.zeros((2, 2, 3), dtype="uint8")
+with cuda_standin.cuda():
+    sys.exit(main())
+"""
+
+
+def test_two_ranks_share_one_gpu(start, flags, tmp_path):
+    if reason := cuda_standin.why_unavailable():
+        pytest.skip(reason)
+    place, short = loopback() | {"WORLD_SIZE": "2"}, ["--device=cuda", "--warmup=2", "--draws=4"]
+    ranks = [
+        start("-c", ON_ONE_GPU, "fit", *flags, *short, env=place | {"RANK": rank, "LOCAL_RANK": rank}, cwd=ROOT)
+        for rank in "01"
+    ]
+    messages = [rank.communicate(timeout=200)[1] for rank in ranks]
+    assert [rank.returncode for rank in ranks] == [0, 0], messages
+    assert [shard["device"] for shard in torch.load(tmp_path / "run" / "checkpoint.pt")["shards"]] == ["cuda", "cuda"]
+
+
+def test_a_mistake_at_the_second_rank_is_printed_once_and_stops_both(start, flags, tmp_path):
+    place, extra = loopback() | {"WORLD_SIZE": "2"}, {"0": [], "1": ["--data", tmp_path / "absent.csv"]}
+    ranks = [start("-m", "torchslice", "fit", *flags, *extra[rank], env=place | {"RANK": rank}) for rank in "01"]
+    messages = "".join(rank.communicate(timeout=120)[1] for rank in ranks)
+    assert [rank.returncode for rank in ranks] == [2, 2] and not (tmp_path / "run").exists()
+    assert messages.count("error: ") == 1 and "error: Rank 1: There is no file" in messages
