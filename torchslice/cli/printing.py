@@ -12,9 +12,10 @@ from rich.table import Table
 from rich.text import Text
 
 from torchslice.posterior.analysis import Analysis
-from torchslice.report import formatting
+from torchslice.report import formatting, tables
 
 _MAX_CLUSTERS = 25
+_MAX_ENTRIES = 12
 
 
 def _table(frame: pd.DataFrame) -> Table:
@@ -33,11 +34,15 @@ def _table(frame: pd.DataFrame) -> Table:
 
 
 def print_results(analysis: Analysis, folder: Path) -> None:
+    """Print the summary, the groups or else the clusters, the verdict, and where the files are."""
     console = Console(highlight=False, markup=False, emoji=False, width=None if sys.stdout.isatty() else 160)
-    console.print(_table(formatting.summary_table(analysis.summary, 12)))
-    shown, sentence = formatting.shown_clusters(analysis.partition(), _MAX_CLUSTERS)
-    console.print(sentence)
-    console.print(_table(formatting.cluster_table(analysis, shown, 2)))
+    summary, note = tables.summary_table(analysis, _MAX_ENTRIES)
+    console.print(_table(summary))
+    if note:
+        console.print(note)
+    view = tables.group_view(analysis, _MAX_CLUSTERS) or tables.cluster_view(analysis, _MAX_CLUSTERS)
+    console.print(view.sentence)
+    console.print(_table(tables.cluster_table(analysis, view, 3 if analysis.groups else 2)))
     headline, *details = formatting.describe_verdict(analysis.verdict, folder)
     console.print(headline, style="green" if analysis.converged else "bold yellow", soft_wrap=True)
     lines = [
@@ -53,7 +58,7 @@ def print_results(analysis: Analysis, folder: Path) -> None:
 
 
 def _tensorboard() -> str:
-    """The command as it must be typed, in a virtual environment that is not activated too."""
+    """The command that starts TensorBoard, with its path if the virtual environment is not activated."""
     beside = Path(sys.executable).with_name("tensorboard")
     if shutil.which("tensorboard") or not beside.exists():
         return "tensorboard"

@@ -2,6 +2,7 @@
 
 import contextlib
 from collections.abc import Iterator
+from dataclasses import dataclass
 from functools import cached_property
 from pathlib import Path
 from typing import Any
@@ -42,6 +43,17 @@ def _as_array(values: Any) -> np.ndarray:
 def _on_cpu() -> Iterator[None]:
     with full_precision(torch.device("cpu")), torch.no_grad():
         yield
+
+
+@dataclass(frozen=True)
+class Groups:
+    """The few groups that the results lead with, where the default partition has many overlapping clusters."""
+
+    of_clusters: np.ndarray
+    """`[clusters]`: the group of each cluster of the default partition."""
+    partition: Tensor
+    certainty: Tensor
+    profiles: pd.DataFrame
 
 
 class Analysis:
@@ -139,16 +151,19 @@ class Analysis:
         return self._trees[method]
 
     @cached_property
-    def groups(self) -> Tensor | None:
-        """The groups `[rows]` that the results lead with, or None where the default partition is simple enough."""
+    def groups(self) -> Groups | None:
+        """The groups that the results lead with, or None where the default partition is simple enough."""
         partition = self.partition().numpy()
         separated = np.bincount(partition, self.certainty().numpy()) >= MIN_CERTAINTY * np.bincount(partition)
-        if (~separated).sum() <= MAX_OVERLAPPING:
+        if (~separated).sum() <= MAX_OVERLAPPING or not (tree := self.tree()).leaves:
             return None
-        tree = self.tree()
         with _on_cpu():
             count = next((k for k in range(tree.leading_count(separated), 1, -1) if tree.groups(k) is not None), 1)
-        return self.partition(clusters=count) if count < len(separated) else None
+        if count == len(separated):
+            return None
+        joined, of_clusters = self.partition(clusters=count), np.zeros(len(separated), np.int64)
+        of_clusters[partition] = joined.numpy()
+        return Groups(of_clusters, joined, self.certainty(joined), self.profiles(joined))
 
     def _checked(self, partition: Any) -> Tensor:
         try:

@@ -13,15 +13,19 @@ def to_datatree(trace: Tensors, labels: dict[str, list[str]], schema: Schema) ->
 
     chains, draws = trace["clusters"].shape
     coords: dict[str, Any] = {"chain": np.arange(chains), "draw": np.arange(draws)}
-    axes = {"beta": ["effect"], "relevance": ["column"]}
-    if "relevance" in trace:
-        coords["column"] = labels["relevance"]
+    axes = {name: ["column" if name == "relevance" else f"{name}_entry"] for name in trace if name in labels}
+    coords |= {axis: labels[name] for name, (axis,) in axes.items() if name != "beta"}
     if "beta" in trace:
+        axes["beta"] = ["effect"]
         coords["effect"] = schema["outcome"]["effects"]["names"]
         if "predictors" in schema["outcome"]:
             coords["level"] = [str(level) for level in schema["outcome"]["predictors"]]
             axes["beta"] = ["effect", "level"]
-    variables = {
-        name: (["chain", "draw", *axes.get(name, [])], values.numpy().copy()) for name, values in trace.items()
-    }
+    variables = {}
+    for name, values in trace.items():
+        dims = axes.get(name, [])
+        variables[name] = (
+            ["chain", "draw", *dims],
+            values.numpy().reshape(chains, draws, *(len(coords[d]) for d in dims)).copy(),
+        )
     return xr.DataTree.from_dict({"posterior": xr.Dataset(variables, coords, {"inference_library": "torchslice"})})

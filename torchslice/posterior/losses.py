@@ -21,14 +21,16 @@ _MIN_DRAWS = 16
 _SCOUTING_DRAWS = 64
 """The starts are compared on this many draws, or on more where the table is small. The best goes on with all."""
 _SCOUTING_LABELS = 2**19
-_STARTING_LABELS = 2**22
+_STARTING_LABELS = 2**21
 """There are as many starts as can be searched by reading this many labels in a pass, within the range below."""
-_MIN_STARTS, _MAX_STARTS = 4, 24
+_MIN_STARTS, _MAX_STARTS = 2, 24
 _MAX_PASSES = 30
-_TOLERANCE = 1e-7
-"""A pass over the rows is the last if it lowers the loss by less than this share of f(rows)."""
-_DOUBTFUL_SHARE = 0.1
-"""Between full passes, only this share of the rows is visited: those that came closest to moving."""
+_SETTLED_SHARE = 0.005
+"""A full pass is the last if it and the visits after it move no more than this share of the rows."""
+_OPENING_SHARE = 0.02
+"""Rows may open clusters of their own once a full pass moves no more than this share. Earlier, most would return."""
+_DOUBTFUL_SHARE = 0.15
+"""After a full pass, this share of the rows is visited until none moves: those that came closest to moving."""
 
 
 class Sample:
@@ -41,6 +43,8 @@ class Sample:
         draws = [draw.numpy() for labels in kept for draw in labels]
         self.labels, self.most = np.stack(draws, 1), most
         self.rows, self.draws = self.labels.shape
+        self.order = np.lexsort((draws[-1], draws[0]))
+        """Rows that share clusters follow one another, and so find the table's entries in the processor's cache."""
         width = int(self.labels.max()) + 1
         room = np.concatenate([np.bincount(draw, minlength=width) for draw in draws]).clip(max=most)
         self.starts, self.used = room.cumsum() - room, np.zeros(len(room), np.int32)
@@ -75,19 +79,24 @@ class _Descent:
 
     def move_rows(self, free: bool = True) -> "_Descent":
         """Move single rows while that lowers the loss. Unless `free`, the number of clusters stays as it is."""
-        everyone = np.arange(self.sample.rows)
-        enough = _TOLERANCE * self.sample.penalties[self.sample.rows]
-        for done in range(_MAX_PASSES):
-            # New clusters are limited in number, so the first pass opens none: the rows that gain most go first.
-            fall = self._visit(everyone, free and done > 0, free)
+        everyone, few = self.sample.order, _SETTLED_SHARE * self.sample.rows
+        may_open = False
+        for _ in range(_MAX_PASSES):
+            before = self.partition.copy()
+            self._visit(everyone, False, free)
+            may_open = free and (may_open or np.count_nonzero(self.partition != before) <= _OPENING_SHARE * len(before))
             here, elsewhere = self.costs.T
-            margins = (elsewhere.clip(max=0) if free else elsewhere) - here
-            if fall <= enough and (done or margins.min() >= 0):
-                break
-            doubtful = margins.argsort(kind="stable")[: int(_DOUBTFUL_SHARE * len(margins)) + 1]
+            margins = (elsewhere.clip(max=0) if may_open else elsewhere) - here
+            movers = margins.argsort(kind="stable")[: (margins < 0).sum()]  # new clusters are few: best gain first
+            near = margins <= np.quantile(margins, _DOUBTFUL_SHARE, method="lower")
+            doubtful = np.concatenate(
+                [movers, everyone[(near & (margins >= 0))[everyone]][: int(_DOUBTFUL_SHARE * len(near))]]
+            )
             for _ in range(_MAX_PASSES):
-                if self._visit(doubtful, free, free) <= enough:
+                if not self._visit(doubtful, may_open, free):
                     break
+            if may_open == free and np.count_nonzero(self.partition != before) <= few:
+                break
         return self
 
     def _merge(self, forced: int = 0) -> bool:
@@ -160,11 +169,10 @@ def minimise(kept: KeptLabels, method: str) -> Tensor:
     unmerged, best = ends[min(ends)]
     if full is not scouting:
         # A merge cannot be undone, so all the draws get their own say on the merges that a few have made.
-        finals = {}
-        for start in [best] if np.array_equal(unmerged, best) else [best, unmerged]:
-            descent = _Descent(full, start).move_rows().merge_and_move()
-            finals[descent.loss()] = descent.partition
-        best = finals[min(finals)]
+        descent = _Descent(full, unmerged).move_rows().merge_and_move()
+        loss, merged, best = descent.loss(), best, descent.partition
+        if not np.array_equal(unmerged, merged) and (descent := _Descent(full, merged)).loss() < loss:
+            best = descent.move_rows().merge_and_move().partition
     return torch.from_numpy(best)
 
 

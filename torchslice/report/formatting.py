@@ -1,18 +1,17 @@
-"""The model, the verdict and the clusters in plain words, for the terminal and the report."""
+"""Numbers, the model and the verdict in plain words, for the terminal and the report."""
 
 import shlex
 from pathlib import Path
 
 import numpy as np
-import pandas as pd
-from torch import Tensor
 
+from torchslice.covariates.base import Covariates
 from torchslice.factor import Schema
 from torchslice.model.model import Model
 from torchslice.model.serialization import serialize
 from torchslice.outcomes.family import FamilyHooks
-from torchslice.posterior.analysis import Analysis
-from torchslice.posterior.diagnostics import MAX_R_HAT, MIN_ESS, Verdict
+from torchslice.posterior.agreement import MAX_R_HAT
+from torchslice.posterior.diagnostics import MIN_ESS, Verdict
 
 
 def number(value: float) -> str:
@@ -33,6 +32,10 @@ def some(names: list[str], most: int = 12) -> str:
     return ", ".join(names[:most]) + (f" and {len(names) - most:,} more" if len(names) > most else "")
 
 
+def plural(count: int, noun: str) -> str:
+    return f"{count:,} {noun}{'s' * (count != 1)}"
+
+
 def risk_title(model: Model, schema: Schema) -> str:
     assert model.outcome is not None
     described = schema["outcome"]
@@ -40,14 +43,29 @@ def risk_title(model: Model, schema: Schema) -> str:
     return f"{FamilyHooks(model.outcome).quantity} of {described['columns'][0]}{event}"
 
 
+def _describe_block(block: Covariates, described: Schema) -> list[str]:
+    kind, traits = type(block).__name__, []
+    if kind == "Gaussian":
+        traits.append("diagonal covariance" if getattr(block, "diagonal", False) else "full covariance")
+    if isinstance(prior := getattr(block, "prior", None), str):
+        traits.append(f"{prior} prior")
+    kind += f" ({', '.join(traits)})" if traits else ""
+    selection = ", with variable selection" if getattr(block, "select", False) else ""
+    lines = [f"{kind} columns{selection}: {some(described['columns'])}."]
+    transforms = described.get("transforms") or {}
+    for transform in dict.fromkeys(filter(None, transforms.values())):
+        columns = [column for column, own in transforms.items() if own == transform]
+        lines.append(f"Modelled on the {transform} scale, and reported in their own units: {some(columns)}.")
+    if steps := [f"{column} to {step:g}" for column, step in (described.get("resolutions") or {}).items() if step]:
+        lines.append(f"Treated as rounded: {some(steps)}.")
+    return lines
+
+
 def describe_model(model: Model, schema: Schema) -> list[str]:
+    """A sentence each for the process, the blocks, the outcome and the missing cells, and then the table's notes."""
     lines = [f"{schema['rows']:,} rows, clustered under {serialize(model.process, code='…')}."]
     for block, described in zip(model.blocks, schema["blocks"], strict=True):
-        kind = type(block).__name__
-        if kind == "Gaussian":
-            kind += " (diagonal covariance)" if getattr(block, "diagonal", False) else " (full covariance)"
-        selection = ", with variable selection" if getattr(block, "select", False) else ""
-        lines.append(f"{kind} columns{selection}: {some(described['columns'])}.")
+        lines += _describe_block(block, described)
     if model.outcome:
         described = schema["outcome"]
         lines.append(f"{type(model.outcome).__name__} outcome: each cluster has its own {risk_title(model, schema)}.")
@@ -59,8 +77,10 @@ def describe_model(model: Model, schema: Schema) -> list[str]:
         pairs = zip(effects["columns"], effects["levels"], strict=True)
         if names := [f"{name} (against {levels[0]})" if levels else name for name, levels in pairs]:
             lines.append(f"Fixed effects, the same in every cluster: {some(names)}.")
-    holes = [f"{column} {count:,}" for column, count in schema["missing"].items() if count]
-    lines.append(f"Missing cells, which are integrated out: {some(holes, 200)}." if holes else "No cell is missing.")
+    missing = [f"{column} {count:,}" for column, count in schema["missing"].items() if count]
+    lines.append(
+        f"Missing cells, which are integrated out: {some(missing, 200)}." if missing else "No cell is missing."
+    )
     return lines + schema["notes"]
 
 
@@ -80,81 +100,3 @@ def describe_verdict(verdict: Verdict, folder: Path | None) -> list[str]:
     if folder:
         advice = f"Lengthen the run with: {resume_command(folder, draws)}"
     return ["Not converged: the results may depend on where the chains started.", *verdict.problems, advice]
-
-
-def shown_clusters(partition: Tensor, most: int) -> tuple[int, str]:
-    """How many of the largest clusters to show, and a sentence on that. A few stray rows have no profile."""
-    sizes = partition.bincount()
-    shown = min(int((sizes >= min(5, len(partition) / 200)).sum()), most) or min(len(sizes), most)
-    text = f"The best partition has {len(sizes):,} cluster{'s' * (len(sizes) > 1)}."
-    if shown < len(sizes):
-        text += f" Shown here: the {shown} largest. The others hold {int(sizes[shown:].sum()):,} of the rows."
-    return shown, text
-
-
-def feature_name(column: str, level: object) -> str:
-    return column if level is None else f"{column} = {level}"
-
-
-def with_contrast(profiles: pd.DataFrame, schema: Schema) -> pd.DataFrame:
-    """The covariate rows, with each one's distance from the overall value in standard deviations."""
-    rows = profiles[profiles.kind == "covariate"].copy()
-    scales = {
-        name: scale
-        for block in schema["blocks"]
-        for name, scale in zip(block["columns"], block.get("scale", []), strict=False)
-    }
-    spread = rows.column.map(scales).astype(float).fillna(rows.overall.abs())
-    spread = spread.where(rows.level.isna(), np.sqrt((rows.overall * (1 - rows.overall)).clip(lower=0.01)))
-    rows["contrast"] = ((rows["mean"] - rows.overall) / spread).fillna(0.0)
-    rows["clear"] = (rows.lower > rows.overall) | (rows.upper < rows.overall)
-    rows["name"] = [feature_name(column, level) for column, level in zip(rows.column, rows.level, strict=True)]
-    return rows
-
-
-def _marks(rows: pd.DataFrame, count: int) -> str:
-    """The columns that set a cluster apart. A level is named when it is commoner there."""
-    rows = rows[rows.clear & (rows.level.isna() | (rows.contrast > 0))]
-    rows = rows.loc[rows.contrast.abs().sort_values(ascending=False).index].drop_duplicates("column").head(count)
-    return "; ".join(
-        f"{row['name']} {'high' if row.contrast > 0 else 'low'} ({number(row['mean'])})"
-        if row.level is None
-        else f"{row['name']} ({row['mean']:.0%})"
-        for _, row in rows.iterrows()
-    )
-
-
-def cluster_table(analysis: Analysis, most: int, marks: int) -> pd.DataFrame:
-    """The `most` largest clusters as text, each with the `marks` columns that most set it apart."""
-    model, schema, profiles = analysis.model, analysis.schema, analysis.profiles()
-    certainty = pd.Series(analysis.certainty().numpy()).groupby(analysis.partition().numpy()).mean()
-    profiles = profiles[profiles.cluster < most]
-    sizes = profiles.groupby("cluster")["size"].first()
-    table = pd.DataFrame({"cluster": sizes.index.astype(str), "rows": sizes.map("{:,}".format)})
-    table["certainty"] = certainty.map("{:.0%}".format)
-    if model.outcome:
-        risks, percent = profiles[profiles.kind == "risk"], FamilyHooks(model.outcome).quantity == "probability"
-        if "predictors" in schema["outcome"]:
-            texts = [f"{level} {mean:.0%}" for level, mean in zip(risks.level, risks["mean"], strict=True)]
-        else:
-            texts = [
-                interval(mean, low, high, percent) for mean, low, high in risks[["mean", "lower", "upper"]].to_numpy()
-            ]
-        table[risk_title(model, schema)] = (
-            pd.Series(texts, index=risks.cluster.to_numpy()).groupby(level=0).agg(", ".join)
-        )
-    if model.blocks:
-        table["marked by"] = pd.Series(
-            {cluster: _marks(rows, marks) for cluster, rows in with_contrast(profiles, schema).groupby("cluster")}
-        )
-    return table
-
-
-def summary_table(summary: pd.DataFrame, most: int) -> pd.DataFrame:
-    """As text, with only the `most` largest of many relevances."""
-    relevance = summary[summary.index.str.startswith("relevance[")].sort_values("mean", ascending=False)
-    shown = pd.concat([summary.drop(relevance.index), relevance.head(most)])
-    table = shown[["mean", "sd", "lower", "upper"]].map(number)
-    table[["ess_bulk", "ess_tail"]] = shown[["ess_bulk", "ess_tail"]].map("{:,.0f}".format)
-    table["r_hat"] = shown.r_hat.map("{:.3f}".format)
-    return table.reset_index()

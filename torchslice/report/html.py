@@ -12,7 +12,8 @@ from matplotlib.figure import Figure
 
 from torchslice.data.writing import write_text
 from torchslice.posterior.analysis import Analysis
-from torchslice.report import formatting
+from torchslice.posterior.groups import KEPT_SEPARATION, MAX_GROUPS, MIN_ROWS
+from torchslice.report import formatting, tables
 from torchslice.report.plots import styled
 from torchslice.report.profile_plot import MAX_CLUSTERS
 
@@ -26,8 +27,11 @@ _SECTIONS = {
         "Number of clusters",
         "K counts every occupied cluster, however small, so it often exceeds the number above.",
     ),
-    "traces": ("Traces", "After warm-up. Chains that have converged overlap and do not drift."),
-    "similarity": ("Similarity", "Dark blocks are sure clusters. Shade between two blocks means that they overlap."),
+    "traces": ("Traces", "The draws after warm-up. Chains that have converged overlap and do not drift."),
+    "similarity": (
+        "Similarity",
+        "How often two rows share a cluster. A dark block is a sure cluster, and shade between two blocks is overlap.",
+    ),
     "density": ("Predictive density", "The density of a new row under the model, over a histogram of the data."),
 }
 _RATIOS = {
@@ -74,18 +78,33 @@ def _effects(analysis: Analysis) -> str:
     return _table(table)
 
 
-def _clusters(analysis: Analysis, figure: Figure) -> str:
-    shown, caption = formatting.shown_clusters(analysis.partition(), MAX_CLUSTERS)
+def _profiles(analysis: Analysis, view: tables.View, figure: Figure) -> str:
+    caption = view.sentence
     if analysis.model.outcome and analysis.model.outcome.fixed_effects:
         caption += " Risks are at the means of the fixed effects."
-    caption += " Red is above the overall value and blue below; of many columns, those that differ most are drawn."
-    caption += " Certainty is the mean probability that a row of the cluster belongs with it."
+    caption += " Red is above the overall value and blue is below. Of many columns, those that differ most are drawn."
+    caption += f" Certainty is the mean probability that a row of the {view.noun} belongs with it."
     return _section(
-        "Clusters",
+        f"{view.noun.capitalize()}s",
         caption,
         _image(figure, "Risks beside covariate profiles"),
-        _table(formatting.cluster_table(analysis, shown, 4)),
+        _table(tables.cluster_table(analysis, view, 4)),
     )
+
+
+def _partitions(analysis: Analysis, figures: dict[str, Figure]) -> list[str]:
+    """Any groups and how the clusters join into them, and then the clusters."""
+    groups = tables.group_view(analysis, MAX_CLUSTERS)
+    sections = [_profiles(analysis, groups, figures["groups"])] if groups else []
+    if "joins" in figures:
+        caption = (
+            "Clusters are joined two at a time, always the pair that one distribution describes best. The groups are "
+            f"the fewest that keep {KEPT_SEPARATION:.0%} of the log likelihood that the clusters gain over one, and "
+            f"at most {MAX_GROUPS}, unless that would join well-separated clusters. A cluster of under {MIN_ROWS} "
+            f"rows goes to the nearest group and is not drawn, and neither is any beyond the {MAX_CLUSTERS} largest."
+        )
+        sections.append(_section("How the clusters join", caption, _image(figures["joins"], "A dendrogram")))
+    return [*sections, _profiles(analysis, tables.cluster_view(analysis, MAX_CLUSTERS), figures["profiles"])]
 
 
 def write_report(analysis: Analysis, path: Path, figures: dict[str, Figure]) -> Path:
@@ -98,7 +117,7 @@ def write_report(analysis: Analysis, path: Path, figures: dict[str, Figure]) -> 
         f"<h1>{title} of {analysis.schema['rows']:,} rows</h1>",
         f'<div class="{tone}"><strong>{escape(headline)}</strong>{_items(details)}</div>',
         "<h2>Model</h2>" + _items([*formatting.describe_model(analysis.model, analysis.schema), run]),
-        _clusters(analysis, figures["profiles"]),
+        *_partitions(analysis, figures),
     ]
     for name, (heading, caption) in _SECTIONS.items():
         if name in figures:
@@ -111,13 +130,8 @@ def write_report(analysis: Analysis, path: Path, figures: dict[str, Figure]) -> 
                 )
             )
     rates = ", ".join(f"{name} {rate:.1%}" for name, rate in analysis.acceptance.items())
-    parts.append(
-        _section(
-            "Summary",
-            f"Acceptance rates: {rates or 'no move was tried'}.",
-            _table(formatting.summary_table(analysis.summary, 20)),
-        )
-    )
+    summary, note = tables.summary_table(analysis, 20)
+    parts.append(_section("Summary", f"Acceptance rates: {rates or 'no move was tried'}. {note}", _table(summary)))
     style = resources.files(__package__).joinpath("report.css").read_text()
     head = '<meta charset="utf-8"><meta name="viewport" content="width=device-width">'
     head += f"<title>{title}</title><style>{style}</style>"

@@ -15,12 +15,15 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
 from torchslice.posterior.analysis import Analysis
-from torchslice.report.formatting import shown_clusters
+from torchslice.posterior.draws import evenly_spaced
+from torchslice.posterior.imputation import sample_rows
 from torchslice.report.profile_plot import INK, MAX_CLUSTERS, draw_intervals, profile_figure, shorten
+from torchslice.report.tables import cluster_view, group_view
+from torchslice.report.tree_plot import tree_figure
 
 _STYLE: Any = {
     "font.size": 9,
-    "text.parse_math": False,  # a name such as $x_{ is text
+    "text.parse_math": False,  # a column named $x_{ must not be read as a formula
     "axes.spines.top": False,
     "axes.spines.right": False,
     "axes.formatter.useoffset": False,
@@ -28,6 +31,12 @@ _STYLE: Any = {
 }
 _MAX_BARS = 40
 _MAX_CHAINS = 10
+"""The legend names the chains if there are no more than this, which is the number of colours."""
+_MAX_TRACE_POINTS = 10_000
+_SIMILARITY_ROWS = 400
+_DENSITY_DRAWS = 40
+_MAX_INTEGRATED, _SIMULATED_ROWS = 6, 20_000
+"""Under a full covariance of more columns, integrating out all but one is slow, so its density is simulated."""
 
 
 @contextlib.contextmanager
@@ -76,30 +85,32 @@ def _marginals(trace: dict[str, np.ndarray]) -> Figure:
 def _traces(trace: dict[str, np.ndarray]) -> Figure:
     names = [name for name, values in trace.items() if values.ndim == 2 and (np.ptp(values) > 0 or name == "clusters")]
     figure, panels = _grid(len(names), 2, 5.6, 2.0)
+    chains, count = trace["clusters"].shape
+    draws = evenly_spaced(count, _MAX_TRACE_POINTS // max(chains, _MAX_CHAINS))
     for axes, name in zip(panels, names, strict=True):
-        draws = np.arange(0, trace[name].shape[1], math.ceil(trace[name].shape[1] / 1000))
-        for chain, values in enumerate(trace[name][:_MAX_CHAINS]):
+        for chain, values in enumerate(trace[name]):
             axes.plot(draws, values[draws], linewidth=0.6, alpha=0.8, label=f"chain {chain}")
         axes.set(title=name, xlabel="draw")
     panels[0].yaxis.set_major_locator(MaxNLocator(integer=True, min_n_ticks=1))
-    for line in figure.legend(
-        *panels[0].get_legend_handles_labels(), loc="outside upper center", ncols=_MAX_CHAINS, frameon=False
-    ).get_lines():
-        line.set_linewidth(2)
+    if chains <= _MAX_CHAINS:
+        handles = panels[0].get_legend_handles_labels()
+        for line in figure.legend(*handles, loc="outside upper center", ncols=chains, frameon=False).get_lines():
+            line.set_linewidth(2)
     return figure
 
 
 def _similarity(analysis: Analysis) -> Figure:
     partition, certainty = analysis.partition().numpy(), analysis.certainty().numpy()
-    rows = np.random.default_rng(0).permutation(len(partition))[:400]
-    rows = rows[np.lexsort((-certainty[rows], partition[rows]))]
+    parts = analysis.groups.partition.numpy() if analysis.groups else partition
+    rows = np.random.default_rng(0).permutation(len(partition))[:_SIMILARITY_ROWS]
+    rows = rows[np.lexsort((-certainty[rows], partition[rows], parts[rows]))]
     figure, (axes,) = _grid(1, 1, 6.4, 5.4)
     image = axes.imshow(analysis.similarity(rows).numpy(), cmap="Blues", vmin=0, vmax=1, interpolation="none")
-    clusters, starts, sizes = np.unique(partition[rows], return_index=True, return_counts=True)
+    clusters, starts, sizes = np.unique(parts[rows], return_index=True, return_counts=True)
     wide = sizes >= len(rows) / 40
     for ticks in (axes.set_xticks, axes.set_yticks):
         ticks((starts + (sizes - 1) / 2)[wide], clusters[wide], fontsize=7)
-    axes.set_xlabel(f"{len(rows)} rows, by cluster")
+    axes.set_xlabel(f"{len(rows)} rows, by {'group' if analysis.groups else 'cluster'}")
     figure.colorbar(image, label="probability of sharing a cluster", shrink=0.8)
     return figure
 
@@ -110,20 +121,36 @@ def _span(histogram: dict[str, list[float]], points: int) -> np.ndarray:
 
 
 def _density(analysis: Analysis, histograms: dict[str, dict[str, list[float]]]) -> Figure:
-    mixture = analysis.thinned_predictive(40)
+    mixture, pairs = (
+        analysis.thinned_predictive(_DENSITY_DRAWS),
+        zip(analysis.model.blocks, analysis.schema["blocks"], strict=True),
+    )
     blank = [name for block in analysis.schema["blocks"] for name in block["columns"]]
+    costly = [
+        name
+        for block, described in pairs
+        if not getattr(block, "diagonal", True) and len(described["columns"]) > _MAX_INTEGRATED
+        for name in described["columns"]
+    ]
+    with torch.no_grad():
+        simulated = sample_rows(mixture, _SIMULATED_ROWS, 0) if histograms.keys() & costly else pd.DataFrame()
 
     def density(grids: dict[str, np.ndarray]) -> np.ndarray:
         size = len(next(iter(grids.values())))
         with torch.no_grad():
             return mixture.log_density(dict.fromkeys(blank, np.full(size, np.nan)) | grids).exp().numpy()
 
+    def curve(name: str) -> tuple[np.ndarray, np.ndarray]:
+        if name not in costly:
+            return (grid := _span(histograms[name], 120)), density({name: grid})
+        counts, edges = np.histogram(simulated[name], histograms[name]["edges"])
+        return (edges[1:] + edges[:-1]) / 2, counts / _SIMULATED_ROWS / np.diff(edges)
+
     joint = len(histograms) == 2 and sum(len(block.get("centre", [])) for block in analysis.schema["blocks"]) == 2
     figure, panels = _grid(len(histograms) + joint, 3, 3.8, 2.8)
     for axes, (name, histogram) in zip(panels, histograms.items(), strict=False):
-        grid = _span(histogram, 120)
         axes.stairs(histogram["density"], histogram["edges"], fill=True, color="#d3dde8", label="data")
-        axes.plot(grid, density({name: grid}), color=INK, label="predictive")
+        axes.plot(*curve(name), color=INK, label="predictive")
         axes.set(xlabel=shorten(name), ylabel="density")
     panels[0].legend(frameon=False)
     if joint:
@@ -135,11 +162,16 @@ def _density(analysis: Analysis, histograms: dict[str, dict[str, list[float]]]) 
 
 
 def all_figures(analysis: Analysis) -> dict[str, Figure]:
+    """The figures that apply to this run, by name, in the report's order."""
     schema, summary = analysis.schema, analysis.summary
     trace = {name: values.numpy() for name, values in analysis.trace.items()}
     with styled():
-        shown, _ = shown_clusters(analysis.partition(), MAX_CLUSTERS)
-        figures = {"profiles": profile_figure(analysis.model, schema, analysis.profiles().query(f"cluster < {shown}"))}
+        figures = {}
+        if groups := group_view(analysis, MAX_CLUSTERS):
+            figures["groups"] = profile_figure(analysis.model, schema, groups)
+            if analysis.tree().joins:
+                figures["joins"] = tree_figure(analysis)
+        figures["profiles"] = profile_figure(analysis.model, schema, cluster_view(analysis, MAX_CLUSTERS))
         if "beta" in trace:
             figures["fixed_effects"] = _entries(summary, "beta", "β, with 95% interval", ranked=False)
         if "relevance" in trace:

@@ -9,11 +9,15 @@ from matplotlib.ticker import FuncFormatter, LogLocator, NullFormatter, PercentF
 from torchslice.factor import Schema
 from torchslice.model.model import Model
 from torchslice.outcomes.family import FamilyHooks
-from torchslice.report.formatting import number, risk_title, with_contrast
+from torchslice.report.formatting import number, risk_title
+from torchslice.report.tables import View, with_contrast
 
 INK = "#1f4e79"
 MAX_CLUSTERS = 40
 _MAX_FEATURES = 36
+"""With more clusters or features than these, the figure could not be read on one screen."""
+_LOG_AXIS_RATIO = 40
+"""Risks get a logarithmic axis if the highest interval ends at more than this many times the lowest risk."""
 
 
 def shorten(text: object, most: int = 34) -> str:
@@ -25,7 +29,7 @@ def draw_intervals(
     axes: Axes, rows: pd.DataFrame, places: np.ndarray, color: str = INK, label: str | None = None
 ) -> None:
     axes.hlines(places, rows.lower, rows.upper, color=color, linewidth=1.4)
-    axes.plot(rows["mean"].clip(upper=rows.upper), places, "o", color=color, markersize=4, label=label)
+    axes.plot(rows["mean"], places, "o", color=color, markersize=4, label=label)
     axes.grid(axis="x", alpha=0.25)
 
 
@@ -34,7 +38,7 @@ def _brief(value: float) -> str:
 
 
 def _telling_features(rows: pd.DataFrame) -> list[str]:
-    """The features that differ most between the clusters, in the table's order. Two levels need only one."""
+    """The features that differ most between the clusters, in the table's order. Of two levels, one is shown."""
     levels = rows.groupby("column", sort=False)["name"].transform("nunique")
     rows = rows[(levels != 2) | (rows["name"] == rows.groupby("column", sort=False)["name"].transform("last"))]
     spread = (rows.contrast**2 * rows["size"]).groupby(rows["name"], sort=False).sum()
@@ -56,13 +60,11 @@ def _draw_risks(axes: Axes, risks: pd.DataFrame, order: list[int], model: Model,
     if len(groups) > 1:
         axes.legend(fontsize=7, loc="upper center", bbox_to_anchor=(0.5, -0.02), ncols=2, frameon=False)
     elif (
-        risks.lower.min() > 0 and risks["mean"].max() > 20 * risks["mean"].min() and not schema["outcome"].get("linear")
+        risks.lower.min() > 0
+        and risks.upper.max() > _LOG_AXIS_RATIO * risks["mean"].min()
+        and not schema["outcome"].get("linear")
     ):
         axes.set_xscale("log")
-        axes.set_xlim(
-            max(risks.lower.min(), risks["mean"].min() / 10) * 0.8,
-            min(risks.upper.max(), risks["mean"].max() * 10) * 1.2,
-        )
         decades = np.ptp(np.log10(axes.get_xlim()))
         axes.xaxis.set_major_locator(LogLocator(subs=(1, 3) if decades < 3 else (1,)))
         axes.xaxis.set_minor_formatter(NullFormatter())
@@ -89,6 +91,7 @@ def _draw_heat(figure: Figure, axes: Axes, rows: pd.DataFrame, order: list[int],
             va="center",
             fontsize=6.5 if len(text) < 5 else 5,
             color="white" if dark else "#222",
+            in_layout=False,  # measuring every cell's text would take longer than drawing it
         )
     axes.set_xticks(
         range(len(names)),
@@ -104,8 +107,9 @@ def _draw_heat(figure: Figure, axes: Axes, rows: pd.DataFrame, order: list[int],
     figure.colorbar(image, ax=axes, label="sd from overall", fraction=0.03, pad=0.01, extend="both", aspect=30)
 
 
-def profile_figure(model: Model, schema: Schema, profiles: pd.DataFrame) -> Figure:
-    """The clusters by falling risk, where there is one."""
+def profile_figure(model: Model, schema: Schema, view: View) -> Figure:
+    """A line for each cluster or group, in order of falling risk where there is an outcome."""
+    profiles = view.profiles
     shares, risks = profiles[profiles.kind == "share"].set_index("cluster"), profiles[profiles.kind == "risk"]
     order = (
         list(risks.sort_values("mean", ascending=False).cluster) if len(risks) == len(shares) else list(shares.index)
@@ -121,7 +125,7 @@ def profile_figure(model: Model, schema: Schema, profiles: pd.DataFrame) -> Figu
     )
     axes[0].xaxis.set_major_formatter(PercentFormatter(1, decimals=0))
     axes[0].set_title("share of rows", fontsize=9)
-    axes[0].set_ylabel("cluster")
+    axes[0].set_ylabel(view.noun)
     if model.outcome:
         _draw_risks(axes[1], risks, order, model, schema)
     if names:

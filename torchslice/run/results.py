@@ -10,14 +10,16 @@ from torchslice.posterior.analysis import Analysis
 
 
 def cluster_lines(analysis: Analysis, kept_rows: np.ndarray) -> pd.DataFrame:
-    """A line for each input row. A row that was dropped has no cluster."""
+    """A line for each input row, with its `group` too where the results lead with groups. A dropped row is empty."""
     fitted = pd.DataFrame({"cluster": analysis.partition().numpy(), "certainty": analysis.certainty().numpy().round(4)})
-    lines = fitted.set_index(np.flatnonzero(kept_rows)).reindex(range(len(kept_rows)))
-    return lines.astype({"cluster": "Int64"}).rename_axis("row").reset_index()
+    if analysis.groups:
+        fitted["group"] = analysis.groups.partition.numpy()
+    whole = fitted.astype({name: "Int64" for name in fitted if name != "certainty"})
+    return whole.set_index(np.flatnonzero(kept_rows)).reindex(range(len(kept_rows))).rename_axis("row").reset_index()
 
 
 def write_results(analysis: Analysis, kept_rows: np.ndarray, folder: Path) -> np.ndarray:
-    """Returns the main figure's pixels."""
+    """Write the three CSV files and the report, and return the pixels of the report's first figure."""
     from matplotlib.backends.backend_agg import FigureCanvasAgg
 
     from torchslice.report.html import write_report
@@ -29,6 +31,6 @@ def write_results(analysis: Analysis, kept_rows: np.ndarray, folder: Path) -> np
     figures = all_figures(analysis)
     write_report(analysis, folder / "report.html", figures)
     with styled():
-        canvas = FigureCanvasAgg(figures["profiles"])
+        canvas = FigureCanvasAgg(next(iter(figures.values())))
         canvas.draw()
     return np.asarray(canvas.buffer_rgba())[..., :3]

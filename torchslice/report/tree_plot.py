@@ -1,0 +1,59 @@
+"""The dendrogram that shows how the clusters join into groups."""
+
+import numpy as np
+from matplotlib.figure import Figure
+
+from torchslice.posterior.analysis import Analysis
+from torchslice.posterior.groups import Join
+from torchslice.report.profile_plot import MAX_CLUSTERS, shorten
+from torchslice.report.tables import marks_of
+
+_BETWEEN_GROUPS = "#9aa3ad"
+_COLORS = ["C0", "C1", "C2", "C3", "C4", "C5", "C6", "C8", "C9"]
+"""Matplotlib's cycle without its grey, which is kept for the joins between groups."""
+
+
+def _joins_among(joins: list[Join], shown: int) -> list[Join]:
+    """The joins that bring together the first `shown` leaves. A branch holds one if its own name is one."""
+    return [join for join in joins if join.second < shown]
+
+
+def tree_figure(analysis: Analysis) -> Figure:
+    """The largest clusters, coloured by group, with each join drawn at its loss, or at any greater loss before it."""
+    assert analysis.groups is not None
+    tree, group_of, profiles = analysis.tree(), analysis.groups.of_clusters, analysis.profiles()
+    shown = min(tree.leaves, MAX_CLUSTERS)
+    losses = np.maximum.accumulate([join.loss for join in tree.joins]) / analysis.schema["rows"]
+    joins = _joins_among([Join(j.first, j.second, loss) for j, loss in zip(tree.joins, losses, strict=True)], shown)
+    members = {leaf: [leaf] for leaf in range(shown)}
+    for join in joins:
+        members[join.first] += members.pop(join.second)
+    order = members[0]
+
+    figure = Figure(figsize=(10, 0.2 * shown + 1.1), layout="constrained")
+    axes = figure.add_subplot()
+    colors = [_COLORS[group % len(_COLORS)] for group in group_of[:shown]]
+    tips = {leaf: (0.0, float(place), colors[leaf]) for place, leaf in enumerate(order)}
+    for join in joins:
+        ends = tips[join.first], tips.pop(join.second)
+        color = (
+            ends[0][2]
+            if ends[0][2] == ends[1][2] and group_of[join.first] == group_of[join.second]
+            else _BETWEEN_GROUPS
+        )
+        for start, place, own in ends:
+            axes.plot([start, join.loss], [place, place], color=own, linewidth=1.5)
+        axes.plot([join.loss, join.loss], [ends[0][1], ends[1][1]], color=color, linewidth=1.5)
+        tips[join.first] = join.loss, (ends[0][1] + ends[1][1]) / 2, color
+    marks = marks_of(profiles[profiles.cluster < shown], analysis.schema, 2)
+    names = [
+        f"{shorten(marks.get(leaf, ''), 76)}    cluster {leaf} (n = {tree.sizes[leaf]:,}), group {group_of[leaf]}"
+        for leaf in order
+    ]
+    axes.set_yticks(range(shown), names, fontsize=7.5)
+    for label, leaf in zip(axes.get_yticklabels(), order, strict=True):
+        label.set_color(colors[leaf])
+    axes.set(xlim=(0, None), ylim=(shown - 0.5, -0.5), xlabel="log likelihood lost by the join, nats a row")
+    axes.spines.left.set_visible(False)
+    axes.tick_params(axis="y", length=0)
+    return figure
