@@ -13,6 +13,7 @@ from torch.utils._python_dispatch import TorchDispatchMode
 import torchslice as ts
 from tests.studies import study, study_model
 from torchslice.kernels import labels as label_kernels
+from torchslice.kernels.dispatch import torch_forms_only
 from torchslice.numerics import device, griddy_gibbs, groups, linalg, newton, random
 
 SYNCS = {
@@ -78,7 +79,7 @@ def counts_of(rows, clusters, chains, split_merge):
     engine.sweep(), engine.sweep()
     sweeps = [Counter() for _ in range(8)]
     for counts in sweeps:
-        with Transfers(counts), Operations(counts):
+        with torch_forms_only(), Transfers(counts), Operations(counts):
             engine.sweep()
     return {
         name: [max(counts[name] for counts in sweeps[kind::2]) for kind in (0, 1)] for name in ("operations", "syncs")
@@ -89,7 +90,7 @@ def counts_of(rows, clusters, chains, split_merge):
 def test_operations_and_syncs_do_not_grow(monkeypatch, size):
     monkeypatch.setattr(device.Compute, "chunks", lambda self, rows, *_: [slice(0, rows)])  # as on a GPU
     plain, with_try = counts_of(*size, split_merge=1e-9), counts_of(*size, split_merge=1)
-    assert plain["syncs"] == [4, 5] and with_try["syncs"] == [6, 7]
+    assert plain["syncs"] == [3, 4] and with_try["syncs"] == [5, 6]
     assert max(plain["operations"]) < 650 and max(with_try["operations"]) < 1700
 
 
@@ -134,7 +135,7 @@ def test_the_kernels_run_on_fake_tensors_of_another_device():
         labels = torch.zeros(2, 50, dtype=torch.int64, device="meta")
         matrix, vector = rng.normal(2, 3, 3), rng.normal(2, 3)
         results = [
-            *label_kernels.draw_rows(rng.uniform(2, 4, 50), rng.uniform(2, 50), rng.uniform(2, 4, 50)),
+            *label_kernels.draw_rows(rng.uniform(2, 4, 50), rng.uniform(2, 50), rng.uniform(2, 4)),
             groups.group_moments(rng.normal(100, 3), groups.Members.of(labels[0], labels, 4)),
             *groups.pack_true(labels > 0, 3),
             griddy_gibbs.griddy_gibbs_step(rng.normal(2), torch.square, rng),

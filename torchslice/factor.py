@@ -34,13 +34,7 @@ Schema = dict[str, Any]
 """What a block learnt from the training table, in plain Python values: columns, levels, scales."""
 
 Scorer = Callable[[slice, Tensor], None]
-"""Adds log f(i|k) of a slice of rows to a tensor `[chains, clusters, rows]`."""
-
-InverseLikelihood = Callable[[slice], Tensor]
-"""Gives 1/f(i|k) for a slice of rows, `[chains, clusters, rows]`, between 1 and exp(MAX_LOG_INVERSE)."""
-
-MAX_LOG_INVERSE = 24.0
-"""The label draw floors its weights at 2^-90. Dividing those by at most e^24 keeps them normal float32 numbers."""
+"""Adds log f(i|k) of a slice of rows to a contiguous tensor `[chains, clusters, rows]`."""
 
 LaunchScorer = Callable[[Tensor, int, bool], Tensor]
 """One round of the launch of a split, called as `scorer(weights, count, coarse)`.
@@ -202,10 +196,6 @@ class Factor(ABC):
         members = Members.of(rows, self.compute.arange(rows.shape[1]).expand_as(rows), rows.shape[1])
         statistics = self.sufficient_statistics(members, shared).view(*rows.shape, self.width)
         return self.draw(FactorState(statistics, nonconjugate, shared), rng)
-
-    def inverse_likelihood(self, clusters: Tensors, shared: Tensors) -> InverseLikelihood | None:
-        """A quicker stand-in for the scorer in the label draw, for a factor that is bounded and needs no logarithm."""
-        return None
 
     def trace(self, shared: Tensors) -> Tensors:
         """The shared parameters that are recorded at every sweep, in the user's units."""

@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 import torch
-from scipy import stats
+from scipy import special, stats
 
 import torchslice as ts
 from torchslice.kernels.distances import Distances
@@ -21,6 +21,7 @@ def holed(values, share):
     return np.where(np.random.default_rng(1).random(values.shape) < share, np.nan, values)
 
 
+@pytest.mark.usefixtures("form")
 @pytest.mark.parametrize(("rows", "columns"), [(40, 9), (6000, 9), (6000, 300)])
 def test_packed_scores_and_counts(rows, columns):
     x = holed(np.random.default_rng(0).integers(np.arange(columns) % 4 + 2, size=(rows, columns)), 0.02)
@@ -40,6 +41,7 @@ def test_packed_scores_and_counts(rows, columns):
         assert torch.equal(factor.sufficient_statistics(few, {}).view(2, 11, -1), members[:, :5].mT @ hot[:5])
 
 
+@pytest.mark.usefixtures("form")
 @pytest.mark.parametrize(
     ("dims", "diagonal", "share"), [(5, False, 0), (5, False, 0.4), (70, False, 0.03), (5, True, 0.4)]
 )
@@ -59,6 +61,7 @@ def test_gaussian_scores(dims, diagonal, share):
         assert float(scores[row]) == pytest.approx(plain, rel=1e-4, abs=1e-3)
 
 
+@pytest.mark.usefixtures("form")
 @pytest.mark.parametrize("tight", [0, 1, 4])
 @pytest.mark.parametrize("dims", [2, 3, 30])
 def test_distances_keep_their_digits_in_loose_and_tight_clusters(dims, tight):
@@ -87,6 +90,7 @@ def test_moments_of_the_effects(monkeypatch, most_pairs):
     assert torch.allclose(found, torch.einsum("cpn,en,fn->cpef", weights, centred, centred))
 
 
+@pytest.mark.usefixtures("form")
 @pytest.mark.parametrize("diagonal", [False, True])
 def test_statistics_that_follow_the_moved_rows_equal_a_recount(diagonal):
     x = np.random.default_rng(0).normal(size=(3000, 4)) + 3 * (np.arange(3000) % 3)[:, None]
@@ -127,15 +131,15 @@ def test_bayes_identity_of_the_normal_inverse_wishart():
         assert float(factor.log_marginal(part.statistics, {}) + factor.log_jacobian.sum()) == pytest.approx(identity)
 
 
-def test_the_bernoulli_divisor_is_the_reciprocal_of_its_scores_and_gives_way_when_extreme():
+@pytest.mark.usefixtures("form")
+def test_bernoulli_scores_with_missing_outcomes_and_extreme_intercepts():
     rng = np.random.default_rng(0)
     data = {"y": holed(rng.integers(2, size=200), 0.1), "w": rng.normal(size=200)}
     engine = ts.Sampler(ts.Model(outcome=ts.outcomes.Bernoulli("y", fixed_effects="w")), data, chains=2)._engine
-    factor, part, rows = engine.likelihood.factors[0], engine.state.parts[0], slice(10, 150)
+    factor, shared = engine.likelihood.factors[0], engine.state.parts[0].shared
+    theta = torch.tensor([[-300.0, -2, 0], [0.5, 20, 300]], device=engine.compute.device).double()[..., None]
     with engine.working():
-        assert torch.allclose(
-            -factor.inverse_likelihood(part.clusters, part.shared)(rows).log(),
-            factor.score(part.clusters, part.shared, rows),
-            atol=1e-5,
-        )
-        assert factor.inverse_likelihood({"theta": part.clusters["theta"] + 90}, part.shared) is None
+        eta = (theta + shared["beta"] @ factor.model.effects).cpu().numpy()
+        scores = factor.score({"theta": theta}, shared, slice(10, 150)).cpu().numpy()
+    plain = np.nan_to_num(special.log_expit((2 * data["y"] - 1) * eta))
+    assert scores == pytest.approx(plain[..., 10:150], rel=1e-6, abs=1e-6)

@@ -68,6 +68,7 @@ def test_newton_proposal_draws_from_its_own_density(rng, dims):
     assert follows(draws[:, 0], stats.t(law.df, law.loc[0], law.shape[0, 0] ** 0.5).cdf)
 
 
+@pytest.mark.usefixtures("form")
 def test_label_draw_matches_softmax_and_never_picks_the_impossible(rng):
     logits = torch.tensor([IMPOSSIBLE, -700.0, -701.0, IMPOSSIBLE, -698.0, IMPOSSIBLE])
     uniform = rng.uniform(1, COUNT, dtype=torch.float32)

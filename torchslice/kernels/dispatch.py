@@ -8,6 +8,7 @@ import contextlib
 from collections.abc import Iterator
 from contextvars import ContextVar
 
+import numpy as np
 from torch import Tensor
 
 _TORCH_FORMS_ONLY = ContextVar("torch_forms_only", default=False)
@@ -28,3 +29,15 @@ def runs_fused(*tensors: Tensor) -> bool:
     return not _TORCH_FORMS_ONLY.get() and all(
         type(tensor) is Tensor and tensor.is_cpu and not tensor.requires_grad for tensor in tensors
     )
+
+
+def arrays(*tensors: Tensor) -> list[np.ndarray]:
+    """The tensors as contiguous arrays, so that a kernel is built for one layout only. Others are copied."""
+    return [tensor.contiguous().numpy() for tensor in tensors]
+
+
+def written(tensor: Tensor) -> np.ndarray:
+    """A tensor that a kernel writes to, as an array on the same memory."""
+    if not tensor.is_contiguous():
+        raise ValueError("A kernel writes only to a contiguous tensor.")
+    return tensor.numpy()

@@ -12,12 +12,15 @@ from functools import cached_property
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
+from torchslice.kernels.dispatch import arrays, runs_fused, written
 from torchslice.numerics.device import Compute
 from torchslice.numerics.linalg import invert
+from torchslice.numerics.threads import in_parallel
 
 Pass = Callable[[slice, Tensor], None]
-"""Adds a term for each of a slice of rows to a tensor `[slots, rows]`."""
+"""Adds a term for each of a slice of rows to a contiguous tensor `[slots, rows]`."""
 
 _MAX_EXPANDED_DIMS = 64
 """Past this, a row's pairs of entries take more memory than its whitened values."""
@@ -55,6 +58,8 @@ class Distances:
         The torch form takes one host sync to find the tight clusters, unless syncs must be avoided.
         """
         matrices = whitening(mean, root)
+        if runs_fused(self.values, matrices):
+            return self._fused(matrices, constant)
         if self.size - 1 > _MAX_EXPANDED_DIMS or self.values.requires_grad or not self.compute.may_sync:
             return self._whitened(matrices, constant)
         loose = is_loose(mean, root, constant.dtype)
@@ -71,6 +76,19 @@ class Distances:
             own = out.new_zeros(len(tight), out.shape[1])
             careful(rows, own)
             out.index_add_(0, tight, own)
+
+        return add
+
+    def _fused(self, matrices: Tensor, constant: Tensor) -> Pass:
+        from torchslice.kernels.fused import gaussian as fused
+
+        padded = pad(matrices.to(constant.dtype), (0, 0, 0, -matrices.shape[1] % fused.LINES)).contiguous()
+        cost = len(matrices) * (1 + self.size**2 / 64)
+
+        def add(rows: slice, out: Tensor) -> None:
+            in_parallel(
+                fused.add_distances, out.shape[1], cost, *arrays(self.values[rows], padded, constant), written(out)
+            )
 
         return add
 

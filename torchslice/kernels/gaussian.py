@@ -1,13 +1,35 @@
-"""The log density of every row under every cluster's Gaussian, with a full covariance and any missing cells."""
+"""The passes over rows for a Gaussian with a full covariance: log densities, and the moments of groups of rows."""
 
 import torch
 from torch import Tensor
 
+from torchslice.kernels.dispatch import arrays, runs_fused
 from torchslice.kernels.distances import Distances, Pass, is_loose
 from torchslice.kernels.missing import MissingCells
 from torchslice.numerics.device import Compute
+from torchslice.numerics.groups import Members, group_moments
 from torchslice.numerics.linalg import log_diagonal
 from torchslice.numerics.logs import LOG_2PI
+from torchslice.numerics.threads import threads_for
+
+_MAX_FUSED_MOMENTS = 48
+"""Past this many columns a group's sums leave the cache, and sorting the rows for a matrix product is quicker."""
+
+
+def sum_moments(values: Tensor, members: Members, compute: Compute) -> Tensor:
+    """Σ sign · vvᵀ for each group in float64, `[groups, size²]`, where v are rows of `values` `[rows, size]`."""
+    size = values.shape[1]
+    if runs_fused(values) and size <= _MAX_FUSED_MOMENTS:
+        from torchslice.kernels.fused import gaussian as fused
+
+        sums = compute.zeros(members.count, size, size + -size % fused.LANES)
+        fused.add_moments(*arrays(values, members.rows, members.groups, members.signs, sums))
+        return (sums[..., :size].tril() + sums[..., :size].tril(-1).mT).flatten(1)
+    total = compute.zeros(members.count, size * size)
+    with threads_for(len(members) * size * size / 16):
+        for some in members.chunks(compute, size, 2**20):
+            total += group_moments(values.index_select(0, some.rows), some)
+    return total
 
 
 class GaussianDensities:
@@ -55,10 +77,10 @@ class GaussianDensities:
         add_complete, missing = self.distances.adder(mean, root, constant), self.missing_cells
         if missing is None:
             return add_complete
-        table = missing.table(mean, root, dtype)
+        correct = missing.corrector(mean, root, dtype)
 
         def add(rows: slice, out: Tensor) -> None:
             add_complete(rows, out)
-            missing.correct(table, rows, out)
+            correct(rows, out)
 
         return add

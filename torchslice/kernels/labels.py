@@ -2,37 +2,87 @@
 
 import math
 
+import numpy as np
 import torch
 from torch import Tensor
+
+from torchslice.kernels.dispatch import arrays, runs_fused
+from torchslice.numerics.groups import Members, count_labels
+from torchslice.numerics.threads import in_parallel
 
 IMPOSSIBLE = -1e30
 """The log weight of what must not be drawn. Unlike -inf, it can be subtracted from itself."""
 
-# Weights are floored at 2^-90 of a row's largest, as denormal numbers are slow.
 _FLOOR = -90.0
+"""Weights are at least 2 to this power times a row's largest, as arithmetic on denormal numbers is slow."""
+_MAX_MOVED_SHARE = 1 / 3
+"""A row that moves is subtracted from one cluster and added to another. Past this share, summing afresh is quicker."""
 
 
-def _exponentiate(scores: Tensor, inverse_likelihood: Tensor | None) -> Tensor:
-    """Turn `scores` into exp(scores - top) / divisor, and return top, each row's largest score."""
-    top = scores.amax(1, keepdim=True).clamp_min_(IMPOSSIBLE)
-    scores.sub_(top).mul_(1 / math.log(2)).clamp_min_(_FLOOR).exp2_()
-    if inverse_likelihood is not None:
-        scores.div_(inverse_likelihood)
-    return top[:, 0]
+def _weights(scores: Tensor, shift: Tensor | None) -> tuple[Tensor, Tensor]:
+    """The weights relative to each row's largest, and the log of that."""
+    scores = scores if shift is None else scores + shift[..., None]
+    top = scores.amax(1).clamp_min_(IMPOSSIBLE)
+    return (scores - top[:, None]).mul_(1 / math.log(2)).clamp_min_(_FLOOR).exp2_(), top
 
 
-def log_total(scores: Tensor, inverse_likelihood: Tensor | None = None) -> Tensor:
-    """log Σ exp(scores) / divisor over the clusters. Overwrites `scores`."""
-    top = _exponentiate(scores, inverse_likelihood)
-    return scores.sum(1).log_().add_(top)
-
-
-def draw_rows(scores: Tensor, uniform: Tensor, inverse_likelihood: Tensor | None = None) -> tuple[Tensor, Tensor]:
-    """Each row's draw and its `log_total`, by inversion at `uniform`. Overwrites `scores`."""
-    top = _exponentiate(scores, inverse_likelihood)
-    running = scores.cumsum_(1)
-    total = running[:, -1].clone()
+def _draw_rows(scores: Tensor, uniform: Tensor, shift: Tensor | None) -> tuple[Tensor, Tensor]:
+    weights, top = _weights(scores, shift)
+    running = weights.cumsum_(1)
+    total = running[:, -1]
     # The threshold lies in (0, total], so neither a leading nor a trailing zero weight is drawn.
     threshold = torch.addcmul(total, total, uniform, value=-1)
-    chosen = torch.lt(running, threshold[:, None], out=running).sum(1)
-    return chosen.long(), total.log_().add_(top)
+    return (running < threshold[:, None]).sum(1), total.log().add_(top)
+
+
+def draw_rows(scores: Tensor, uniform: Tensor, shift: Tensor | None = None) -> tuple[Tensor, Tensor]:
+    """Each row's draw, by inversion at `uniform` `[chains, rows]`, and the log of its total weight.
+
+    The log weights are `scores` plus any `shift` `[chains, clusters]`. A row with a NaN draws 0, and its total is NaN.
+    """
+    if not runs_fused(scores):
+        return _draw_rows(scores, uniform, shift)
+    from torchslice.kernels.fused import labels as fused
+
+    chains, clusters, rows = scores.shape
+    of_scores, of_uniform = arrays(scores, uniform.to(scores.dtype))
+    of_shift = np.zeros((chains, clusters), of_scores.dtype) if shift is None else arrays(shift)[0]
+    picks, totals = np.empty((chains, rows), np.int64), np.empty_like(of_uniform)
+    in_parallel(fused.draw_rows, rows, chains * clusters, of_scores, of_shift, IMPOSSIBLE, of_uniform, picks, totals)
+    return torch.from_numpy(picks), torch.from_numpy(totals)
+
+
+def log_total(scores: Tensor, shift: Tensor | None = None) -> Tensor:
+    """The second result of `draw_rows` alone."""
+    if runs_fused(scores):
+        return draw_rows(scores, scores.new_zeros(len(scores), scores.shape[2]), shift)[1]
+    weights, top = _weights(scores, shift)
+    return weights.sum(1).log_().add_(top)
+
+
+def list_moves(before: Tensor, after: Tensor, sizes: Tensor, may_sync: bool) -> tuple[Members | None, Tensor]:
+    """Each row whose label changed, counted +1 in its new cluster and -1 in its old one, and the new `sizes`.
+
+    There is no list if many rows moved, or if making it would take a host sync that must be avoided.
+    """
+    most, width = int(_MAX_MOVED_SHARE * after.numel()), sizes.shape[1]
+    if runs_fused(after):
+        from torchslice.kernels.fused import labels as fused
+
+        sizes = sizes.clone(memory_format=torch.contiguous_format)
+        entries, signs = np.empty((3, 2 * most), np.int64), np.empty(2 * most)
+        count = fused.list_moves(*arrays(before, after, sizes), entries, signs)
+        chains, rows, groups, counted = (torch.from_numpy(values[:count]) for values in (*entries, signs))
+        return Members(chains, rows, groups, counted, sizes.numel(), len(after)) if count <= 2 * most else None, sizes
+    sizes = count_labels(after, width)
+    if not may_sync:
+        return None, sizes
+    chains, rows = (after != before).nonzero().unbind(1)
+    if len(rows) > most:
+        return None, sizes
+    groups = torch.stack([after[chains, rows], before[chains, rows]]).add_(chains, alpha=width)
+    counted = torch.ones_like(groups, dtype=torch.float64)
+    counted[1].neg_()
+    return Members(
+        chains.repeat(2), rows.repeat(2), groups.flatten(), counted.flatten(), sizes.numel(), len(after)
+    ), sizes

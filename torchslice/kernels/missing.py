@@ -13,16 +13,19 @@ by Gaussian elimination. The number of operations therefore grows only with the 
 
 from collections.abc import Iterator
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
+from torchslice.kernels.dispatch import arrays, runs_fused, written
+from torchslice.kernels.distances import Pass
 from torchslice.numerics.device import Compute
 from torchslice.numerics.logs import LOG_2PI
 from torchslice.numerics.random import Rng
+from torchslice.numerics.threads import in_parallel
 
 
 @dataclass(frozen=True)
@@ -103,7 +106,7 @@ class MissingCells:
                 cells = group.cells[:, low:high][:, piece]
                 yield group.rows[low:high][piece], cells, self.columns[cells]
 
-    def table(self, mean: Tensor, root: Tensor, dtype: torch.dtype) -> Tensor:
+    def _table(self, mean: Tensor, root: Tensor, dtype: torch.dtype) -> Tensor:
         """The augmented precisions of `[slots]` clusters as `[dims + 1, dims + 2, slots]`, with zeros for padding."""
         return pad(augmented_precision(mean, root).to(dtype), (0, 1, 0, 1)).permute(1, 2, 0).contiguous()
 
@@ -114,8 +117,25 @@ class MissingCells:
         matrix = table[columns[:, None], columns + 1]
         return _Eliminated.of(matrix, right.view(*columns.shape, -1), columns == self.dims)
 
-    def correct(self, table: Tensor, rows: slice, out: Tensor) -> None:
-        """Turn log N(x̃) in `out` `[slots, rows]` into the density of the observed cells."""
+    def corrector(self, mean: Tensor, root: Tensor, dtype: torch.dtype) -> Pass:
+        """Turns log N(x̃) of `[slots]` clusters into the density of the observed cells."""
+        if not runs_fused(self.values, mean, root):
+            return partial(self._correct, self._table(mean, root, dtype))
+        from torchslice.kernels.fused import missing as fused
+
+        lines = augmented_precision(mean, root).to(dtype)
+        lines = lines[self.compute.arange(len(lines) + -len(lines) % fused.LANES) % len(lines)]
+        table = lines.unflatten(0, (-1, fused.LANES)).permute(0, 2, 3, 1).contiguous()
+
+        def correct(rows: slice, out: Tensor) -> None:
+            cells = arrays(self.values[rows], self.starts[rows.start :], self.columns)
+            in_parallel(
+                fused.add_corrections, out.shape[1], 4 * len(out), *cells, self.most, table.numpy(), written(out)
+            )
+
+        return correct
+
+    def _correct(self, table: Tensor, rows: slice, out: Tensor) -> None:
         twice = table.new_zeros(len(self.values[rows]), len(out))
         for some, _, columns in self._pieces(rows, len(out)):
             solved = self._systems(table, some, columns)
@@ -124,7 +144,7 @@ class MissingCells:
 
     def expect(self, mean: Tensor, root: Tensor, weights: Tensor, rows: slice) -> Tensor:
         """The cells `[rows, dims]`, with the `weights`-mixture of conditional means where missing."""
-        table = self.table(mean.flatten(0, 1), root.flatten(0, 1), torch.float64)
+        table = self._table(mean.flatten(0, 1), root.flatten(0, 1), torch.float64)
         filled, weights = pad(self.values[rows, 1:].double(), (0, 1)), weights.flatten(0, 1).T
         for some, _, columns in self._pieces(rows, weights.shape[1]):
             means = self._systems(table, some, columns).cells()
@@ -133,9 +153,25 @@ class MissingCells:
 
     def draw(self, mean: Tensor, root: Tensor, labels: Tensor, rng: Rng) -> tuple[Tensor, Tensor]:
         """Each chain's rows completed from their own clusters, and the log density of each row's drawn cells."""
-        chains, lines = len(labels), augmented_precision(mean, root)
-        noise = rng.normal(chains, len(self.columns) - 1)
-        lines, noise, chain = pad(lines, (0, 1, 0, 1)), pad(noise, (0, 1)).T, self.compute.arange(chains)
+        lines, noise = (
+            augmented_precision(mean, root),
+            rng.normal(len(labels), len(self.columns) - 1, dtype=self.values.dtype),
+        )
+        if not runs_fused(self.values, lines):
+            return self._draw(lines, labels, noise)
+        from torchslice.kernels.fused import missing as fused
+
+        completed, log_density = self.values.repeat(len(labels), 1, 1), self.compute.zeros(*labels.shape)
+        cells, rest = (
+            arrays(self.values, self.starts, self.columns),
+            arrays(lines, labels, noise, completed, log_density),
+        )
+        in_parallel(fused.draw_cells, len(self.values), 64 * len(labels), *cells, self.most, *rest)
+        return completed, log_density
+
+    def _draw(self, lines: Tensor, labels: Tensor, noise: Tensor) -> tuple[Tensor, Tensor]:
+        chains = len(labels)
+        lines, noise, chain = pad(lines, (0, 1, 0, 1)), pad(noise.double(), (0, 1)).T, self.compute.arange(chains)
         completed, twice = pad(self.values, (0, 1)).repeat(chains, 1, 1), self.compute.zeros(*labels.shape)
         for some, cells, columns in self._pieces(slice(0, len(self.values)), chains * (self.dims + 2)):
             own = lines[chain, labels[:, some].T, columns[..., None]]  # [size, rows, chains, dims + 2]

@@ -11,8 +11,10 @@ import torch
 from torch import Tensor
 from torch.nn.functional import embedding_bag, pad
 
+from torchslice.kernels.dispatch import arrays, runs_fused, written
 from torchslice.numerics.device import Compute
 from torchslice.numerics.groups import Members, sum_by
+from torchslice.numerics.threads import in_parallel
 
 _MAX_COLUMNS = 6
 _MAX_CODES = 24_000
@@ -21,7 +23,7 @@ _MAX_DENSE = 2**17
 
 def _plan(radices: Sequence[int], rows: int) -> list[list[int]]:
     """Consecutive columns, as many as keep the look-up table cheap beside the rows and within the cache."""
-    most = min(max(rows // 24, 32), 1024)
+    most = min(max(rows // 24, 32), 256)
     while True:
         packs: list[list[int]] = [[]]
         sizes = [1]
@@ -34,6 +36,10 @@ def _plan(radices: Sequence[int], rows: int) -> list[list[int]]:
         if sum(sizes) <= _MAX_CODES or most <= 32:
             return packs
         most //= 2
+
+
+def _add_lookups(codes: Tensor, table: Tensor, out: Tensor) -> None:
+    out.add_(embedding_bag(codes, table, mode="sum")[:, : len(out)].T)
 
 
 class PackedCodes:
@@ -67,13 +73,37 @@ class PackedCodes:
         if len(self.meanings) * self.levels <= _MAX_DENSE:
             self.decoder = compute.zeros(len(self.meanings), self.levels + 1).scatter_(1, self.meanings, 1.0)
 
+    def _table(self, values: Tensor) -> Tensor:
+        """Each code's sums of `values` `[tables, levels]`, as `[codes, tables]` with padding."""
+        # The vectorised look-up is many times slower at a width that is no multiple of 8.
+        padded = pad(values.T.to(self.compute.dtype), (0, -len(values) % 8, 0, 1)).contiguous()
+        return embedding_bag(self.meanings, padded, mode="sum")
+
     def lookup(self, values: Tensor) -> Callable[[slice], Tensor]:
         """From `values` `[tables, levels]`, a function of rows that gives their sums, `[rows, tables]`."""
-        tables = len(values)
-        # The vectorised look-up is many times slower at a width that is no multiple of 8.
-        padded = pad(values.T.to(self.compute.dtype), (0, -tables % 8, 0, 1)).contiguous()
-        table = embedding_bag(self.meanings, padded, mode="sum")
-        return lambda rows: embedding_bag(self.codes[rows], table, mode="sum")[:, :tables]
+        add = self.adder(values)
+
+        def sums(rows: slice) -> Tensor:
+            out = values.new_zeros(len(values), len(self.codes[rows]), dtype=self.compute.dtype)
+            add(rows, out)
+            return out.T
+
+        return sums
+
+    def adder(self, values: Tensor) -> Callable[[slice, Tensor], None]:
+        """From `values` `[tables, levels]`, a function that adds the sums of some rows to a tensor `[tables, rows]`."""
+        if not runs_fused(values):
+            table = self._table(values)
+            return lambda rows, out: _add_lookups(self.codes[rows], table, out)
+        from torchslice.kernels.fused import packing as fused
+
+        blocks, (codes, depth) = -(-len(values) // fused.LANES), self.meanings.shape
+        table = values.new_empty(blocks, codes, fused.LANES, dtype=self.compute.dtype)
+        in_parallel(fused.fill_table, codes, blocks * depth, *arrays(values.double(), self.meanings, table))
+        cost = blocks * (fused.LANES + 2 * self.codes.shape[1])
+        return lambda rows, out: in_parallel(
+            fused.add_lookups, out.shape[1], cost, *arrays(self.codes[rows], table), written(out)
+        )
 
     def lookup_each(self, values: Tensor, rows: Tensor) -> Tensor:
         """Each chain's sums of its own `values` `[chains, levels]`, for its own `rows` `[chains, size]`."""
@@ -92,6 +122,12 @@ class PackedCodes:
 
     def count(self, members: Members) -> Tensor:
         """Each group's count of every level, `[groups, levels]`."""
+        if runs_fused(members.rows):
+            from torchslice.kernels.fused import packing as fused
+
+            counts = self.compute.zeros(members.count, self.levels + 1)
+            fused.count_levels(*arrays(self.codes, self.meanings, members.rows, members.groups, members.signs, counts))
+            return counts[:, :-1]
         (codes, depth), packs = self.meanings.shape, self.codes.shape[1]
         # Counting whole codes pays once there are more cells than entries in their histograms.
         whole = len(members) * packs * (1 if self.decoder is None else depth) > members.count * codes

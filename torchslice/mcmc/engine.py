@@ -24,6 +24,7 @@ from torchslice.model.binding import bind
 from torchslice.numerics.device import Compute, full_precision, resolve_device, resolve_dtype
 from torchslice.numerics.groups import map_tensors, take
 from torchslice.numerics.random import Rng
+from torchslice.numerics.threads import one_thread
 
 _SMALLEST_CHUNK = 64
 Result = TypeVar("Result")
@@ -45,7 +46,7 @@ class Engine:
     @contextlib.contextmanager
     def working(self) -> Iterator[None]:
         """The modes that all tensor work runs under, whatever the caller's are."""
-        with full_precision(self.compute.device), torch.inference_mode():
+        with full_precision(self.compute.device), torch.inference_mode(), one_thread():
             yield
 
     def _bind(self, problem: Problem) -> None:

@@ -35,12 +35,9 @@ class Likelihood:
         """Each factor beside its part of `state`."""
         return zip(self.factors, state.parts, strict=True)
 
-    def scores(
-        self, state: State, log_weights: Tensor, rows: slice | None = None, without: Factor | None = None
-    ) -> Iterator[tuple[slice, Tensor]]:
+    def scores(self, state: State, log_weights: Tensor, rows: slice | None = None) -> Iterator[tuple[slice, Tensor]]:
         """log weight + log f(i|k), a chunk of rows at a time, in a buffer `[chains, clusters, rows]`."""
-        pairs = self.with_states(state)
-        scorers = [factor.scorer(part.clusters, part.shared) for factor, part in pairs if factor is not without]
+        scorers = [factor.scorer(part.clusters, part.shared) for factor, part in self.with_states(state)]
         start = log_weights.clamp_min(IMPOSSIBLE).to(self.compute.dtype)[..., None]
         for chunk in [rows] if rows else self.compute.chunks(self.rows, log_weights.numel()):
             out = self.compute.buffer("scores", *log_weights.shape, chunk.stop - chunk.start).copy_(start)
@@ -62,21 +59,13 @@ class Likelihood:
         `counted`. The draw follows the same scores, after `adjust_scores`.
         """
         uniform = rng.uniform(*state.labels.shape, dtype=self.compute.dtype)
-        excluded = None if counted is None else torch.where(counted, 0.0, IMPOSSIBLE).to(self.compute.dtype)[..., None]
+        excluded = None if counted is None else torch.where(counted, 0.0, IMPOSSIBLE).to(self.compute.dtype)
         picks, totals, fits = [], [], []
-        divide = self.factors[-1].inverse_likelihood(state.parts[-1].clusters, state.parts[-1].shared)
-        for rows, scores in self.scores(state, log_weights, without=self.factors[-1] if divide else None):
-            inverse_likelihood = divide(rows) if divide else None
+        for rows, scores in self.scores(state, log_weights):
             if adjust_scores:
-                copy = self.compute.buffer("mixture", *scores.shape)
-                fits.append(
-                    log_total(
-                        copy.copy_(scores) if excluded is None else torch.add(scores, excluded, out=copy),
-                        inverse_likelihood,
-                    )
-                )
+                fits.append(log_total(scores, excluded))
                 adjust_scores(rows, scores)
-            pick, total = draw_rows(scores, uniform[:, rows], inverse_likelihood)
+            pick, total = draw_rows(scores, uniform[:, rows])
             picks.append(pick)
             totals.append(total)
         total = _join(totals)

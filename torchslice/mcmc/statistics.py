@@ -2,16 +2,13 @@
 
 from dataclasses import replace
 
-import torch
 from torch import Tensor
 
 from torchslice.factor import Factor, FactorState
+from torchslice.kernels.labels import list_moves
 from torchslice.mcmc.likelihood import Likelihood
 from torchslice.mcmc.state import State
-from torchslice.numerics.groups import Members, Tensors, count_labels, sum_by
-
-_MAX_MOVED_SHARE = 1 / 3
-"""A row that moves is subtracted from one cluster and added to another. Past this share, summing afresh is quicker."""
+from torchslice.numerics.groups import Members, Tensors, sum_by
 
 
 def _sum_all_rows(likelihood: Likelihood, factor: Factor, labels: Tensor, width: int, shared: Tensors) -> Tensor:
@@ -28,20 +25,10 @@ def recount(likelihood: Likelihood, state: State) -> State:
     return replace(state, parts=tuple(parts))
 
 
-def _changes(state: State, labels: Tensor) -> Members | None:
-    """Each row that moves, counted +1 in its new cluster and -1 in its old one. None if many rows move."""
-    chains, rows = (labels != state.labels).nonzero().unbind(1)
-    if rows.shape[0] >= _MAX_MOVED_SHARE * labels.numel():
-        return None
-    slots = torch.stack([labels[chains, rows], state.labels[chains, rows]]).add_(chains, alpha=state.width)
-    signs = torch.ones_like(slots, dtype=torch.float64)
-    signs[1] = -1
-    return Members(chains.repeat(2), rows.repeat(2), slots.flatten(), signs.flatten(), state.sizes.numel(), len(labels))
-
-
 def move_rows(likelihood: Likelihood, state: State, labels: Tensor) -> State:
-    """Give the rows their new `labels`, and update the sizes and statistics. One host sync."""
-    changes, sizes, parts = _changes(state, labels), count_labels(labels, state.width), []
+    """Give the rows their new `labels`, and update the sizes and statistics. One host sync, where that is allowed."""
+    changes, sizes = list_moves(state.labels, labels, state.sizes, likelihood.compute.may_sync)
+    parts = []
     for factor, part in likelihood.with_states(state):
         statistics = part.statistics
         if factor.width and (changes is None or factor.imputes_missing):

@@ -11,6 +11,9 @@ from torchslice.numerics.device import Compute
 
 Tensors = dict[str, Tensor]
 
+_BINS_PER_LABEL = 32
+"""The threads of a GPU that run in step."""
+
 
 def map_tensors(change: Callable[..., Any], tree: Any, *others: Any) -> Any:
     """Apply `change` to the tensors in nested dicts and lists, and to their fellows in `others`."""
@@ -54,6 +57,22 @@ class Members:
 def sum_by(values: Tensor, index: Tensor, count: int) -> Tensor:
     """Sum `values` along the last axis into `count` bins. `index` broadcasts against `values`."""
     return values.new_zeros(*values.shape[:-1], count).scatter_add_(-1, index.expand_as(values), values)
+
+
+def sum_by_label(values: Tensor, labels: Tensor, width: int) -> Tensor:
+    """Sum `values` `[chains, terms, rows]` into `[chains, terms, width]`, by `labels` `[chains, rows]`.
+
+    On a GPU, additions to one address wait for each other. So the rows of a large table first go
+    to `_BINS_PER_LABEL` bins for each label in turn.
+    """
+    if labels.shape[1] < _BINS_PER_LABEL * width * 4:
+        return sum_by(values, labels[:, None], width)
+    bins = (
+        torch.arange(labels.shape[1], device=labels.device)
+        .remainder_(_BINS_PER_LABEL)
+        .add(labels, alpha=_BINS_PER_LABEL)
+    )
+    return sum_by(values, bins[:, None], width * _BINS_PER_LABEL).unflatten(2, (width, -1)).sum(3)
 
 
 def count_labels(labels: Tensor, width: int) -> Tensor:

@@ -22,8 +22,8 @@ class Rng:
         """Uniform on [0, 1)."""
         return torch.rand(shape, generator=self.generator, dtype=dtype, device=self.device)
 
-    def normal(self, *shape: int) -> Tensor:
-        return torch.randn(shape, generator=self.generator, dtype=F64, device=self.device)
+    def normal(self, *shape: int, dtype: torch.dtype = F64) -> Tensor:
+        return torch.randn(shape, generator=self.generator, dtype=dtype, device=self.device)
 
     def log_uniform(self, *shape: int) -> Tensor:
         """The log of a uniform on (0, 1]: minus a unit exponential."""

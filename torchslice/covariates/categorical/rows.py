@@ -48,12 +48,8 @@ class CategoricalRows(CovariateFactor):
         return self.packed.count(members)
 
     def scorer(self, clusters: Tensors, shared: Tensors) -> Scorer:
-        lookup = self.packed.lookup(clusters["log_probabilities"].flatten(0, 1))
-
-        def add(rows: slice, out: Tensor) -> None:
-            out.flatten(0, 1).add_(lookup(rows).T)
-
-        return add
+        add = self.packed.adder(clusters["log_probabilities"].flatten(0, 1))
+        return lambda rows, out: add(rows, out.flatten(0, 1))
 
     def profile(self, clusters: Tensors) -> Tensor:
         return clusters["log_probabilities"].exp()

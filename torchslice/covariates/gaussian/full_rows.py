@@ -1,6 +1,7 @@
 """Passes over the rows for a full covariance."""
 
 from abc import abstractmethod
+from dataclasses import replace
 from typing import Any
 
 import torch
@@ -9,9 +10,9 @@ from torch import Tensor
 from torchslice.covariates.gaussian.rows import GaussianRows, two_normals
 from torchslice.factor import FactorState, LaunchScorer, Schema, Scorer
 from torchslice.kernels.distances import whitening
-from torchslice.kernels.gaussian import GaussianDensities
+from torchslice.kernels.gaussian import GaussianDensities, sum_moments
 from torchslice.numerics.device import Compute
-from torchslice.numerics.groups import Members, Tensors, group_moments
+from torchslice.numerics.groups import Members, Tensors
 from torchslice.numerics.linalg import cholesky, condition, invert, log_diagonal, solve_vector
 from torchslice.numerics.random import Rng
 
@@ -50,10 +51,10 @@ class FullRows(GaussianRows):
         return shared["_completed"].flatten(0, 1).index_select(0, places).view(*rows.shape, -1)
 
     def sufficient_statistics(self, members: Members, shared: Tensors) -> Tensor:
-        total = self.compute.zeros(members.count, self.width)
-        for some in members.chunks(self.compute, self.dims + 1, 2**20):
-            total += group_moments(self._gather(some.chains, some.rows, shared), some)
-        return total
+        if not self.has_missing:
+            return sum_moments(self.values, members, self.compute)
+        of_chains = replace(members, rows=torch.add(members.rows, members.chains, alpha=self.rows))
+        return sum_moments(shared["_completed"].flatten(0, 1), of_chains, self.compute)
 
     def scorer(self, clusters: Tensors, shared: Tensors) -> Scorer:
         add = self.densities.adder(clusters["mean"].flatten(0, 1), clusters["root"].flatten(0, 1))

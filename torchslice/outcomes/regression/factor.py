@@ -7,21 +7,19 @@ from torch import Tensor
 
 from torchslice.data.table import Table
 from torchslice.factor import (
-    MAX_LOG_INVERSE,
     Factor,
     FactorState,
     FactorUpdate,
-    InverseLikelihood,
     LaunchScorer,
     Schema,
     Scorer,
     SplitSets,
     acceptance_counts,
 )
+from torchslice.kernels.logistic import add_log_likelihood
 from torchslice.numerics.device import Compute
 from torchslice.numerics.groups import Members, Tensors, select, take
 from torchslice.numerics.random import Rng
-from torchslice.outcomes.bernoulli import Bernoulli
 from torchslice.outcomes.family import Family
 from torchslice.outcomes.regression import updates
 from torchslice.outcomes.regression.centering import Centering
@@ -48,37 +46,34 @@ class OutcomeFactor(Factor):
         self.free_parameters = self.model.predictors
         self.log_jacobian, self.all_missing = self.model.log_jacobian, not bool(self.model.present.any())
 
-    def _point(self, theta: Tensor, shared: Tensors, labels: Tensor) -> updates.OutcomeState:
-        rows = self.model.rows(shared)
-        eta = rows.predictor(theta, labels)
-        return updates.OutcomeState(theta, shared, eta, rows.terms(eta))
-
     def _newton_ascent(
         self, theta: Tensor, shared: Tensors, labels: Tensor, centering: Centering, rounds: int
     ) -> updates.OutcomeState:
         """Newton steps towards the mode, each kept only where the priors allow it."""
-        model, point = self.model, self._point(theta, shared, labels)
+        model, point = self.model, updates.OutcomeState.at(self.model, theta, shared, labels)
 
         def allowed(moved: updates.OutcomeState) -> updates.OutcomeState:
-            total = moved.terms.sum((1, 2)) + model.theta_prior.log_prob(moved.theta).sum(1)
+            total = moved.sums.sum((1, 2)) + model.theta_prior.log_prob(moved.theta).sum(1)
             if model.beta_prior:
                 total += model.beta_prior.log_prob(moved.shared["beta"]).sum(1)
             if model.dispersion_prior:
                 total += model.log_dispersion_prior(moved.shared["log_dispersion"])
-            return point.keep(total.isfinite(), moved)
+            kept = point.keep(total.isfinite(), moved)
+            return updates.OutcomeState.at(model, kept.theta, kept.shared, labels, kept.offset)
 
         for _ in range(rounds):
             if not model.theta_prior.fixed:
-                theta = updates.fit_theta(model, model.rows(point.shared), labels, point.theta, 1).centre
+                theta = updates.theta_newton(model, point.theta, point.sums).centre
                 theta = select(model.theta_prior.log_prob(theta).isfinite(), theta, point.theta)
-                point = allowed(self._point(theta, point.shared, labels))
+                point = allowed(updates.OutcomeState.at(model, theta, point.shared, labels, point.offset))
             if model.beta_prior and not model.beta_prior.fixed:
                 beta = torch.lerp(
                     point.shared["beta"].flatten(1), updates.beta_newton(model, point, centering).centre, 0.5
                 )
-                point = allowed(updates.move_beta(model, point, beta, centering))
+                point = allowed(updates.move_beta(model, point, labels, beta, centering))
             if model.dispersion_prior:
-                point = allowed(updates.move_dispersion(model, point, updates.dispersion_newton(model, point).centre))
+                value = updates.dispersion_newton(model, point, labels).centre
+                point = allowed(updates.move_dispersion(model, point, labels, value))
         return point
 
     @cached_property
@@ -97,7 +92,8 @@ class OutcomeFactor(Factor):
     def _centering(self) -> Centering:
         """The effects about their mean weighted by Fisher information, where β is uncorrelated with θ."""
         model = self.model
-        weights = self._pooled.terms[0, 1 + model.predictors :: model.predictors + 1].mean(0)
+        assert self._pooled.derivatives is not None
+        weights = self._pooled.derivatives[0, model.predictors :: model.predictors + 1].mean(0)
         pivot = self.compute.zeros(len(model.effects))
         if not model.theta_prior.fixed:
             # Under a tight prior θ cannot follow β, so the pivot shrinks towards 0. The prior's
@@ -133,12 +129,12 @@ class OutcomeFactor(Factor):
 
     def update(self, part: FactorState, labels: Tensor, sizes: Tensor, rng: Rng) -> FactorUpdate:
         model, occupied, moves = self.model, sizes > 0, {}
-        point = self._point(part.clusters["theta"], part.shared, labels)
+        point = updates.OutcomeState.at(model, part.clusters["theta"], part.shared, labels)
         if model.beta_prior and not model.beta_prior.fixed:
-            point, accepted = updates.update_beta(model, point, occupied, self._centering, rng)
+            point, accepted = updates.update_beta(model, point, labels, occupied, self._centering, rng)
             moves["beta"] = acceptance_counts(accepted)
         if model.dispersion_prior:
-            point, accepted = updates.update_dispersion(model, point, occupied, rng)
+            point, accepted = updates.update_dispersion(model, point, labels, occupied, rng)
             moves[str(model.hooks.dispersion)] = acceptance_counts(accepted)
         theta, accepted, marginal = updates.update_theta(model, point, labels, rng)
         if not model.theta_prior.fixed:
@@ -149,38 +145,16 @@ class OutcomeFactor(Factor):
         theta = clusters["theta"].to(self.model.dtype)[..., None]
 
         def add(rows: slice, out: Tensor) -> None:
-            outcomes = self.model.rows(shared, rows).stacked()
-            for piece in self.compute.chunks(out.shape[2], theta.numel(), 2**19):
+            outcomes = self.model.rows(shared, rows)
+            if outcomes.against is not None:
+                add_log_likelihood(theta[..., 0, 0], outcomes.offset[:, 0], outcomes.against[0, 0], out)
+                return
+            outcomes = outcomes.stacked()
+            for piece in self.compute.chunks(out.shape[2], theta.numel(), 2**16):
                 some = outcomes[piece]
                 out[..., piece].add_(some.log_likelihood(theta + some.offset)[:, :, 0].to(out.dtype))
 
         return add
-
-    def inverse_likelihood(self, clusters: Tensors, shared: Tensors) -> InverseLikelihood | None:
-        """For a Bernoulli outcome, 1/p(y) = 1 + exp(∓θ) exp(∓βᵀw), with the upper sign where y = 1.
-
-        That is a matrix product of rank three, and needs no logarithm. One host sync checks its range.
-        """
-        if type(self.model.family) is not Bernoulli:  # a subclass may have another link
-            return None
-        theta, outcomes = clusters["theta"], self.model.rows(shared)
-        if not bool(theta.abs().max() + outcomes.offset.abs().max() < MAX_LOG_INVERSE):
-            return None
-        of_cluster = (theta * self._exponents[0]).exp_().to(self.model.dtype)
-        of_row = (outcomes.offset * outcomes.fields["against"]).exp_() * self._exponents[1]
-        of_row[:, 0] = 1
-
-        def inverse_likelihood(rows: slice) -> Tensor:
-            out = self.compute.buffer("divisor", *theta.shape[:2], rows.stop - rows.start)
-            return torch.bmm(of_cluster, of_row[..., rows], out=out)
-
-        return inverse_likelihood
-
-    @cached_property
-    def _exponents(self) -> tuple[Tensor, Tensor]:
-        """The sign of θ in each of the three terms, and the rows that each applies to."""
-        signs = self.compute.arange(3).add_(1).remainder_(3).sub_(1).double()
-        return signs, ((1 - 2 * self.model.raw["y"]) == signs[:, None]).to(self.model.dtype)
 
     def log_prior_predictive(self, rows: slice, nonconjugate: Tensors, shared: Tensors) -> Tensor:
         outcomes = self.model.rows(shared, rows)
@@ -196,7 +170,7 @@ class OutcomeFactor(Factor):
             nonlocal theta
             if model.theta_prior.fixed or (coarse and model.hooks.float32_safe):
                 return weights.new_zeros(1, 1)
-            terms = sample.terms(theta.to(model.dtype)[..., None] + sample.offset)
+            terms = sample.row_terms(theta.to(model.dtype)[..., None] + sample.offset)
             theta = updates.theta_newton(model, theta, (terms * weights[:, :, None]).sum(-1)).centre
             some = outcomes if count > fitted else sample
             scores = some.log_likelihood(theta.to(model.dtype)[..., None] + some.offset)[:, :, 0]
@@ -205,7 +179,7 @@ class OutcomeFactor(Factor):
         return contrast
 
     def log_importance_weight(self, sets: SplitSets, part: FactorState, rng: Rng) -> tuple[Tensor, Tensors]:
-        """θ is proposed from a Laplace fit. A row counts in its part and in the union. Padding goes to a fourth slot."""
+        """θ comes from a Laplace fit. A row counts in its part and in the union; padding has its own slot."""
         model, padding = self.model, sets.side == 2
         labels = torch.cat([sets.side + padding, padding + 2], 1)
         rows = model.rows(part.shared).gather(sets.rows.repeat(1, 2))
@@ -215,7 +189,7 @@ class OutcomeFactor(Factor):
             proposal = updates.fit_theta(model, rows, labels, self._pooled.theta.expand_as(theta), _LAPLACE_STEPS)
             theta = select(torch.nn.functional.pad(sets.current, (0, 1)), theta, proposal.draw(rng))
             correction = model.theta_prior.log_prob(theta) - proposal.log_prob(theta)
-        weights = rows.sums(theta, labels, derivatives=False)[..., 0] + correction
+        weights = rows.sums(theta, labels)[..., 0] + correction
         return weights[:, :3], {"theta": theta[:, :3]}
 
     @cached_property

@@ -10,9 +10,12 @@ from torch.distributions import Distribution
 
 from torchslice.data.table import Table
 from torchslice.factor import Schema
+from torchslice.kernels.dispatch import runs_fused
+from torchslice.kernels.logistic import fused_terms
 from torchslice.numerics.device import Compute
-from torchslice.numerics.groups import Tensors, sum_by
+from torchslice.numerics.groups import Tensors, sum_by_label
 from torchslice.numerics.priors import central_value, log_density, rebuild
+from torchslice.outcomes.bernoulli import Bernoulli
 from torchslice.outcomes.family import Family, FamilyHooks
 from torchslice.outcomes.regression.coefficients import CoefficientPrior
 from torchslice.outcomes.regression.design import encode_effects
@@ -26,6 +29,11 @@ class Rows:
     offset: Tensor
     fields: Tensors
     observed: Tensor | None
+
+    @property
+    def against(self) -> Tensor | None:
+        """For a Bernoulli outcome, which has kernels of its own, 1 - 2y, and 0 where y is missing."""
+        return self.fields["against"] if type(self.family) is Bernoulli else None  # a subclass may have another link
 
     def _map(self, change: Callable[[Tensor], Tensor]) -> "Rows":
         dispersion = FamilyHooks(self.family).dispersion
@@ -54,7 +62,7 @@ class Rows:
     def log_likelihood(self, eta: Tensor) -> Tensor:
         return self._masked(self.family.log_likelihood(eta, self.fields))
 
-    def terms(self, eta: Tensor) -> Tensor:
+    def row_terms(self, eta: Tensor) -> Tensor:
         """The log likelihood, gradient and flattened curvature, joined on the predictors' axis, in float64."""
         joined = torch.cat(
             [self.family.log_likelihood(eta, self.fields), *self.family.derivatives(eta, self.fields)], -2
@@ -66,12 +74,15 @@ class Rows:
         own = theta.mT.to(self.offset.dtype).gather(2, labels[:, None].expand(-1, theta.shape[2], -1))
         return own.add_(self.offset)
 
-    def sums(self, theta: Tensor, labels: Tensor, derivatives: bool = True) -> Tensor:
-        """Each cluster's summed `terms`, `[chains, clusters, terms]`."""
-        eta = self.predictor(theta, labels)
-        return sum_by(
-            self.terms(eta) if derivatives else self.log_likelihood(eta).double(), labels[:, None], theta.shape[1]
-        ).mT
+    def terms(self, theta: Tensor, labels: Tensor, by_row: bool = True) -> tuple[Tensor, Tensor]:
+        """Each cluster's summed `row_terms`, `[chains, clusters, terms]`, and with `by_row` the rows' derivatives."""
+        if self.against is not None and runs_fused(theta, self.offset):
+            return fused_terms(theta[..., 0], self.offset[:, 0], self.against[:, 0], labels, by_row)
+        terms = self.row_terms(self.predictor(theta, labels))
+        return sum_by_label(terms, labels, theta.shape[1]).mT, terms[:, 1:]
+
+    def sums(self, theta: Tensor, labels: Tensor) -> Tensor:
+        return self.terms(theta, labels, by_row=False)[0]
 
 
 class Regression:
@@ -83,11 +94,14 @@ class Regression:
         self.predictors = len(schema.get("predictors", [None]))
         self.centre, self.unit = schema.get("centre", 0.0), schema.get("unit", 1.0)
         self.effects = encode_effects(schema["effects"], table).detach().to(compute.device)
+        self._effects = self.effects.to(self.dtype)
         self.raw = {name: value.detach().to(compute.device) for name, value in self.hooks.encode(schema, table).items()}
         self.present = ~self.raw["y"].isnan()
         self.observed = None if bool(self.present.all()) else self.present[None, None]
         filler = schema.get("filler", 1.0)
         self.fields = {name: value.nan_to_num(filler).to(self.dtype)[None, None] for name, value in self.raw.items()}
+        if type(family) is Bernoulli:
+            self.fields["against"] = self.fields["against"] * self.present
         self.log_jacobian = (
             self.present * compute.tensor(self.raw.get("event", 1.0)).nan_to_num() * -math.log(self.unit)
         )
@@ -117,10 +131,11 @@ class Regression:
         in_prior_units = log_dispersion + self.log_dispersion_unit
         return log_density(self.dispersion_prior, in_prior_units.exp()) + in_prior_units
 
-    def rows(self, shared: Tensors, rows: slice = slice(None), offset: bool = True) -> Rows:
-        """Without the `offset` βᵀw, the rows serve only where η is at hand."""
+    def rows(self, shared: Tensors, rows: slice = slice(None), offset: Tensor | None = None) -> Rows:
+        """The outcomes at the `shared` parameters. Give the `offset` βᵀw if it is at hand."""
         fields = {name: value[..., rows] for name, value in self.fields.items()} if rows.stop else self.fields
         if self.hooks.dispersion:
             fields = fields | {self.hooks.dispersion: shared["log_dispersion"].exp()[:, None, None]}
-        offsets = (shared["beta"] @ self.effects[:, rows]).to(self.dtype) if offset else shared["beta"]
-        return Rows(self.family, offsets, fields, None if self.observed is None else self.observed[..., rows])
+        if offset is None:
+            offset = shared["beta"].to(self.dtype) @ self._effects[:, rows]
+        return Rows(self.family, offset, fields, None if self.observed is None else self.observed[..., rows])

@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from torchslice.numerics.differences import central_differences
-from torchslice.numerics.groups import Tensors, select, sum_by
+from torchslice.numerics.groups import Tensors, select
 from torchslice.numerics.newton import Newton
 from torchslice.numerics.random import Rng
 from torchslice.outcomes.regression.centering import Centering
@@ -15,23 +15,30 @@ from torchslice.outcomes.regression.likelihood import Regression, Rows
 
 @dataclass(frozen=True)
 class OutcomeState:
-    """The outcome's parameters, with each row's η and `terms` there."""
+    """The outcome's parameters, with the log likelihood and its derivatives there."""
 
     theta: Tensor
     shared: Tensors
-    eta: Tensor
-    terms: Tensor
+    offset: Tensor
+    """`[chains, predictors, rows]`: βᵀw."""
+    sums: Tensor
+    """`[chains, clusters, terms]`: each cluster's log likelihood, gradient and curvature."""
+    derivatives: Tensor | None = None
+    """Each row's gradient and curvature, which only the step of β needs."""
+
+    @classmethod
+    def at(
+        cls, model: Regression, theta: Tensor, shared: Tensors, labels: Tensor, offset: Tensor | None = None
+    ) -> "OutcomeState":
+        rows = model.rows(shared, offset=offset)
+        return cls(theta, shared, rows.offset, *rows.terms(theta, labels))
 
     def keep(self, accepted: Tensor, other: "OutcomeState") -> "OutcomeState":
-        """`other` in the chains that accepted it."""
+        """`other` in the chains that accepted it, without the rows' derivatives."""
         shared = {name: select(accepted, other.shared[name], value) for name, value in self.shared.items()}
         where = accepted[:, None, None]
-        return OutcomeState(
-            other.theta.where(where, self.theta),
-            shared,
-            other.eta.where(where, self.eta),
-            other.terms.where(where, self.terms),
-        )
+        offset = self.offset if other.offset is self.offset else other.offset.where(where, self.offset)
+        return OutcomeState(other.theta.where(where, self.theta), shared, offset, other.sums.where(where, self.sums))
 
 
 def theta_newton(model: Regression, theta: Tensor, sums: Tensor) -> Newton:
@@ -52,22 +59,13 @@ def fit_theta(model: Regression, rows: Rows, labels: Tensor, theta: Tensor, step
 
 def update_theta(model: Regression, point: OutcomeState, labels: Tensor, rng: Rng) -> tuple[Tensor, Tensor, Tensor]:
     """One step for all clusters at once. Gives θ, which were accepted, and each cluster's Laplace log marginal."""
-    theta, count, prior = point.theta, point.theta.shape[1], model.theta_prior
-    sums = sum_by(point.terms, labels[:, None], count).mT
+    theta, sums, prior = point.theta, point.sums, model.theta_prior
     if prior.fixed:
         return theta, torch.ones_like(sums[..., 0], dtype=torch.bool), sums[..., 0]
     forward, here = theta_newton(model, theta, sums), sums[..., 0] + prior.log_prob(theta)
-    # One pass evaluates the proposal and its centre. The centre is near the mode, which Laplace's method needs.
-    both = torch.stack([forward.draw(rng), forward.centre], 1)
-    rows = model.rows(point.shared, offset=False).stacked()
-    index = labels[:, None, None]
-    eta = (
-        (both - theta[:, None])
-        .mT.to(model.dtype)
-        .gather(3, index.expand(-1, 2, model.predictors, -1))
-        .add_(point.eta[:, None])
-    )
-    sums = sum_by(rows.terms(eta), index, count).mT
+    # Both the proposal and its centre are evaluated. The centre is near the mode, which Laplace's method needs.
+    both, rows = torch.stack([forward.draw(rng), forward.centre], 1), model.rows(point.shared, offset=point.offset)
+    sums = torch.stack([rows.sums(one, labels) for one in both.unbind(1)], 1)
     backward, there = theta_newton(model, both, sums), sums[..., 0] + prior.log_prob(both)
     back = backward.log_prob(theta[:, None])[:, 0]
     accepted = rng.accept(there[:, 0] - here + back - forward.log_prob(both[:, 0]))
@@ -80,27 +78,26 @@ def update_theta(model: Regression, point: OutcomeState, labels: Tensor, rng: Rn
 
 
 def beta_newton(model: Regression, point: OutcomeState, centering: Centering) -> Newton:
-    assert model.beta_prior is not None
+    assert model.beta_prior is not None and point.derivatives is not None
     beta, size = point.shared["beta"], model.predictors
-    _, gradient, curvature = point.terms.tensor_split([1, 1 + size], 1)
+    gradient, curvature = point.derivatives.tensor_split([size], 1)
     slope, weight = model.beta_prior.derivatives(beta)
     hessian = centering.moments(curvature).unflatten(1, (size, size)).transpose(2, 3)
     hessian = hessian.reshape(len(beta), beta[0].numel(), -1) + weight.flatten(1).diag_embed()
     return Newton.at(beta.flatten(1), (gradient @ centering.effects.T + slope).flatten(1), hessian.flatten(1))
 
 
-def move_beta(model: Regression, point: OutcomeState, beta: Tensor, centering: Centering) -> OutcomeState:
+def move_beta(
+    model: Regression, point: OutcomeState, labels: Tensor, beta: Tensor, centering: Centering
+) -> OutcomeState:
     """β changed, and every θ with it so that η stays the same at the pivot."""
-    change = beta.view_as(point.shared["beta"]) - point.shared["beta"]
-    shared = point.shared | {"beta": beta.view_as(change)}
-    eta = point.eta + (change @ centering.effects).to(model.dtype)
-    return OutcomeState(
-        point.theta - (change @ centering.pivot)[:, None], shared, eta, model.rows(shared, offset=False).terms(eta)
-    )
+    beta = beta.view_as(point.shared["beta"])
+    theta = point.theta - ((beta - point.shared["beta"]) @ centering.pivot)[:, None]
+    return OutcomeState.at(model, theta, point.shared | {"beta": beta}, labels)
 
 
 def update_beta(
-    model: Regression, point: OutcomeState, occupied: Tensor, centering: Centering, rng: Rng
+    model: Regression, point: OutcomeState, labels: Tensor, occupied: Tensor, centering: Centering, rng: Rng
 ) -> tuple[OutcomeState, Tensor]:
     """One Metropolis-Hastings step for β, whose proposal is centred on a Newton step (Gamerman 1997).
 
@@ -110,7 +107,7 @@ def update_beta(
     reach = rng.uniform(len(occupied), 1).mul_(15).sub_(5).clamp_max_(0).exp_()
     forward = beta_newton(model, point, centering).shortened(point.shared["beta"].flatten(1), reach)
     beta = forward.draw(rng)
-    proposed = move_beta(model, point, beta, centering)
+    proposed = move_beta(model, point, labels, beta, centering)
     backward = beta_newton(model, proposed, centering).shortened(beta, reach)
     betas = model.beta_prior.log_prob(torch.stack([proposed.shared["beta"], point.shared["beta"]])).sum(-1)
     ratio = _gain(model, point, proposed, occupied) + betas[0] - betas[1]
@@ -123,7 +120,7 @@ def update_beta(
 def _gain(model: Regression, point: OutcomeState, proposed: OutcomeState, occupied: Tensor) -> Tensor:
     """The change in the log likelihood and the log prior of the occupied clusters' θ."""
     priors = model.theta_prior.log_prob(torch.stack([proposed.theta, point.theta]))
-    return (proposed.terms[:, 0] - point.terms[:, 0]).sum(1) + torch.where(occupied, priors[0] - priors[1], 0.0).sum(1)
+    return torch.where(occupied, proposed.sums[..., 0] - point.sums[..., 0] + priors[0] - priors[1], 0.0).sum(1)
 
 
 def _drift(model: Regression, start: Tensor, end: Tensor) -> Tensor:
@@ -137,31 +134,31 @@ def _drift(model: Regression, start: Tensor, end: Tensor) -> Tensor:
     )
 
 
-def dispersion_newton(model: Regression, point: OutcomeState) -> Newton:
+def dispersion_newton(model: Regression, point: OutcomeState, labels: Tensor) -> Newton:
     """The Newton step of the log dispersion, by finite differences, with θ following its `_drift`."""
     step, value = 1e-3, point.shared["log_dispersion"][:, None]
     values = value + step * (model.compute.arange(3) - 1)
-    rows = model.rows(point.shared, offset=False).stacked()
+    rows = model.rows(point.shared, offset=point.offset)
+    eta = rows.predictor(point.theta, labels)[:, None] + _drift(model, value, values)[..., None, None]
+    rows = rows.stacked()
     rows = replace(rows, fields=rows.fields | {str(model.hooks.dispersion): values.exp()[..., None, None]})
-    eta = point.eta[:, None] + _drift(model, value, values)[..., None, None]
     below, at, above = (rows.log_likelihood(eta).sum((2, 3)) + model.log_dispersion_prior(values)).split(1, 1)
     gradient, curvature = central_differences(below, at, above, step)
     return Newton.at(value, gradient, curvature.clamp_min_(1.0), lambda change: change.clamp(-0.5, 0.5))
 
 
-def move_dispersion(model: Regression, point: OutcomeState, value: Tensor) -> OutcomeState:
-    shift = _drift(model, point.shared["log_dispersion"], value[:, 0])[:, None, None]
-    shared, eta = point.shared | {"log_dispersion": value[:, 0]}, point.eta + shift
-    return OutcomeState(point.theta + shift, shared, eta, model.rows(shared, offset=False).terms(eta))
+def move_dispersion(model: Regression, point: OutcomeState, labels: Tensor, value: Tensor) -> OutcomeState:
+    theta = point.theta + _drift(model, point.shared["log_dispersion"], value[:, 0])[:, None, None]
+    return OutcomeState.at(model, theta, point.shared | {"log_dispersion": value[:, 0]}, labels, point.offset)
 
 
 def update_dispersion(
-    model: Regression, point: OutcomeState, occupied: Tensor, rng: Rng
+    model: Regression, point: OutcomeState, labels: Tensor, occupied: Tensor, rng: Rng
 ) -> tuple[OutcomeState, Tensor]:
-    forward, current = dispersion_newton(model, point), point.shared["log_dispersion"][:, None]
+    forward, current = dispersion_newton(model, point, labels), point.shared["log_dispersion"][:, None]
     value = forward.draw(rng)
-    proposed = move_dispersion(model, point, value)
+    proposed = move_dispersion(model, point, labels, value)
     prior = (model.log_dispersion_prior(value) - model.log_dispersion_prior(current))[:, 0]
-    hastings = dispersion_newton(model, proposed).log_prob(current) - forward.log_prob(value)
+    hastings = dispersion_newton(model, proposed, labels).log_prob(current) - forward.log_prob(value)
     accepted = rng.accept(_gain(model, point, proposed, occupied) + prior + hastings)
     return point.keep(accepted, proposed), accepted
