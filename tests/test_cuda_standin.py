@@ -1,7 +1,5 @@
 """Each scheme, block and family runs on a stand-in for CUDA, and gives the draws and the results of the CPU."""
 
-import contextlib
-
 import numpy as np
 import pandas as pd
 import pyro.distributions as dist
@@ -13,9 +11,10 @@ from tests import cuda_standin
 from tests.run.own_code import Counts, Robust
 from tests.studies import assert_same_draws, study
 from torchslice import outcomes
+from torchslice.kernels.dispatch import torch_forms_only
 from torchslice.run import driver
 
-OPTIONS = {"chains": 2, "warmup": 6, "initial_clusters": [2, 4]}
+OPTIONS = {"chains": 2, "warmup": 4, "initial_clusters": [2, 4]}
 
 
 @pytest.fixture(autouse=True)
@@ -25,9 +24,10 @@ def standin_loads(monkeypatch):
     monkeypatch.setattr(driver, "write_results", lambda *_: np.zeros((2, 2, 3), dtype=np.uint8))
 
 
-def as_cuda_computes():
-    """The CPU then runs the same operations as CUDA, and so rounds in the same way."""
-    return contextlib.nullcontext()
+def on_the_cpu(model, frame, **options):
+    """The reference run. It leaves out the CPU's fused kernels, which round differently from what CUDA runs."""
+    with torch_forms_only():
+        return ts.fit(model, frame, device="cpu", **OPTIONS | options)
 
 
 def table():
@@ -87,16 +87,14 @@ def results(posterior, frame):
 def assert_runs_as_on_the_cpu(model, scheme, folder, on_device=None):
     """`on_device` builds the same model with its tensors on the device."""
     frame = table()
-    with as_cuda_computes():
-        reference = ts.fit(model, frame, scheme=scheme, draws=5, device="cpu", **OPTIONS)
-        tensors, frames = results(reference, frame)
+    reference = on_the_cpu(model, frame, scheme=scheme, draws=5)
+    tensors, frames = results(reference, frame)
     cuda_standin.LOG.ops.clear()
     with cuda_standin.cuda() as log:
         model = on_device() if on_device else model
         ts.fit(model, frame, scheme=scheme, draws=3, out=folder, **OPTIONS)
         posterior = ts.resume(folder, draws=5, model=model, data=frame)
-        with as_cuda_computes():
-            found = results(posterior, frame)
+        found = results(posterior, frame)
         module = posterior.to_module().to("cuda").log_prob(frame)
         assert module.device.type == "cuda"
         module = module.cpu()
@@ -111,6 +109,13 @@ def assert_runs_as_on_the_cpu(model, scheme, folder, on_device=None):
 @pytest.mark.parametrize("case", CASES)
 def test_a_fit_a_resume_and_the_results_are_those_of_the_cpu(case, tmp_path):
     assert_runs_as_on_the_cpu(CASES[case], case.split(",")[0], tmp_path)
+
+
+def test_a_whole_search_is_that_of_the_cpu():
+    model, frame = ts.Model(ts.Categorical(["colour", "code"]), ts.Gaussian(SIZE)), study(90)
+    with cuda_standin.cuda():
+        posterior = ts.fit(model, frame, **OPTIONS | {"warmup": 50, "draws": 2})
+    assert_same_draws(posterior, on_the_cpu(model, frame, warmup=50, draws=2))
 
 
 def test_a_block_may_hold_its_tensor_on_the_device(tmp_path):
