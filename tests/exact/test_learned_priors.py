@@ -9,7 +9,6 @@ import torchslice as ts
 from tests import listing as exact
 from tests.comparing import CODES, LIMIT, X, assert_matches, sample, table, worst_error
 from torchslice.covariates.categorical import learned
-from torchslice.covariates.gaussian import hyperprior
 
 ROWS = 6
 ONE = ts.DirichletProcess(alpha=1.0)
@@ -65,7 +64,7 @@ def normal_inverse_wishart(x, kappa, df, scale):
 
 
 def df_and_kappa(block, u):
-    return block + stats.lognorm(1.5, scale=block + 2).ppf(u[0]), hyperprior.MAX_KAPPA * u[1] ** 2
+    return block + stats.lognorm(1.5, scale=block + 2).ppf(u[0]), u[1] ** 2
 
 
 def full(x, held=False):
@@ -74,6 +73,9 @@ def full(x, held=False):
     df, kappa = df_and_kappa(2, u)
     first, second, cross = stats.chi(2).ppf(u[2]), stats.chi(1).ppf(u[3]), stats.norm.ppf(u[4])
     root = np.stack([first, 0 * first, cross, second], -1).reshape(-1, 2, 2)  # Bartlett's decomposition
+    z = np.nan_to_num((x - np.nanmean(x, 0)) / np.nanstd(x, 0, ddof=1))
+    correlation = 0.0 if held else np.mean(z[:, 0] * z[:, 1]) * (1 - 2 / ROWS)
+    root = np.linalg.cholesky([[1, correlation], [correlation, 1]]) @ root
     typical = root @ root.swapaxes(1, 2) / 8
     scale, variances = df[:, None, None] * typical, typical[:, [0, 1], [0, 1]]
     if held:

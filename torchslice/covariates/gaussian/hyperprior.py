@@ -3,7 +3,8 @@
 In standardised units, each cluster has Σ ~ IW(ν, νW) and μ ~ N(0, Σ/κ). With b the size of a
 covariance block (the number of columns, or 1 for a diagonal covariance):
 
-- W, a typical cluster's covariance, is Wishart(b, I/4b), and is held above a small floor;
+- W, a typical cluster's covariance, is Wishart(b, C/4b) above a small floor, where C is the
+  table's correlation matrix;
 - ν - b, which says how alike the clusters' covariances are, is LogNormal(log(b + 2), 1.5);
 - κ / `MAX_KAPPA` is Beta(1/2, 1). A small κ puts the clusters' means far apart.
 
@@ -25,8 +26,8 @@ from torchslice.numerics.griddy_gibbs import griddy_gibbs_step
 from torchslice.numerics.groups import Tensors
 from torchslice.numerics.random import Rng
 
-MAX_KAPPA = 0.25
-"""The clusters' means spread over at least two of their own sds. Without a cap, κ grows without
+MAX_KAPPA = 1.0
+"""The clusters' means spread over at least one of their own sds. Without a cap, κ grows without
 limit on a single normal population, and the clusters become copies of one another."""
 TYPICAL_VARIANCE = 0.25
 """The prior mean of W's diagonal."""
@@ -46,7 +47,7 @@ class Hyperprior:
         self.free_count = schema["held"].count(False)
         self.held_scale = HELD_VARIANCE * (block + 2) * (~self.free).double()
         self.rate = block / TYPICAL_VARIANCE
-        """W has the density |W|^(-1/2) exp(-rate · tr W / 2), where no column is held."""
+        """W has the density |W|^(-1/2) exp(-rate · tr C⁻¹W / 2), where no column is held."""
 
     def start(self, typical: Tensor, chains: int) -> Tensors:
         first = self.compute.zeros(chains)

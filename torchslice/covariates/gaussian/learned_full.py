@@ -26,6 +26,8 @@ class LearnedInverseWishart(InverseWishartFactor):
         self.free_pairs = self.hyperprior.free & self.hyperprior.free[:, None]
         self.identity = (compute.zeros(self.dims) + 1).diag_embed()
         self.first_typical = compute.tensor(schema["first_typical"]).where(self.free_pairs, self.identity)
+        correlation = compute.tensor(schema["correlation"]).where(self.free_pairs, self.identity)
+        self.prior_rate = self.hyperprior.rate * torch.cholesky_inverse(cholesky(correlation))
         self.current = LastResult(self._prior_of)
 
     def start(self, chains: int, rng: Rng) -> Tensors:
@@ -61,7 +63,7 @@ class LearnedInverseWishart(InverseWishartFactor):
 
         # The free columns' block of a Wishart is a Wishart of the same df, so the held ones can ride along.
         precisions = roots.flatten(1, 2).mT @ roots.flatten(1, 2) * self.free_pairs
-        rate = torch.add(df[:, None, None] * precisions, self.identity, alpha=hyperprior.rate)
+        rate = torch.addcmul(self.prior_rate, df[:, None, None], precisions)
         root = rng.wishart_root(self.dims + clusters * df, cholesky(rate))
         typical = (root.mT @ root).where(self.free_pairs, self.identity)
         accepted = torch.linalg.cholesky_ex(typical - (hyperprior.floor * hyperprior.free).diag()).info == 0

@@ -24,6 +24,8 @@ _WIDE_STEP = 0.1
 """In robust sds. Spread over a step this wide, a spike is no narrower than a tight group."""
 _COLLINEAR_VARIANCE = 1e-8
 """A standardised column with less variance left by the earlier ones is collinear with them."""
+_CLIP = 5.0
+"""In robust sds. Values are clipped here for the correlations, which one wild row would otherwise decide."""
 _FIRST_NARROWING = 0.25
 """W starts at this share of the table's covariance. A prior as wide as the table could keep its clusters merged."""
 
@@ -128,11 +130,13 @@ def describe_learning(schema: Schema, values: Tensor, inspections: Mapping[str, 
     floors = values.new_tensor(floor)
     if not full:
         return {"held": held, "floor": floor, "first_typical": (_FIRST_NARROWING + floors).tolist()}
-    first = torch.eye(len(held), dtype=values.dtype, device=values.device)
+    identity = shape = first = torch.eye(len(held), dtype=values.dtype, device=values.device)
     if len(held) < len(values):
         standard = modelled_values(schema, values)
         complete = standard[~standard.isnan().any(1)]
         if len(complete) > 2 * len(held):
             held = [a or b for a, b in zip(held, collinear_columns(correlations(complete)), strict=True)]
-        first = likely_covariance(correlations(standard.clamp(-5, 5)), len(values))
-    return {"held": held, "floor": floor, "first_typical": (_FIRST_NARROWING * first + floors.diag()).tolist()}
+        products = correlations(standard.clamp(-_CLIP, _CLIP)).fill_diagonal_(1.0)
+        shape, first = torch.lerp(products, identity, len(held) / len(values)), likely_covariance(products, len(values))
+    first = _FIRST_NARROWING * first + floors.diag()
+    return {"held": held, "floor": floor, "correlation": shape.tolist(), "first_typical": first.tolist()}
