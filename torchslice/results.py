@@ -24,12 +24,24 @@ if TYPE_CHECKING:
 class Posterior:
     """The draws of all chains, as `fit`, `load` and `resume` return them.
 
-    Results are tensors on the CPU unless stated. Intervals are equal-tailed.
+    Results are tensors on the CPU unless stated. Intervals are equal-tailed, and are extended in the rare
+    case that they would not reach their own mean. Traces hold every draw, and all else uses the kept draws.
+
+    Args:
+        analysis: The package's own record of a run. A program never makes a `Posterior` itself.
+
+    Example:
+        >>> import torchslice as ts
+        >>> data = {"x": [0.1, 0.3, 0.2, 5.0, 5.2, 5.1]}
+        >>> posterior = ts.fit(ts.Model(ts.Gaussian("x")), data, chains=2, warmup=5, draws=10)
+        >>> posterior
+        <Posterior: 2 chains of 10 draws, 6 rows>
     """
 
     model: Model
+    """The model that was fitted."""
     trace: dict[str, Tensor]
-    """`[chains, draws, ...]`, by name, for every draw."""
+    """Each traced quantity by name, `[chains, draws, ...]`, for every draw."""
     acceptance: dict[str, float]
     """The acceptance rate of each move that was tried after warm-up."""
 
@@ -53,73 +65,312 @@ class Posterior:
 
     @cached_property
     def labels(self) -> Tensor:
-        """`[chains, kept, rows]`, int32."""
+        """Each row's cluster in each kept draw. A cluster's number means nothing from one draw to the next.
+
+        Returns:
+            An int32 tensor `[chains, kept, rows]`.
+
+        Example:
+            >>> import torchslice as ts
+            >>> data = {"x": [0.1, 0.3, 0.2, 5.0, 5.2, 5.1]}
+            >>> posterior = ts.fit(ts.Model(ts.Gaussian("x")), data, chains=2, warmup=5, draws=10)
+            >>> posterior.labels.shape
+            torch.Size([2, 10, 6])
+        """
         return self._analysis.draws.labels().int()
 
     def summary(self, *, level: float = 0.95) -> pd.DataFrame:
-        """A row for each scalar, with its mean, sd, interval, ESS and R-hat."""
+        """Summarise every scalar that was traced, such as the number of clusters, α and each β.
+
+        R-hat and the effective sample sizes are those of Vehtari et al. (2021).
+
+        Args:
+            level: The probability that each interval holds.
+
+        Returns:
+            A DataFrame with a row for each scalar, and the columns `mean`, `sd`, `lower`, `upper`,
+            `ess_bulk`, `ess_tail` and `r_hat`.
+
+        Example:
+            >>> import torchslice as ts
+            >>> data = {"x": [0.1, 0.3, 0.2, 5.0, 5.2, 5.1]}
+            >>> posterior = ts.fit(ts.Model(ts.Gaussian("x")), data, chains=2, warmup=5, draws=10)
+            >>> list(posterior.summary().index[:2])
+            ['clusters', 'log_likelihood']
+        """
         analysis = self._analysis
         return analysis.summary.copy() if level == 0.95 else diagnostics.summarise(analysis.scalars, level)
 
     @property
     def converged(self) -> bool:
-        """Whether every R-hat is at most 1.05, every bulk ESS at least 100, and the chains' partitions agree."""
+        """Whether the run passes every check of convergence.
+
+        Returns:
+            True if every R-hat is at most 1.05, every bulk ESS is at least 100, and the chains'
+            partitions agree, over the whole table and within each sizeable cluster.
+
+        Example:
+            >>> import torchslice as ts
+            >>> data = {"x": [0.1, 0.3, 0.2, 5.0, 5.2, 5.1]}
+            >>> posterior = ts.fit(ts.Model(ts.Gaussian("x")), data, chains=2, warmup=5, draws=10)
+            >>> posterior.converged  # 20 draws are too few
+            False
+        """
         return self._analysis.converged
 
     def partition(self, method: str = "vi", *, clusters: int | None = None) -> Tensor:
-        """One clustering `[rows]`, the largest cluster first."""
+        """Sum up the draws in one clustering of the rows.
+
+        Args:
+            method: `"vi"` minimises the expected variation of information (Wade and Ghahramani 2018).
+                `"binder"` minimises Binder's loss, and keeps more small clusters. `"pam"` finds medoids
+                of the similarity matrix. `"map"` is the kept draw of highest posterior probability.
+            clusters: The exact number of clusters wanted. The method's own clusters are then joined, the
+                most alike first, into so many substantial groups. If the posterior holds fewer, the
+                result is the partition into that many with the least expected loss.
+
+        Returns:
+            An int64 tensor `[rows]`. Clusters are numbered from 0, the largest first.
+
+        Example:
+            >>> import torchslice as ts
+            >>> data = {"x": [0.1, 0.3, 0.2, 5.0, 5.2, 5.1]}
+            >>> posterior = ts.fit(ts.Model(ts.Gaussian("x")), data, chains=2, warmup=5, draws=10)
+            >>> posterior.partition(clusters=2).tolist()
+            [0, 0, 0, 1, 1, 1]
+        """
         return self._analysis.partition(method, clusters=clusters)
 
     def certainty(self, partition: Any = None) -> Tensor:
-        """`[rows]`: the probability that a row's companions belong to its cluster more than to any other."""
+        """Say how sure each row's cluster is.
+
+        A row's companions in a draw are the other rows of its sampled cluster. Its certainty is the
+        share of draws in which more of them lie in its own cluster of `partition` than in any other.
+        A draw that leaves the row alone counts only if `partition` leaves it alone too.
+
+        Args:
+            partition: A whole number for each fitted row, as a list, an array or a tensor on any device.
+                The default is `partition()`.
+
+        Returns:
+            A tensor `[rows]` of probabilities.
+
+        Example:
+            >>> import torchslice as ts
+            >>> data = {"x": [0.1, 0.3, 0.2, 5.0, 5.2, 5.1]}
+            >>> posterior = ts.fit(ts.Model(ts.Gaussian("x")), data, chains=2, warmup=5, draws=10)
+            >>> posterior.certainty([0, 0, 0, 1, 1, 1]).shape
+            torch.Size([6])
+        """
         return self._analysis.certainty(partition)
 
     def similarity(self, rows: Any = None) -> Tensor:
-        """The probability that two rows share a cluster, for all rows or for `rows` (indices, a slice or a mask)."""
+        """Give the probability that each two rows share a cluster.
+
+        Args:
+            rows: The rows to compare, as indices, a slice or a mask, on any device. The default is all
+                rows, which is refused if the matrix would fill over a quarter of the memory.
+
+        Returns:
+            A float32 tensor `[rows, rows]`.
+
+        Example:
+            >>> import torchslice as ts
+            >>> data = {"x": [0.1, 0.3, 0.2, 5.0, 5.2, 5.1]}
+            >>> posterior = ts.fit(ts.Model(ts.Gaussian("x")), data, chains=2, warmup=5, draws=10)
+            >>> posterior.similarity([0, 5]).diagonal().tolist()
+            [1.0, 1.0]
+        """
         return self._analysis.similarity(rows)
 
     def profiles(self, partition: Any = None, *, level: float = 0.95) -> pd.DataFrame:
-        """A tidy table of each cluster's share, risk and covariates, told apart by the column `kind`."""
+        """Describe each cluster by its share of the population, its risk and its covariates.
+
+        In each draw, a cluster's value is the average over its rows of the value of whichever sampled
+        cluster holds them (Molitor et al. 2010). Risks are averaged as in `predict`, at the means of
+        the fixed effects and an exposure of 1.
+
+        Args:
+            partition: A whole number for each fitted row, as a list, an array or a tensor on any device.
+                The default is `partition()`.
+            level: The probability that each interval holds.
+
+        Returns:
+            A DataFrame with a row for each cluster and quantity. Its columns are `cluster`, `size`, `kind`
+            (`share`, `risk` or `covariate`), `column`, `level`, `mean`, `lower`, `upper`, and `overall`,
+            which is the average over all rows.
+
+        Example:
+            >>> import torchslice as ts
+            >>> data = {"x": [0.1, 0.3, 0.2, 5.0, 5.2, 5.1], "y": [0, 0, 0, 1, 1, 1]}
+            >>> model = ts.Model(ts.Gaussian("x"), outcome=ts.outcomes.Bernoulli("y"))
+            >>> posterior = ts.fit(model, data, chains=2, warmup=5, draws=10)
+            >>> posterior.profiles([0, 0, 0, 1, 1, 1]).query("cluster == 0").kind.tolist()
+            ['share', 'risk', 'covariate']
+        """
         return self._analysis.profiles(partition, level=level)
 
     def predict(self, data: Data, *, level: float = 0.95) -> prediction.Prediction:
-        """Each row's expected outcome given its covariates and fixed effects. An outcome in `data` is ignored."""
+        """Give each row's expected outcome, from its covariates and fixed effects.
+
+        It is averaged over the clusters that the row may join, a new one included, and over the draws.
+        Unless the outcome is bounded, as a probability is, both averages are winsorised: no minor
+        cluster counts for more than five times the largest major one, and no draw for more than five
+        times the draws' upper quartile. Under a log link the plain mean can be infinite.
+
+        Args:
+            data: The rows, in any form that `fit` takes. Missing covariates are integrated out, and an
+                outcome column is ignored.
+            level: The probability that each interval holds.
+
+        Returns:
+            A `Prediction`, whose `mean`, `lower` and `upper` are `[rows]`, or `[rows, levels]` for a
+            categorical outcome. The interval is that of the expected outcome, not of one observation.
+
+        Example:
+            >>> import torchslice as ts
+            >>> data = {"x": [0.1, 0.3, 0.2, 5.0, 5.2, 5.1], "y": [0, 0, 0, 1, 1, 1]}
+            >>> model = ts.Model(ts.Gaussian("x"), outcome=ts.outcomes.Bernoulli("y"))
+            >>> posterior = ts.fit(model, data, chains=2, warmup=5, draws=10)
+            >>> posterior.predict({"x": [0.2, 5.1]}).mean.shape
+            torch.Size([2])
+        """
         with torch.no_grad():
             return prediction.predict(self._analysis.predictive, data, level)
 
     def log_density(self, data: Data) -> Tensor:
-        """`[rows]`: the log posterior predictive density of the covariates, and of the outcome if `data` has it."""
+        """Score rows by their log posterior predictive density, as when comparing models on held-out rows.
+
+        Args:
+            data: The rows, in any form that `fit` takes. The density is that of the covariates, and of the
+                outcome too if `data` has it. Missing cells are integrated out.
+
+        Returns:
+            A tensor `[rows]`, for densities in the data's own units.
+
+        Example:
+            >>> import torchslice as ts
+            >>> data = {"x": [0.1, 0.3, 0.2, 5.0, 5.2, 5.1]}
+            >>> posterior = ts.fit(ts.Model(ts.Gaussian("x")), data, chains=2, warmup=5, draws=10)
+            >>> near, far = posterior.log_density({"x": [0.2, 90.0]})
+            >>> bool(near > far)
+            True
+        """
         with torch.no_grad():
             return self._analysis.predictive.log_density(data)
 
     def sample(self, n: int, *, seed: int = 0) -> pd.DataFrame:
-        """`n` new rows, with the fixed effects at their means."""
+        """Simulate new rows from the posterior predictive distribution.
+
+        Args:
+            n: The number of rows.
+            seed: The same seed gives the same rows.
+
+        Returns:
+            A DataFrame of `n` rows. An outcome is uncensored, and is drawn at the means of the fixed
+            effects, the mean exposure and the median number of trials.
+
+        Example:
+            >>> import torchslice as ts
+            >>> data = {"x": [0.1, 0.3, 0.2, 5.0, 5.2, 5.1]}
+            >>> posterior = ts.fit(ts.Model(ts.Gaussian("x")), data, chains=2, warmup=5, draws=10)
+            >>> posterior.sample(100).shape
+            (100, 1)
+        """
         n, seed = whole_number("n", n, 1), whole_number("seed", seed, 0)
         with torch.no_grad():
             return imputation.sample_rows(self._analysis.predictive, n, seed)
 
     def impute(self, data: Data) -> pd.DataFrame:
-        """The table with each missing cell of the model filled by its predictive mean or likeliest level."""
+        """Fill each missing cell of the model's columns, given the rest of its row.
+
+        A number gets its predictive mean, and a category its likeliest level. An outcome gets the value
+        of `predict`. Filled values vary less than real ones, so do not analyse them as if observed.
+
+        Args:
+            data: The rows, in any form that `fit` takes. It is not changed.
+
+        Returns:
+            A DataFrame with the rows and columns of `data`.
+
+        Example:
+            >>> import torchslice as ts
+            >>> data = {"x": [0.1, 0.3, 0.2, 5.0, 5.2, 5.1], "y": [0, 0, 0, 1, 1, 1]}
+            >>> model = ts.Model(ts.Gaussian("x"), outcome=ts.outcomes.Bernoulli("y"))
+            >>> posterior = ts.fit(model, data, chains=2, warmup=5, draws=10)
+            >>> posterior.impute({"x": [0.2, None], "y": [0, 1]}).x.isna().tolist()
+            [False, False]
+        """
         with torch.no_grad():
             return imputation.impute(self._analysis.predictive, data)
 
     def to_arviz(self) -> Any:
-        """The traces as the `posterior` group of an xarray `DataTree`."""
+        """Export the traces for ArviZ.
+
+        Returns:
+            An xarray `DataTree`, whose `posterior` group holds each trace as `[chain, draw, ...]`.
+
+        Example:
+            >>> import torchslice as ts
+            >>> data = {"x": [0.1, 0.3, 0.2, 5.0, 5.2, 5.1]}
+            >>> posterior = ts.fit(ts.Model(ts.Gaussian("x")), data, chains=2, warmup=5, draws=10)
+            >>> posterior.to_arviz()["posterior"]["clusters"].shape
+            (2, 10)
+        """
         return to_datatree(self.trace, self._analysis.schema["trace_labels"], self._analysis.schema)
 
     def to_module(self) -> Mixture:
-        """The posterior predictive density as an `nn.Module`, whose `log_prob` is differentiable in its input."""
+        """Export the posterior predictive density as an `nn.Module`.
+
+        Returns:
+            A `Mixture` of all kept draws. Its `log_prob` is differentiable in the Gaussian columns.
+
+        Example:
+            >>> import torchslice as ts
+            >>> data = {"x": [0.1, 0.3, 0.2, 5.0, 5.2, 5.1]}
+            >>> posterior = ts.fit(ts.Model(ts.Gaussian("x")), data, chains=2, warmup=5, draws=10)
+            >>> posterior.to_module().log_prob({"x": [0.2, 2.5]}).shape
+            torch.Size([2])
+        """
         analysis = self._analysis
         return Mixture(self.model, analysis.schema, list(analysis.draws.kept.values()), analysis.options)
 
     def figures(self) -> dict[str, "Figure"]:
-        """The report's plots by name, as matplotlib figures."""
+        """Draw the report's plots.
+
+        Returns:
+            Matplotlib figures by name: `profiles`, `clusters`, `traces` and `similarity`, and where they
+            apply `groups`, `joins`, `fixed_effects`, `relevance` and `density`.
+
+        Example:
+            >>> import torchslice as ts
+            >>> data = {"x": [0.1, 0.3, 0.2, 5.0, 5.2, 5.1]}
+            >>> posterior = ts.fit(ts.Model(ts.Gaussian("x")), data, chains=2, warmup=5, draws=10)
+            >>> "profiles" in posterior.figures()
+            True
+        """
         from torchslice.report.plots import all_figures
 
         return all_figures(self._analysis)
 
     def report(self, path: str | os.PathLike[str]) -> Path:
-        """Write one self-contained HTML file."""
+        """Write the verdict, the model, the clusters and the plots to one self-contained HTML file.
+
+        Args:
+            path: The file to write. Missing folders are made.
+
+        Returns:
+            The path of the file.
+
+        Example:
+            >>> import torchslice as ts
+            >>> data = {"x": [0.1, 0.3, 0.2, 5.0, 5.2, 5.1]}
+            >>> posterior = ts.fit(ts.Model(ts.Gaussian("x")), data, chains=2, warmup=5, draws=10)
+            >>> import tempfile
+            >>> with tempfile.TemporaryDirectory() as folder:
+            ...     posterior.report(f"{folder}/report.html").name
+            'report.html'
+        """
         from torchslice.report.html import write_report
 
         return write_report(self._analysis, Path(path), self.figures())

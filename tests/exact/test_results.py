@@ -14,7 +14,7 @@ from tests import listing as exact
 from tests.comparing import CODES, LIMIT, W, X, Y, errors, features, table
 from torchslice.numerics.groups import map_tensors
 from torchslice.posterior.analysis import Analysis
-from torchslice.posterior.losses import minimise
+from torchslice.posterior.losses import minimise, minimise_with_count
 
 PRIOR = ts.NormalInverseWishart([0.0, 0.0], 0.5, 4, [[1.0, 0.3], [0.3, 1.0]])
 PROCESSES = {
@@ -94,6 +94,22 @@ def test_partition_finds_the_optimum_of_its_loss(method):
         ] == pytest.approx(best, abs=1e-9)
         unsampled += expected_losses(draws, draws, method).min() > best + 1e-9
     assert unsampled, "no case needed a search beyond the draws"
+
+
+@pytest.mark.parametrize("method", ["vi", "binder"])
+def test_a_partition_into_so_many_clusters_is_the_best_of_that_many(method):
+    everything = exact.partitions(7)
+    for seed in range(4):
+        numbers = np.random.default_rng(seed)
+        terms = exact.categorical(numbers.integers(2, size=(7, 4)), 2, 0.3)
+        listing = exact.Listing.of(7, exact.pitman_yor(2.0), terms)
+        draws = everything[numbers.choice(len(everything), 40, p=listing.probabilities)]
+        kept, losses = torch.tensor(draws).view(20, 2, 7), expected_losses(everything, draws, method)
+        for count in range(2, 8):
+            found = minimise_with_count(kept, method, count, minimise(kept, method)).numpy()
+            best = losses[everything.max(1) == count - 1].min()
+            assert len(set(found)) == count
+            assert expected_losses(found[None], draws, method)[0] == pytest.approx(best, abs=1e-9)
 
 
 def test_similarity_and_map_match_the_listing():

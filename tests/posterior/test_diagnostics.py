@@ -55,3 +55,45 @@ def test_a_constant_is_no_failure_unless_the_chains_hold_different_ones():
     )
     assert summary.r_hat["same"] == 1 and summary.ess_bulk["same"] == 400
     assert not summary.r_hat["apart"] <= 1.05
+
+
+ROWS = torch.arange(10_000)
+
+
+def frozen(*chains):
+    return torch.stack(chains).to(torch.uint8).expand(100, -1, -1)
+
+
+def mixing(*chains):
+    """The first 2,000 rows keep their labels, and the others move freely between two more clusters."""
+    free = torch.from_numpy(np.random.default_rng(0).integers(3, 5, (100, len(chains), len(ROWS)), dtype=np.uint8))
+    return frozen(*chains).where(ROWS < 2000, free)
+
+
+TENTH, HALVES, OTHER_HALVES = (ROWS < 1000).long(), 1 + ROWS % 2, 1 + ROWS // 2 % 2
+DISAGREEMENTS = {
+    "a tenth divided in two ways": lambda: frozen(*[TENTH * HALVES] * 2, *[TENTH * OTHER_HALVES] * 2),
+    "two small clusters merged": lambda: frozen(*[TENTH * HALVES] * 2, TENTH, TENTH),
+    "merged while the rest mix": lambda: mixing(HALVES, HALVES, ROWS * 0, ROWS * 0),
+    "two of 200 merged": lambda: frozen(*[ROWS % 200] * 2, *[(ROWS % 200).clamp_min(1)] * 2),
+}
+
+
+@pytest.mark.parametrize("name", DISAGREEMENTS)
+def test_each_sizeable_cluster_is_checked(name):
+    r_hat, groups = partition_r_hat(DISAGREEMENTS[name]())
+    assert r_hat > 1.2 and groups == [[0, 1], [2, 3]]
+
+
+def test_chains_that_mix_alike_agree():
+    assert partition_r_hat(mixing(*[HALVES] * 4))[0] < 1.01
+
+
+def test_all_of_many_chains_are_compared():
+    rows = ROWS[:40]
+    assert partition_r_hat(frozen(*[rows % 2, rows // 20] * 200))[0] > 2
+
+
+def test_a_summarys_interval_reaches_its_mean():
+    row = summarise({"clusters": np.where(np.arange(400) < 4, 4.0, 3.0).reshape(4, 100)}, 0.95).iloc[0]
+    assert (row.lower, row["mean"], row.upper) == pytest.approx((3, 3.01, 3.01))

@@ -15,15 +15,29 @@ from torchslice.options import Options
 
 
 class Mixture(nn.Module):
-    """The average of some draws of the mixture, each with its chance of a new cluster.
+    """The posterior predictive density of new rows, as the average of some draws of the mixture.
 
-    Its tensors are buffers: it follows `.to(device)`, and an optimiser leaves it alone.
+    `Posterior.to_module` and `Sampler` make one. Its tensors are buffers, so it follows `.to(device)`,
+    and an optimiser leaves it alone.
+
+    Args:
+        model: The model that was fitted.
+        schema: What the model learned of the training table's columns.
+        snapshots: The stored draws, each with the weights and parameters of all chains.
+        options: The options of the run.
+
+    Example:
+        >>> import torchslice as ts
+        >>> data = {"x": [0.1, 0.3, 0.2, 5.0, 5.2, 5.1]}
+        >>> posterior = ts.fit(ts.Model(ts.Gaussian("x")), data, chains=2, warmup=5, draws=10)
+        >>> posterior.to_module().new.shape
+        torch.Size([20])
     """
 
     weights: Tensor
-    """`[draws, clusters]`"""
+    """`[draws, clusters]`: the probability that a new row joins each cluster."""
     new: Tensor
-    """`[draws]`"""
+    """`[draws]`: the probability that it opens a new cluster."""
 
     def __init__(self, model: Model, schema: Schema, snapshots: Sequence[dict[str, Any]], options: Options) -> None:
         super().__init__()
@@ -42,12 +56,43 @@ class Mixture(nn.Module):
                     self.register_buffer(key, part[kind][name])
 
     def forward(self, data: Data) -> Tensor:
+        """The same as `log_prob`.
+
+        Args:
+            data: The rows, in any form that `fit` takes. Missing cells are integrated out.
+
+        Returns:
+            A tensor `[rows]` on the module's device.
+
+        Example:
+            >>> import torchslice as ts
+            >>> data = {"x": [0.1, 0.3, 0.2, 5.0, 5.2, 5.1]}
+            >>> posterior = ts.fit(ts.Model(ts.Gaussian("x")), data, chains=2, warmup=5, draws=10)
+            >>> posterior.to_module()(data).shape
+            torch.Size([6])
+        """
         return self.log_prob(data)
 
     def log_prob(self, data: Data) -> Tensor:
-        """`[rows]`: the log density of the covariates, and of the outcome where `data` has it.
+        """The log density of each row's covariates, and of its outcome if `data` has it.
 
-        Missing cells are integrated out. Gradients flow to the tensors of the Gaussian columns.
+        Gradients flow to the tensors that hold the Gaussian columns.
+
+        Args:
+            data: The rows, in any form that `fit` takes. Missing cells are integrated out.
+
+        Returns:
+            A tensor `[rows]` on the module's device.
+
+        Example:
+            >>> import torchslice as ts
+            >>> data = {"x": [0.1, 0.3, 0.2, 5.0, 5.2, 5.1]}
+            >>> posterior = ts.fit(ts.Model(ts.Gaussian("x")), data, chains=2, warmup=5, draws=10)
+            >>> import torch
+            >>> x = torch.tensor([0.2, 2.5], requires_grad=True)
+            >>> posterior.to_module().log_prob({"x": x}).sum().backward()
+            >>> x.grad.shape
+            torch.Size([2])
         """
         predictive = self._predictive()
         return predictive.log_density(data).to(predictive.dtype)

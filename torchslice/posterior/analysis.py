@@ -21,7 +21,7 @@ from torchslice.numerics.device import full_precision
 from torchslice.options import Options
 from torchslice.posterior import diagnostics, losses, medoids, mode, overlap, profiles
 from torchslice.posterior.draws import Draws, thin
-from torchslice.posterior.groups import MAX_OVERLAPPING, MIN_CERTAINTY, Tree, substantial
+from torchslice.posterior.groups import MAX_OVERLAPPING, MIN_CERTAINTY, Tree, has_catch_all, substantial
 from torchslice.posterior.moments import moments_of
 from torchslice.posterior.similarity import similarity
 
@@ -49,15 +49,13 @@ def _on_cpu() -> Iterator[None]:
 class Groups:
     """The few groups that the results lead with, where the default partition has many overlapping clusters."""
 
-    of_clusters: np.ndarray
-    """`[clusters]`: the group of each cluster of the default partition."""
     partition: Tensor
     certainty: Tensor
     profiles: pd.DataFrame
 
 
 class Analysis:
-    """What the report and the commands read. Users get it wrapped in a `Posterior`."""
+    """A run's draws and its answers. The report and the commands read it, and `Posterior` shows it to users."""
 
     model: Model
     trace: dict[str, Tensor]
@@ -125,29 +123,37 @@ class Analysis:
             raise InputError(f"{self.schema['rows']:,} rows cannot be divided into {count:,} clusters.")
         if count == 1:
             return torch.zeros_like(self.kept[0][0], dtype=torch.int64)
-        loss = "binder" if method == "binder" else "vi"
-        for tree in self._trees_to_cut(count, method, loss):
+        for tree in self._trees_to_cut(count, method):
             if (joined := tree.groups(count)) is not None:
                 return torch.from_numpy(joined)[tree.partition]
+        loss = "binder" if method == "binder" else "vi"
         return losses.minimise_with_count(self.kept, loss, count, self.partition(method))
 
-    def _trees_to_cut(self, count: int, method: str, loss: str) -> Iterator[Tree]:
-        """The tree of the method's own partition, and then, if the draws support `count` groups, of finer ones."""
+    @property
+    def _some_draws(self) -> list[Tensor]:
+        return [draw for labels in thin(self.kept, _MOMENT_DRAWS) for draw in labels]
+
+    def _trees_to_cut(self, count: int, method: str) -> Iterator[Tree]:
+        """The tree of the method's own partition, and then that of a draw, if the draws support `count` groups."""
         yield self.tree(method)
-        draws = [draw for labels in thin(self.kept, _MOMENT_DRAWS) for draw in labels]
+        draws = self._some_draws
         enough = [draw for draw in draws if substantial(np.bincount(draw.numpy()), count).sum() >= count]
         if len(enough) >= _MIN_SUPPORT * len(draws):
-            yield self.tree("binder")
-            yield self._tree_of(overlap.by_size(losses.best_draw(self.kept, enough, loss)))
+            yield self._tree_of(overlap.by_size(losses.polished_draw(self.kept, enough)))
 
     def _tree_of(self, partition: Tensor) -> Tree:
         with _on_cpu(), self.thinned_predictive(1).unbound() as factors:
             return Tree(partition, moments_of(self.draws.snapshots(_MOMENT_DRAWS), factors, partition))
 
     def tree(self, method: str = "vi") -> Tree:
-        """How the clusters of a method's partition join."""
+        """How the clusters of a method's partition join. A catch-all is first divided as a typical draw divides it."""
         if method not in self._trees:
-            self._trees[method] = self._tree_of(self.partition(method))
+            partition = self.partition(method)
+            with _on_cpu():
+                if has_catch_all(partition, self._some_draws):
+                    finer = losses.polished_draw(self.kept, self._some_draws)
+                    partition = overlap.by_size(partition.where(partition > 0, -1 - finer))
+            self._trees[method] = self._tree_of(partition)
         return self._trees[method]
 
     @cached_property
@@ -158,12 +164,12 @@ class Analysis:
         if (~separated).sum() <= MAX_OVERLAPPING or not (tree := self.tree()).leaves:
             return None
         with _on_cpu():
-            count = next((k for k in range(tree.leading_count(separated), 1, -1) if tree.groups(k) is not None), 1)
-        if count == len(separated):
+            most = tree.leading_count(separated[tree.labels_in(self.partition())])
+            count = next((count for count in range(most, 1, -1) if tree.groups(count) is not None), 1)
+        if count >= len(separated):
             return None
-        joined, of_clusters = self.partition(clusters=count), np.zeros(len(separated), np.int64)
-        of_clusters[partition] = joined.numpy()
-        return Groups(of_clusters, joined, self.certainty(joined), self.profiles(joined))
+        joined = self.partition(clusters=count)
+        return Groups(joined, self.certainty(joined), self.profiles(joined))
 
     def _checked(self, partition: Any) -> Tensor:
         try:

@@ -16,8 +16,8 @@ from torch import Tensor
 from torchslice.errors import InputError
 
 MAX_RATIO = 5.0
-"""Wide enough to leave alone a log-normal posterior whose 95% interval spans a factor of 20 (its mean falls by 0.3%),
-and narrow enough that a wild value with a weight of 1% moves an average by at most 5% of the reference value."""
+"""Wide enough that a log-normal posterior whose 95% interval spans a factor of 20 loses under 1% of its mean, and
+narrow enough that a wild value with a weight of 1% adds at most 5% of the reference value to an average."""
 MAJOR_SHARE = 1 / 20
 """A cluster is major if its weight, in the mixture or in the average at hand, is at least this share of the largest."""
 

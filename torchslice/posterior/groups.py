@@ -2,7 +2,7 @@
 
 Where the posterior is sure that two clusters differ, their rows are never together, and the labels
 say nothing of which clusters are alike. So clusters are joined by their parameters, always the pair
-that loses the least log likelihood (see `moments`). A cluster is never divided between groups.
+that loses the least log likelihood (see `moments`).
 """
 
 from dataclasses import dataclass
@@ -29,6 +29,20 @@ MAX_GROUPS = 8
 """The leading groups are the fewest that keep this share of what sets the clusters apart, and at most so many."""
 _PROTECTED_SHARE = 0.01
 """Well-separated clusters stay apart if they hold this share of the rows, or half as many as the average leaf."""
+_CATCH_ALL_SHARE, _CATCH_ALL_TOGETHER = 0.5, 0.2
+"""A catch-all holds over this share of the rows, though two of them share a sampled cluster less often than this."""
+
+
+def has_catch_all(partition: Tensor, draws: list[Tensor]) -> bool:
+    """Whether the largest cluster, numbered 0, only collects the rows that no other cluster could claim.
+
+    The variation of information makes such a cluster where many sampled clusters overlap.
+    """
+    inside = partition == 0
+    if (size := int(inside.sum())) <= _CATCH_ALL_SHARE * len(partition):
+        return False
+    together = np.mean([np.square(np.bincount(draw[inside].numpy()) / size).sum() for draw in draws])
+    return bool(together < _CATCH_ALL_TOGETHER)
 
 
 def substantial(sizes: np.ndarray, groups: int) -> np.ndarray:
@@ -77,6 +91,12 @@ class Tree:
         self.partition, self.moments, self.sizes = partition, moments, partition.bincount().numpy()
         self.leaves = min(int((self.sizes >= MIN_ROWS).sum()), _MAX_LEAVES)
         self.joins = _agglomerate(moments, self.leaves) if self.leaves > 1 else []
+
+    def labels_in(self, coarser: Tensor) -> np.ndarray:
+        """`[clusters]`: the label that each of the tree's clusters has in a partition that divides none of them."""
+        labels = np.zeros(len(self.sizes), np.int64)
+        labels[self.partition.numpy()] = coarser.numpy()
+        return labels
 
     def _branches(self, count: int) -> np.ndarray:
         """Each cluster's branch when the tree is cut into `count` branches. A stray is a branch of its own."""

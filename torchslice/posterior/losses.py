@@ -12,7 +12,7 @@ from numpy import ndarray
 from torch import Tensor
 
 from torchslice.posterior import loops
-from torchslice.posterior.draws import KeptLabels, thin
+from torchslice.posterior.draws import KeptLabels, evenly_spaced, thin
 
 _MAX_LABELS = 2**27
 _MAX_ENTRIES = 2**25
@@ -24,13 +24,15 @@ _SCOUTING_LABELS = 2**19
 _STARTING_LABELS = 2**21
 """There are as many starts as can be searched by reading this many labels in a pass, within the range below."""
 _MIN_STARTS, _MAX_STARTS = 2, 24
-_MAX_PASSES = 30
+_MAX_PASSES, _POLISHING_PASSES = 30, 3
 _SETTLED_SHARE = 0.005
 """A full pass is the last if it and the visits after it move no more than this share of the rows."""
 _OPENING_SHARE = 0.02
 """Rows may open clusters of their own once a full pass moves no more than this share. Earlier, most would return."""
 _DOUBTFUL_SHARE = 0.15
-"""After a full pass, this share of the rows is visited until none moves: those that came closest to moving."""
+"""After a full pass, this share of the rows is visited again and again: those that came closest to moving."""
+_FADED = 0.02
+"""Those visits end when one gains no more than this share of what the full pass gained."""
 
 
 class Sample:
@@ -77,13 +79,13 @@ class _Descent:
         state = self.partition, self.sizes, sample.steps
         return loops.move_rows(sample.labels, *self.table, *state, rows, may_open, may_close, self.costs, scores)
 
-    def move_rows(self, free: bool = True) -> "_Descent":
+    def move_rows(self, free: bool = True, passes: int = _MAX_PASSES) -> "_Descent":
         """Move single rows while that lowers the loss. Unless `free`, the number of clusters stays as it is."""
         everyone, few = self.sample.order, _SETTLED_SHARE * self.sample.rows
         may_open = False
-        for _ in range(_MAX_PASSES):
+        for _ in range(passes):
             before = self.partition.copy()
-            self._visit(everyone, False, free)
+            fall = self._visit(everyone, False, free)
             may_open = free and (may_open or np.count_nonzero(self.partition != before) <= _OPENING_SHARE * len(before))
             here, elsewhere = self.costs.T
             margins = (elsewhere.clip(max=0) if may_open else elsewhere) - here
@@ -93,7 +95,7 @@ class _Descent:
                 [movers, everyone[(near & (margins >= 0))[everyone]][: int(_DOUBTFUL_SHARE * len(near))]]
             )
             for _ in range(_MAX_PASSES):
-                if not self._visit(doubtful, may_open, free):
+                if self._visit(doubtful, may_open, free) <= _FADED * fall:
                     break
             if may_open == free and np.count_nonzero(self.partition != before) <= few:
                 break
@@ -192,7 +194,12 @@ def minimise_with_count(kept: KeptLabels, method: str, clusters: int, start: Ten
     return torch.from_numpy(min(finals, key=lambda end: end[0])[1])
 
 
-def best_draw(kept: KeptLabels, draws: list[Tensor], method: str) -> Tensor:
-    """The one of `draws` whose expected loss is least."""
-    sample = Sample(thin(kept, _SCOUTING_DRAWS), method, max(int(draw.max()) for draw in draws) + 1)
-    return min(draws, key=lambda draw: _Descent(sample, draw.numpy()).loss()).long()
+def polished_draw(kept: KeptLabels, draws: list[Tensor]) -> Tensor:
+    """The one of `draws` with the least Binder loss, after a few passes that move rows between its clusters.
+
+    It is as fine as a draw, but without a draw's chance placing of doubtful rows.
+    """
+    sample = Sample(thin(kept, _SCOUTING_DRAWS), "binder", max(int(draw.max()) for draw in draws) + 1)
+    some = (draws[index].numpy() for index in evenly_spaced(len(draws), _MAX_STARTS))
+    best = min(some, key=lambda draw: _Descent(sample, draw).loss())
+    return torch.from_numpy(_Descent(sample, best).move_rows(free=False, passes=_POLISHING_PASSES).partition)

@@ -29,6 +29,7 @@ class Prediction:
         lower: The lower end of its interval, in the same shape.
         upper: The upper end of its interval, in the same shape.
         levels: The levels of a categorical outcome, and otherwise None.
+        _index: The index that `to_frame` gives its rows.
 
     Example:
         >>> import torchslice as ts

@@ -14,7 +14,7 @@ from torch import Tensor
 
 from torchslice.covariates.base import CovariateFactor
 from torchslice.factor import Factor
-from torchslice.outcomes.regression.expected import reference_floor, risk_of_clusters
+from torchslice.outcomes.regression.expected import LARGEST, in_user_units, reference_floor, risk_of_clusters
 from torchslice.outcomes.regression.factor import OutcomeFactor
 from torchslice.posterior import estimates
 from torchslice.posterior.overlap import Overlap
@@ -24,22 +24,23 @@ Snapshot = dict[str, Any]
 
 _MAX_NUMBERS = 2**24
 """The draws of only so many values are held at once. Further clusters wait for another pass."""
-_LARGEST = 1e300
-"""Stands in for an infinite value, which would give NaN when multiplied by a weight of zero."""
+
+
+def _limited_averages(risks: Tensor, shares: Tensor, weights: Tensor, floor: float) -> Tensor:
+    """`shares @ risks`, with the minor clusters' risks winsorised by the rule of `estimates`."""
+    major = estimates.is_major(shares, 2) | estimates.is_major(weights, 1)[:, None]
+    limit = estimates.cluster_limit(risks[:, None], major[..., None], floor, 2)
+    return (shares[..., None] * risks[:, None].clamp(-limit, limit)).sum(2)
 
 
 def _averages(factor: Factor, part: dict[str, Any], shares: Tensor, weights: Tensor) -> Tensor:
     """One sweep's values `[chains, clusters, features]`, from the `shares` `[chains, clusters, sampled clusters]`."""
     clusters = {name: value.double() for name, value in part["clusters"].items()}
     if isinstance(factor, CovariateFactor):
-        return shares @ factor.profile(clusters).nan_to_num(0.0, _LARGEST, -_LARGEST)
+        return shares @ factor.profile(clusters).nan_to_num(0.0, LARGEST, -LARGEST)
     assert isinstance(factor, OutcomeFactor)
-    risks = risk_of_clusters(factor.model, clusters["theta"], part["shared"])
-    if (floor := reference_floor(factor.model)) is None:
-        return shares @ risks
-    major = estimates.is_major(shares, 2) | estimates.is_major(weights, 1)[:, None]
-    limit = estimates.cluster_limit(risks[:, None], major[..., None], floor, 2)
-    return (shares[..., None] * risks[:, None].clamp(-limit, limit)).sum(2)
+    risks, floor = risk_of_clusters(factor.model, clusters["theta"], part["shared"]), reference_floor(factor.model)
+    return shares @ risks if floor is None else _limited_averages(risks, shares, weights, floor)
 
 
 def _draws(snapshots: Sequence[Snapshot], factors: Sequence[Factor], overlap: Overlap, sizes: list[Tensor]) -> Tensor:
@@ -56,20 +57,18 @@ def _draws(snapshots: Sequence[Snapshot], factors: Sequence[Factor], overlap: Ov
     return found.flatten(0, 1).permute(1, 2, 0)
 
 
-def _summarise(draws: Tensor, outcome: Factor, level: float) -> Tensor:
-    """The value, lower and upper end `[3, clusters, features]`. Any outcome's features come last."""
-    mean = draws.mean(2)
-    if isinstance(outcome, OutcomeFactor):
-        risks = slice(-len(outcome.features), None)
+def _summarise(draws: Tensor, last: Factor, level: float) -> Tensor:
+    """The value, lower and upper end `[3, clusters, features]`. The `last` factor is the outcome, if there is one."""
+    mean, risks = draws.mean(2), slice(-len(last.features), None)
+    if isinstance(last, OutcomeFactor):
         equal = draws.new_full((1, 1, 1), 1 / draws.shape[2])
-        mean[:, risks] = estimates.mean_of_draws(draws[:, risks].movedim(2, 0), equal, reference_floor(outcome.model))
+        mean[:, risks] = estimates.mean_of_draws(draws[:, risks].movedim(2, 0), equal, reference_floor(last.model))
     ordered = np.ascontiguousarray(draws.numpy())
-    ordered.sort(2)
-    places = np.array(estimates.tails(level)) * (ordered.shape[2] - 1)
-    below, above = ordered[..., np.floor(places).astype(int)], ordered[..., np.ceil(places).astype(int)]
-    summary = estimates.with_interval(mean, *torch.from_numpy(below + (above - below) * (places % 1)).unbind(2))
-    if isinstance(outcome, OutcomeFactor):
-        summary[..., risks] = outcome.model.centre + outcome.model.unit * summary[..., risks]
+    ordered.sort(2)  # quantiles are found several times faster in sorted draws
+    ends = np.quantile(ordered, estimates.tails(level), axis=2, overwrite_input=True)
+    summary = estimates.with_interval(mean, *torch.from_numpy(ends))
+    if isinstance(last, OutcomeFactor):
+        summary[..., risks] = in_user_units(last.model, summary[..., risks])
     return summary
 
 

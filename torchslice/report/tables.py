@@ -58,6 +58,8 @@ def group_view(analysis: Analysis, most: int) -> View | None:
         f"Joining those that are most alike puts all rows in {plural(count, 'group')}, "
         f"as partition(clusters={count}) does.{others}"
     )
+    if len(analysis.tree().sizes) > int(analysis.partition().max()) + 1:
+        sentence += " Cluster 0 only collects the rows that are hard to place, so it was first divided into parts."
     return View("group", groups.partition, groups.certainty, groups.profiles[groups.profiles.cluster < shown], sentence)
 
 
@@ -114,7 +116,8 @@ def cluster_table(analysis: Analysis, view: View, marks: int) -> pd.DataFrame:
     model, schema, sizes = analysis.model, analysis.schema, view.profiles.groupby("cluster")["size"].first()
     table = pd.DataFrame({view.noun: sizes.index.astype(str), "rows": sizes.map("{:,}".format)})
     if analysis.groups and view.noun == "cluster":
-        table.insert(1, "group", pd.Series(analysis.groups.of_clusters).astype(str))
+        groups = pd.Series(analysis.groups.partition.numpy()).groupby(view.partition.numpy()).unique()
+        table.insert(1, "group", groups.map(lambda found: ", ".join(map(str, sorted(found)))))
     table["certainty"] = pd.Series(view.certainty.numpy()).groupby(view.partition.numpy()).mean().map("{:.0%}".format)
     if model.outcome:
         table[risk_title(model, schema)] = _risks(analysis, view.profiles)

@@ -21,7 +21,9 @@ def _joins_among(joins: list[Join], shown: int) -> list[Join]:
 def tree_figure(analysis: Analysis) -> Figure:
     """The largest clusters, coloured by group, with each join drawn at its loss, or at any greater loss before it."""
     assert analysis.groups is not None
-    tree, group_of, profiles = analysis.tree(), analysis.groups.of_clusters, analysis.profiles()
+    tree = analysis.tree()
+    group_of, cluster_of = tree.labels_in(analysis.groups.partition), tree.labels_in(analysis.partition())
+    divided = np.bincount(cluster_of) > 1
     shown = min(tree.leaves, MAX_CLUSTERS)
     losses = np.maximum.accumulate([join.loss for join in tree.joins]) / analysis.schema["rows"]
     joins = _joins_among([Join(j.first, j.second, loss) for j, loss in zip(tree.joins, losses, strict=True)], shown)
@@ -45,9 +47,11 @@ def tree_figure(analysis: Analysis) -> Figure:
             axes.plot([start, join.loss], [place, place], color=own, linewidth=1.5)
         axes.plot([join.loss, join.loss], [ends[0][1], ends[1][1]], color=color, linewidth=1.5)
         tips[join.first] = join.loss, (ends[0][1] + ends[1][1]) / 2, color
+    profiles = analysis.profiles(tree.partition.clamp_max(shown) if divided.any() else None)
     marks = marks_of(profiles[profiles.cluster < shown], analysis.schema, 2)
     names = [
-        f"{shorten(marks.get(leaf, ''), 76)}    cluster {leaf} (n = {tree.sizes[leaf]:,}), group {group_of[leaf]}"
+        f"{shorten(marks.get(leaf, ''), 76)}    {'part of ' * int(divided[cluster_of[leaf]])}cluster {cluster_of[leaf]} "
+        f"(n = {tree.sizes[leaf]:,}), group {group_of[leaf]}"
         for leaf in order
     ]
     axes.set_yticks(range(shown), names, fontsize=7.5)

@@ -11,7 +11,7 @@ from torchslice.numerics.groups import Tensors
 from torchslice.numerics.random import Rng
 from torchslice.outcomes.regression.likelihood import Regression
 
-_LARGEST = 1e250
+LARGEST = 1e250
 """Stands in for an expected value that overflows, so that a weight of zero still cancels it."""
 
 
@@ -27,7 +27,7 @@ def in_user_units(model: Regression, values: Tensor) -> Tensor:
 
 
 def _expected(model: Regression, eta: Tensor, fields: Tensors) -> Tensor:
-    return model.hooks.expected(eta, fields).nan_to_num(0.0).clamp(-_LARGEST, _LARGEST)
+    return model.hooks.expected(eta, fields).nan_to_num(0.0).clamp(-LARGEST, LARGEST)
 
 
 def risk_of_clusters(model: Regression, theta: Tensor, shared: Tensors) -> Tensor:
