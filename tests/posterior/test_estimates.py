@@ -31,22 +31,25 @@ def two_groups(rows):
 
 
 LOG_LINKS = {
-    "weibull": (outcomes.Weibull("t", event="e"), [20, 5]),
-    "weibull, wide prior": (outcomes.Weibull("t", event="e", theta=dist.Normal(0.0, 10.0)), [20, 5]),
-    "poisson, wide prior": (outcomes.Poisson("y", theta=dist.Normal(0.0, 10.0)), [1, 6]),
-    "custom": (NegativeBinomial("y"), [1, 6]),
+    "weibull": outcomes.Weibull("t", event="e"),
+    "weibull, wide prior": outcomes.Weibull("t", event="e", theta=dist.Normal(0.0, 10.0)),
+    "poisson, wide prior": outcomes.Poisson("y", theta=dist.Normal(0.0, 10.0)),
+    "custom": NegativeBinomial("y"),
 }
 
 
 @pytest.mark.parametrize("name", LOG_LINKS)
 def test_means_under_a_log_link_are_those_of_the_data(name):
-    (family, truth), (frame, side) = LOG_LINKS[name], two_groups(600)
+    family, (frame, side) = LOG_LINKS[name], two_groups(600)
+    totals = frame.groupby(side).sum()
+    truth = (totals.t / totals.e if family.column == "t" else totals.y / 300).tolist()  # maximum likelihood
     model = ts.Model(ts.Categorical("c*"), outcome=family)
     posterior = ts.fit(model, frame, chains=8, warmup=30, draws=50, initial_labels=side, search=False, split_merge=0.1)
     new = pd.DataFrame({f"c{j}": [0, 1] for j in range(6)} | {"e": 1, family.column: np.nan})
     predicted = posterior.predict(new).mean.tolist()
     assert predicted == pytest.approx(truth, rel=0.35)
-    assert posterior.profiles(side).query("kind == 'risk'")["mean"].tolist() == pytest.approx(truth, rel=0.35)
+    # A side's profile also averages in the other side's risk, for its rows that are misplaced.
+    assert posterior.profiles(side).query("kind == 'risk'")["mean"].tolist() == pytest.approx(truth, rel=0.5)
     assert posterior.impute(new)[family.column].tolist() == pytest.approx(predicted)
     assert posterior.predict(pd.concat([new, *[frame] * 4])).mean[:2].tolist() == pytest.approx(predicted, rel=1e-4)
 

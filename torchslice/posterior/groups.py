@@ -17,6 +17,8 @@ MIN_ROWS = 5
 """A cluster of fewer rows is a stray. Its parameters are mostly the prior's, so it has no say in the tree."""
 MIN_SHARE = 1 / 20
 """A substantial group has at least this part of an equal share of the rows, so that outliers use up no group."""
+_TRACE = 1e-4
+"""A number of rows so small that adding them leaves a group's distribution as it is."""
 _MAX_LEAVES = 400
 """The tree costs the square of its leaves. Clusters beyond the largest so many are treated as strays."""
 
@@ -109,7 +111,7 @@ class Tree:
         """The group `[clusters]` of each cluster, or None if the tree holds no `count` substantial groups.
 
         The tree is cut where it first has that many substantial branches. Every other branch, and
-        every stray, then goes to the group that it costs least to join.
+        every stray, then goes to the group under which its rows are most probable.
         """
         for cut in range(count, self.leaves + 1):
             branches = self._branches(cut)
@@ -123,8 +125,13 @@ class Tree:
         sums = torch.zeros_like(moments.sums).index_add_(0, torch.from_numpy(branches), moments.sums)
         homes = np.arange(len(branches))
         if len(others):
-            joined = torch.stack([moments.joined_cost(sums[head], sums[others]) for head in heads])
-            homes[others] = heads[(joined - moments.cost(sums[heads])[:, None]).argmin(0).numpy()]
+            # A trace of each branch is added, so the cost is its rows' log loss under the group as it stands.
+            trace = _TRACE * sums[others] / sums[others, :1]
+            rises = (
+                torch.stack([moments.joined_cost(sums[head], trace) for head in heads])
+                - moments.cost(sums[heads])[:, None]
+            )
+            homes[others] = heads[(rises / _TRACE - sums[heads, :1].log()).argmin(0).numpy()]
         return homes[branches]
 
     def leading_count(self, separated: np.ndarray) -> int:
