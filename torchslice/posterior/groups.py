@@ -11,10 +11,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchslice.posterior.moments import Moments
+from torchslice.posterior.moments import MIN_ROWS, Moments
 
-MIN_ROWS = 5
-"""A cluster of fewer rows is a stray. Its parameters are mostly the prior's, so it has no say in the tree."""
 MIN_SHARE = 1 / 20
 """A substantial group has at least this part of an equal share of the rows, so that outliers use up no group."""
 _TRACE = 1e-4

@@ -21,12 +21,15 @@ _MIN_DRAWS = 16
 _SCOUTING_DRAWS = 64
 """The starts are compared on this many draws, or on more where the table is small. The best goes on with all."""
 _SCOUTING_LABELS = 2**19
-_STARTING_LABELS = 2**21
+_STARTING_LABELS = 2**22
 """There are as many starts as can be searched by reading this many labels in a pass, within the range below."""
 _MIN_STARTS, _MAX_STARTS = 2, 24
 _MAX_PASSES, _POLISHING_PASSES = 30, 3
-_SETTLED_SHARE = 0.005
-"""A full pass is the last if it and the visits after it move no more than this share of the rows."""
+_FINISHING_LABELS = 2**23
+"""Likewise, as many of their ends are finished on all draws as this allows."""
+_SETTLED_SHARE, _SMALL_TABLE = 0.005, 5000
+"""A full pass is the last if it and the visits after it move no more than this share of the rows.
+In a small table, the last pass moves none."""
 _OPENING_SHARE = 0.02
 """Rows may open clusters of their own once a full pass moves no more than this share. Earlier, most would return."""
 _DOUBTFUL_SHARE = 0.15
@@ -45,6 +48,7 @@ class Sample:
         draws = [draw.numpy() for labels in kept for draw in labels]
         self.labels, self.most = np.stack(draws, 1), most
         self.rows, self.draws = self.labels.shape
+        self.unsettled = _SETTLED_SHARE * self.rows if self.rows > _SMALL_TABLE else 0
         self.order = np.lexsort((draws[-1], draws[0]))
         """Rows that share clusters follow one another, and so find the table's entries in the processor's cache."""
         width = int(self.labels.max()) + 1
@@ -81,7 +85,7 @@ class _Descent:
 
     def move_rows(self, free: bool = True, passes: int = _MAX_PASSES) -> "_Descent":
         """Move single rows while that lowers the loss. Unless `free`, the number of clusters stays as it is."""
-        everyone, few = self.sample.order, _SETTLED_SHARE * self.sample.rows
+        everyone, few = self.sample.order, self.sample.unsettled
         may_open = False
         for _ in range(passes):
             before = self.partition.copy()
@@ -160,6 +164,12 @@ def _starts(sample: Sample, kept: KeptLabels) -> list[ndarray]:
     return [distinct[loss] for loss in sorted(distinct)[:count]]
 
 
+def _finished(sample: Sample, start: ndarray) -> dict[float, ndarray]:
+    """The end of a descent from `start`, by its loss. The loss is rounded so that equal ends are kept once."""
+    descent = _Descent(sample, start).move_rows().merge_and_move()
+    return {round(descent.loss(), 9): descent.partition}
+
+
 def minimise(kept: KeptLabels, method: str) -> Tensor:
     """The partition `[rows]` of least expected loss that a search finds, from the best draws and from one cluster."""
     scouting, full = _samples(kept, method, 1)
@@ -167,14 +177,21 @@ def minimise(kept: KeptLabels, method: str) -> Tensor:
     for start in [*_starts(scouting, kept), np.zeros(full.rows, np.int64)]:
         descent = _Descent(scouting, start).move_rows()
         unmerged = descent.partition.copy()
-        ends[descent.merge_and_move().loss()] = unmerged, descent.partition
-    unmerged, best = ends[min(ends)]
-    if full is not scouting:
-        # A merge cannot be undone, so all the draws get their own say on the merges that a few have made.
-        descent = _Descent(full, unmerged).move_rows().merge_and_move()
-        loss, merged, best = descent.loss(), best, descent.partition
-        if not np.array_equal(unmerged, merged) and (descent := _Descent(full, merged)).loss() < loss:
-            best = descent.move_rows().merge_and_move().partition
+        ends[round(descent.merge_and_move().loss(), 9)] = unmerged, descent.partition
+    finals = {}
+    for loss in sorted(ends)[: max(_FINISHING_LABELS // full.labels.size, 1)]:
+        unmerged, merged = ends[loss]
+        if full is not scouting:  # a merge cannot be undone, so all the draws decide anew on those that a few made
+            finals |= _finished(full, unmerged)
+        if full is scouting or not np.array_equal(unmerged, merged):
+            finals[round(_Descent(full, merged).loss(), 9)] = merged
+    best = finals[min(finals)]
+    for other in [finals[loss] for loss in sorted(finals)[1 : 1 + _FINISHING_LABELS // full.labels.size]]:
+        # Two ends can each be right in a different place. Their common refinement lets the search take both.
+        refinement = np.unique(best * (other.max() + 1) + other, return_inverse=True)[1]
+        if refinement.max() < full.most:
+            finals |= _finished(full, refinement)
+            best = finals[min(finals)]
     return torch.from_numpy(best)
 
 

@@ -3,8 +3,8 @@
 A run stores no training rows, so a cluster's moments come from the draws: they are those of the
 sampled clusters that hold its rows. Moments add, so a group of clusters has moments too. Describing
 a group by one distribution costs its rows times that distribution's entropy, and the cost of a join
-is the rise in that. It is Ward's criterion carried over to any covariance (Banfield and Raftery 1993)
-and to categorical columns.
+is the rise in that. For Gaussian columns that is Ward's criterion, and for categorical ones it is the
+Jensen-Shannon divergence weighted by rows.
 """
 
 from collections.abc import Callable, Sequence
@@ -21,6 +21,8 @@ from torchslice.factor import Factor
 from torchslice.numerics.groups import Tensors
 from torchslice.posterior.overlap import Overlap
 
+MIN_ROWS = 5
+"""A cluster of fewer rows is a stray. Its parameters are mostly the prior's, so it has no say in how others join."""
 _MAX_NUMBERS = 2**22
 
 Entropy = Callable[[Tensor], Tensor]
@@ -40,23 +42,18 @@ def _sampled_moments(factor: Factor, clusters: Tensors) -> Tensor:
 
 
 def _gaussian_entropy(dims: int, moments: Tensor, shares: Tensor) -> Entropy:
-    """Half the log determinant of a group's covariance, to which the pooled covariance and its diagonal are added.
+    """Under the covariance pooled within clusters, which gives Ward's criterion with Mahalanobis distances.
 
-    Without them, a small cluster's chance directions of low variance would decide the joins, and
-    clusters would be joined by their spread and not by their place.
+    With a covariance for each group, the cost would grow only with the logarithm of the distance,
+    and a small cluster would join a distant small one sooner than its large neighbour.
     """
-
-    def covariance(values: Tensor) -> Tensor:
-        mean, second = values[..., :dims], values[..., dims:]
-        if second.shape[-1] == dims:
-            return (second - mean.square()).clamp_min(0)
-        return second.unflatten(-1, (dims, dims)) - mean[..., None] * mean[..., None, :]
-
-    pooled = torch.tensordot(shares, covariance(moments), 1)
-    if pooled.dim() == 1:
-        return lambda values: (covariance(values) + 2 * pooled + 1e-12).log().sum(-1) / 2
-    pooled += pooled.diagonal().diag()
-    return lambda values: torch.linalg.slogdet(covariance(values) + pooled).logabsdet / 2
+    mean, second = moments[:, :dims], moments[:, dims:]
+    if second.shape[1] == dims:
+        variance = (shares @ (second - mean.square())).clamp_min(1e-12)
+        return lambda values: -(values[..., :dims].square() / variance).sum(-1) / 2
+    pooled = (shares @ second).view(dims, dims) - (mean.T * shares) @ mean
+    precision = torch.linalg.pinv(pooled, hermitian=True)
+    return lambda values: -(values[..., :dims] @ precision * values[..., :dims]).sum(-1) / 2
 
 
 def _entropy(factor: Factor, moments: Tensor, shares: Tensor) -> Entropy:
@@ -100,8 +97,9 @@ def moments_of(snapshots: Sequence[dict[str, Any]], factors: Sequence[Factor], p
             totals[index] = totals[index] + counts.flatten(0, 1).T @ sampled.flatten(0, 1).nan_to_num(0.0, 0.0, 0.0)
     sizes = torch.from_numpy(overlap.sizes).double()
     sums = [total / (len(snapshots) * len(snapshots[0]["labels"])) for total in totals]
+    pooling = sizes * (sizes >= min(MIN_ROWS, float(sizes.max())))
     entropies = [
-        _entropy(factor, total / sizes[:, None], sizes / sizes.sum())
+        _entropy(factor, total / sizes[:, None], pooling / pooling.sum())
         for factor, total in zip(factors, sums, strict=True)
     ]
     return Moments(torch.cat([sizes[:, None], *sums], 1), [total.shape[1] for total in sums], entropies)

@@ -9,7 +9,7 @@ from torch import Tensor
 from torchslice.factor import Schema
 from torchslice.outcomes.family import FamilyHooks
 from torchslice.posterior.analysis import Analysis
-from torchslice.posterior.groups import MIN_ROWS
+from torchslice.posterior.moments import MIN_ROWS
 from torchslice.report.formatting import interval, number, plural, risk_title, some
 
 _MIN_SHOWN_SHARE = 0.005
