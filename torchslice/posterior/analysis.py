@@ -21,7 +21,14 @@ from torchslice.numerics.device import full_precision
 from torchslice.options import Options
 from torchslice.posterior import diagnostics, losses, medoids, mode, overlap, profiles
 from torchslice.posterior.draws import Draws, thin
-from torchslice.posterior.groups import MAX_OVERLAPPING, MIN_CERTAINTY, Tree, has_catch_all, substantial
+from torchslice.posterior.groups import (
+    MAX_OVERLAPPING,
+    MIN_CERTAINTY,
+    SEPARATED_CERTAINTY,
+    Tree,
+    has_catch_all,
+    substantial,
+)
 from torchslice.posterior.moments import moments_of
 from torchslice.posterior.similarity import similarity
 
@@ -160,13 +167,13 @@ class Analysis:
     def groups(self) -> Groups | None:
         """The groups that the results lead with, or None where the default partition is simple enough."""
         partition = self.partition().numpy()
-        separated = np.bincount(partition, self.certainty().numpy()) >= MIN_CERTAINTY * np.bincount(partition)
-        if (~separated).sum() <= MAX_OVERLAPPING or not (tree := self.tree()).leaves:
+        certainty = np.bincount(partition, self.certainty().numpy()) / np.bincount(partition)
+        if (certainty < MIN_CERTAINTY).sum() <= MAX_OVERLAPPING or not (tree := self.tree()).leaves:
             return None
         with _on_cpu():
-            most = tree.leading_count(separated[tree.labels_in(self.partition())])
+            most = tree.leading_count(certainty[tree.labels_in(self.partition())] >= SEPARATED_CERTAINTY)
             count = next((count for count in range(most, 1, -1) if tree.groups(count) is not None), 1)
-        if count >= len(separated):
+        if count >= len(certainty):
             return None
         joined = self.partition(clusters=count)
         return Groups(joined, self.certainty(joined), self.profiles(joined))

@@ -13,7 +13,7 @@ from torch import Tensor
 
 from torchslice.posterior.moments import MIN_ROWS, Moments
 
-MIN_SHARE = 1 / 20
+MIN_SHARE = 1 / 10
 """A substantial group has at least this part of an equal share of the rows, so that outliers use up no group."""
 _TRACE = 1e-4
 """A number of rows so small that adding them leaves a group's distribution as it is."""
@@ -23,7 +23,9 @@ _MAX_LEAVES = 400
 MAX_OVERLAPPING = 12
 """A reader can follow about a dozen clusters. With more than this that overlap, the results lead with groups."""
 MIN_CERTAINTY = 0.9
-"""A cluster overlaps others if the mean certainty of its rows is lower, and is well separated otherwise."""
+"""A cluster overlaps others if the mean certainty of its rows is lower."""
+SEPARATED_CERTAINTY = 0.98
+"""From this mean certainty a cluster is well separated. One at the edge of a crowd can pass 0.9, but not this."""
 KEPT_SEPARATION = 2 / 3
 MAX_GROUPS = 8
 """The leading groups are the fewest that keep this share of what sets the clusters apart, and at most so many."""
