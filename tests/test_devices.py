@@ -12,8 +12,10 @@ from torch.utils._python_dispatch import TorchDispatchMode
 
 import torchslice as ts
 from tests.studies import study, study_model
+from torchslice.data.simulate import simulate
 from torchslice.kernels import labels as label_kernels
 from torchslice.kernels.dispatch import torch_forms_only
+from torchslice.mcmc.inner_sweeps import inner_sweeps
 from torchslice.numerics import device, griddy_gibbs, groups, linalg, newton, random
 
 SYNCS = {
@@ -92,6 +94,33 @@ def test_operations_and_syncs_do_not_grow(monkeypatch, size):
     plain, with_try = counts_of(*size, split_merge=1e-9), counts_of(*size, split_merge=1)
     assert plain["syncs"] == [3, 4] and with_try["syncs"] == [5, 6]
     assert max(plain["operations"]) < 650 and max(with_try["operations"]) < 1700
+
+
+@pytest.mark.parametrize("block", [ts.Categorical("c"), ts.Gaussian("g"), ts.Gaussian("g", diagonal=True)], ids=repr)
+def test_an_inner_sweep_has_no_sync_and_at_most_80_operations(block):
+    rng = np.random.default_rng(0)
+    data = {"c": rng.integers(3, size=(900, 9)), "g": rng.normal(size=(900, 5)), "y": rng.integers(2, size=900)}
+    engine = ts.Sampler(ts.Model(block, outcome=ts.outcomes.Bernoulli("y")), data, device="cpu")._engine
+    one, two = Counter(), Counter()
+    for sweeps, counts in ((2, one), (3, two)):
+        with engine.working(), torch_forms_only(), Transfers(counts), Operations(counts):
+            inner_sweeps(engine.scheme, engine.state, engine.rng, sweeps)
+    assert two["syncs"] == 0 and 30 < two["operations"] - one["operations"] <= 80
+
+
+def test_missing_cells_at_most_double_the_operations(monkeypatch):
+    monkeypatch.setattr(device.Compute, "chunks", lambda self, rows, *_: [slice(0, rows)])  # as on a GPU
+    frame, found = simulate("mixed", 2000), []
+    model = ts.Model(ts.Categorical("c*"), ts.Gaussian("g*"), outcome=ts.outcomes.Bernoulli("y", fixed_effects="w*"))
+    cells = frame.filter(regex=r"^[cg]\d")
+    for data in (frame, frame.assign(**cells.mask(np.random.default_rng(0).random(cells.shape) < 0.1))):
+        sampler, counts = ts.Sampler(model, data, initial_labels="truth", split_merge=1e-9, device="cpu"), Counter()
+        with torch_forms_only():
+            sampler.step(), sampler.step()
+            with Operations(counts):
+                sampler.step(), sampler.step()
+        found.append(counts["operations"])
+    assert found[0] < found[1] <= 2 * found[0]
 
 
 MODELS = {

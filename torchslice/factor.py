@@ -211,6 +211,10 @@ class Factor(ABC):
         """
         return self.log_marginal(part.statistics, part.shared), {}
 
+    def thorough_launch_scorer(self, rows: Tensor, fitted: int, shared: Tensors, rng: Rng) -> LaunchScorer:
+        """As `launch_scorer`, for the longer launch of a small table, which can afford a richer model."""
+        return self.launch_scorer(rows, fitted, shared, rng)
+
     def log_merge_gain(self, part: FactorState, sizes: Tensor, slot: Tensor) -> Tensor:
         """What merging `slot` `[chains, 1]` with each cluster adds to the log marginal. It only guides proposals."""
         both = torch.cat([part.statistics, part.statistics + take(part.statistics, slot)], 1)

@@ -72,6 +72,12 @@ class Options:
         "the number of split-merge proposals in each sweep, where 0.25 means one in every fourth sweep. By default "
         "warm-up chooses it",
     )
+    inner_sweeps: int | None = option(
+        None,
+        "whole",
+        "the number of cheap exact sweeps before each full one, which move rows between the existing clusters. By "
+        "default warm-up chooses it. 0 gives the plain sampler, which also makes its split-merge proposals one by one",
+    )
     label_moves: Any = option(
         (1, 2, 3),
         "wholes",
@@ -88,6 +94,12 @@ class Options:
         "float32",
         "text",
         "the precision of the passes over the rows: float32 or float64. Parameters are always drawn in float64",
+    )
+    compile: bool = option(
+        False,
+        "switch",
+        "whether the passes over the rows go through torch.compile. It is meant for long runs on a GPU. On the CPU "
+        "it takes the place of the fused kernels, which are quicker",
     )
     chunk_rows: int | None = option(
         None,
@@ -116,12 +128,13 @@ class Options:
     def __post_init__(self) -> None:
         for name, least in (("chains", 1), ("warmup", 0), ("draws", 1), ("seed", 0)):
             setattr(self, name, whole_number(name, getattr(self, name), least))
-        for name in ("keep", "chunk_rows"):
+        for name, least in (("keep", 1), ("chunk_rows", 1), ("inner_sweeps", 0)):
             if getattr(self, name) is not None:
-                setattr(self, name, whole_number(name, getattr(self, name), 1))
+                setattr(self, name, whole_number(name, getattr(self, name), least))
         if self.chains > _MAX_CHAINS:
             raise InputError(f"chains is past the limit of {_MAX_CHAINS:,}.")
         true_or_false("search", self.search)
+        true_or_false("compile", self.compile)
         _one_of("scheme", self.scheme, ("auto", *SCHEMES))
         _one_of("decimal", self.decimal, (".", ",", None))
         _one_of("drop_missing", self.drop_missing, ("fixed_effects", "any", None))

@@ -74,9 +74,11 @@ class Sampler:
         initial_labels: Any = None,
         search: bool = DEFAULTS.search,
         split_merge: float | None = None,
+        inner_sweeps: int | None = None,
         label_moves: Sequence[int] = DEFAULTS.label_moves,
         device: str | torch.device | None = None,
         dtype: str | torch.dtype = torch.float32,
+        compile: bool = DEFAULTS.compile,
         chunk_rows: int | None = None,
         missing: Sequence[str] | None = None,
         decimal: str | None = None,
@@ -91,7 +93,7 @@ class Sampler:
         """Bring the chains near the posterior before their draws are used.
 
         Warm-up searches for good partitions, then runs exact sweeps, and chooses how often later
-        sweeps propose a split or a merge.
+        sweeps propose a split or a merge, and how many inner sweeps they take.
 
         Args:
             sweeps: The number of sweeps that each chain makes.

@@ -13,7 +13,7 @@ from dataclasses import dataclass
 from pathlib import Path
 
 import torch
-from bench import ours, peers
+from bench import ours, peers, versus
 from bench.isolated import isolated, memory
 from bench.tables import show
 
@@ -29,9 +29,13 @@ class Bench:
     tables: list[str]
     rows: int | None
     peers: dict[str, bool]
+    release: Path | None
+    nhanes: str | None
+    threads: list[int]
+    quick: bool
 
     def path(self, name, times=1):
-        rows = times * (self.rows or DESIGNS[name].rows)
+        rows = max(round(times * (self.rows or DESIGNS[name].rows)), 50)
         path = self.folder / f"{name}-{rows}.csv"
         if not path.exists():
             isolated(write_table, name, rows, path)
@@ -44,31 +48,8 @@ def write_table(name, rows, path):
 
 
 @functools.cache
-def sweep(bench, name, times=1, **options):
-    return isolated(ours.sweep_time, bench.path(name, times), bench.device, **options)
-
-
-def sweeps(bench):
-    rows = []
-    for name in bench.tables:
-        one = sweep(bench, name)
-        four = sweep(bench, name, chains=4, sweeps=3000 if name == "cohort" and not bench.rows else 40)
-        row = {
-            "table": name,
-            "1 chain, ms": f"{one['ms']:.1f}",
-            "4 chains, ms each": f"{four['ms']:.1f}",
-            "peak GB": memory(four),
-        }
-        if name == "cohort":
-            row["ESS of K a second"] = f"{four['ess/s']:.1f}"
-        if bench.peers["PReMiuM"]:
-            theirs = peers.premium(bench.path(name), 300 if name == "cohort" else 15)["ms"]
-            row |= {"PReMiuM, ms": f"{theirs:,.1f}", "ratio": f"{theirs / one['ms']:.1f}×, {theirs / four['ms']:.1f}×"}
-            if name == "cohort":  # its rate uses the time without output, which favours it
-                rate = peers.premium(bench.path(name), 3300, traced=True)["ess"] / (3 * theirs)
-                row["ESS of K a second"] += f" against {rate:.2f}: {four['ess/s'] / rate:.0f}×"
-        rows.append(row)
-    show("A whole sweep of one chain, from the true partition", rows)
+def sweep(bench, name, **options):
+    return isolated(ours.sweep_time, bench.path(name), bench.device, **options)
 
 
 def answers(bench):
@@ -91,9 +72,6 @@ def variants(bench):
     cases = [
         ("scheme blocked", "categorical", {"scheme": "blocked"}),
         ("a PoissonKingman process", "categorical", {"tilted": True}),
-        ("10% of the cells missing", "mixed", {"holes": 0.1}),
-        ("ten times the rows", "categorical", {"times": 10, "sweeps": 20}),
-        ("ten times the rows", "gaussian", {"times": 10, "sweeps": 20}),
     ]
     rows = []
     for title, name, options in (case for case in cases if case[1] in bench.tables):
@@ -142,11 +120,16 @@ def embeddings(bench):
 
 
 def main():
-    studies = {study.__name__: study for study in (sweeps, answers, variants, runs, embeddings)}
+    studies = {study.__name__: study for study in (*versus.STUDIES, answers, variants, runs, embeddings)}
+    usual = [study.__name__ for study in versus.STUDIES]
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument(
-        "studies", nargs="*", metavar="STUDY", help=f"any of {', '.join(studies)}, or all (default: sweeps answers)"
+        "studies", nargs="*", metavar="STUDY", help=f"any of {', '.join(studies)}, or all (default: the first six)"
     )
+    parser.add_argument("--release", type=Path, metavar="PATH", help="a checkout of an earlier version to compare with")
+    parser.add_argument("--nhanes", type=Path, metavar="nhanes.csv", help="the table on which inner sweeps are timed")
+    parser.add_argument("--threads", nargs="+", type=int, help="(default: 1 2, or 1 with --quick)")
+    parser.add_argument("--quick", action="store_true", help="shorter runs and no tenfold tables: about ten minutes")
     parser.add_argument("--device", help="(default: CUDA if present)")
     parser.add_argument("--tables", nargs="+", choices=DESIGNS, default=list(DESIGNS))
     parser.add_argument("--rows", type=int, help="in place of each table's own, for a quick look")
@@ -154,6 +137,8 @@ def main():
     given = parser.parse_args()
     if unknown := set(given.studies) - {*studies, "all"}:
         parser.error(f"there is no study {unknown.pop()!r}")
+    if given.release and not (given.release / "torchslice").is_dir():
+        parser.error(f"{given.release} is not a checkout of torchslice")
     device, present = str(resolve_device(given.device)), peers.present()
     limit = isolated(ours.machine, device)
     name = (
@@ -174,8 +159,12 @@ def main():
             given.tables,
             given.rows,
             {peer: found and not given.no_peers for peer, found in present.items()},
+            given.release and given.release.resolve(),
+            given.nhanes and str(given.nhanes.resolve()),
+            given.threads or ([1] if given.quick else [1, 2]),
+            given.quick,
         )
-        for study in studies if "all" in given.studies else given.studies or ["sweeps", "answers"]:
+        for study in studies if "all" in given.studies else given.studies or usual:
             studies[study](bench)
 
 

@@ -40,8 +40,10 @@ def test_a_failed_cholesky_factor_is_nan():
 
 @pytest.mark.usefixtures("form")
 def test_a_covariance_with_no_factor_stops_the_run_and_names_the_block():
-    sampler = ts.Sampler(study_model(), study())
-    sampler._engine.likelihood.factors[1].prior = -1e3 * torch.eye(3).double()
+    sampler = ts.Sampler(study_model(), study(), inner_sweeps=2, search=False)
+    factor = sampler._engine.likelihood.factors[1]
+    sums = factor.sufficient_statistics
+    factor.sufficient_statistics = lambda *arguments: sums(*arguments) - 1e4 * torch.eye(3).flatten()
     with pytest.raises(ts.InputError, match="NaN in the Gaussian block"):
         sampler.warmup(3)
 

@@ -6,6 +6,7 @@ import warnings
 from pathlib import Path
 from typing import Any
 
+from torchslice.cli.check import run_checks
 from torchslice.cli.inference import complete_settings
 from torchslice.cli.printing import print_results
 from torchslice.data import simulate as simulated
@@ -113,3 +114,8 @@ def simulate(name: str, out: str, rows: int | None = None, seed: int = 0) -> Non
     frame = simulated.simulate(name, rows, seed)
     write_csv(Path(out), frame)
     print(f"Wrote {len(frame):,} rows and {frame.shape[1]:,} columns to {out}.")
+
+
+def check(device: str | None = None) -> int:
+    """The status is 1 if a check fails."""
+    return 0 if run_checks(device) else 1

@@ -73,6 +73,9 @@ def build_parser() -> argparse.ArgumentParser:
     simulate.add_argument("--out", metavar="FILE.csv", required=True, help="the file to write")
     simulate.add_argument("--rows", type=int, metavar="N", help="the number of rows (default: the benchmark's own)")
     simulate.add_argument("--seed", type=int, metavar="N", help="the seed of the random numbers (default: 0)")
+
+    check = commands.add_parser("check", help="test this installation against exact answers, and print its speed")
+    _add(check, "device")
     return parser
 
 
@@ -118,7 +121,7 @@ def main(words: Sequence[str] | None = None) -> int:
         with warnings.catch_warnings():
             warnings.showwarning = lambda message, *_, **__: say(f"warning: {message}")
             try:
-                getattr(commands, given.pop("command"))(**given)
+                return getattr(commands, given.pop("command"))(**given) or 0
             except RankLostError as error:
                 return fail(error, 1)
             except ReportedByLeaderError:

@@ -14,6 +14,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
+from torchslice.kernels.compiling import compilable
 from torchslice.kernels.dispatch import arrays, runs_fused, written
 from torchslice.numerics.device import Compute
 from torchslice.numerics.linalg import invert
@@ -42,6 +43,7 @@ def is_loose(mean: Tensor, root: Tensor, dtype: torch.dtype) -> Tensor:
     return terms < _MAX_ROUNDING / torch.finfo(dtype).eps
 
 
+@compilable
 def _squared_norms(lines: Tensor, values: Tensor) -> Tensor:
     """|Wv|² `[slots, rows]`, from `lines` `[slots, lines, size]` and `values` `[rows, size]`."""
     return (lines.flatten(0, 1) @ values.T).square().unflatten(0, lines.shape[:2]).sum(1)

@@ -1,5 +1,7 @@
 """The passes over rows for a Gaussian with a full covariance: log densities, and the moments of groups of rows."""
 
+import functools
+
 import torch
 from torch import Tensor
 
@@ -25,11 +27,10 @@ def sum_moments(values: Tensor, members: Members, compute: Compute) -> Tensor:
         sums = compute.zeros(members.count, size, size + -size % fused.LANES)
         fused.add_moments(*arrays(values, members.rows, members.groups, members.signs, sums))
         return (sums[..., :size].tril() + sums[..., :size].tril(-1).mT).flatten(1)
-    total = compute.zeros(members.count, size * size)
     with threads_for(len(members) * size * size / 16):
-        for some in members.chunks(compute, size, 2**20):
-            total += group_moments(values.index_select(0, some.rows), some)
-    return total
+        chunks = members.chunks(compute, size, 2**20)
+        moments = (group_moments(values.index_select(0, some.rows), some) for some in chunks)
+        return functools.reduce(Tensor.add_, moments) if len(members) else compute.zeros(members.count, size * size)
 
 
 class GaussianDensities:
@@ -47,7 +48,7 @@ class GaussianDensities:
         dtype = self.compute.dtype
         if self.missing_cells is None or dtype == torch.float64:
             return self._adder(mean, root, dtype)
-        if not self.compute.may_sync:
+        if not (self.compute.may_sync or runs_fused(mean)):
             return self._for_slots(mean, root, self.compute.arange(len(mean)), torch.float64)
         loose = is_loose(mean, root, dtype)
         order, count = loose.argsort(descending=True, stable=True), int(loose.sum())

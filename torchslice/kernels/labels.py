@@ -6,6 +6,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchslice.kernels.compiling import compilable
 from torchslice.kernels.dispatch import arrays, runs_fused
 from torchslice.numerics.groups import Members, count_labels
 from torchslice.numerics.threads import in_parallel
@@ -13,8 +14,8 @@ from torchslice.numerics.threads import in_parallel
 IMPOSSIBLE = -1e30
 """The log weight of what must not be drawn. Unlike -inf, it can be subtracted from itself."""
 
-_FLOOR = -90.0
-"""Weights are at least 2 to this power times a row's largest, as arithmetic on denormal numbers is slow."""
+_FLOOR = -90 * math.log(2)
+"""Weights are at least e to this power times a row's largest, as arithmetic on denormal numbers is slow."""
 _MAX_MOVED_SHARE = 1 / 3
 """A row that moves is subtracted from one cluster and added to another. Past this share, summing afresh is quicker."""
 
@@ -23,9 +24,10 @@ def _weights(scores: Tensor, shift: Tensor | None) -> tuple[Tensor, Tensor]:
     """The weights relative to each row's largest, and the log of that."""
     scores = scores if shift is None else scores + shift[..., None]
     top = scores.amax(1).clamp_min_(IMPOSSIBLE)
-    return (scores - top[:, None]).mul_(1 / math.log(2)).clamp_min_(_FLOOR).exp2_(), top
+    return (scores - top[:, None]).clamp_min_(_FLOOR).exp_(), top
 
 
+@compilable
 def _draw_rows(scores: Tensor, uniform: Tensor, shift: Tensor | None) -> tuple[Tensor, Tensor]:
     weights, top = _weights(scores, shift)
     running = weights.cumsum_(1)

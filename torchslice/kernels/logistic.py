@@ -7,10 +7,12 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchslice.kernels.compiling import compilable
 from torchslice.kernels.dispatch import arrays, runs_fused, written
 from torchslice.numerics.threads import in_parallel
 
 
+@compilable
 def _add_log_likelihood(theta: Tensor, offset: Tensor, against: Tensor, out: Tensor) -> None:
     loss = torch.nn.functional.softplus((theta[..., None] + offset[:, None]).mul_(against), threshold=40)
     out.addcmul_(loss, against.square(), value=-1)

@@ -11,6 +11,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import embedding_bag, pad
 
+from torchslice.kernels.compiling import compilable
 from torchslice.kernels.dispatch import arrays, runs_fused, written
 from torchslice.numerics.device import Compute
 from torchslice.numerics.groups import Members, sum_by
@@ -38,6 +39,7 @@ def _plan(radices: Sequence[int], rows: int) -> list[list[int]]:
         most //= 2
 
 
+@compilable
 def _add_lookups(codes: Tensor, table: Tensor, out: Tensor) -> None:
     out.add_(embedding_bag(codes, table, mode="sum")[:, : len(out)].T)
 

@@ -11,9 +11,9 @@ from torch import Tensor
 from torchslice.data.table import Table
 from torchslice.errors import InputError
 from torchslice.factor import Schema
+from torchslice.kernels.compiling import Compiler
 from torchslice.mcmc.likelihood import Likelihood
 from torchslice.mcmc.problem import Problem
-from torchslice.mcmc.schemes.base import SweepSchedule
 from torchslice.mcmc.schemes.choice import build_scheme
 from torchslice.mcmc.starts import initial_state, random_labels, state_for_new_values
 from torchslice.mcmc.state import State
@@ -39,6 +39,7 @@ class Engine:
             resolve_device(device or options.device), resolve_dtype(options.dtype), options.chunk_rows
         )
         self.rng = Rng(options.seed, self.compute.device, self.chains.start)
+        self.compiler = Compiler() if options.compile else None
         self.sweeps = 0
         self.problem, self.warmup = problem, Warmup(options, problem.table.rows)
         self.state = self._within_memory(self._start)
@@ -46,7 +47,8 @@ class Engine:
     @contextlib.contextmanager
     def working(self) -> Iterator[None]:
         """The modes that all tensor work runs under, whatever the caller's are."""
-        with full_precision(self.compute.device), torch.inference_mode(), one_thread():
+        compiling = self.compiler.active() if self.compiler else contextlib.nullcontext()
+        with full_precision(self.compute.device), torch.inference_mode(), one_thread(), compiling:
             yield
 
     def _bind(self, problem: Problem) -> None:
@@ -93,9 +95,7 @@ class Engine:
         if self.warmup.remaining:
             self.state, info = self.warmup.sweep(self.scheme, self.state, self.rng, self.sweeps)
         else:
-            self.state, info = sweep(
-                self.scheme, self.state, self.rng, SweepSchedule(self.sweeps, self.warmup.split_merge)
-            )
+            self.state, info = sweep(self.scheme, self.state, self.rng, self.warmup.schedule(self.sweeps))
         return info
 
     def _shrink_chunks(self) -> None:

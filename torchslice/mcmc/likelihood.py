@@ -35,12 +35,25 @@ class Likelihood:
         """Each factor beside its part of `state`."""
         return zip(self.factors, state.parts, strict=True)
 
-    def scores(self, state: State, log_weights: Tensor, rows: slice | None = None) -> Iterator[tuple[slice, Tensor]]:
-        """log weight + log f(i|k), a chunk of rows at a time, in a buffer `[chains, clusters, rows]`."""
-        scorers = [factor.scorer(part.clusters, part.shared) for factor, part in self.with_states(state)]
+    def scores(
+        self, state: State, log_weights: Tensor, rows: slice | None = None, of_outcome: Tensor | None = None
+    ) -> Iterator[tuple[slice, Tensor]]:
+        """log weight + log f(i|k), a chunk of rows at a time, in a buffer `[chains, clusters, rows]`.
+
+        `of_outcome` is the outcome's term for all rows, if it is at hand.
+        """
+        scorers = [
+            factor.scorer(part.clusters, part.shared)
+            for factor, part in self.with_states(state)
+            if of_outcome is None or not factor.is_outcome
+        ]
         start = log_weights.clamp_min(IMPOSSIBLE).to(self.compute.dtype)[..., None]
         for chunk in [rows] if rows else self.compute.chunks(self.rows, log_weights.numel()):
-            out = self.compute.buffer("scores", *log_weights.shape, chunk.stop - chunk.start).copy_(start)
+            out = self.compute.buffer("scores", *log_weights.shape, chunk.stop - chunk.start)
+            if of_outcome is None:
+                out.copy_(start)
+            else:
+                torch.add(of_outcome[..., chunk], start, out=out)
             for add in scorers:
                 add(chunk, out)
             yield chunk, out

@@ -73,6 +73,10 @@ class State:
         ours, theirs = self.widened(width).as_plain(), other.widened(width).as_plain()
         return State.from_plain(map_tensors(lambda one, two: select(condition, one, two), ours, theirs))
 
+    def of_chains(self, chains: Tensor) -> "State":
+        """The state of these chains, which may repeat."""
+        return State.from_plain(map_tensors(lambda value: value.index_select(0, chains), self.as_plain()))
+
     def tidied(self) -> "State":
         """With every chain's clusters in its first slots, in the same order."""
         return self.reordered((self.sizes == 0).argsort(dim=1, stable=True), self.width).compacted()

@@ -12,6 +12,7 @@ from torchslice.mcmc.conditionals import (
     sample_outcome_parameters,
     total_log_marginal,
 )
+from torchslice.mcmc.inner_sweeps import inner_sweeps
 from torchslice.mcmc.likelihood import Likelihood
 from torchslice.mcmc.schemes.base import LabelDraw, Scheme, SweepSchedule
 from torchslice.mcmc.state import State
@@ -31,6 +32,8 @@ class Info:
     trace: Tensors
     moves: Tensors
     """For each move that was tried, the numbers accepted and tried, `[2, chains]`."""
+    moved: Tensor
+    """`[chains]`: the rows that the label draw moved."""
 
 
 def sweep(scheme: Scheme, state: State, rng: Rng, schedule: SweepSchedule) -> tuple[State, Info]:
@@ -40,7 +43,9 @@ def sweep(scheme: Scheme, state: State, rng: Rng, schedule: SweepSchedule) -> tu
     integrated out. Those are drawn again before any step conditions on them.
     """
     likelihood = scheme.likelihood
+    state = inner_sweeps(scheme, state, rng, schedule.inner_sweeps)  # masses, labels and cluster parameters alone
     state, drawn = scheme.sample_labels(state, rng, schedule)  # each row's cluster
+    moved = (drawn.labels != state.labels).sum(1)
     state = sample_missing_cells(likelihood, state, drawn.labels, rng)
     state = _update_statistics(likelihood, state, drawn, schedule)
     state = scheme.sample_process_parameters(state, rng)  # the concentration α, the discount, any sticks
@@ -51,7 +56,8 @@ def sweep(scheme: Scheme, state: State, rng: Rng, schedule: SweepSchedule) -> tu
 
     updates = of_blocks + of_outcome
     steps |= {name: counts for update in updates for name, counts in update.moves.items()}
-    return state, Info(_trace(scheme, state, drawn.log_likelihood, total_log_marginal(state, updates)), jumps | steps)
+    trace = _trace(scheme, state, drawn.log_likelihood, total_log_marginal(state, updates))
+    return state, Info(trace, jumps | steps, moved)
 
 
 def _update_statistics(likelihood: Likelihood, state: State, drawn: LabelDraw, schedule: SweepSchedule) -> State:

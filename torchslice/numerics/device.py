@@ -42,6 +42,15 @@ class Compute:
         size = max(min(size, even + -even % 16), 1)  # aligned rows are quicker
         return [slice(start, min(start + size, rows)) for start in range(0, rows, size)]
 
+    @contextlib.contextmanager
+    def without_syncs(self) -> Iterator[None]:
+        """Have the passes take their general way wherever choosing a quicker one would mean waiting for the device."""
+        before, self.may_sync = self.may_sync, False
+        try:
+            yield
+        finally:
+            self.may_sync = before
+
     def buffer(self, name: str, *shape: int) -> Tensor:
         """Scratch memory, valid until the next request by this name. Fresh pages cost faults."""
         size = math.prod(shape)

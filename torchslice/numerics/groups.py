@@ -97,9 +97,8 @@ def group_moments(values: Tensor, members: Members) -> Tensor:
     tiles = entries // height + min(members.count, entries)
     groups, order = members.groups.to(torch.int16 if members.count < 2**15 else torch.int32).sort(stable=True)
     groups = groups.long()
-    sizes = sum_by(torch.ones_like(groups), groups, members.count)
-    padding = sizes.neg().remainder_(height)
-    place = torch.arange(entries, device=values.device) + (padding.cumsum(0) - padding)[groups]
+    padding = sum_by(torch.full_like(groups, -1), groups, members.count).remainder_(height)
+    place = torch.arange(entries, device=values.device) + padding.cumsum(0)[groups]
     source = order.new_zeros(tiles * height).scatter_(0, place, order)
     signs = members.signs.new_zeros(tiles * height).scatter_(0, place, members.signs[order])
     owner = groups.new_zeros(tiles).scatter_(0, place // height, groups)

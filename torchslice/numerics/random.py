@@ -59,11 +59,12 @@ class Rng:
     def wishart_root(self, df: Tensor, factor: Tensor) -> Tensor:
         """Lower triangular R with RᵀR ~ Wishart(df, (LLᵀ)⁻¹), where L is `factor` (Bartlett)."""
         dims = factor.shape[-1]
-        steps = torch.arange(1 - dims, 1, dtype=F64, device=self.device)
-        diagonal = self.gamma((df[..., None] + steps) / 2).mul_(2).sqrt_()
+        halves = torch.arange((1 - dims) / 2, 0.25, 0.5, dtype=F64, device=self.device)
+        diagonal = self.gamma(torch.add(halves, df[..., None], alpha=0.5)).mul_(2).sqrt_()
         if dims == 1:
             return diagonal[..., None] / factor
-        bartlett = self.normal(*df.shape, dims, dims).tril_(-1) + diagonal.diag_embed()
+        bartlett = self.normal(*df.shape, dims, dims).tril_(-1)
+        bartlett.diagonal(dim1=-2, dim2=-1).copy_(diagonal)
         return torch.linalg.solve_triangular(factor, bartlett, upper=False, left=False)
 
     def sample(self, distribution: Distribution, *shape: int) -> Tensor:

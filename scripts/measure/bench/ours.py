@@ -2,14 +2,13 @@
 
 import tempfile
 
-import numpy as np
 import pandas as pd
 import torch
-from arviz_stats.base import array_stats
 
 import torchslice as ts
 from bench import tables
 from bench.isolated import clock, peak_gigabytes
+from bench.worker import effective as effective  # the convergence study imports it from here
 from torchslice.run import driver, loop, tensorboard
 
 
@@ -17,26 +16,16 @@ def tilt(total_mass):
     return -total_mass
 
 
-def sweep_time(path, device, chains=1, sweeps=60, holes=0.0, tilted=False, **options):
+def sweep_time(path, device, sweeps=60, tilted=False, **options):
     """Milliseconds for one sweep of one chain from the true partition, with split-merge as warm-up sets it."""
     frame = pd.read_csv(path)
-    if holes:
-        cells = frame.filter(regex=r"^[cg]\d")
-        frame[cells.columns] = cells.mask(np.random.default_rng(0).random(cells.shape) < holes)
     model = tables.simulated_model(frame, process=ts.PoissonKingman(0.5, tilt) if tilted else None)
-    sampler = ts.Sampler(
-        model, frame, chains=chains, initial_labels=frame.truth, search=False, device=device, **options
-    )
+    sampler = ts.Sampler(model, frame, chains=1, initial_labels=frame.truth, search=False, device=device, **options)
     sampler.warmup(20 if len(frame) > 5000 else 300)
     began = clock()
-    clusters = torch.stack([sampler.step()["clusters"] for _ in range(sweeps)], 1)
-    seconds = clock() - began
-    return {"ms": 1000 * seconds / sweeps / chains, "ess/s": effective(clusters.cpu().numpy()) / seconds}
-
-
-def effective(trace):
-    """The bulk ESS summed over the chains, so that a program with one chain is judged alike."""
-    return sum(float(array_stats.ess(chain[None].astype(float), method="bulk")) for chain in trace)
+    for _ in range(sweeps):
+        sampler.step()
+    return {"ms": 1000 * (clock() - began) / sweeps}
 
 
 def cold_start(path, device):

@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 
 from bench import tables
-from bench.ours import effective
+from bench.worker import effective
 
 _MAX_ITERATIONS = 100
 

@@ -13,8 +13,11 @@ from torchslice.kernels.distances import whitening
 from torchslice.kernels.gaussian import GaussianDensities, sum_moments
 from torchslice.numerics.device import Compute
 from torchslice.numerics.groups import Members, Tensors
-from torchslice.numerics.linalg import cholesky, condition, invert, log_diagonal, solve_vector
+from torchslice.numerics.linalg import cholesky, condition, invert, log_diagonal, solve, solve_vector
 from torchslice.numerics.random import Rng
+
+_RIDGE = 0.25
+"""A thorough launch adds this share of a row without correlations to its scatter, which is then never singular."""
 
 
 class FullRows(GaussianRows):
@@ -96,6 +99,26 @@ class FullRows(GaussianRows):
             whitened = whitening(mean, root).flatten(1, 2).to(values.dtype) @ values[:, :count].mT
             scores = log_diagonal(root)[..., None] - 0.5 * whitened.square_().unflatten(1, (2, -1)).sum(2)
             return (scores[:, 0] - scores[:, 1]).to(weights.dtype)
+
+        return contrast
+
+    def thorough_launch_scorer(self, rows: Tensor, fitted: int, shared: Tensors, rng: Rng) -> LaunchScorer:
+        """A coarse round is Fisher's linear discriminant, which finds a gap that lies across strong correlations."""
+        values = self._gather(self.compute.arange(len(rows))[:, None], rows, shared).double()
+        sample, cells = values[:, None, :fitted], values[:, None, :, 1:]
+
+        def contrast(weights: Tensor, count: int, coarse: bool) -> Tensor:
+            moments = (sample * weights[..., None]).mT @ sample
+            size, sums = moments[..., :1, :1], moments[..., :1, 1:]
+            mean = sums / size
+            scatter = moments[..., 1:, 1:] - mean.mT * sums
+            pooled, total = scatter.sum(1, keepdim=True), size.sum(1, keepdim=True)
+            pooled.diagonal(dim1=2, dim2=3).mul_(1 + _RIDGE / total[..., 0]).add_(_RIDGE / total[..., 0])
+            pooled /= total
+            factor = cholesky(pooled if coarse else (scatter + self.dims * pooled) / (size + self.dims))
+            distances = solve(factor, (cells[:, :, :count] - mean).mT).square_().sum(2)
+            scores = torch.add(log_diagonal(factor)[..., None], distances, alpha=0.5)
+            return (scores[:, 1] - scores[:, 0]).to(weights.dtype)
 
         return contrast
 

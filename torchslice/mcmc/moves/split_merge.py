@@ -34,6 +34,8 @@ UNGUIDED = 0.1
 """The share of partners that are picked uniformly."""
 ROUNDS = (1, 2)
 """Coarse and fine rounds of the launch."""
+THOROUGH_ROUNDS = (1, 3)
+"""The same for the thorough launch. More rounds changed the clusters of iris and of the crabs no more often."""
 
 
 def log_partner(likelihood: Likelihood, state: State, slot: Tensor) -> Tensor:
@@ -54,8 +56,13 @@ def log_hastings(proposal: SplitProposal, log_q: Tensor, clusters: Tensor, partn
     return (clusters / (clusters + 1) * union * (union - 1) / (first * second)).log_() + partner - log_q
 
 
-def split_or_merge(likelihood: Likelihood, process: GibbsTypePrior, state: State, rng: Rng) -> tuple[State, Tensors]:
-    """One try in every chain of a collapsed state, which comes back with one more slot."""
+def split_or_merge(
+    likelihood: Likelihood, process: GibbsTypePrior, state: State, rng: Rng, thorough: bool = False
+) -> tuple[State, Tensor, Tensor]:
+    """One try in every chain of a collapsed state, which comes back with one more slot.
+
+    Also gives the chains that accepted, and those whose try was a split.
+    """
     coin, blind, share = rng.uniform(3, len(state.labels))
     splits, blind = coin < 0.5, blind < BLIND
     first = rng.choose(state.sizes.sign().log_())
@@ -65,7 +72,7 @@ def split_or_merge(likelihood: Likelihood, process: GibbsTypePrior, state: State
     union = PooledRows.of(state, first, second, rng)
     possible = torch.where(splits, union.valid[:, 1], clusters > 1)
 
-    logits = launch(likelihood, state, union, rng, *ROUNDS)
+    logits = launch(likelihood, state, union, rng, *(THOROUGH_ROUNDS if thorough else ROUNDS), thorough=thorough)
     drawn = rng.uniform(*logits.shape) >= select(blind, share[:, None], logits.sigmoid())
     side = union.sides(select(splits, drawn, union.is_second(state)))
     proposal = SplitProposal.evaluate(likelihood, state, union, side, rng)
@@ -80,7 +87,34 @@ def split_or_merge(likelihood: Likelihood, process: GibbsTypePrior, state: State
     if process.has_correction:
         log_ratio += process.log_correction(merged, merged + 1, likelihood.rows)
     accepted = rng.accept(torch.where(splits, log_ratio, -log_ratio)) & possible
-    return proposal.apply(state, accepted), {
-        "split": acceptance_counts(accepted, splits),
-        "merge": acceptance_counts(accepted, ~splits),
-    }
+    return proposal.apply(state, accepted), accepted, splits
+
+
+def try_in_batches(
+    likelihood: Likelihood, process: GibbsTypePrior, state: State, rng: Rng, tries: int, thorough: bool
+) -> tuple[State, Tensors]:
+    """Make `tries` tries in every chain, one after another in effect. Also gives their acceptance counts.
+
+    Most tries are rejected and leave the state as it was. So all are computed at once, from copies of
+    the state, as in the pre-fetching of Brockwell (2006). A chain adopts its first acceptance, and makes
+    the tries after it anew from there. Stopping at the first acceptance instead would not be exact.
+    """
+    if tries == 1:
+        state, accepted, splits = split_or_merge(likelihood, process, state, rng, thorough)
+        return state, {"split": acceptance_counts(accepted, splits), "merge": acceptance_counts(accepted, ~splits)}
+    chains = likelihood.compute.arange(len(state.labels))
+    left, counts = torch.full_like(chains, tries), chains.new_zeros(2, 2, len(chains))
+    while len(busy := left.nonzero()[:, 0]):
+        order = likelihood.compute.arange(int(left.max()))
+        copies = state.of_chains(busy.repeat_interleave(len(order)))
+        copies, accepted, splits = split_or_merge(likelihood, process, copies, rng, thorough)
+        accepted, splits = accepted.view(len(busy), -1), splits.view(len(busy), -1)
+        last = torch.where(accepted, order, len(order)).amin(1).minimum(left[busy] - 1)
+        made = order <= last[:, None]
+        counts[..., busy] += torch.stack([acceptance_counts(accepted, made & kind) for kind in (splits, ~splits)]).sum(
+            3
+        )
+        sources = torch.zeros_like(chains).index_copy_(0, busy, chains[: len(busy)] * len(order) + last)
+        state = copies.of_chains(sources).where(left > 0, state).compacted()
+        left = left.index_add(0, busy, last + 1, alpha=-1)
+    return state, {"split": counts[0], "merge": counts[1]}

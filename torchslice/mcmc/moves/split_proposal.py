@@ -71,21 +71,26 @@ def launch(
     fine: int,
     start: Tensor | None = None,
     effort: int = 1,
+    thorough: bool = False,
 ) -> Tensor:
     """The logit `[chains, size]` of going with the first seed.
 
     Two clusters are fitted to the leading rows, by `coarse` rounds with hard assignments and then
     `fine` rounds of EM. They start from the seeds alone, unless `start` says who goes second.
-    `effort` multiplies the rows that are fitted.
+    `effort` multiplies the rows that are fitted. A `thorough` launch starts with every other row
+    shared equally between the seeds, so that its first round already knows the spread of the rows.
     """
     size, dtype = union.rows.shape[1], likelihood.compute.dtype
     wanted = effort * min(factor.max_launch_rows for factor in likelihood.factors)
     fitted = min(size, LAUNCH_ROWS[1], max(wanted, LAUNCH_ROWS[0]))
-    scorers = [f.launch_scorer(union.rows, fitted, part.shared, rng) for f, part in likelihood.with_states(state)]
+    scorers = [
+        (factor.thorough_launch_scorer if thorough else factor.launch_scorer)(union.rows, fitted, part.shared, rng)
+        for factor, part in likelihood.with_states(state)
+    ]
     valid = union.valid[:, None, :fitted].to(dtype)
     seeds = torch.eye(2, fitted, dtype=dtype, device=valid.device)
     free = valid * (1 - seeds.sum(0))
-    weights = seeds.expand(len(valid), 2, fitted)
+    weights = seeds + free / 2 if thorough else seeds.expand(len(valid), 2, fitted)
     if start is not None:
         weights = torch.stack([~start, start], 1)[..., :fitted] * valid
     for step in range(coarse + fine):

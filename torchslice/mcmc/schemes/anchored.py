@@ -43,6 +43,8 @@ def below_anchor(priorities: Tensor, anchors: Tensor, slots: Tensor) -> Tensor:
 class Anchored(PartitionScheme):
     def sample_labels(self, state: State, rng: Rng, schedule: SweepSchedule) -> tuple[State, LabelDraw]:
         log_masses = self.draw_masses(state, rng)
+        if schedule.births and schedule.inner_sweeps:  # those were all move steps
+            return self._birth_and_death(state, log_masses, rng, schedule.sweep)
         if schedule.births and schedule.sweep % 2:
             return self._birth_and_death(state, log_masses, rng, schedule.sweep // 2)
         return self._move(state, log_masses, rng)

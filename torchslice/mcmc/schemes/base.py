@@ -8,7 +8,7 @@ from torch import Tensor
 
 from torchslice.kernels.labels import IMPOSSIBLE
 from torchslice.mcmc.likelihood import Likelihood
-from torchslice.mcmc.moves.split_merge import split_or_merge
+from torchslice.mcmc.moves.split_merge import try_in_batches
 from torchslice.mcmc.state import State
 from torchslice.numerics.groups import Tensors
 from torchslice.numerics.random import Rng
@@ -25,6 +25,12 @@ class SweepSchedule:
     """Tries per sweep, possibly a fraction."""
     births: bool = True
     """Whether the anchored scheme takes its birth-and-death steps."""
+    inner_sweeps: int = 0
+    """The inner sweeps that come first."""
+    batch: int = 1
+    """How many split-merge tries are made wherever `split_merge` asks for one."""
+    thorough: bool = False
+    """Whether split-merge takes the longer launch."""
 
     @property
     def tries(self) -> int:
@@ -55,6 +61,10 @@ class Scheme(ABC):
     @abstractmethod
     def init_state(self, state: State, rng: Rng) -> State:
         """Give a state the process's parameters, and whatever else this scheme keeps."""
+
+    @abstractmethod
+    def cluster_weights(self, state: State, rng: Rng) -> Tensor:
+        """Each cluster's unnormalised log weight `[chains, clusters]` for an inner sweep, next to nothing if empty."""
 
     @abstractmethod
     def sample_labels(self, state: State, rng: Rng, schedule: SweepSchedule) -> tuple[State, LabelDraw]:
@@ -92,7 +102,7 @@ class PartitionScheme(Scheme):
     def move_clusters(self, state: State, rng: Rng, schedule: SweepSchedule) -> tuple[State, Tensors]:
         moves: Tensors = {}
         for _ in range(schedule.tries if self.likelihood.rows > 1 else 0):
-            state, counts = split_or_merge(self.likelihood, self.process, state, rng)
+            state, counts = try_in_batches(self.likelihood, self.process, state, rng, schedule.batch, schedule.thorough)
             moves = {name: moves.get(name, 0) + count for name, count in counts.items()}
         return state.compacted() if moves else state, moves
 
@@ -100,6 +110,12 @@ class PartitionScheme(Scheme):
         """log xₖ for the clusters' unnormalised weights xₖ ~ Gamma(nₖ - σ, 1)."""
         shapes = state.sizes.clamp_min(1) - state.process["discount"][:, None]
         return rng.log_gamma(shapes).where(state.sizes > 0, IMPOSSIBLE)
+
+    def cluster_weights(self, state: State, rng: Rng) -> Tensor:
+        if self.process.typical_discount:
+            return self.draw_masses(state, rng)
+        # With no discount a cluster's shape is at least 1, so its draw cannot underflow. An empty slot's draw does.
+        return rng.gamma(state.sizes).log_()
 
     def predictive_weights(self, state: State, rng: Rng) -> tuple[Tensor, Tensor]:
         new = self.process.new_cluster_probability(state.process, state.sizes, self.likelihood.rows)

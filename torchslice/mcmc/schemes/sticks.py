@@ -118,6 +118,10 @@ class StickScheme(Scheme):
                 f"allows. {self.advice}"
             )
 
+    def cluster_weights(self, state: State, rng: Rng) -> Tensor:
+        """The weights of the clusters' sticks, which are part of the state and so need no draw."""
+        return self.sticks(state).log_weights().gather(1, state.marks["position"]).where(state.sizes > 0, IMPOSSIBLE)
+
     def sample_labels(self, state: State, rng: Rng, schedule: SweepSchedule) -> tuple[State, LabelDraw]:
         likelihood, sticks = self.likelihood, self.sticks(state)
         sticks, slices, reachable = self.draw_slices(state, sticks, rng)

@@ -1,7 +1,12 @@
-"""Warm-up: the search for good partitions, and then exact sweeps that set how often split-merge runs."""
+"""Warm-up: the search for good partitions, and then exact sweeps whose counts set the schedule of later ones.
+
+Everything is set by counts and never by the clock, so that a seed fixes the draws.
+"""
 
 from dataclasses import replace
 from typing import Any
+
+import torch
 
 from torchslice.mcmc.schemes.anchored import Anchored
 from torchslice.mcmc.schemes.base import PartitionScheme, Scheme, SweepSchedule
@@ -15,6 +20,7 @@ from torchslice.processes.dirichlet import DirichletProcess
 
 _SEARCH_SHARE = 0.8
 """The most of warm-up that the search may take. Exact sweeps fill the rest, and undo its bias."""
+
 _FIRST_RATE = 0.5
 """Split-merge tries per sweep while their acceptance is being counted."""
 _RATES = (0.1, 1.0)
@@ -24,36 +30,95 @@ _TRIES_PER_ACCEPTANCE = 4
 _PSEUDO_REJECTIONS = 30
 """Rejections that are added to the count, so that one lucky try in a short warm-up does not set the rate."""
 
+_SMALL_TABLE = 2048
+"""Up to this many rows, a try's time goes to starting operations and not to arithmetic, so it can be thorough."""
+_BATCHES = (4, 16)
+"""The fewest tries that are worth a batch, and the most."""
+_BATCH_LIMITS = (2**14, 2**24)
+"""The rows and the bytes of clusters, over all chains and tries, up to which a batch costs about two single tries."""
+_MIN_BATCH_RATE = 0.2
+"""Batches per sweep. One costs several sweeps, but on a small table it is what changes the number of large clusters."""
+_ACCEPTANCES_PER_BATCH = 0.5
+"""Each acceptance wastes the rest of its batch, so a batch is kept short enough for most to have none."""
+
+_MOVES_PER_INNER_SWEEP = 10
+"""See `_choose_inner_sweeps`. It gave about the most effective draws a second on the tables of the benchmark."""
+_MAX_INNER_SWEEPS = 20
+"""By this number the inner sweeps take most of the time, and more would only thin the draws of α and β."""
+_REVIEW_EVERY = 16
+"""Sweeps between choices of the number of inner sweeps, so that the rest of warm-up gains from them too."""
+
+_PLAIN_SAMPLER = {"adapts": False, "inner_sweeps": 0, "batch": 1, "movement": 0}
+"""What a checkpoint of version 0.1 lacks. With these it resumes under the sampler that it began with."""
+
 
 class Warmup:
     def __init__(self, options: Options, rows: int) -> None:
         self.options, self.rows = options, rows
         self.remaining = 0
+        self.search: Search | None = None
+        self.adapts = options.inner_sweeps != 0
+        """False keeps to the plain sampler: no inner sweeps, and single split-merge tries with the short launch."""
         self.split_merge = _FIRST_RATE if options.split_merge is None else options.split_merge
+        self.inner_sweeps, self.batch = options.inner_sweeps or 0, 1
         self.counts: Any = 0
         """Splits and merges accepted and tried, since the search ended."""
-        self.search: Search | None = None
+        self.movement: Any = 0
+        """Rows that moved, clusters and chains, summed over the sweeps since the search ended."""
 
     def begin(self, sweeps: int) -> None:
         # On a small table exact sweeps soon find everything, and the search would only take their time.
         budget = min(int(_SEARCH_SHARE * sweeps), self.rows // 2) if self.options.search else 0
-        self.remaining, self.counts, self.search = sweeps, 0, Search(budget) if budget else None
+        self.remaining, self.search = sweeps, Search(budget) if budget else None
+        if sweeps:
+            self.counts, self.movement, self.batch = 0, 0, 1
+
+    def schedule(self, index: int) -> SweepSchedule:
+        """What the exact sweep of this number does."""
+        thorough = self.adapts and self.rows <= _SMALL_TABLE
+        return SweepSchedule(
+            index, self.split_merge, inner_sweeps=self.inner_sweeps, batch=self.batch, thorough=thorough
+        )
 
     def sweep(self, scheme: Scheme, state: State, rng: Rng, index: int) -> tuple[State, Info]:
         if self.search:
             state, info = self._search(self.search, scheme, state, rng, index)
         else:
-            state, info = sweep(scheme, state, rng, SweepSchedule(index, self.split_merge))
+            state, info = sweep(scheme, state, rng, self.schedule(index))
             if "split" in info.moves:
                 self.counts = self.counts + (info.moves["split"] + info.moves["merge"]).sum(1)
+            counts = torch.stack([info.moved, info.trace["clusters"].long(), torch.ones_like(info.moved)])
+            self.movement = self.movement + counts.sum(1)
         self.remaining -= 1
+        chooses = self.adapts and self.options.inner_sweeps is None and isinstance(scheme, Anchored)
+        if chooses and self.remaining % _REVIEW_EVERY == 0 and not isinstance(self.movement, int):
+            self._choose_inner_sweeps()
         if not self.remaining and self.options.split_merge is None and not isinstance(self.counts, int):
-            # By counts and never by the clock, so that a seed fixes the draws.
-            accepted, tried = self.counts.tolist()
-            self.split_merge = round(
-                min(max(_TRIES_PER_ACCEPTANCE * accepted / (tried + _PSEUDO_REJECTIONS), _RATES[0]), _RATES[1]), 2
-            )
+            self._choose_split_merge(state.sizes.numel() * scheme.likelihood.memory.slot_bytes, len(state.labels))
         return state, info
+
+    def _choose_inner_sweeps(self) -> None:
+        """None where few rows move, and tens where many do.
+
+        A cluster's size takes longer to forget its past the more rows it exchanges in a sweep, and the
+        greater their share of its rows. The number is in proportion to the product of the two.
+        """
+        moved, clusters, chains = self.movement.tolist()
+        slowness = moved / clusters * moved / (chains * self.rows)
+        self.inner_sweeps = min(round(slowness / _MOVES_PER_INNER_SWEEP), _MAX_INNER_SWEEPS)
+
+    def _choose_split_merge(self, cluster_bytes: int, chains: int) -> None:
+        accepted, tried = self.counts.tolist()
+        tried += _PSEUDO_REJECTIONS
+        self.split_merge = round(min(max(_TRIES_PER_ACCEPTANCE * accepted / tried, _RATES[0]), _RATES[1]), 2)
+        batch = min(
+            _BATCHES[1],
+            _BATCH_LIMITS[0] // (chains * self.rows),
+            _BATCH_LIMITS[1] // cluster_bytes,
+            int(_ACCEPTANCES_PER_BATCH * tried / max(accepted, 1)),
+        )
+        if self.adapts and batch >= _BATCHES[0]:
+            self.batch, self.split_merge = batch, max(self.split_merge, _MIN_BATCH_RATE)
 
     def _search(self, search: Search, scheme: Scheme, state: State, rng: Rng, index: int) -> tuple[State, Info]:
         """Whatever the scheme, the search runs between anchored sweeps, and hands over its labels."""
@@ -73,8 +138,10 @@ class Warmup:
 
     def as_plain(self) -> dict[str, Any]:
         search = self.search and dict(vars(self.search))
-        return {"remaining": self.remaining, "split_merge": self.split_merge, "counts": self.counts, "search": search}
+        return {name: getattr(self, name) for name in ("remaining", "split_merge", "counts", *_PLAIN_SAMPLER)} | {
+            "search": search
+        }
 
     def restore(self, plain: dict[str, Any]) -> None:
-        self.remaining, self.split_merge, self.counts = plain["remaining"], plain["split_merge"], plain["counts"]
+        vars(self).update(_PLAIN_SAMPLER | plain)
         self.search = plain["search"] and Search(**plain["search"])
