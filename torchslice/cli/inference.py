@@ -2,13 +2,10 @@
 
 from typing import Any
 
-from torchslice.data.infer import infer_family, infer_roles
+from torchslice.covariates.learning import LEARNED
+from torchslice.data.infer import infer_family
 from torchslice.data.table import Table
-from torchslice.errors import InputError
-from torchslice.report.formatting import some
-
-_MAX_FULL = 50
-"""Past this many inferred continuous columns, the covariance is diagonal."""
+from torchslice.model.inference import choose_covariates, choose_event
 
 
 def _split(names: list[str], table: Table) -> list[str]:
@@ -20,12 +17,12 @@ def _split(names: list[str], table: Table) -> list[str]:
 
 def _family(settings: dict[str, Any], table: Table) -> str:
     implied = {
-        "positive": "bernoulli",
         "trials": "binomial",
         "exposure": "poisson",
         "event": "weibull",
         "shape": "weibull",
         "scale": "normal",
+        "positive": "bernoulli",  # last, since a Weibull outcome takes it too
     }
     named = next((family for key, family in implied.items() if settings.get(key) is not None), None)
     return named or infer_family(table, table.require(settings["outcome"]))
@@ -40,6 +37,8 @@ def complete_settings(settings: dict[str, Any], table: Table) -> tuple[dict[str,
         decisions.append(
             f"Inferred the family of {settings['outcome']}: {settings['family']} (change it with --family)."
         )
+        if settings["family"] == "bernoulli" and settings.get("positive") is None:
+            settings["positive"] = choose_event(table, settings["outcome"])
     excluded = set(table.select(settings.get("exclude") or []))
     if any(settings.get(key) is not None for key in ("categorical", "gaussian", "blocks")):
         for key in ("categorical", "gaussian") if excluded else ():
@@ -47,22 +46,30 @@ def complete_settings(settings: dict[str, Any], table: Table) -> tuple[dict[str,
         return settings, decisions
     named = (settings.get(key) for key in ("outcome", "trials", "exposure", "event", "initial_labels"))
     taken = {found for name in named if isinstance(name, str) and (found := table.find(name))}
-    roles = infer_roles(table, taken | excluded | set(table.select(settings.get("fixed_effects") or [])))
-    settings |= {"categorical": roles.categorical, "gaussian": roles.gaussian}
-    left_out = some([f"{name} ({reason})" for name, reason in roles.left_out.items()], 30)
-    if not (roles.categorical or roles.gaussian or settings.get("outcome")):
-        raise InputError(
-            f"No column of {table.source} can be clustered. Left out: {left_out or 'all that were excluded'}."
-        )
-    decisions.append(
-        f"Inferred {len(roles.categorical)} categorical and {len(roles.gaussian)} Gaussian columns "
-        "(change them with --categorical, --gaussian or --exclude)."
-    )
-    if left_out:
-        decisions.append(f"Left out: {left_out}.")
-    if settings.get("diagonal") is None and len(roles.gaussian) > min(_MAX_FULL, max(table.rows // 4, 4)):
-        settings["diagonal"] = True
+    taken |= excluded | set(table.select(settings.get("fixed_effects") or []))
+    settings, more = _choose_covariates(settings, table, taken)
+    return settings, decisions + more
+
+
+def _choose_covariates(settings: dict[str, Any], table: Table, taken: set[str]) -> tuple[dict[str, Any], list[str]]:
+    """The choices of `Model.infer`, for every setting that the user left out."""
+    # A prior that the user wrote is for the columns as they stand, so none is then logged or dropped as collinear.
+    written = str(settings.get("gaussian_prior") or LEARNED).strip().casefold() != LEARNED
+    choices = choose_covariates(table, taken, settings.get("outcome") is not None, prepare=not written)
+    if settings.get("transform") is not None:
+        choices.logs = {}
+    if settings.get("resolution") is not None:
+        choices.resolution = {}
+    decisions = [
+        f"Inferred {len(choices.categorical)} categorical and {len(choices.gaussian)} Gaussian columns "
+        "(change them with --categorical, --gaussian or --exclude).",
+        *choices.sentences(),
+    ]
+    if choices.diagonal and settings.get("diagonal") is None:
         decisions.append(
             "The covariance is diagonal, as the columns are many for the rows (change it with --no-diagonal)."
         )
-    return settings, decisions
+    chosen = {"categorical": choices.categorical, "gaussian": choices.gaussian, "priors": LEARNED}
+    optional = {"diagonal": choices.diagonal, "transform": choices.transform, "resolution": choices.resolution}
+    chosen |= {key: value for key, value in optional.items() if value}
+    return settings | {key: value for key, value in chosen.items() if settings.get(key) is None}, decisions

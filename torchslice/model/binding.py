@@ -7,6 +7,7 @@ import numpy as np
 from torchslice.covariates.base import bind_block, describe_block
 from torchslice.covariates.categorical.block import Categorical
 from torchslice.covariates.gaussian.block import Gaussian
+from torchslice.covariates.held_tensors import on_device
 from torchslice.covariates.learning import is_learned
 from torchslice.data.table import Table
 from torchslice.errors import InputError
@@ -86,5 +87,5 @@ def bind(model: Model, schema: Schema, table: Table, compute: Compute, training:
         for block, described in zip(model.blocks, schema["blocks"], strict=True)
     ]
     if model.outcome:
-        factors.append(OutcomeFactor(model.outcome, schema["outcome"], table, compute))
+        factors.append(OutcomeFactor(on_device(model.outcome, compute.device), schema["outcome"], table, compute))
     return factors

@@ -9,7 +9,9 @@ from torchslice.covariates.gaussian import preparation
 from torchslice.covariates.gaussian.inspection import Inspection
 from torchslice.data.infer import infer_family, infer_roles
 from torchslice.data.table import Table
+from torchslice.data.values import Level
 from torchslice.errors import InputError
+from torchslice.outcomes.events import event_by_words
 from torchslice.outcomes.family import Family
 
 _MAX_FULL_COLUMNS, _MIN_ROWS_A_COLUMN = 64, 4
@@ -52,8 +54,8 @@ class Choices:
         return [f"{title}: {_some(entries)}." for title, entries in lines.items() if entries]
 
 
-def choose_covariates(table: Table, taken: set[str], has_outcome: bool) -> Choices:
-    """A role for every column that is not `taken`."""
+def choose_covariates(table: Table, taken: set[str], has_outcome: bool, prepare: bool = True) -> Choices:
+    """A role for every column that is not `taken`. With `prepare`, also how to treat the continuous ones."""
     roles = infer_roles(table, taken)
     gaussian, left_out = list(roles.gaussian), dict(roles.left_out)
     if not (roles.categorical or gaussian or has_outcome):
@@ -62,8 +64,8 @@ def choose_covariates(table: Table, taken: set[str], has_outcome: bool) -> Choic
             f"No column of {table.source} can be clustered. Left out: {reasons or 'all that were excluded'}."
         )
     diagonal = len(gaussian) > min(_MAX_FULL_COLUMNS, max(table.rows // _MIN_ROWS_A_COLUMN, 4))
-    if not gaussian:
-        return Choices(roles.categorical, [], left_out, diagonal)
+    if not (gaussian and prepare):
+        return Choices(roles.categorical, gaussian, left_out, diagonal)
     values = table.numbers(gaussian).detach()
     inspections = {name: Inspection.of(cells) for name, cells in zip(gaussian, values.numpy().T, strict=True)}
     # A wild value would make the columns of its row look collinear, so those with one are not tested.
@@ -88,4 +90,12 @@ def choose_family(table: Table, outcome: Any) -> Family:
             f"outcome must be a column's name or a family such as ts.outcomes.Bernoulli('y'), not {outcome!r}."
         )
     column = table.require(str(outcome))
-    return getattr(outcomes, infer_family(table, column).title())(column)
+    if (name := infer_family(table, column)) == "bernoulli":
+        return outcomes.Bernoulli(column, positive=choose_event(table, column))
+    return getattr(outcomes, name.title())(column)
+
+
+def choose_event(table: Table, column: str) -> Level | None:
+    """The event of a binary outcome, where common words such as `Died` and `Survived` tell it."""
+    levels = table.levels(column)
+    return event_by_words(levels) if all(isinstance(level, str) for level in levels) else None

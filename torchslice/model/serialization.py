@@ -24,6 +24,9 @@ CODE = "<code>"
 """Written in place of a function, or of a class of the user's own, since code is never stored."""
 _STRING = re.compile(r"""'(?:[^'\\]|\\.)*'|"(?:[^"\\]|\\.)*\"""")
 
+_WRITTEN_IF_SET = ("transform", "resolution")
+"""Format 1 may lack these options, and a stored run is matched to its model by this text."""
+
 _OURS: dict[str, Any] = {kind.__name__: kind for kind in (Categorical, Gaussian, MeanPrecision, NormalInverseWishart)}
 _DISTRIBUTIONS: dict[str, Any] = {
     name: kind
@@ -48,7 +51,9 @@ def serialize(value: Any, code: str = CODE) -> str:
         named = "covariance_matrix" in given
         entries = [f"{name}={serialize(entry)}" if named else serialize(entry) for name, entry in given.items()]
     elif dataclasses.is_dataclass(value) and type(value).__module__.startswith("torchslice."):
-        entries = [f"{field.name}={serialize(getattr(value, field.name), code)}" for field in dataclasses.fields(value)]
+        options = {field.name: getattr(value, field.name) for field in dataclasses.fields(value)}
+        written = {name: entry for name, entry in options.items() if entry is not None or name not in _WRITTEN_IF_SET}
+        entries = [f"{name}={serialize(entry, code)}" for name, entry in written.items()]
     else:
         return code
     return f"{type(value).__name__}({', '.join(entries)})"

@@ -19,6 +19,7 @@ from torchslice.report.formatting import resume_command
 from torchslice.run import folder as folders
 from torchslice.run.config import settings_of, write_settings
 from torchslice.run.loop import Run
+from torchslice.run.prior_check import warn_if_the_prior_fights_the_data
 from torchslice.run.ranks import Ranks
 from torchslice.run.results import write_results
 from torchslice.run.settings import options_of
@@ -59,13 +60,16 @@ def start(
     with contextlib.ExitStack() as stack:
         ranks.together(claim)
         try:
-            return _finish(run, progress)
+            analysis = _finish(run, progress)
         except InputError as error:
             # Keep the folder only if resuming could help: the run has draws, or it only failed to write.
             resumable = run.draws.count or (isinstance(error, WriteError) and run.done)
             if folder and ranks.leads and not resumable:
                 folders.discard(folder)
             raise
+    if analysis and run.done == run.total:
+        warn_if_the_prior_fights_the_data(problem, analysis)
+    return analysis
 
 
 def _finish(run: Run, progress: bool | None) -> Analysis | None:

@@ -8,6 +8,7 @@ from torchslice import outcomes
 from torchslice.covariates.base import Covariates
 from torchslice.covariates.categorical.block import Categorical
 from torchslice.covariates.gaussian.block import Gaussian
+from torchslice.covariates.learning import LEARNED
 from torchslice.errors import InputError, suggest
 from torchslice.model.model import Model
 from torchslice.model.serialization import CODE, mentions_code, parse, serialize
@@ -23,6 +24,9 @@ _PROCESSES = dict(
 )
 _VERBATIM = ("outcome", "categorical", "gaussian", "fixed_effects", "positive", "event", "trials", "exposure")
 """The settings that hold names of columns or values of cells. They are never parsed, so any name is safe in them."""
+_PREPARATION = ("transform", "resolution")
+_WORDS = {LEARNED: LEARNED, "auto": "auto", "log": "log", "none": None}
+"""What a setting may hold as a bare word, in place of a number or a prior."""
 MODEL_KEYS = tuple(
     key for title, group in GROUPS.items() if title not in ("data and output", "sampling") for key in group
 )
@@ -55,7 +59,7 @@ def _settings_of_blocks(blocks: tuple[Covariates, ...]) -> dict[str, Any]:
         return settings | {"blocks": [serialize(block) for block in blocks]}
     for block in blocks:
         if isinstance(block, Categorical):
-            prior = block.prior if isinstance(block.prior, float) else serialize(block.prior)
+            prior = block.prior if isinstance(block.prior, float | str) else serialize(block.prior)
             levels = block.levels if isinstance(block.levels, int | None) else serialize(block.levels)
             settings |= {
                 "categorical": list(block.columns),
@@ -65,7 +69,8 @@ def _settings_of_blocks(blocks: tuple[Covariates, ...]) -> dict[str, Any]:
             }
         elif isinstance(block, Gaussian):
             settings |= {"gaussian": list(block.columns), "diagonal": block.diagonal, "select": block.select}
-            settings["gaussian_prior"] = block.prior and serialize(block.prior)
+            settings["gaussian_prior"] = block.prior if isinstance(block.prior, str | None) else serialize(block.prior)
+            settings |= {key: getattr(block, key) for key in _PREPARATION if getattr(block, key) is not None}
     return settings
 
 
@@ -80,6 +85,10 @@ def settings_of_model(model: Model) -> dict[str, Any]:
 def _parsed(value: Any, key: str) -> Any:
     if isinstance(value, Mapping):  # an entry for each column, in which a list gives that column's levels
         return {column: entry if isinstance(entry, list) else _parsed(entry, key) for column, entry in value.items()}
+    if isinstance(value, str) and value.strip().casefold() in _WORDS:
+        return _WORDS[value.strip().casefold()]
+    if key == "transform" and isinstance(value, str) and not value.startswith("{"):
+        return value  # the block's own message lists the choices
     return parse(value, key) if isinstance(value, str) else value
 
 
@@ -114,16 +123,23 @@ def _build_part(settings: Mapping[str, Any], key: str, kinds: Mapping[str, type]
 def _build_blocks(settings: Mapping[str, Any]) -> list[Any]:
     blocks: list[Any] = []
     select, diagonal = bool(settings.get("select")), settings.get("diagonal")
-    priors = {key: _parsed(settings.get(key), key) for key in ("categorical_prior", "levels", "gaussian_prior")}
-    for key, owner in (("categorical_prior", "categorical"), ("levels", "categorical"), ("gaussian_prior", "gaussian")):
-        if priors[key] is not None and not settings.get(owner):
+    owners = dict.fromkeys(("categorical_prior", "levels"), "categorical")
+    owners |= dict.fromkeys(("gaussian_prior", *_PREPARATION), "gaussian")
+    given = {key: _parsed(settings.get(key), key) for key in owners}
+    for key, owner in owners.items():
+        if given[key] is not None and not settings.get(owner):
             raise InputError(f"{key} is given, but there is no {owner} column.")
+    if (priors := (settings.get("priors") or "fixed").strip().casefold()) not in (LEARNED, "fixed"):
+        raise InputError(f"priors must be learned or fixed, not {settings['priors']!r}.")
+    for key, fixed in (("categorical_prior", 1.0), ("gaussian_prior", None)):
+        if given[key] is None:
+            given[key] = LEARNED if priors == LEARNED else fixed
     if settings.get("categorical"):
-        prior = 1.0 if priors["categorical_prior"] is None else priors["categorical_prior"]
-        blocks.append(Categorical(settings["categorical"], prior=prior, levels=priors["levels"], select=select))
+        prior, levels = given["categorical_prior"], given["levels"]
+        blocks.append(Categorical(settings["categorical"], prior=prior, levels=levels, select=select))
     if settings.get("gaussian"):
-        diagonal = select if diagonal is None else diagonal
-        blocks.append(Gaussian(settings["gaussian"], diagonal=diagonal, prior=priors["gaussian_prior"], select=select))
+        options = {"prior": given["gaussian_prior"], "select": select} | {key: given[key] for key in _PREPARATION}
+        blocks.append(Gaussian(settings["gaussian"], diagonal=select if diagonal is None else diagonal, **options))
     return blocks + [parse(text, "blocks") for text in settings.get("blocks") or []]
 
 
