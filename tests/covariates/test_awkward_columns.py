@@ -35,6 +35,10 @@ GROUPS = {
     "a cell of 1e15": (with_a_wild_cell(1e15), THREE),
     "groups at 0, 10 and 500": ({"x": numbers().normal(np.array([0, 10, 500])[THREE])}, THREE),
     "fifteen groups in a row": ({"x": numbers().normal(10 * FIFTEEN)}, FIFTEEN),
+    "groups within two far groups": (
+        {"x": numbers().normal(np.outer(TWO, [1000, 300, 0]) + np.outer(THREE, [0, 8, 0]))},
+        np.arange(600) % 6,
+    ),
     "a scale from 1 to 12": ({"x": numbers().normal(3.5 + 6 * TWO, 1.1).round().clip(1, 12)}, TWO),
 }
 
@@ -117,7 +121,8 @@ def test_a_log_transform_is_the_model_of_the_logs_with_its_jacobian(prior):
 
 @pytest.mark.parametrize("diagonal", [False, True])
 def test_means_of_a_logged_column_are_in_its_own_units(diagonal):
-    logs = numbers().multivariate_normal([3, 0], [[1, 0.6], [0.6, 1]], 4000)
+    slope = 0.0 if diagonal else 0.6
+    logs = numbers().multivariate_normal([3, 0], [[1, slope], [slope, 1]], 4000)
     table = pd.DataFrame({"income": np.exp(logs[:, 0]), "z": logs[:, 1]})
     model = ts.Model(
         ts.Gaussian(list(table), diagonal=diagonal, transform={"income": "log"}), process=ts.DirichletProcess(1e-200)
@@ -125,7 +130,7 @@ def test_means_of_a_logged_column_are_in_its_own_units(diagonal):
     posterior = ts.fit(model, table, initial_clusters=1, search=False, **QUICK)
     assert posterior.profiles().query("column == 'income'")["mean"].item() == pytest.approx(np.exp(3.5), rel=0.06)
     filled = posterior.impute(pd.DataFrame({"income": [np.nan], "z": [1.0]})).income.item()
-    assert filled == pytest.approx(np.exp(3.5 if diagonal else 3 + 0.6 + 0.64 / 2), rel=0.08)
+    assert filled == pytest.approx(np.exp(3 + slope + (1 - slope**2) / 2), rel=0.08)
 
 
 def test_an_automatic_log_gives_a_density_on_the_whole_line_and_a_plain_one_refuses_zero():

@@ -14,16 +14,17 @@ A cluster on the spike has no variance, and would drag W to its floor for all th
 
 import math
 from collections.abc import Callable
+from dataclasses import replace
 
 import torch
 from torch import Tensor
 from torch.nn.functional import logsigmoid
 
 from torchslice.covariates.learning import RANDOM_WALK_STEP
-from torchslice.factor import Schema, acceptance_counts
+from torchslice.factor import FactorState, Schema, acceptance_counts
 from torchslice.numerics.device import Compute
 from torchslice.numerics.griddy_gibbs import griddy_gibbs_step
-from torchslice.numerics.groups import Tensors
+from torchslice.numerics.groups import Tensors, select
 from torchslice.numerics.random import Rng
 
 MAX_KAPPA = 1.0
@@ -35,6 +36,9 @@ LOG_DF_SD = 1.5
 HELD_VARIANCE = 0.1
 """A held column's scale is this times b + 2."""
 _FIRST_KAPPA = 0.1
+_NARROWING_STEPS = 12
+_LONG_STEP_SHARE, _LONG_STEP = 0.25, 6.0
+"""Some steps of ν are longer, for a start far from its mode, and for a ν so large that the clusters say little."""
 
 
 class Hyperprior:
@@ -56,6 +60,23 @@ class Hyperprior:
             "excess_df": first + (self.block + 2),
             "kappa": first + _FIRST_KAPPA,
         }
+
+    def narrowed(self, part: FactorState, step: Callable[[FactorState], Tensors]) -> FactorState:
+        """Learn W and κ from the first labels, in the chains where those make the clusters much narrower.
+
+        A prior as wide as the default start would blur a given partition before learning begins.
+        Random labels make W wider, and those chains keep their start.
+        """
+        learned = part
+        for _ in range(_NARROWING_STEPS):
+            learned = replace(learned, shared=step(learned))
+        new, old = (each.shared["typical"].flatten(1).norm(dim=1) for each in (learned, part))
+        kept = {name: select(2 * new < old, learned.shared[name], part.shared[name]) for name in ("typical", "kappa")}
+        return replace(part, shared=part.shared | kept)
+
+    def loosened(self, shared: Tensors) -> Tensors:
+        """With ν no higher than its prior median. A high ν forbids narrower clusters, and so hides them."""
+        return shared | {"excess_df": shared["excess_df"].clamp_max(self.block + 2)}
 
     def sample_kappa(self, kappa: Tensor, means: Tensor, distances: Tensor, rng: Rng) -> Tensor:
         """κ given so many `means` of single columns, whose squared distances μᵀΣ⁻¹μ sum to `distances`."""
@@ -80,6 +101,7 @@ class Hyperprior:
         clusters = (sizes / (sizes + 4 * self.block + 8)).square_().sum(1)
         information = clusters * (parameters / 2) + LOG_DF_SD**-2
         jump = rng.normal(len(current)).mul_(RANDOM_WALK_STEP) * information.rsqrt()
+        jump = jump.where(rng.uniform(len(current)) > _LONG_STEP_SHARE, _LONG_STEP * jump)
         both = torch.stack([current * jump.exp(), current])
         target = log_marginal(both) - 0.5 * ((both.log() - math.log(self.block + 2)) / LOG_DF_SD).square()
         accepted = rng.accept(target[0] - target[1])

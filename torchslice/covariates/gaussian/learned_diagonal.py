@@ -29,6 +29,14 @@ class LearnedInverseGamma(InverseGammaFactor):
     def start(self, chains: int, rng: Rng) -> Tensors:
         return super().start(chains, rng) | self.hyperprior.start(self.first_typical, chains)
 
+    def init_at_mode(self, part: FactorState, labels: Tensor, sizes: Tensor, rng: Rng) -> FactorState:
+        return self.hyperprior.narrowed(
+            part, lambda each: self._sample_typical_and_kappa(self.moments(each.statistics), each.shared, rng)[0]
+        )
+
+    def neutral_hyperparameters(self, shared: Tensors) -> Tensors:
+        return self.hyperprior.loosened(super().neutral_hyperparameters(shared))
+
     def _prior_of(self, typical: Tensor, excess_df: Tensor, kappa: Tensor) -> InverseGammaPrior:
         df = (excess_df + 1)[..., None, None]
         scale = torch.where(self.hyperprior.free, df * typical[:, None], self.hyperprior.held_scale)

@@ -33,6 +33,12 @@ class LearnedInverseWishart(InverseWishartFactor):
     def start(self, chains: int, rng: Rng) -> Tensors:
         return super().start(chains, rng) | self.hyperprior.start(self.first_typical, chains)
 
+    def init_at_mode(self, part: FactorState, labels: Tensor, sizes: Tensor, rng: Rng) -> FactorState:
+        return self.hyperprior.narrowed(part, lambda each: self._sample_typical_and_kappa(each, sizes, rng)[0])
+
+    def neutral_hyperparameters(self, shared: Tensors) -> Tensors:
+        return self.hyperprior.loosened(shared)
+
     def _prior_of(self, typical: Tensor, excess_df: Tensor, kappa: Tensor) -> InverseWishartPrior:
         df = (excess_df + self.dims)[..., None]
         scale = torch.where(self.free_pairs, df[..., None, None] * typical[:, None], self.hyperprior.held_scale.diag())

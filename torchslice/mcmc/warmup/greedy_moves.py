@@ -27,30 +27,34 @@ from torchslice.processes.base import log_size_terms
 
 _MAX_CLUSTERS_PER_PASS = 64
 _ROUNDS = (8, 4)
+"""Coarse and fine rounds of a launch. The search launches seldom, so it can afford more than split-merge does."""
 _EFFORT = 4
-_CLEAR = 3.0
-"""Log odds that leave no doubt."""
+"""For the same reason, it fits this many times the rows."""
+_CLEAR_LOG_ODDS = 3.0
+"""Odds of 20 to 1, which count as strong evidence (Kass and Raftery 1995)."""
 
 
-def _with_neutral_hyperparameters(likelihood: Likelihood, state: State) -> State:
-    pairs = likelihood.with_states(state)
-    return replace(
-        state, parts=tuple(replace(part, shared=factor.neutral_hyperparameters(part.shared)) for factor, part in pairs)
+def _with_neutral_hyperparameters(likelihood: Likelihood, state: State, learned: bool = False) -> State:
+    """The relevances of variable selection are always reset. A learned prior is loosened only with `learned`."""
+    parts = (
+        replace(part, shared=factor.neutral_hyperparameters(part.shared)) if factor.select or learned else part
+        for factor, part in likelihood.with_states(state)
     )
+    return replace(state, parts=tuple(parts))
 
 
 def evidence(likelihood: Likelihood, proposal: SplitProposal, logits: Tensor) -> Tensor:
-    """Roughly, the log posterior odds of two clusters against one, summed over all divisions.
+    """Roughly, the log posterior odds of two clusters against one, summed over all allocations of their rows.
 
-    The posterior of one division understates it twice where the clusters overlap: many divisions
-    are as good (the term log q), and the labels pin down the parameters more than the data do. With
-    a share ρ of the information missing, each parameter's posterior is wider by 1/√(1-ρ).
+    Where the clusters overlap, the posterior of one allocation understates these odds in two ways. Many
+    allocations are equally good, which adds their entropy. And known labels pin down the parameters more
+    than the data do: with a share ρ of the information missing, each parameter's posterior is wider by 1/√(1-ρ).
     """
     chances, valid = logits.sigmoid(), proposal.union.valid
     first, second, union = proposal.sizes.unbind(1)
     missing = (chances * (1 - chances)).where(valid, 0.0).sum(1) * union / (first * second)
     widening = -0.5 * working_parameters(likelihood, proposal.parts)[:, 2] * (1 - missing.clamp_max(0.9)).log()
-    # A launch that fitted only some rows is surprised by the rest, which its own entropy does not count.
+    # -log q stands for the entropy of the allocation, but overstates it where the launch fitted only some rows.
     entropy = (torch.special.entr(chances) + torch.special.entr(1 - chances)).where(valid, 0.0).sum(1)
     return proposal.log_gain + entropy.minimum(-log_allocation_probability(logits, proposal.side)) + widening
 
@@ -74,7 +78,7 @@ def split_clusters(
         logits = launch(likelihood, state, union, rng, *_ROUNDS, effort=_EFFORT)
         side = union.sides(rng.uniform(*logits.shape) >= logits.sigmoid())
         proposal = SplitProposal.evaluate(likelihood, state, union, side, rng)
-        wanted = evidence(likelihood, proposal, logits) > _CLEAR if forced is None else rank < forced
+        wanted = evidence(likelihood, proposal, logits) > _CLEAR_LOG_ODDS if forced is None else rank < forced
         accepted = wanted & union.valid[:, 3] & proposal.log_gain.isfinite()
         if bool(accepted.any()):
             state, changes = proposal.apply(state, accepted), changes + accepted
@@ -94,7 +98,7 @@ def merge_clusters(likelihood: Likelihood, state: State, rng: Rng) -> tuple[Stat
         )
         gain = (log_merge_gains(likelihood, state, slot) + prior).where(others, IMPOSSIBLE)
         best, partner = gain.max(1)
-        # Summing over the divisions only ever helps the pair, so without a gain here it stays.
+        # Summing over allocations only favours two clusters, so a merge with no gain here has none in `evidence`.
         possible = (best > 0) & (own[:, 0] > 0)
         if not bool(possible.any()):
             continue
@@ -134,8 +138,8 @@ def remove_clusters(likelihood: Likelihood, state: State, doomed: Tensor, rng: R
 def dissolve_clusters(likelihood: Likelihood, state: State, rng: Rng) -> State:
     """Remove the small clusters whose rows the larger ones explain better.
 
-    With few rows for its parameters a cluster fits its own so well that they never leave, and if
-    they come from several true clusters no merge helps.
+    A cluster with few rows for its parameters overfits them, so that they never leave it. If they come
+    from several true clusters, no single merge helps either.
     """
     state, marginal = sample_parameters(likelihood, state, rng)
     small = (state.sizes <= 2 * working_parameters(likelihood, state.parts).amax(1, keepdim=True)) & (
@@ -143,7 +147,7 @@ def dissolve_clusters(likelihood: Likelihood, state: State, rng: Rng) -> State:
     )
     picks, totals = _elsewhere(likelihood, state, small, rng)
     gain = sum_by(totals, state.labels, state.width) - _log_posterior(state, marginal)
-    return _scatter(likelihood, state, small & (gain > _CLEAR), picks, rng)
+    return _scatter(likelihood, state, small & (gain > _CLEAR_LOG_ODDS), picks, rng)
 
 
 def pool_clusters(likelihood: Likelihood, state: State, rng: Rng) -> State:
@@ -158,8 +162,18 @@ def pool_clusters(likelihood: Likelihood, state: State, rng: Rng) -> State:
     home = small.int().argmax(1, keepdim=True)
     pooled = relabel(likelihood, state, state.labels.where(~small.gather(1, state.labels), home), rng)
     pooled, pooled_marginal = sample_parameters(likelihood, pooled, rng)
-    better = _log_posterior(pooled, pooled_marginal).sum(1) > _log_posterior(state, marginal).sum(1) + _CLEAR
+    better = _log_posterior(pooled, pooled_marginal).sum(1) > _log_posterior(state, marginal).sum(1) + _CLEAR_LOG_ODDS
     return collapse(likelihood, pooled.where(better, state)).compacted()
+
+
+def split_under_a_looser_prior(likelihood: Likelihood, state: State, rng: Rng) -> tuple[State, Tensor]:
+    """Split again if a learned prior has come to insist that all clusters are as wide as the present ones."""
+    loose = _with_neutral_hyperparameters(likelihood, state, learned=True)
+    pairs = zip(state.parts, loose.parts, strict=True)
+    if all(old.shared[name].equal(value) for old, new in pairs for name, value in new.shared.items()):
+        return state, torch.zeros_like(state.sizes[:, 0])
+    loose, changes = split_clusters(likelihood, loose, rng)
+    return loose.where(changes > 0, state).compacted(), changes
 
 
 def tidy(likelihood: Likelihood, state: State, rng: Rng) -> tuple[State, Tensor]:
@@ -167,4 +181,5 @@ def tidy(likelihood: Likelihood, state: State, rng: Rng) -> tuple[State, Tensor]
     state = pool_clusters(likelihood, dissolve_clusters(likelihood, state, rng), rng)
     state, merged = merge_clusters(likelihood, state, rng)
     state, divided = split_clusters(likelihood, state, rng)
-    return state, merged + divided
+    state, loosely_divided = split_under_a_looser_prior(likelihood, state, rng)
+    return state, merged + divided + loosely_divided

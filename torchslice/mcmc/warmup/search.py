@@ -29,15 +29,17 @@ from torchslice.numerics.random import Rng
 from torchslice.processes.base import count_clusters
 
 _TIDY_EVERY = 3
+"""Sweeps between passes of tidying, in which the rows adjust to the last splits and merges."""
 _TIDY_SHARE = 0.25
+"""The most of the search that tidying may take."""
 _ROUND = (6, 48)
 """The fewest and the most sweeps in a round of growth."""
 _MARGIN = 1.4
 """How far above its best K the search ends. The cost misses the many equally good ways to arrange
 overlapping clusters, and exact moves remove a spare cluster more readily than they add one."""
-_PLAIN, _SPENT = 2.5, 1 / _MARGIN
-"""Gains as multiples of the cost. Above the first the best K is still far; below the second it is past."""
-_SHORT_STOP = 0.3
+_LARGE_GAIN, _SMALL_GAIN = 2.5, 1 / _MARGIN
+"""A round's gain over its cost. Above the first, the best K is still far off. Below the second, it has been passed."""
+_ABRUPT_FALL = 0.3
 """Under a logarithmic likelihood a round gains 2/3 of the one before. Far less means that K was reached."""
 
 
@@ -85,7 +87,7 @@ class Search:
 
     def _tidy(self, likelihood: Likelihood, state: State, rng: Rng) -> State:
         state, changes = tidy(likelihood, state, rng)
-        # A launch can miss. With few clusters, that would end the search, and trying again is cheap.
+        # A launch can fail to find a good split. With few clusters one failure would end this stage, so try again.
         self.quiet = 0 if bool(changes.any()) else self.quiet + 1
         if (
             self.quiet >= (3 if int(count_clusters(state.sizes).min()) <= 2 else 1)
@@ -110,22 +112,22 @@ class Search:
             self.stage, self.saved = "prune", None
             return state
         self.saved, self.last = state.as_plain(), now
-        wanted = (now[2] * torch.where(self.gain > 2 * _PLAIN, 1.0, 0.5)).ceil() * growing
+        wanted = (now[2] * torch.where(self.gain > 2 * _LARGE_GAIN, 1.0, 0.5)).ceil() * growing
         return split_clusters(likelihood, collapse(likelihood, state), rng, wanted)[0]
 
     def _judge(self, state: State, now: Tensor, last_round: bool) -> State:
         """Set the target of each chain whose growth ends here, and undo the round where it was of no use."""
         growing, (fit, cost, added) = self.target.isnan(), now - self.last
-        # Splits that left only small clusters still cost something, and are no growth.
+        # Splits that only chipped off small clusters add almost no measured cost, so the cost has a floor.
         gain = (fit / cost.maximum(0.25 * now[1] / now[2] * (self.last[2] / 2).ceil())).where(added > 0, 0.0)
-        self.first = torch.where(gain > _PLAIN, now, self.first)
+        self.first = torch.where(gain > _LARGE_GAIN, now, self.first)
         fit, cost, added = now - self.first
         best = _MARGIN * fit / (now[2] / self.first[2]).log() / (cost / added)
-        # One round alone understates the slope: its end has had no time to settle, and its start has. So a first
-        # round ends the growth only if it gained far too little.
+        # A single round understates the gain, because it compares freshly split clusters with ones that had
+        # time to adjust. So the first round ends the growth only if it gained far too little.
         opening = self.gain == 0
-        useless = (gain < _SHORT_STOP * self.gain.clamp_max(_PLAIN)) | (opening & ~(best > self.last[2]))
-        spent = ~(gain >= torch.where(opening & (not last_round), _SPENT / 2, _SPENT))
+        useless = (gain < _ABRUPT_FALL * self.gain.clamp_max(_LARGE_GAIN)) | (opening & ~(best > self.last[2]))
+        spent = ~(gain >= torch.where(opening & (not last_round), _SMALL_GAIN / 2, _SMALL_GAIN))
         stops = growing & (spent | last_round)
         back = stops & useless & spent
         target = torch.where(back | ~(best > 0), torch.inf, best.round().maximum(self.first[2]))
