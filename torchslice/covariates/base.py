@@ -69,6 +69,9 @@ def bind_block(block: Covariates, schema: Schema, table: Table, compute: Compute
 class CovariateFactor(Factor):
     """A factor that can also describe, draw and fill in its columns."""
 
+    adaptation_sweeps = 0
+    """The sweeps that a learned prior takes to adapt. The search goes on splitting for at least that long."""
+
     @abstractmethod
     def profile(self, clusters: Tensors) -> Tensor:
         """`[..., features]`: level probabilities, or means in the user's units."""

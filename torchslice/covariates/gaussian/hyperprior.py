@@ -35,6 +35,8 @@ TYPICAL_VARIANCE = 0.25
 LOG_DF_SD = 1.5
 HELD_VARIANCE = 0.1
 """A held column's scale is this times b + 2."""
+ADAPTATION_SWEEPS = 24
+"""About how long W takes to reach the clusters' own width, even if that is a thousandth of the table's."""
 _FIRST_KAPPA = 0.1
 _NARROWING_STEPS = 12
 _LONG_STEP_SHARE, _LONG_STEP = 0.25, 6.0
@@ -74,9 +76,11 @@ class Hyperprior:
         kept = {name: select(2 * new < old, learned.shared[name], part.shared[name]) for name in ("typical", "kappa")}
         return replace(part, shared=part.shared | kept)
 
-    def loosened(self, shared: Tensors) -> Tensors:
-        """With ν no higher than its prior median. A high ν forbids narrower clusters, and so hides them."""
-        return shared | {"excess_df": shared["excess_df"].clamp_max(self.block + 2)}
+    def loosened(self, shared: Tensors, floor: Tensor) -> Tensors:
+        """A weak and narrow prior, in the chains whose ν is high enough to forbid narrower clusters."""
+        tight, typical = shared["excess_df"] > self.block + 2, shared["typical"]
+        narrow = torch.lerp(floor.expand_as(typical), typical, TYPICAL_VARIANCE)
+        return shared | {"excess_df": shared["excess_df"].where(~tight, 1.0), "typical": select(tight, narrow, typical)}
 
     def sample_kappa(self, kappa: Tensor, means: Tensor, distances: Tensor, rng: Rng) -> Tensor:
         """κ given so many `means` of single columns, whose squared distances μᵀΣ⁻¹μ sum to `distances`."""

@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from torchslice.covariates import selection
-from torchslice.covariates.gaussian.hyperprior import Hyperprior
+from torchslice.covariates.gaussian.hyperprior import ADAPTATION_SWEEPS, Hyperprior
 from torchslice.covariates.gaussian.inverse_gamma import InverseGammaFactor, InverseGammaPrior, Moments
 from torchslice.covariates.learning import FIRST_LEARNING_SWEEP, LastResult
 from torchslice.factor import FactorState, Schema, acceptance_counts
@@ -20,6 +20,8 @@ _PREDICTIVE_COST = 4
 
 
 class LearnedInverseGamma(InverseGammaFactor):
+    adaptation_sweeps = ADAPTATION_SWEEPS
+
     def __init__(self, schema: Schema, values: Tensor, select: bool, compute: Compute) -> None:
         super().__init__(schema, values, None, select, compute)
         self.prior_predictive_cost, self.hyperprior = _PREDICTIVE_COST * self.dims, Hyperprior(schema, 1, compute)
@@ -35,7 +37,7 @@ class LearnedInverseGamma(InverseGammaFactor):
         )
 
     def neutral_hyperparameters(self, shared: Tensors) -> Tensors:
-        return self.hyperprior.loosened(super().neutral_hyperparameters(shared))
+        return self.hyperprior.loosened(super().neutral_hyperparameters(shared), self.hyperprior.floor)
 
     def _prior_of(self, typical: Tensor, excess_df: Tensor, kappa: Tensor) -> InverseGammaPrior:
         df = (excess_df + 1)[..., None, None]

@@ -5,7 +5,7 @@ import math
 import torch
 from torch import Tensor
 
-from torchslice.covariates.gaussian.hyperprior import Hyperprior
+from torchslice.covariates.gaussian.hyperprior import ADAPTATION_SWEEPS, Hyperprior
 from torchslice.covariates.gaussian.inverse_wishart import InverseWishartFactor, InverseWishartPrior
 from torchslice.covariates.learning import FIRST_LEARNING_SWEEP, LastResult
 from torchslice.factor import FactorState, Schema, acceptance_counts
@@ -20,6 +20,8 @@ _WIDENING = 1e3
 
 
 class LearnedInverseWishart(InverseWishartFactor):
+    adaptation_sweeps = ADAPTATION_SWEEPS
+
     def __init__(self, schema: Schema, values: Tensor, compute: Compute) -> None:
         super().__init__(schema, values, None, compute)
         self.independent, self.hyperprior = False, Hyperprior(schema, self.dims, compute)
@@ -37,7 +39,7 @@ class LearnedInverseWishart(InverseWishartFactor):
         return self.hyperprior.narrowed(part, lambda each: self._sample_typical_and_kappa(each, sizes, rng)[0])
 
     def neutral_hyperparameters(self, shared: Tensors) -> Tensors:
-        return self.hyperprior.loosened(shared)
+        return self.hyperprior.loosened(shared, self.hyperprior.floor.diag())
 
     def _prior_of(self, typical: Tensor, excess_df: Tensor, kappa: Tensor) -> InverseWishartPrior:
         df = (excess_df + self.dims)[..., None]
