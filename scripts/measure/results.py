@@ -4,7 +4,8 @@
 
 Each table gets a default run: four chains, with 1,000 draws kept in all. `--sweeps N` samples only N sweeps after a
 warm-up of N, and repeats them until 1,000 draws are kept. The results then have their full size, and the default
-run's sampling time is extrapolated. Times are CPU seconds. Memory is read from /proc, so this needs Linux.
+run's sampling time is extrapolated, which overstates it for a very small N. Times are CPU seconds.
+Memory is read from /proc, so this needs Linux.
 """
 
 import argparse
