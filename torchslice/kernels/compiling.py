@@ -69,9 +69,10 @@ class Compiler:
         """Check the compiled kernel against the plain one: its results, and the arguments that it writes to."""
         copies = [value.clone() if isinstance(value, Tensor) else value for value in arguments]
         plain, compiled = kernel(*copies), torch.compile(kernel, fullgraph=True, dynamic=True)
-        if all(map(_agree, _tensors(compiled(*arguments), arguments), _tensors(plain, copies))):
+        result = compiled(*arguments)
+        if all(map(_agree, _tensors(result, arguments), _tensors(plain, copies))):
             self.kernels[kernel] = compiled
-            return plain
+            return result
         self._give_up(f"The compiled form of {kernel.__name__.lstrip('_')} gave other results than the plain one")
         for value, copy in zip(_tensors(arguments), _tensors(copies), strict=True):
             if not torch.equal(value, copy):

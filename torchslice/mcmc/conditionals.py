@@ -11,6 +11,10 @@ from torchslice.mcmc.state import State
 from torchslice.mcmc.statistics import move_rows
 from torchslice.numerics.groups import Tensors
 from torchslice.numerics.random import Rng
+from torchslice.numerics.threads import threads_for
+
+_OUTCOME_NUMBERS = 16
+"""About how many numbers the steps of β and θ compute for a row."""
 
 
 def sample_missing_cells(likelihood: Likelihood, state: State, labels: Tensor, rng: Rng) -> State:
@@ -58,7 +62,8 @@ def sample_cluster_parameters(likelihood: Likelihood, state: State, rng: Rng) ->
 
 def sample_outcome_parameters(likelihood: Likelihood, state: State, rng: Rng) -> tuple[State, list[FactorUpdate]]:
     """Draw the fixed effects' coefficients β, any dispersion, and each cluster's intercept θ."""
-    return _update_factors(likelihood, state, rng, outcome=True)
+    with threads_for(_OUTCOME_NUMBERS * state.labels.numel()):
+        return _update_factors(likelihood, state, rng, outcome=True)
 
 
 def total_log_marginal(state: State, updates: Sequence[FactorUpdate]) -> Tensor:

@@ -24,7 +24,7 @@ from torchslice.model.binding import bind
 from torchslice.numerics.device import Compute, full_precision, resolve_device, resolve_dtype
 from torchslice.numerics.groups import map_tensors, take
 from torchslice.numerics.random import Rng
-from torchslice.numerics.threads import one_thread
+from torchslice.numerics.threads import one_thread, threads_for
 
 _SMALLEST_CHUNK = 64
 Result = TypeVar("Result")
@@ -92,10 +92,12 @@ class Engine:
                 self._shrink_chunks()
 
     def _sweep(self) -> Info:
-        if self.warmup.remaining:
-            self.state, info = self.warmup.sweep(self.scheme, self.state, self.rng, self.sweeps)
-        else:
-            self.state, info = sweep(self.scheme, self.state, self.rng, self.warmup.schedule(self.sweeps))
+        # With hundreds of columns under a full covariance, the work on the clusters' parameters is large too.
+        with threads_for(self.state.sizes.numel() * self.likelihood.memory.slot_bytes / torch.float64.itemsize):
+            if self.warmup.remaining:
+                self.state, info = self.warmup.sweep(self.scheme, self.state, self.rng, self.sweeps)
+            else:
+                self.state, info = sweep(self.scheme, self.state, self.rng, self.warmup.schedule(self.sweeps))
         return info
 
     def _shrink_chunks(self) -> None:

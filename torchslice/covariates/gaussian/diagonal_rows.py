@@ -11,6 +11,7 @@ from torchslice.numerics.device import Compute
 from torchslice.numerics.groups import Members, Tensors, group_sums
 from torchslice.numerics.logs import LOG_2PI
 from torchslice.numerics.random import Rng
+from torchslice.numerics.threads import threads_for
 
 
 class DiagonalRows(GaussianRows):
@@ -50,7 +51,8 @@ class DiagonalRows(GaussianRows):
         coefficients = self._coefficients(clusters["mean"], clusters["root"]).flatten(0, 1)
 
         def add(rows: slice, out: Tensor) -> None:
-            out.flatten(0, 1).add_((coefficients @ self.terms[rows].T).to(out.dtype))
+            with threads_for(out.numel() * self.width / 8):  # a matrix product takes eight numbers at a time
+                out.flatten(0, 1).add_((coefficients @ self.terms[rows].T).to(out.dtype))
 
         return add
 

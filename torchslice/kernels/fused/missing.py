@@ -64,8 +64,8 @@ def draw_cells(
 ) -> None:
     """`lines` are the augmented precisions, `[chains, clusters, dims, 1 + dims]`."""
     size, system = values.shape[1], np.empty((most, most + 1))
-    for chain in range(len(labels)):
-        for row in range(low, high):
+    for row in range(low, high):
+        for chain in range(len(labels)):  # inside, as the processor then foresees the lengths of the loops
             start, count, slot = starts[row], starts[row + 1] - starts[row], np.uintp(labels[chain, row])
             for i in range(count):
                 own, right = np.uintp(columns[start + i]), 0.0

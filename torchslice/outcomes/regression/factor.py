@@ -20,6 +20,7 @@ from torchslice.kernels.logistic import add_log_likelihood
 from torchslice.numerics.device import Compute
 from torchslice.numerics.groups import Members, Tensors, select, take
 from torchslice.numerics.random import Rng
+from torchslice.numerics.threads import threads_for
 from torchslice.outcomes.family import Family
 from torchslice.outcomes.regression import updates
 from torchslice.outcomes.regression.centering import Centering
@@ -150,9 +151,12 @@ class OutcomeFactor(Factor):
                 add_log_likelihood(theta[..., 0, 0], outcomes.offset[:, 0], outcomes.against[0, 0], out)
                 return
             outcomes = outcomes.stacked()
-            for piece in self.compute.chunks(out.shape[2], theta.numel(), 2**16):
-                some = outcomes[piece]
-                out[..., piece].add_(some.log_likelihood(theta + some.offset)[:, :, 0].to(out.dtype))
+            with threads_for(4 * theta.numel() * self.rows):
+                # One thread is quickest on pieces that stay in its cache, and several need large ones.
+                elements = 2**16 if torch.get_num_threads() == 1 else 2**21
+                for piece in self.compute.chunks(out.shape[2], theta.numel(), elements):
+                    some = outcomes[piece]
+                    out[..., piece].add_(some.log_likelihood(theta + some.offset)[:, :, 0].to(out.dtype))
 
         return add
 
