@@ -90,7 +90,9 @@ class _Descent:
         for _ in range(passes):
             before = self.partition.copy()
             fall = self._visit(everyone, False, free)
-            may_open = free and (may_open or np.count_nonzero(self.partition != before) <= _OPENING_SHARE * len(before))
+            may_open = free and bool(
+                may_open or np.count_nonzero(self.partition != before) <= _OPENING_SHARE * len(before)
+            )
             here, elsewhere = self.costs.T
             margins = (elsewhere.clip(max=0) if may_open else elsewhere) - here
             movers = margins.argsort(kind="stable")[: (margins < 0).sum()]  # new clusters are few: best gain first
@@ -135,7 +137,7 @@ class _Descent:
     def resize(self, clusters: int) -> "_Descent":
         """Reach exactly this many clusters, by the cheapest merges or by setting the worst-placed rows apart."""
         while (excess := np.count_nonzero(self.sizes) - clusters) > 0:
-            self._merge(forced=(excess + 1) // 2)
+            self._merge(forced=int(excess + 1) // 2)
         while (shortfall := clusters - np.count_nonzero(self.sizes)) > 0:
             self._visit(np.arange(self.sample.rows), False, False)
             order = np.argsort(self.costs[:, 0], kind="stable")
@@ -178,7 +180,7 @@ def minimise(kept: KeptLabels, method: str) -> Tensor:
         descent = _Descent(scouting, start).move_rows()
         unmerged = descent.partition.copy()
         ends[round(descent.merge_and_move().loss(), 9)] = unmerged, descent.partition
-    finals = {}
+    finals: dict[float, ndarray] = {}
     for loss in sorted(ends)[: max(_FINISHING_LABELS // full.labels.size, 1)]:
         unmerged, merged = ends[loss]
         if full is not scouting:  # a merge cannot be undone, so all the draws decide anew on those that a few made
