@@ -1,5 +1,5 @@
 #!/usr/bin/env python3
-"""The learned priors on the benchmark tables: whether every start finds the clusters, and what learning costs a sweep."""
+"""The learned priors on the benchmark tables: whether every start finds the clusters, and what learning costs."""
 
 import argparse
 import time

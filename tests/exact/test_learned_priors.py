@@ -67,18 +67,18 @@ def df_and_kappa(block, u):
     return block + stats.lognorm(1.5, scale=block + 2).ppf(u[0]), u[1] ** 2
 
 
-def full(x, held=False):
+def full(x, fixed=False):
     """Only the second column has holes, so its cells are a regression on the first column's."""
     x, u = standardised(x), uniforms(5)
     df, kappa = df_and_kappa(2, u)
     first, second, cross = stats.chi(2).ppf(u[2]), stats.chi(1).ppf(u[3]), stats.norm.ppf(u[4])
     root = np.stack([first, 0 * first, cross, second], -1).reshape(-1, 2, 2)  # Bartlett's decomposition
     z = np.nan_to_num((x - np.nanmean(x, 0)) / np.nanstd(x, 0, ddof=1))
-    correlation = 0.0 if held else np.mean(z[:, 0] * z[:, 1]) * (1 - 2 / ROWS)
+    correlation = 0.0 if fixed else np.mean(z[:, 0] * z[:, 1]) * (1 - 2 / ROWS)
     root = np.linalg.cholesky([[1, correlation], [correlation, 1]]) @ root
     typical = root @ root.swapaxes(1, 2) / 8
     scale, variances = df[:, None, None] * typical, typical[:, [0, 1], [0, 1]]
-    if held:
+    if fixed:
         scale, variances = scale * [[1, 0], [0, 0]] + [[0, 0], [0, 0.4]], variances[:, :1]
 
     def marginal(rows):
@@ -135,9 +135,9 @@ def test_full_gaussian(scheme, holes):
     assert worst[0] < LIMIT, worst
 
 
-def test_full_gaussian_with_a_collinear_column_whose_scale_is_held():
+def test_full_gaussian_with_a_collinear_column_whose_scale_is_fixed():
     x = X[:ROWS, :1] * [1, -2]
-    worst = gaussian_error(ts.Gaussian("x", prior="learned"), x, full(x, held=True))
+    worst = gaussian_error(ts.Gaussian("x", prior="learned"), x, full(x, fixed=True))
     assert worst[0] < LIMIT, worst
 
 

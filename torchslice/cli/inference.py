@@ -2,10 +2,10 @@
 
 from typing import Any
 
-from torchslice.covariates.learning import LEARNED
+from torchslice.covariates.learned_priors import LEARNED
 from torchslice.data.infer import infer_family
 from torchslice.data.table import Table
-from torchslice.model.inference import choose_covariates, choose_event
+from torchslice.model.choosing import choose_covariates, choose_event
 
 
 def _split(names: list[str], table: Table) -> list[str]:
@@ -69,7 +69,7 @@ def _choose_covariates(settings: dict[str, Any], table: Table, taken: set[str]) 
         decisions.append(
             "The covariance is diagonal, as the columns are many for the rows (change it with --no-diagonal)."
         )
-    chosen = {"categorical": choices.categorical, "gaussian": choices.gaussian, "priors": LEARNED}
+    chosen: dict[str, Any] = {"categorical": choices.categorical, "gaussian": choices.gaussian, "priors": LEARNED}
     optional = {"diagonal": choices.diagonal, "transform": choices.transform, "resolution": choices.resolution}
     chosen |= {key: value for key, value in optional.items() if value}
     return settings | {key: value for key, value in chosen.items() if settings.get(key) is None}, decisions

@@ -10,7 +10,7 @@ from torch import Tensor
 from torch.distributions import Distribution
 
 from torchslice.covariates.base import CovariateFactor, Covariates
-from torchslice.covariates.held_tensors import on_device
+from torchslice.covariates.user_tensors import on_device
 from torchslice.data.table import Table
 from torchslice.errors import InputError
 from torchslice.factor import FactorState, LaunchScorer, Schema, Scorer

@@ -99,7 +99,8 @@ class Predictive:
             return torch.stack(totals).logsumexp(0) + jacobian - math.log(len(self.new))
 
     def table(self, data: Data) -> Table:
-        return as_table(data, self.options.missing, self.options.decimal, keep_empty=True)
+        table = as_table(data, self.options.missing, self.options.decimal, keep_empty=True)
+        return table.read_with(self.schema.get("units"))
 
     @contextlib.contextmanager
     def bound(self, data: Data, outcome: bool = True) -> Iterator[list[Factor]]:

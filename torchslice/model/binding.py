@@ -7,8 +7,8 @@ import numpy as np
 from torchslice.covariates.base import bind_block, describe_block
 from torchslice.covariates.categorical.block import Categorical
 from torchslice.covariates.gaussian.block import Gaussian
-from torchslice.covariates.held_tensors import on_device
-from torchslice.covariates.learning import is_learned
+from torchslice.covariates.learned_priors import is_learned
+from torchslice.covariates.user_tensors import on_device
 from torchslice.data.table import Table
 from torchslice.errors import InputError
 from torchslice.factor import Factor, Schema

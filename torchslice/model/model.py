@@ -7,10 +7,10 @@ from typing import ClassVar
 from torchslice.covariates.base import Covariates, column_names
 from torchslice.covariates.categorical.block import Categorical
 from torchslice.covariates.gaussian.block import Gaussian
-from torchslice.covariates.learning import LEARNED, is_learned
+from torchslice.covariates.learned_priors import LEARNED, is_learned
 from torchslice.data.sources import Data, as_table
 from torchslice.errors import InputError, listing
-from torchslice.model.inference import choose_covariates, choose_family
+from torchslice.model.choosing import choose_covariates, choose_family
 from torchslice.model.serialization import serialize
 from torchslice.outcomes.family import Family, FamilyHooks
 from torchslice.processes.base import Process

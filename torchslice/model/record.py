@@ -20,7 +20,7 @@ from torch.distributions import Distribution, Transform
 from torch.distributions.utils import lazy_property
 
 from torchslice.covariates.custom import Block
-from torchslice.covariates.held_tensors import held_values, on_device
+from torchslice.covariates.user_tensors import held_values, on_device
 from torchslice.errors import InputError
 from torchslice.factor import Schema
 from torchslice.model.model import Model

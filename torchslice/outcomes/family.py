@@ -10,7 +10,7 @@ from torch import Tensor
 from torch.distributions import Distribution
 
 from torchslice.covariates.base import column_names
-from torchslice.covariates.held_tensors import on_device
+from torchslice.covariates.user_tensors import on_device
 from torchslice.data.table import Table
 from torchslice.errors import InputError
 from torchslice.factor import Schema

@@ -103,7 +103,7 @@ def impute(mixture: Predictive, data: Data) -> pd.DataFrame:
         if (found := table.find(name)) and holes[found].any():
             column = frame.iloc[:, places[found]]
             cells = column.to_numpy(dtype=object, copy=True)
-            cells[holes[found]] = values[holes[found][incomplete]]
+            cells[holes[found]] = table.as_cells(found, values[holes[found][incomplete]])
             filled = pd.Series(cells, index=frame.index).infer_objects()
             if isinstance(column.dtype, pd.CategoricalDtype) and filled.isin(column.cat.categories).all():
                 filled = filled.astype(column.dtype)

@@ -9,7 +9,7 @@ from torch.distributions import Dirichlet
 from torchslice.covariates.base import Covariates, by_column
 from torchslice.covariates.categorical.dirichlet import DirichletFactor
 from torchslice.covariates.categorical.learned import LearnedDirichlet
-from torchslice.covariates.learning import is_learned
+from torchslice.covariates.learned_priors import is_learned
 from torchslice.data import limits
 from torchslice.data.infer import looks_like_identifier
 from torchslice.data.table import Table, count_levels

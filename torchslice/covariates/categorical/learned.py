@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 
 from torchslice.covariates.categorical.dirichlet import DirichletFactor, DirichletPrior
-from torchslice.covariates.learning import FIRST_LEARNING_SWEEP, RANDOM_WALK_STEP, LastResult
+from torchslice.covariates.learned_priors import FIRST_LEARNING_SWEEP, RANDOM_WALK_STEP, LastResult
 from torchslice.factor import FactorState, Schema, acceptance_counts
 from torchslice.numerics.device import Compute
 from torchslice.numerics.groups import Tensors
@@ -79,7 +79,7 @@ class LearnedDirichlet(DirichletFactor):
         return both[0].where(accepted, current), accepted
 
     def _rescale_columns(self, counts: Tensor, current: Tensor, rng: Rng) -> tuple[Tensor, Tensor]:
-        """A random walk on the log of each column's total, which the auxiliary variables hold back."""
+        """Rescale all of a column's concentrations together. Their sum mixes slowly under the other step."""
         information = 1 + self.free_levels * (1 + self._by_column(counts).sign().sum(1) / 2)
         jump = rng.normal(*information.shape).mul_(RANDOM_WALK_STEP).div_(information.sqrt())
         both = torch.stack([current * self._spread(jump.exp()), current])

@@ -19,7 +19,7 @@ from torchslice.covariates.gaussian.mean_precision import DiagonalMeanPrecision,
 from torchslice.covariates.gaussian.priors import MeanPrecision, NormalInverseWishart, has_correlated_precision
 from torchslice.covariates.gaussian.rows import GaussianRows
 from torchslice.covariates.gaussian.transform import spread_over_resolution
-from torchslice.covariates.learning import is_learned
+from torchslice.covariates.learned_priors import is_learned
 from torchslice.data import limits
 from torchslice.data.scaling import centre_and_scale
 from torchslice.data.table import Table
@@ -29,7 +29,7 @@ from torchslice.numerics.device import Compute
 from torchslice.numerics.priors import check_number
 
 _MANY_COLUMNS, _ROWS_A_COLUMN = 32, 5
-"""Past so many columns the default prior leans on the table's own correlations, if the rows can tell them."""
+"""With more columns, and so many rows for each, the default prior's scale comes from the sample correlations."""
 
 
 def _check_transform(transform: object) -> str | None:

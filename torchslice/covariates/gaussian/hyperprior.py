@@ -8,8 +8,9 @@ covariance block (the number of columns, or 1 for a diagonal covariance):
 - ν - b, which says how alike the clusters' covariances are, is LogNormal(log(b + 2), 1.5);
 - κ / `MAX_KAPPA` is Beta(1/2, 1). A small κ puts the clusters' means far apart.
 
-A *held* column, such as one with a spike, has a fixed scale in place of its row and column of νW.
-A cluster on the spike has no variance, and would drag W to its floor for all the others.
+A column that is constant or collinear, or has a point mass such as excess zeros, has a fixed scale
+in place of its row and column of νW. A cluster on the point mass has no variance, and would drag W
+to its floor for all the others.
 """
 
 import math
@@ -20,7 +21,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import logsigmoid
 
-from torchslice.covariates.learning import RANDOM_WALK_STEP
+from torchslice.covariates.learned_priors import RANDOM_WALK_STEP
 from torchslice.factor import FactorState, Schema, acceptance_counts
 from torchslice.numerics.device import Compute
 from torchslice.numerics.griddy_gibbs import griddy_gibbs_step
@@ -33,12 +34,14 @@ limit on a single normal population, and the clusters become copies of one anoth
 TYPICAL_VARIANCE = 0.25
 """The prior mean of W's diagonal."""
 LOG_DF_SD = 1.5
-HELD_VARIANCE = 0.1
-"""A held column's scale is this times b + 2."""
+"""Wide enough for clusters of unrelated shapes, and for ones that all but share their covariance."""
+FIXED_VARIANCE = 0.1
+"""A fixed scale is this times b + 2, which is close to the default prior's in few columns."""
 ADAPTATION_SWEEPS = 24
 """About how long W takes to reach the clusters' own width, even if that is a thousandth of the table's."""
 _FIRST_KAPPA = 0.1
-_NARROWING_STEPS = 12
+_NARROWING_STEPS, _MIN_NARROWING = 12, 2.0
+"""After so many Gibbs steps, W replaces the default start if its norm is this many times smaller."""
 _LONG_STEP_SHARE, _LONG_STEP = 0.25, 6.0
 """Some steps of ν are longer, for a start far from its mode, and for a ν so large that the clusters say little."""
 
@@ -49,11 +52,11 @@ class Hyperprior:
     def __init__(self, schema: Schema, block: int, compute: Compute) -> None:
         self.block, self.compute, self.suffix = block, compute, schema["trace_suffix"]
         self.floor = compute.tensor(schema["floor"])
-        self.free = compute.tensor(schema["held"]) == 0
-        self.free_count = schema["held"].count(False)
-        self.held_scale = HELD_VARIANCE * (block + 2) * (~self.free).double()
+        self.free = compute.tensor(schema["fixed_scale"]) == 0
+        self.free_count = schema["fixed_scale"].count(False)
+        self.fixed_scale = FIXED_VARIANCE * (block + 2) * (~self.free).double()
         self.rate = block / TYPICAL_VARIANCE
-        """W has the density |W|^(-1/2) exp(-rate · tr C⁻¹W / 2), where no column is held."""
+        """W has the density |W|^(-1/2) exp(-rate · tr C⁻¹W / 2), where no scale is fixed."""
 
     def start(self, typical: Tensor, chains: int) -> Tensors:
         first = self.compute.zeros(chains)
@@ -73,7 +76,10 @@ class Hyperprior:
         for _ in range(_NARROWING_STEPS):
             learned = replace(learned, shared=step(learned))
         new, old = (each.shared["typical"].flatten(1).norm(dim=1) for each in (learned, part))
-        kept = {name: select(2 * new < old, learned.shared[name], part.shared[name]) for name in ("typical", "kappa")}
+        kept = {
+            name: select(_MIN_NARROWING * new < old, learned.shared[name], part.shared[name])
+            for name in ("typical", "kappa")
+        }
         return replace(part, shared=part.shared | kept)
 
     def loosened(self, shared: Tensors, floor: Tensor) -> Tensors:

@@ -8,8 +8,8 @@ _NORMAL_DECILE_RANGE = 2.563
 """The distance between a normal's 10% and 90% quantiles, in sds."""
 
 _WILD_SDS, _WILD_RATIO = 8.0, 4.0
-"""A wild value lies this many robust sds from the median, and this many times as far as any ordinary value on its
-side. The second condition spares the long tail of a skewed column."""
+"""A wild value, or gross outlier, lies this many robust sds from the median, and this many times as far as
+any ordinary value on its side. The second condition spares the long tail of a skewed column."""
 _MAX_WILD_VALUES = 5
 """Distinct values on each side. More than these are a group of their own."""
 _MIN_ORDINARY_VALUES = 5
@@ -19,7 +19,8 @@ _ROUNDED_SHARE = 0.1
 """A column counts as rounded when this share of its rows repeat a value, apart from its commonest one."""
 
 _MIN_TIED_ROWS = 10
-HEAVY_TIE_SHARE = 0.2
+"""Fewer equal values than this gain too little from a cluster of their own to matter."""
+_HEAVY_TIE_SHARE = 0.2
 _SPIKE_SHARE, _SPIKE_RATIO = 0.03, 4.0
 """A spike holds this share of the rows, and this many times the rows of any value next to it."""
 
@@ -64,7 +65,12 @@ class Inspection:
 
     @property
     def has_heavy_ties(self) -> bool:
-        return len(self.values) > 1 and self.counts.max() >= max(HEAVY_TIE_SHARE * self.rows, _MIN_TIED_ROWS)
+        return len(self.values) > 1 and self.counts.max() >= max(_HEAVY_TIE_SHARE * self.rows, _MIN_TIED_ROWS)
+
+    @property
+    def has_repeated_wild_values(self) -> bool:
+        """Whether the wild values are a point mass, as an undeclared code such as 999 is."""
+        return self.wild_rows - len(self.wild) + 1 >= _MIN_TIED_ROWS
 
     @property
     def spike(self) -> int | None:

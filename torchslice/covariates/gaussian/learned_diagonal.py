@@ -8,7 +8,7 @@ from torch import Tensor
 from torchslice.covariates import selection
 from torchslice.covariates.gaussian.hyperprior import ADAPTATION_SWEEPS, Hyperprior
 from torchslice.covariates.gaussian.inverse_gamma import InverseGammaFactor, InverseGammaPrior, Moments
-from torchslice.covariates.learning import FIRST_LEARNING_SWEEP, LastResult
+from torchslice.covariates.learned_priors import FIRST_LEARNING_SWEEP, LastResult
 from torchslice.factor import FactorState, Schema, acceptance_counts
 from torchslice.numerics.device import Compute
 from torchslice.numerics.groups import Tensors
@@ -41,7 +41,7 @@ class LearnedInverseGamma(InverseGammaFactor):
 
     def _prior_of(self, typical: Tensor, excess_df: Tensor, kappa: Tensor) -> InverseGammaPrior:
         df = (excess_df + 1)[..., None, None]
-        scale = torch.where(self.hyperprior.free, df * typical[:, None], self.hyperprior.held_scale)
+        scale = torch.where(self.hyperprior.free, df * typical[:, None], self.hyperprior.fixed_scale)
         return InverseGammaPrior.of(kappa[:, None, None].expand_as(df), df, scale)
 
     def _prior_given(self, shared: Tensors) -> InverseGammaPrior:

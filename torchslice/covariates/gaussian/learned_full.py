@@ -7,7 +7,7 @@ from torch import Tensor
 
 from torchslice.covariates.gaussian.hyperprior import ADAPTATION_SWEEPS, Hyperprior
 from torchslice.covariates.gaussian.inverse_wishart import InverseWishartFactor, InverseWishartPrior
-from torchslice.covariates.learning import FIRST_LEARNING_SWEEP, LastResult
+from torchslice.covariates.learned_priors import FIRST_LEARNING_SWEEP, LastResult
 from torchslice.factor import FactorState, Schema, acceptance_counts
 from torchslice.numerics.device import Compute
 from torchslice.numerics.groups import Tensors, select
@@ -43,7 +43,7 @@ class LearnedInverseWishart(InverseWishartFactor):
 
     def _prior_of(self, typical: Tensor, excess_df: Tensor, kappa: Tensor) -> InverseWishartPrior:
         df = (excess_df + self.dims)[..., None]
-        scale = torch.where(self.free_pairs, df[..., None, None] * typical[:, None], self.hyperprior.held_scale.diag())
+        scale = torch.where(self.free_pairs, df[..., None, None] * typical[:, None], self.hyperprior.fixed_scale.diag())
         return InverseWishartPrior.of(self.prior_mean, kappa[:, None], df, scale)
 
     def _prior_given(self, shared: Tensors) -> InverseWishartPrior:
@@ -69,7 +69,7 @@ class LearnedInverseWishart(InverseWishartFactor):
         distances = (roots @ drawn["mean"][..., None]).square_().sum((1, 2, 3))
         kappa = hyperprior.sample_kappa(shared["kappa"], clusters * self.dims, distances, rng)
 
-        # The free columns' block of a Wishart is a Wishart of the same df, so the held ones can ride along.
+        # The free columns' block of a Wishart is a Wishart of the same df, so the other columns can stay in it.
         precisions = roots.flatten(1, 2).mT @ roots.flatten(1, 2) * self.free_pairs
         rate = torch.addcmul(self.prior_rate, df[:, None, None], precisions)
         root = rng.wishart_root(self.dims + clusters * df, cholesky(rate))

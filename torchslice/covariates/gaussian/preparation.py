@@ -118,25 +118,28 @@ def likely_covariance(products: Tensor, rows: int) -> Tensor:
 
 
 def describe_learning(schema: Schema, values: Tensor, inspections: Mapping[str, Inspection], full: bool) -> Schema:
-    """For a learned prior: which columns are held, the floor under W, and where W starts."""
-    held, floor = [], []
+    """For a learned prior: which columns have a fixed scale, the floor under W, and where W starts."""
+    fixed, floor = [], []
     for (name, column), scale in zip(inspections.items(), schema["scale"], strict=True):
         step, unit = schema.get("resolutions", {}).get(name, 0.0), column.robust_centre_and_scale()[1]
-        tied = column.spike is not None or column.has_heavy_ties or column.wild_rows > len(column.wild) + 8
-        held.append(bool(len(column.values) < 2 or (tied and step < _WIDE_STEP * unit)))
+        tied = column.spike is not None or column.has_heavy_ties or column.has_repeated_wild_values
+        fixed.append(bool(len(column.values) < 2 or (tied and step < _WIDE_STEP * unit)))
         # Rounding that is not spread out gives ties, onto which the clusters would shrink.
         rounding = 0.0 if step or name in schema.get("logs", {}) else ((column.step or 0.0) / scale) ** 2 / 12
         floor.append(min(max(rounding, _VARIANCE_FLOOR), _FIRST_NARROWING))
     floors = values.new_tensor(floor)
     if not full:
-        return {"held": held, "floor": floor, "first_typical": (_FIRST_NARROWING + floors).tolist()}
-    identity = shape = first = torch.eye(len(held), dtype=values.dtype, device=values.device)
-    if len(held) < len(values):
+        return {"fixed_scale": fixed, "floor": floor, "first_typical": (_FIRST_NARROWING + floors).tolist()}
+    identity = shape = first = torch.eye(len(fixed), dtype=values.dtype, device=values.device)
+    if len(fixed) < len(values):
         standard = modelled_values(schema, values)
         complete = standard[~standard.isnan().any(1)]
-        if len(complete) > 2 * len(held):
-            held = [a or b for a, b in zip(held, collinear_columns(correlations(complete)), strict=True)]
+        if len(complete) > 2 * len(fixed):
+            fixed = [a or b for a, b in zip(fixed, collinear_columns(correlations(complete)), strict=True)]
         products = correlations(standard.clamp(-_CLIP, _CLIP)).fill_diagonal_(1.0)
-        shape, first = torch.lerp(products, identity, len(held) / len(values)), likely_covariance(products, len(values))
+        shape, first = (
+            torch.lerp(products, identity, len(fixed) / len(values)),
+            likely_covariance(products, len(values)),
+        )
     first = _FIRST_NARROWING * first + floors.diag()
-    return {"held": held, "floor": floor, "correlation": shape.tolist(), "first_typical": first.tolist()}
+    return {"fixed_scale": fixed, "floor": floor, "correlation": shape.tolist(), "first_typical": first.tolist()}

@@ -9,6 +9,9 @@ from torchslice.numerics.device import Compute
 from torchslice.numerics.groups import Tensors
 from torchslice.numerics.linalg import invert
 
+_PRIOR_ROWS = 0.01
+"""The weight of the pooled mean in a launch. It keeps the mean of an empty side defined."""
+
 
 class GaussianRows(CovariateFactor):
     """A cluster has a `mean` and a `root` R of its precision RᵀR, both in standardised units."""
@@ -39,7 +42,7 @@ def two_normals(count: Tensor, sums: Tensor, squares: Tensor, pooled: bool) -> t
     total = count.sum(1, keepdim=True).clamp_min(1e-6)
     overall = sums.sum(1, keepdim=True) / total
     floor = (squares.sum(1, keepdim=True) / total - overall.square()).clamp_min_(0).add_(1 / total)
-    mean = (sums + 0.01 * overall) / (count + 0.01)
+    mean = (sums + _PRIOR_ROWS * overall) / (count + _PRIOR_ROWS)
     scatter = (squares - 2 * mean * sums + count * mean.square()).clamp_min_(0)
     if pooled:
         return mean, ((scatter.sum(1, keepdim=True) + floor) / (total + 1)).expand_as(mean)

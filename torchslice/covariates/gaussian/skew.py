@@ -14,11 +14,12 @@ _POINTS = 500
 """The most quantiles that stand for a column. A longer table then needs the same skew, and no less, to get a log."""
 _MIN_ROWS = 20
 _MIN_SKEWNESS = 0.4
+"""Below this a logarithm would change little, so the mixtures are not fitted."""
 _MAX_COMPONENTS, _EM_STEPS = 4, 40
 _MIN_GAIN = 3.0
 """In nats, about the cost of one parameter. With no clear gain the column stays as the user gave it."""
 _SHIFTS = (0.1, 0.4)
-"""Tried in log(x + shift), as shares of the median. They serve zeros, and skew that a plain log would overturn."""
+"""Tried in log(x + shift), as shares of the median. A shift allows zeros, and suits milder skew."""
 
 _STRONG_SKEWNESS, _STRONG_GAIN = 1.5, 10.0
 """Past both, the skew deserves a warning. An exponential distribution has a skewness of 2."""

@@ -3,9 +3,9 @@
 There are three steps, each only where the schema asks for it:
 
 1. A rounded value is spread uniformly over its rounding interval. This is done to the training rows alone.
-2. A skewed column x becomes log(x + shift). Where the product chose the logarithm, it goes on as a
+2. A skewed column x becomes log(x + shift). Where "auto" chose the logarithm, it goes on as a
    straight line below half the smallest training value, so that a new row of any value has a density.
-3. Under a learned prior, standardised values past ±`WILD_LIMIT` are drawn in logarithmically.
+3. Under a learned prior, standardised values past ±`WILD_LIMIT` = ±L are compressed to ±L(1 + log(|z|/L)).
 """
 
 import numpy as np

@@ -11,10 +11,14 @@ from torchslice.mcmc.state import State
 from torchslice.numerics.groups import sum_by
 from torchslice.processes.base import count_clusters
 
+_MIN_LARGE_SHARE = 0.1
+_MAX_OVERLAP_REDUCTION = 0.6
+"""Overlap removes at most this share of a cluster's cost. The normal approximation overstates it where it is heavy."""
+
 
 def is_large(state: State) -> Tensor:
     """`[chains, clusters]`: at least a tenth of the average size. Smaller ones come and go by exact moves."""
-    return state.sizes > 0.1 * state.labels.shape[1] / count_clusters(state.sizes)[:, None]
+    return state.sizes > _MIN_LARGE_SHARE * state.labels.shape[1] / count_clusters(state.sizes)[:, None]
 
 
 def working_parameters(likelihood: Likelihood, parts: Sequence[FactorState]) -> Tensor:
@@ -36,9 +40,10 @@ def working_parameters(likelihood: Likelihood, parts: Sequence[FactorState]) -> 
 def cost_of_clusters(likelihood: Likelihood, state: State, marginal: Tensor) -> Tensor:
     """`[chains]`: by how much the large clusters' log likelihood exceeds their log evidence.
 
-    Given the labels, a cluster costs its rows' likelihood over their marginal, and its weight. With
-    the labels summed out, the data hold only a share Σr²/Σr of the information on each parameter,
-    where r is a row's chance of the cluster, and the cost falls by half the log of that share.
+    Given the labels, a cluster's cost is its log likelihood less its log marginal likelihood, plus ½ log n
+    for its weight, and is at least 1. With the labels summed out, the data hold only a share Σr²/Σr of the
+    information on each parameter, where r is a row's probability of the cluster. The cost then falls by half
+    the log of that share for each parameter.
     """
     own, once, twice = torch.zeros_like(state.sizes), torch.zeros_like(state.sizes), torch.zeros_like(state.sizes)
     log_sizes = state.sizes.log()
@@ -52,7 +57,7 @@ def cost_of_clusters(likelihood: Likelihood, state: State, marginal: Tensor) -> 
         twice += chances.square_().sum(2)
     given_labels = (own - marginal + 0.5 * log_sizes).clamp_min(1.0)
     relief = 0.5 * working_parameters(likelihood, state.parts) * (once / twice).log()
-    return (given_labels - relief.minimum(0.6 * given_labels)).where(is_large(state), 0.0).sum(1)
+    return (given_labels - relief.minimum(_MAX_OVERLAP_REDUCTION * given_labels)).where(is_large(state), 0.0).sum(1)
 
 
 def loss_without(likelihood: Likelihood, state: State) -> Tensor:

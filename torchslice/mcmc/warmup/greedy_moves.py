@@ -30,6 +30,8 @@ _ROUNDS = (8, 4)
 """Coarse and fine rounds of a launch. The search launches seldom, so it can afford more than split-merge does."""
 _EFFORT = 4
 """For the same reason, it fits this many times the rows."""
+_MAX_MISSING_INFORMATION = 0.9
+"""A cap on the share ρ in `evidence`, as -log(1 - ρ) diverges at 1."""
 _CLEAR_LOG_ODDS = 3.0
 """Odds of 20 to 1, which count as strong evidence (Kass and Raftery 1995)."""
 
@@ -53,7 +55,11 @@ def evidence(likelihood: Likelihood, proposal: SplitProposal, logits: Tensor) ->
     chances, valid = logits.sigmoid(), proposal.union.valid
     first, second, union = proposal.sizes.unbind(1)
     missing = (chances * (1 - chances)).where(valid, 0.0).sum(1) * union / (first * second)
-    widening = -0.5 * working_parameters(likelihood, proposal.parts)[:, 2] * (1 - missing.clamp_max(0.9)).log()
+    widening = (
+        -0.5
+        * working_parameters(likelihood, proposal.parts)[:, 2]
+        * (1 - missing.clamp_max(_MAX_MISSING_INFORMATION)).log()
+    )
     # -log q stands for the entropy of the allocation, but overstates it where the launch fitted only some rows.
     entropy = (torch.special.entr(chances) + torch.special.entr(1 - chances)).where(valid, 0.0).sum(1)
     return proposal.log_gain + entropy.minimum(-log_allocation_probability(logits, proposal.side)) + widening

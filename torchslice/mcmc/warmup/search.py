@@ -7,8 +7,9 @@ Exact moves change K slowly on a large table. The search runs between exact swee
 2. Grow: split the larger half of the clusters whatever the evidence, and let the sweeps sort out
    the rows. Where clusters overlap, no single split pays until its neighbours have moved too. Go on
    until a round gains less in log likelihood than its clusters cost.
-3. Prune: if the gains stopped short, go back a round. If they faded, the likelihood is close to
-   linear in log K: find where its slope meets the cost, and remove the weakest clusters down to there.
+3. Prune: if the gain in log likelihood fell abruptly, undo the last round. If it fell gradually, the
+   log likelihood is nearly linear in log K: find where its slope meets the cost, and remove the weakest
+   clusters down to there.
 
 Every chain decides for itself, so that their agreement afterwards means something.
 """
@@ -40,6 +41,10 @@ _MARGIN = 1.4
 overlapping clusters, and exact moves remove a spare cluster more readily than they add one."""
 _LARGE_GAIN, _SMALL_GAIN = 2.5, 1 / _MARGIN
 """A round's gain over its cost. Above the first, the best K is still far off. Below the second, it has been passed."""
+_MIN_COST_SHARE = 0.25
+"""Each split of a round is charged at least this share of the mean cost of a cluster."""
+_PRUNING_TURNS = 12
+"""Spare clusters go a few at a time, so that their neighbours can adjust before the next are chosen."""
 _ABRUPT_FALL = 0.3
 """Under a logarithmic likelihood a round gains 2/3 of the one before. Far less means that K was reached."""
 
@@ -122,7 +127,8 @@ class Search:
         """Set the target of each chain whose growth ends here, and undo the round where it was of no use."""
         growing, (fit, cost, added) = self.target.isnan(), now - self.last
         # Splits that only chipped off small clusters add almost no measured cost, so the cost has a floor.
-        gain = (fit / cost.maximum(0.25 * now[1] / now[2] * (self.last[2] / 2).ceil())).where(added > 0, 0.0)
+        (_, total_cost, clusters), splits = now, (self.last[2] / 2).ceil()
+        gain = (fit / cost.maximum(_MIN_COST_SHARE * total_cost / clusters * splits)).where(added > 0, 0.0)
         self.first = torch.where(gain > _LARGE_GAIN, now, self.first)
         fit, cost, added = now - self.first
         best = _MARGIN * fit / (now[2] / self.first[2]).log() / (cost / added)
@@ -145,4 +151,4 @@ class Search:
             self.stage = "finished"
             return tidy(likelihood, state, rng)[0]
         ranks = loss_without(likelihood, state).where(large, torch.inf).argsort(1).argsort(1)
-        return remove_clusters(likelihood, state, ranks < (excess / min(turns, 12)).ceil()[:, None], rng)
+        return remove_clusters(likelihood, state, ranks < (excess / min(turns, _PRUNING_TURNS)).ceil()[:, None], rng)
