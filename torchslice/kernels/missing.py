@@ -140,7 +140,8 @@ class MissingCells:
         for some, _, columns in self._pieces(rows, len(out)):
             solved = self._systems(table, some, columns)
             twice[some - rows.start] = (solved.right.square() / solved.pivots - solved.pivots.log()).sum(0)
-        out.add_(twice.T, alpha=0.5).add_(self._constants[rows].to(out.dtype))
+        # A fresh view, as autograd mistakes `out` for a leaf once a gradient has entered through another view.
+        out[:].add_(torch.add(self._constants[rows].to(out.dtype), twice.T, alpha=0.5))
 
     def expect(self, mean: Tensor, root: Tensor, weights: Tensor, rows: slice) -> Tensor:
         """The cells `[rows, dims]`, with the `weights`-mixture of conditional means where missing."""
