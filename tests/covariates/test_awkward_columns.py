@@ -6,7 +6,6 @@ import numpy as np
 import pandas as pd
 import pytest
 import torch
-from scipy import stats
 from sklearn.metrics import adjusted_rand_score
 
 import torchslice as ts
@@ -133,6 +132,23 @@ def test_means_of_a_logged_column_are_in_its_own_units(diagonal):
     assert filled == pytest.approx(np.exp(3 + slope + (1 - slope**2) / 2), rel=0.08)
 
 
+@pytest.mark.parametrize(("code", "rows"), [(-99, 1), (-99, 20), (99_999, 1)])
+@pytest.mark.parametrize("skewed", [False, True])
+def test_an_undeclared_code_is_profiled_near_its_value_and_spoils_no_other(code, rows, skewed):
+    x = numbers().lognormal(size=300) if skewed else numbers().normal(20 + 6 * TWO[:300], 0.5)
+    x[:rows] = code
+    posterior = ts.fit(ts.Model.infer({"x": x}), {"x": x}, chains=2, warmup=50, draws=20)
+    means = posterior.profiles((x == code).astype(int)).query("kind == 'covariate'")["mean"].tolist()
+    assert means[0] == pytest.approx(x[rows:].mean(), rel=0.25) and 0.2 < means[1] / code <= 1
+    assert posterior.sample(2000).x.abs().max() <= 102 * np.ptp(x)
+
+
+def test_a_column_that_selection_switches_off_is_profiled_by_its_mean():
+    data = {"a": numbers().normal(8 * TWO), "b": np.random.default_rng(1).gamma(30, size=600)}
+    posterior = ts.fit(ts.Model(ts.Gaussian(["a", "b"], diagonal=True, select=True, prior="learned")), data, **SHORT)
+    assert posterior.profiles().query("column == 'b'").overall.iloc[0] == pytest.approx(data["b"].mean(), abs=0.05)
+
+
 def test_an_automatic_log_gives_a_density_on_the_whole_line_and_a_plain_one_refuses_zero():
     data = {"x": numbers().lognormal(sigma=0.7, size=300)}
     posterior = ts.fit(ts.Model.infer(data), data, **QUICK)
@@ -147,9 +163,9 @@ def test_a_resolution_spreads_the_training_rows_by_the_seed_and_leaves_new_rows_
     options = {"initial_labels": np.arange(1000) % 2, "search": False} | QUICK
     first, again = ts.fit(model, data, **options), ts.fit(model, data, **options)
     assert_same_draws(first, again)
-    assert torch.equal(first.log_density({"x": [0.2]}), first.log_density({"x": [0.2, 5.0]})[:1])
+    assert torch.allclose(first.log_density({"x": [0.2]}), first.log_density({"x": [0.2, 5.0]})[:1])
     drawn = first.sample(4000).x
-    assert stats.iqr(drawn[drawn < 5]) == pytest.approx(1.349 * 3 / 12**0.5, rel=0.12)
+    assert drawn[drawn.abs() < 4].std() == pytest.approx(3 / 12**0.5, rel=0.12)
 
 
 @pytest.mark.parametrize(

@@ -33,3 +33,9 @@ def test_dates_and_durations_are_imputed_as_such(posterior):
     holes = pd.DataFrame({"bill": ["44 mm"] * 2, "seen": pd.to_datetime(["2021-03-09", None])})
     filled = posterior.impute(holes.assign(stay=pd.to_timedelta([None, "8 days"])))
     assert filled.seen.dt.month.tolist() == [3, 3] and filled.stay.dt.round("4D").dt.days.tolist() == [8, 8]
+
+
+def test_a_date_of_another_age_is_imputed():
+    frame = pd.DataFrame({"born": [None, *(f"{1610 + row % 3}-03-{row + 1:02}" for row in ROW)]})
+    fitted = ts.fit(ts.Model(ts.Gaussian("born")), frame, chains=1, warmup=10, draws=10)
+    assert 1610 <= fitted.impute(frame).born[0].year <= 1612

@@ -95,7 +95,7 @@ def full(x, fixed=False):
 
 
 def diagonal(x, select):
-    x, u = standardised(x), uniforms(6)
+    x, u = (x - np.nanmean(x, 0)) / np.nanstd(x, 0, ddof=1) if select else standardised(x), uniforms(6)
     df, kappa = df_and_kappa(1, u)
     typical, columns = stats.chi2(1).ppf(u[2:4]) / 4, []
     values = {"gaussian_kappa": kappa, "gaussian_width": typical.prod(0) ** 0.25, "inverse_df": 1 / df}

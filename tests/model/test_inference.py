@@ -33,6 +33,13 @@ def test_a_family_keeps_its_own_columns_out_of_the_covariates():
     assert (model.outcome.event, model.outcome.fixed_effects) == ("ill", ("sex", "code"))
 
 
+def test_missing_codes_are_left_out_of_the_choices():
+    frame = table().assign(ill=lambda frame: np.where(frame.index < 9, -9, frame.ill == "Yes"))
+    frame["income"] = frame.income.astype(object).mask(frame.index > 85, "?")
+    model = ts.Model.infer(frame, outcome="ill", missing=[-9, "?"])
+    assert type(model.outcome) is ts.outcomes.Bernoulli and model.blocks[1].transform == {"income": "auto"}
+
+
 def test_many_columns_for_the_rows_get_a_diagonal_covariance():
     assert ts.Model.infer({"x": np.random.default_rng(0).normal(size=(40, 30))}).blocks[0].diagonal
 

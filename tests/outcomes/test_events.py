@@ -41,6 +41,24 @@ def test_other_values_need_positive(values):
     assert survival_event(values, positive=values[0]) == values[0]
 
 
+@pytest.mark.parametrize(
+    ("censored", "event"),
+    [
+        ("No evidence of recurrence", "Recurrent"),
+        ("No graft failure", "Rejected"),
+        ("Free of recurrence", "Recurrent"),
+        ("Never relapsed", "Relapsing"),
+    ],
+)
+def test_a_negation_reaches_to_the_end_of_its_phrase(censored, event):
+    assert survival_event([censored, event]) == event
+
+
+def test_a_phrase_beside_an_unknown_value_is_refused():
+    with pytest.raises(ts.InputError, match="positive="):
+        survival_event(["Alive with disease", "NED"])
+
+
 def test_a_column_with_one_value_is_all_events_or_all_censored():
     assert [survival_event([value]) == value for value in ("Died", 1, "Alive", 0)] == [True, True, False, False]
 

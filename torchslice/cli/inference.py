@@ -43,6 +43,9 @@ def complete_settings(settings: dict[str, Any], table: Table) -> tuple[dict[str,
     if any(settings.get(key) is not None for key in ("categorical", "gaussian", "blocks")):
         for key in ("categorical", "gaussian") if excluded else ():
             settings[key] = [name for name in table.select(settings.get(key) or []) if name not in excluded]
+        for key in ("transform", "resolution") if excluded else ():
+            if isinstance(by_name := settings.get(key), dict):
+                settings[key] = {name: value for name, value in by_name.items() if name not in excluded} or None
         return settings, decisions
     named = (settings.get(key) for key in ("outcome", "trials", "exposure", "event", "initial_labels"))
     taken = {found for name in named if isinstance(name, str) and (found := table.find(name))}

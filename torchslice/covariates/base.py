@@ -69,6 +69,8 @@ def bind_block(block: Covariates, schema: Schema, table: Table, compute: Compute
 class CovariateFactor(Factor):
     """A factor that can also describe, draw and fill in its columns."""
 
+    logged_features: Sequence[int] = ()
+    """Which entries of a profile are modelled on the log scale, and so can have very skewed draws."""
     adaptation_sweeps = 0
     """The sweeps that a learned prior takes to adapt. The search goes on splitting for at least that long."""
 

@@ -52,10 +52,10 @@ class Quantity:
             return numbers
         numbers = numbers.astype(np.float64)
         days = numbers if self.unit == _DAYS else (numbers - dates.EPOCH.year) * dates.DAYS_A_YEAR
-        spans = pd.to_timedelta(days, unit="D").round("s")
+        spans = pd.TimedeltaIndex((days * 86_400).round().astype("timedelta64[s]"))  # nanoseconds span only 584 years
         if self.unit == _DAYS:
             return spans.astype(object).to_numpy()
-        moments, zone = spans + dates.EPOCH, getattr(cells.dtype, "tz", None)
+        moments, zone = spans + np.datetime64(dates.EPOCH, "s"), getattr(cells.dtype, "tz", None)
         return (moments.tz_localize("UTC").tz_convert(zone) if zone else moments).astype(object).to_numpy()
 
 

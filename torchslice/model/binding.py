@@ -40,7 +40,7 @@ def complete_rows(model: Model, table: Table, drop_missing: str | None) -> np.nd
     return keep
 
 
-def describe(model: Model, table: Table, seed: int) -> Schema:
+def describe(model: Model, table: Table, seed: int = 0) -> Schema:
     """All that the model learns from the training table before sampling, as plain values."""
     roles = columns_by_role(model, table)
     schema: Schema = {

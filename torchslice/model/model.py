@@ -12,6 +12,7 @@ from torchslice.data.sources import Data, as_table
 from torchslice.errors import InputError, listing
 from torchslice.model.choosing import choose_covariates, choose_family
 from torchslice.model.serialization import serialize
+from torchslice.options import Options
 from torchslice.outcomes.family import Family, FamilyHooks
 from torchslice.processes.base import Process
 from torchslice.processes.dirichlet import DirichletProcess
@@ -71,6 +72,9 @@ class Model:
         outcome: str | Family | None = None,
         fixed_effects: str | Sequence[str] = (),
         exclude: str | Sequence[str] = (),
+        missing: Sequence[str] | None = None,
+        decimal: str | None = None,
+        sheet: str | int | None = None,
     ) -> "Model":
         """The model that `torchslice fit` chooses for a table. Print it to see the choices.
 
@@ -83,6 +87,9 @@ class Model:
             outcome: The outcome's column, whose family is then chosen too, or a family of `ts.outcomes`.
             fixed_effects: Columns that adjust the outcome in the same way in every cluster.
             exclude: Names or globs of columns to leave out.
+            missing: The cells that mean a missing value, such as `["?", -9]`. Give `fit` the same.
+            decimal: The decimal mark of a file, as for `fit`.
+            sheet: The sheet of an xlsx file, as for `fit`.
 
         Returns:
             A model, ready for `fit`.
@@ -93,7 +100,9 @@ class Model:
             >>> [block.columns for block in ts.Model.infer(table).blocks]
             [('job',), ('bmi',)]
         """
-        table, effects = as_table(data), column_names("fixed_effects", fixed_effects)
+        reading = Options(missing=missing, decimal=decimal, sheet=sheet)
+        table = as_table(data, reading.missing, reading.decimal, sheet=reading.sheet)
+        effects = column_names("fixed_effects", fixed_effects)
         if outcome is None and effects:
             raise InputError("fixed_effects adjust an outcome. Name one, or leave those columns out with exclude=.")
         taken, family = set(table.select(column_names("exclude", exclude))), None

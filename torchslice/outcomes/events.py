@@ -20,7 +20,8 @@ _NO_EVENT_WORDS = (
     "alive living live lived survived survive survives survivor surviving censored censor cens censoring control none"
 )
 _MEANINGS = dict.fromkeys(_EVENT_WORDS.split(), True) | dict.fromkeys(_NO_EVENT_WORDS.split(), False)
-_NEGATIONS = {"no", "not", "non", "without"}
+_NEGATIONS = {"no", "not", "non", "never", "without", "free", "absence"}
+"""Each negates the rest of its phrase, as in "no evidence of recurrence" and "free of relapse"."""
 _ABBREVIATIONS = {frozenset("ny"): "y", frozenset("ft"): "t"}
 """Letters are understood only in these pairs, since F alone may stand for either false or failed."""
 _OPPOSITES: dict[object, Level] = {0: 1, 1: 0, "no": "yes", "yes": "no"}
@@ -37,8 +38,8 @@ def _means_event(level: Level) -> bool | None:
         return None
     words = _words(level)
     meanings = {
-        _MEANINGS[word] != (before in _NEGATIONS or after == "free")
-        for before, word, after in zip(["", *words], words, [*words[1:], ""], strict=False)
+        _MEANINGS[word] != (not _NEGATIONS.isdisjoint(words[:at]) or words[at + 1 : at + 2] == ["free"])
+        for at, word in enumerate(words)
         if word in _MEANINGS
     }
     if not meanings and words and (words[0] in _NEGATIONS or words[-1] == "free"):  # "no stroke", "disease free"
@@ -55,6 +56,11 @@ def event_by_words(levels: Sequence[Level]) -> Level | None:
     first, second = map(_means_event, levels)
     if first == second:
         return None
+    if None in (first, second):
+        # One known word in a longer phrase, such as "alive with disease", does not tell what the other value means.
+        words = _words(str(levels[first is None]))
+        if len(words) > 1 and _NEGATIONS.isdisjoint(words):
+            return None
     return levels[0] if first or second is False else levels[1]
 
 

@@ -57,11 +57,15 @@ def _draws(snapshots: Sequence[Snapshot], factors: Sequence[Factor], overlap: Ov
     return found.flatten(0, 1).permute(1, 2, 0)
 
 
-def _summarise(draws: Tensor, last: Factor, level: float) -> Tensor:
-    """The value, lower and upper end `[3, clusters, features]`. The `last` factor is the outcome, if there is one."""
-    mean, risks = draws.mean(2), slice(-len(last.features), None)
+def _summarise(draws: Tensor, factors: Sequence[Factor], level: float) -> Tensor:
+    """The value, lower and upper end `[3, clusters, features]`. The outcome, if any, is the last factor."""
+    last, equal = factors[-1], draws.new_full((1, 1, 1), 1 / draws.shape[2])
+    mean, risks, start = draws.mean(2), slice(-len(last.features), None), 1
+    for factor in factors:
+        if isinstance(factor, CovariateFactor) and (logged := [start + index for index in factor.logged_features]):
+            mean[:, logged] = estimates.mean_of_draws(draws[:, logged].movedim(2, 0), equal, 0.0)
+        start += len(factor.features)
     if isinstance(last, OutcomeFactor):
-        equal = draws.new_full((1, 1, 1), 1 / draws.shape[2])
         mean[:, risks] = estimates.mean_of_draws(draws[:, risks].movedim(2, 0), equal, reference_floor(last.model))
     ordered = np.ascontiguousarray(draws.numpy())
     ordered.sort(2)  # quantiles are found several times faster in sorted draws
@@ -82,7 +86,7 @@ def tabulate(snapshots: Sequence[Snapshot], factors: Sequence[Factor], partition
     sampled = [torch.from_numpy(whole.counts(each["labels"], each["weights"].shape[1])[..., 0]) for each in snapshots]
     step = max(_MAX_NUMBERS // (len(snapshots) * len(sampled[0]) * len(names)), 1)
     overlaps = (Overlap(partition, slice(start, start + step)) for start in range(0, len(clusters), step))
-    values = torch.cat([_summarise(_draws(snapshots, factors, o, sampled), factors[-1], level) for o in overlaps], 1)
+    values = torch.cat([_summarise(_draws(snapshots, factors, o, sampled), factors, level) for o in overlaps], 1)
 
     order = np.argsort([("share", "risk", "covariate").index(kind) for kind, _, _ in names], kind="stable")
     (mean, lower, upper), labels, sizes = (

@@ -119,7 +119,7 @@ class Gaussian(Covariates):
         notices.warn_of_ties(inspections, schema)
         notices.warn_of_skew(inspections, transforms)
 
-        schema |= preparation.describe_scaling(schema, values, inspections, robust=learned)
+        schema |= preparation.describe_scaling(schema, values, inspections, robust=learned, select=self.select)
         full = not self.diagonal and len(columns) > 1
         if learned:
             schema |= preparation.describe_learning(schema, values, inspections, full)

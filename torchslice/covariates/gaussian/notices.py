@@ -43,8 +43,8 @@ def warn_of_ties(inspections: Mapping[str, Inspection], schema: Schema) -> None:
     if names := [name for name, column in inspections.items() if column.has_heavy_ties and name not in spread]:
         _warn(
             f"Heavy ties in the Gaussian column {listing(names)}: one value fills a fifth of the rows or more, and "
-            "clusters may form around it. If the values are rounded, use resolution='auto'. If they are few, "
-            "consider a Categorical block."
+            "clusters may form around it. If the values are rounded, give their step as the resolution. If that "
+            "value stands apart, as zeros can, consider a Categorical block for it."
         )
 
 

@@ -3,7 +3,6 @@
 from collections.abc import Mapping
 from typing import Any
 
-import numpy as np
 import torch
 from torch import Tensor
 
@@ -57,8 +56,6 @@ def describe_transforms(
             logs[name] = {"shift": 0.0, "linear_below": 0.0}
         elif transforms.get(name) == "auto" and (shift := choose_log_shift(column)) is not None:
             logs[name] = {"shift": shift, "linear_below": float(column.values[0] + shift) / 2}
-        if name in logs:
-            logs[name]["largest"] = float(max([*column.values[-1:], *column.wild], default=1.0))
     words = {name: f"log(x + {log['shift']:.3g})" if log["shift"] else "log" for name, log in logs.items()}
     return {key: value for key, value in (("resolutions", steps), ("logs", logs), ("transforms", words)) if value}
 
@@ -71,28 +68,36 @@ def modelled_values(schema: Schema, values: Tensor) -> Tensor:
     return transform.standardise(values, observed)[0].where(observed, torch.nan)
 
 
-def describe_scaling(schema: Schema, values: Tensor, inspections: Mapping[str, Inspection], robust: bool) -> Schema:
-    """Each column's centre and scale: the mean and sd, or if `robust` ones that a wild value does not move."""
-    changed = "logs" in schema
-    if not robust:
-        centre, scale, _ = centre_and_scale(modelled_values(schema, values) if changed else values)
-        scaling: Schema = {"centre": centre.tolist(), "scale": scale.tolist()}
+def describe_scaling(
+    schema: Schema, values: Tensor, inspections: Mapping[str, Inspection], robust: bool, select: bool
+) -> Schema:
+    """Each column's centre and scale: the mean and sd, or if `robust` ones that a wild value does not move.
+
+    Under selection they define the baseline, whose mean is reported. They are then the mean and sd in
+    any case, and `robust` only leaves the wild values out.
+    """
+    logs = schema.get("logs", {})
+    modelled = modelled_values(schema, values) if logs else values
+    if robust:
+        modelled = modelled.clone()
+        for index, column in enumerate(inspections.values()):
+            if column.wild:
+                modelled[torch.isin(values[:, index], values.new_tensor(column.wild)), index] = torch.nan
+    if robust and not select:
+        columns = zip(inspections.items(), modelled.numpy().T, strict=True)
+        pairs = [(Inspection.of(cells) if name in logs else column) for (name, column), cells in columns]
+        centre, scale = map(list, zip(*(column.robust_centre_and_scale() for column in pairs), strict=True))
     else:
-        cells = modelled_values(schema, values).numpy() if changed else None
-        pairs = [
-            (column if cells is None or name not in schema.get("logs", {}) else _ordinary(column, cells, values, index))
-            for index, (name, column) in enumerate(inspections.items())
-        ]
-        centres, scales = zip(*(column.robust_centre_and_scale() for column in pairs), strict=True)
-        scaling = {"centre": list(centres), "scale": list(scales), "robust": True}
-    if "logs" in schema:
+        centre, scale = (each.tolist() for each in centre_and_scale(modelled)[:2])
+    scaling: Schema = {"centre": centre, "scale": scale} | ({"robust": True} if robust else {})
+    if logs:
         scaling["profile_scale"] = [column.robust_centre_and_scale()[1] for column in inspections.values()]
-    return scaling
-
-
-def _ordinary(column: Inspection, cells: np.ndarray, values: Tensor, index: int) -> Inspection:
-    """A logged column, less the values that were wild in the user's units."""
-    return Inspection.of(cells[~np.isin(values[:, index].numpy(), column.wild), index])
+    ranges = {
+        name: [float(min([column.values[0], *column.wild])), float(max([column.values[-1], *column.wild]))]
+        for name, column in inspections.items()
+        if len(column.values) > 1 and (name in logs or (robust and (column.wild or column.spike is not None)))
+    }
+    return scaling | ({"ranges": ranges} if ranges else {})
 
 
 def collinear_columns(products: Tensor) -> list[bool]:

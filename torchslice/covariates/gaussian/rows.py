@@ -22,6 +22,7 @@ class GaussianRows(CovariateFactor):
         self.features = [(column, None) for column in self.columns]
         self.transform = Transform(schema, compute)
         self.centre, self.scale = self.transform.centre, self.transform.scale
+        self.logged_features = self.transform.log_columns
         self.observed = ~values.isnan()
         self.has_missing = not bool(self.observed.all())
 
@@ -31,8 +32,11 @@ class GaussianRows(CovariateFactor):
         return standard
 
     def profile(self, clusters: Tensors) -> Tensor:
+        """The clusters' means in the user's units. With no `root`, `mean` holds simulated values."""
         mean, root, variance = clusters["mean"], clusters.get("root"), None
-        if root is not None and self.transform.log_columns:
+        if root is not None and not self.transform.log_columns:
+            variance = mean.new_zeros(())
+        elif root is not None:
             variance = invert(root).square().sum(-1) if root.dim() > mean.dim() else root**-2
         return self.transform.restore(mean, variance)
 

@@ -8,6 +8,8 @@ There are three steps, each only where the schema asks for it:
 3. Under a learned prior, standardised values past ±`WILD_LIMIT` = ±L are compressed to ±L(1 + log(|z|/L)).
 """
 
+import math
+
 import numpy as np
 import torch
 from torch import Tensor
@@ -17,6 +19,10 @@ from torchslice.numerics.device import Compute
 
 WILD_LIMIT = 1000.0
 """Robust standardisation leaves a wild value wild. Its square must not swamp the other rows' in float64."""
+_MAX_VARIANCE = 4.0
+"""In a log-normal mean, no cluster counts as more than twice as wide as its whole column."""
+_MAX_OVERSHOOT = 100.0
+"""A simulated value may leave a column's training range by this many times its width."""
 
 
 def spread_over_resolution(schema: Schema, values: Tensor) -> Tensor:
@@ -46,11 +52,14 @@ class Transform:
     def __init__(self, schema: Schema, compute: Compute) -> None:
         logs = schema.get("logs", {})
         self.log_columns = [index for index, column in enumerate(schema["columns"]) if column in logs]
-        self.shift, self.linear_below, self.largest = (
+        self.shift, self.linear_below = (
             compute.tensor([logs[schema["columns"][index]][key] for index in self.log_columns])
-            for key in ("shift", "linear_below", "largest")
+            for key in ("shift", "linear_below")
         )
         self.centre, self.scale = compute.tensor(schema["centre"]), compute.tensor(schema["scale"])
+        ranges = [schema.get("ranges", {}).get(column, (-math.inf, math.inf)) for column in schema["columns"]]
+        self.lowest, self.highest = compute.tensor(ranges).T
+        """The training range of each column whose clusters could otherwise report a mean far outside it."""
         self.robust = bool(schema.get("robust"))
 
     def standardise(self, values: Tensor, observed: Tensor) -> tuple[Tensor, Tensor]:
@@ -70,23 +79,28 @@ class Transform:
         return standard, log_jacobian
 
     def restore(self, standard: Tensor, variance: Tensor | None = None) -> Tensor:
-        """Modelled values `[..., dims]` in the user's units. With a `variance`, the means of such normals."""
+        """Modelled values `[..., dims]` in the user's units. With a `variance`, the means of such normals.
+
+        A cluster of a few rows can draw so large a variance that, once a logarithm is undone, its mean
+        would swamp all others. So that variance is capped, and the mean is kept within the training range.
+        """
         if self.robust:
             excess = (standard.abs() / WILD_LIMIT - 1).clamp(0, 600)
             standard = standard.clamp(-WILD_LIMIT, WILD_LIMIT) * excess.exp()
         values = self.centre + self.scale * standard
         if self.log_columns:
-            logs = values[..., self.log_columns]
-            if variance is not None:
-                logs = logs + (self.scale.square() * variance / 2)[..., self.log_columns]
-                logs = logs.minimum((self.largest + self.shift).log())
-            values[..., self.log_columns] = logs.clamp_max(700).exp() - self.shift
-        return values
+            logs, knee = values[..., self.log_columns], self.linear_below.log()
+            spread = (
+                0.0
+                if variance is None
+                else (self.scale.square() * variance.clamp_max(_MAX_VARIANCE) / 2)[..., self.log_columns]
+            )
+            undone = torch.where(logs < knee, self.linear_below * (1 + logs - knee), (logs + spread).exp())
+            values[..., self.log_columns] = undone - self.shift
+        margin = _MAX_OVERSHOOT * (self.highest - self.lowest) if variance is None else 0.0
+        return values.clamp(self.lowest - margin, self.highest + margin)
 
     def bounded_mean(self, log_mean: Tensor, column: int) -> Tensor:
-        """The mean of one logged column in the user's units, held to the largest value seen in training.
-
-        A cluster of a few rows can draw so large a variance that its log-normal mean would swamp all others.
-        """
-        at = self.log_columns.index(column)
-        return (log_mean.nan_to_num().exp() - self.shift[at]).minimum(self.largest[at])
+        """The mean of one logged column in the user's units, kept within the training range."""
+        mean = log_mean.nan_to_num().exp() - self.shift[self.log_columns.index(column)]
+        return mean.clamp(self.lowest[column], self.highest[column])
