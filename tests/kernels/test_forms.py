@@ -17,7 +17,7 @@ from torchslice.numerics.groups import count_labels
 
 
 @pytest.mark.parametrize(("dtype", "tolerance"), [(torch.float32, 2e-5), (torch.float64, 1e-13)])
-@pytest.mark.parametrize("shape", [(1, 1, 1), (3, 5, 15), (2, 70, 145)])
+@pytest.mark.parametrize("shape", [(1, 1, 1), (3, 5, 15), (2, 70, 545)])
 def test_the_label_draw(shape, dtype, tolerance):
     generator = torch.Generator().manual_seed(0)
     scores = 20 * torch.randn(shape, generator=generator, dtype=dtype)

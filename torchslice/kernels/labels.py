@@ -71,7 +71,7 @@ def list_moves(before: Tensor, after: Tensor, sizes: Tensor, may_sync: bool) -> 
     if runs_fused(after):
         from torchslice.kernels.fused import labels as fused
 
-        sizes = sizes.clone(memory_format=torch.contiguous_format)
+        sizes = sizes.new_zeros(sizes.shape)
         entries, signs = np.empty((3, 2 * most), np.int64), np.empty(2 * most)
         count = fused.list_moves(*arrays(before, after, sizes), entries, signs)
         chains, rows, groups, counted = (torch.from_numpy(values[:count]) for values in (*entries, signs))

@@ -12,7 +12,7 @@ from torch import Tensor
 from torchslice.factor import FactorState
 from torchslice.kernels.labels import draw_rows
 from torchslice.mcmc.conditionals import sample_missing_cells
-from torchslice.mcmc.likelihood import Likelihood
+from torchslice.mcmc.likelihood import Likelihood, join_chunks
 from torchslice.mcmc.schemes.anchored import below_anchor, draw_priorities, highest
 from torchslice.mcmc.schemes.base import Scheme
 from torchslice.mcmc.state import State
@@ -64,13 +64,13 @@ def _sample_labels(
 ) -> Tensor:
     """The move step of the anchored scheme."""
     uniform = rng.uniform(*state.labels.shape, dtype=likelihood.compute.dtype)
-    labels = []
-    for rows, scores in likelihood.scores(state, log_masses, of_outcome=held):
-        picks, totals = draw_rows(scores, uniform[:, rows])
-        # A NaN keeps every row where it is. Its cause then lasts until the full sweep stops at it.
-        moves = below_anchor(torch.add(priorities[:, rows], totals, alpha=0), anchors, picks)
-        labels.append(picks.where(moves, state.labels[:, rows]))
-    return labels[0] if len(labels) == 1 else torch.cat(labels, 1)
+    chunks = likelihood.scores(state, log_masses, of_outcome=held)
+    picks, totals = map(
+        join_chunks, zip(*(draw_rows(scores, uniform[:, rows]) for rows, scores in chunks), strict=True)
+    )
+    # A NaN keeps every row where it is. Its cause then lasts until the full sweep stops at it.
+    moves = below_anchor(torch.add(priorities, totals, alpha=0), anchors, picks)
+    return picks.where(moves, state.labels)
 
 
 def _sample_cluster_parameters(likelihood: Likelihood, state: State, rng: Rng) -> State:

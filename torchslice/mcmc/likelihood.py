@@ -18,8 +18,8 @@ ScoreAdjustment = Callable[[slice, Tensor], object]
 """Changes a chunk's scores in place, from those of the mixture to those of the draw."""
 
 
-def _join(pieces: list[Tensor]) -> Tensor:
-    return pieces[0] if len(pieces) == 1 else torch.cat(pieces, 1)
+def join_chunks(pieces: Sequence[Tensor]) -> Tensor:
+    return pieces[0] if len(pieces) == 1 else torch.cat(list(pieces), 1)
 
 
 class Likelihood:
@@ -81,11 +81,11 @@ class Likelihood:
             pick, total = draw_rows(scores, uniform[:, rows])
             picks.append(pick)
             totals.append(total)
-        total = _join(totals)
+        total = join_chunks(totals)
         mass = (log_weights if counted is None else log_weights.where(counted, IMPOSSIBLE)).logsumexp(1)
-        fit = (_join(fits) if adjust_scores else total).sum(1, dtype=torch.float64).sub_(mass, alpha=self.rows)
+        fit = (join_chunks(fits) if adjust_scores else total).sum(1, dtype=torch.float64).sub_(mass, alpha=self.rows)
         self.check_finite(state, fit)
-        return _join(picks), total, fit + self.log_jacobian
+        return join_chunks(picks), total, fit + self.log_jacobian
 
     def check_finite(self, state: State, fit: Tensor) -> None:
         """Stop with the name of the factor at fault if the log likelihood `fit` is NaN. One host sync."""

@@ -73,7 +73,7 @@ def _lowest(result):
 
 
 def mixing(bench):
-    rows, seconds, theirs = [], 20 if bench.quick else 120, None
+    rows, seconds, theirs = [], 15 if bench.quick else 120, None
     if bench.peers["PReMiuM"]:  # its rate uses the time without output, which favours it
         theirs = peers.premium(bench.path("cohort"), 3300, traced=True)["ess"] / (3 * _premium(bench, "cohort"))
     for name in ("cohort", "iris", "NMES1988"):

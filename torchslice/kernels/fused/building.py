@@ -7,7 +7,7 @@ from typing import Any
 import numba
 from numba.core import event
 
-_OPTIONS = {"nogil": True, "error_model": "numpy", "no_cfunc_wrapper": True}
+_OPTIONS: dict[str, Any] = {"nogil": True, "error_model": "numpy", "no_cfunc_wrapper": True}
 
 
 def kernel(function: Callable[..., Any], reorder_sums: bool = False) -> Any:
@@ -16,7 +16,7 @@ def kernel(function: Callable[..., Any], reorder_sums: bool = False) -> Any:
     Nothing is assumed to be finite, so a NaN still reaches the sweep's check. `reorder_sums` lets LLVM
     vectorise a scalar sum. It must not be used with `lanes.exp`, which relies on the order of its rounding.
     """
-    options = _OPTIONS | {"fastmath": {"contract", "reassoc"} if reorder_sums else {"contract"}}
+    options: dict[str, Any] = _OPTIONS | {"fastmath": {"contract", "reassoc"} if reorder_sums else {"contract"}}
     try:
         return numba.njit(cache=True, **options)(function)
     except RuntimeError:

@@ -4,9 +4,9 @@ import numpy as np
 from numpy import ndarray
 
 from torchslice.kernels.fused.building import kernel
-from torchslice.kernels.fused.lanes import LANES, exp, if_less, load, load_some, log, store, store_some, zeros
+from torchslice.kernels.fused.lanes import LANES, exp, if_less, load, load_some, log, repeat, store, store_some, zeros
 
-_TILE = 8 * LANES
+_TILE = 512
 """Rows that are read from each cluster's scores at a time, so that memory is read in long runs."""
 
 
@@ -22,25 +22,33 @@ def draw_rows(
     totals: ndarray,
 ) -> None:
     chains, clusters, _ = scores.shape
-    running, counts = np.empty((_TILE // LANES, clusters, LANES), scores.dtype), np.empty(LANES, scores.dtype)
+    # The scores of a tile, and after each vector's scores their maximum. A vector must not straddle two cache lines.
+    memory, counts = np.empty((clusters + 2) * _TILE, scores.dtype), np.empty(LANES, scores.dtype)
+    start, span = -np.intp(memory.ctypes.data) % 64 // memory.itemsize, (clusters + 1) * LANES
     for chain in range(chains):
         for first in range(low, high, _TILE):
             vectors = (min(high - first, _TILE) + LANES - 1) // LANES
-            for k in range(clusters):
-                for vector in range(vectors):
-                    row = first + vector * LANES
-                    store(running, (vector, k, 0), load_some(scores, (chain, k, row), high - row) + shift[chain, k])
             for vector in range(vectors):
-                row, top, total, below = first + vector * LANES, zeros(scores) + lowest, zeros(scores), zeros(scores)
+                store(memory, (start + vector * span + clusters * LANES,), zeros(scores) + lowest)
+            for k in range(clusters):
+                added = repeat(shift, (chain, k))
+                for vector in range(vectors):
+                    row, own = first + vector * LANES, start + vector * span
+                    score, top = (
+                        load_some(scores, (chain, k, row), high - row) + added,
+                        load(memory, (own + span - LANES,)),
+                    )
+                    store(memory, (own + k * LANES,), score)
+                    store(memory, (own + span - LANES,), if_less(top, score, score, top))
+            for vector in range(vectors):
+                row, own = first + vector * LANES, start + vector * span
+                top, total, below = load(memory, (own + span - LANES,)), zeros(scores), zeros(scores)
                 for k in range(clusters):
-                    score = load(running, (vector, k, 0))
-                    top = if_less(top, score, score, top)
-                for k in range(clusters):
-                    total += exp(load(running, (vector, k, 0)) - top)
-                    store(running, (vector, k, 0), total)
+                    total += exp(load(memory, (own + k * LANES,)) - top)
+                    store(memory, (own + k * LANES,), total)
                 threshold = total - total * load_some(uniform, (chain, row), high - row)
                 for k in range(clusters):
-                    below += if_less(load(running, (vector, k, 0)), threshold, 1.0, 0.0)
+                    below += if_less(load(memory, (own + k * LANES,)), threshold, 1.0, 0.0)
                 store_some(totals, (chain, row), high - row, log(total) + top)
                 store(counts, (0,), below)
                 for lane in range(min(LANES, high - row)):
@@ -49,14 +57,13 @@ def draw_rows(
 
 @kernel
 def list_moves(before: ndarray, after: ndarray, sizes: ndarray, entries: ndarray, signs: ndarray) -> int:
-    """Bring `sizes` up to date, write the chain, row and group of two `entries` for each move, and count those."""
+    """Count the `sizes`, and write two `entries` for each move. Returns their number, or more than fit."""
     count, width = 0, sizes.shape[1]
     for chain in range(before.shape[0]):
         for row in range(before.shape[1]):
             old, new = before[chain, row], after[chain, row]
-            if old != new:
-                sizes[chain, old] -= 1
-                sizes[chain, new] += 1
+            sizes[chain, np.uintp(new)] += 1
+            if count <= len(signs) and old != new:
                 if count < len(signs):
                     entries[0, count] = entries[0, count + 1] = chain
                     entries[1, count] = entries[1, count + 1] = row

@@ -14,12 +14,16 @@ from typing import Any
 
 import numpy as np
 from llvmlite import ir
-from numba import config, types
+from numba import config, extending, types
 from numba.core import cgutils
 from numba.core.codegen import get_host_cpu_features
-from numba.extending import intrinsic, lower_builtin, models, register_model, type_callable
+from numba.extending import lower_builtin, models, register_model, type_callable
 
-LANES = 16 if "+avx512f" in (get_host_cpu_features() if config.CPU_FEATURES is None else config.CPU_FEATURES) else 8
+intrinsic: Any = extending.intrinsic
+"""Its type hints would have callers pass the typing context, which Numba supplies."""
+
+_FEATURES = getattr(config, "CPU_FEATURES", None)
+LANES = 16 if "+avx512f" in (get_host_cpu_features() if _FEATURES is None else _FEATURES) else 8
 """The float32 numbers in one register."""
 
 _FLOOR = -90.0
