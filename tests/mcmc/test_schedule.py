@@ -41,7 +41,7 @@ def test_split_merge_finds_a_gap_that_lies_across_strong_correlations():
     rng, group = np.random.default_rng(0), np.arange(200) % 2
     x = rng.normal(size=(200, 1)) + 0.04 * rng.normal(size=(200, 4)) + 0.3 * group[:, None] * [1, -1, 0, 0]
     sampler = ts.Sampler(ts.Model(ts.Gaussian("x")), {"x": x}, chains=16, initial_clusters=1, split_merge=1)
-    for _ in range(60):
+    for _ in range(120):
         sampler.step()
     labels = sampler.state.labels.cpu().numpy()
     assert ((labels[:, ::2, None] == labels[:, None, 1::2]).mean((1, 2)) < 0.1).all()

@@ -30,12 +30,12 @@ class SweepSchedule:
     batch: int = 1
     """How many split-merge tries are made wherever `split_merge` asks for one."""
     thorough: bool = False
-    """Whether split-merge takes the longer launch."""
+    """Whether every other try takes the thorough launch. Each launch finds divisions that the other misses."""
 
     @property
-    def tries(self) -> int:
-        """The split-merge tries of this sweep."""
-        return math.floor((self.sweep + 1) * self.split_merge) - math.floor(self.sweep * self.split_merge)
+    def tries(self) -> range:
+        """The split-merge tries of this sweep, numbered from the start of the run."""
+        return range(math.floor(self.sweep * self.split_merge), math.floor((self.sweep + 1) * self.split_merge))
 
 
 @dataclass(frozen=True)
@@ -101,8 +101,9 @@ class PartitionScheme(Scheme):
 
     def move_clusters(self, state: State, rng: Rng, schedule: SweepSchedule) -> tuple[State, Tensors]:
         moves: Tensors = {}
-        for _ in range(schedule.tries if self.likelihood.rows > 1 else 0):
-            state, counts = try_in_batches(self.likelihood, self.process, state, rng, schedule.batch, schedule.thorough)
+        for number in schedule.tries if self.likelihood.rows > 1 else ():
+            thorough = schedule.thorough and number % 2 == 0
+            state, counts = try_in_batches(self.likelihood, self.process, state, rng, schedule.batch, thorough)
             moves = {name: moves.get(name, 0) + count for name, count in counts.items()}
         return state.compacted() if moves else state, moves
 
