@@ -129,7 +129,9 @@ def main():
     parser.add_argument("--release", type=Path, metavar="PATH", help="a checkout of an earlier version to compare with")
     parser.add_argument("--nhanes", type=Path, metavar="nhanes.csv", help="the table on which inner sweeps are timed")
     parser.add_argument("--threads", nargs="+", type=int, help="(default: 1 2, or 1 with --quick)")
-    parser.add_argument("--quick", action="store_true", help="shorter runs and no tenfold tables: about ten minutes")
+    parser.add_argument(
+        "--quick", action="store_true", help="shorter runs and no tenfold tables: ten to fifteen minutes"
+    )
     parser.add_argument("--device", help="(default: CUDA if present)")
     parser.add_argument("--tables", nargs="+", choices=DESIGNS, default=list(DESIGNS))
     parser.add_argument("--rows", type=int, help="in place of each table's own, for a quick look")
