@@ -39,7 +39,8 @@ Scorer = Callable[[slice, Tensor], None]
 LaunchScorer = Callable[[Tensor, int, bool], Tensor]
 """One round of the launch of a split, called as `scorer(weights, count, coarse)`.
 
-It fits two clusters to the leading rows of a subset, whose memberships are `weights`
+The launch builds the proposal of a split (Jain and Neal 2004). A round fits two clusters to the
+first rows of a shuffled subset, whose memberships are `weights`
 `[chains, 2, fitted]`, and returns log f(i|first) - log f(i|second) for the first `count` rows.
 With `coarse` it may fit a simpler model, such as one variance for both clusters.
 """

@@ -13,7 +13,7 @@ import pandas as pd
 import torch
 from arviz_stats.base import array_stats
 from bench import tables
-from bench.ours import effective
+from bench.worker import effective
 
 import torchslice as ts
 from torchslice.data.simulate import simulate

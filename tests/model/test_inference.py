@@ -67,3 +67,9 @@ def test_the_command_fits_the_inferred_model_and_its_config_repeats_it(tmp_path,
     assert_same_draws(ts.load(tmp_path / "a"), fitted)
     assert command("fit", tmp_path / "a" / "config.yaml", "--out", tmp_path / "b") == 0
     assert_same_draws(ts.load(tmp_path / "b"), fitted)
+    changes = ["--priors", "fixed", "--exclude", "income"]
+    assert command("fit", tmp_path / "a" / "config.yaml", "--out", tmp_path / "c", *changes) == 0
+    assert [(block.prior, "income" in block.columns) for block in ts.load(tmp_path / "c").model.blocks] == [
+        (1.0, False),
+        (None, False),
+    ]

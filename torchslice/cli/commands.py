@@ -53,11 +53,11 @@ def fit(config: str | None, **flags: Any) -> None:
     starts = len(settings.get("initial_clusters") or [])
     if starts > 1 and "chains" in flags and starts != read_setting("chains", flags["chains"]):
         del settings["initial_clusters"]  # the config gave one for each of its own chains
+    if "priors" in flags:  # the flag overrides the config's choice for each block too
+        settings = {key: value for key, value in settings.items() if key not in ("categorical_prior", "gaussian_prior")}
     settings |= {name: read_setting(name, value) for name, value in flags.items()}
     if not settings.get("data"):
         raise InputError("Name the table with --data FILE, or with `data:` in a config.")
-    if settings.get("event") is not None and settings.get("positive") is not None and not settings.get("family"):
-        settings["family"] = "weibull"  # `positive` alone would suggest bernoulli
     options, progress = options_of(settings), settings.get("progress") is not False
 
     def prepare() -> tuple[Problem, list[str]]:

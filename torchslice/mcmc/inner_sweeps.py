@@ -68,7 +68,7 @@ def _sample_labels(
     picks, totals = map(
         join_chunks, zip(*(draw_rows(scores, uniform[:, rows]) for rows, scores in chunks), strict=True)
     )
-    # A NaN keeps every row where it is. Its cause then lasts until the full sweep stops at it.
+    # Adding 0 × totals passes on any NaN, so that row stays. The next full label draw raises the error.
     moves = below_anchor(torch.add(priorities, totals, alpha=0), anchors, picks)
     return picks.where(moves, state.labels)
 

@@ -37,30 +37,32 @@ class Info:
 
 
 def sweep(scheme: Scheme, state: State, rng: Rng, schedule: SweepSchedule) -> tuple[State, Info]:
-    """Draw every unknown once, in all chains.
+    """Draw every unknown in all chains.
 
     The steps between the labels and the cluster parameters run with the conjugate parameters
     integrated out. Those are drawn again before any step conditions on them.
     """
     likelihood = scheme.likelihood
-    state = inner_sweeps(scheme, state, rng, schedule.inner_sweeps)  # masses, labels and cluster parameters alone
-    state, drawn = scheme.sample_labels(state, rng, schedule)  # each row's cluster
+    state = inner_sweeps(scheme, state, rng, schedule.inner_sweeps)  # weights, labels, parameters; K stays
+    state, drawn = scheme.sample_labels(state, rng, schedule)  # cluster weights, then each row's cluster
     moved = (drawn.labels != state.labels).sum(1)
-    state = sample_missing_cells(likelihood, state, drawn.labels, rng)
-    state = _update_statistics(likelihood, state, drawn, schedule)
+    state = sample_missing_cells(likelihood, state, drawn.labels, rng)  # under a full covariance
+    state = _update_statistics_and_collapse(likelihood, state, drawn, schedule)
     state = scheme.sample_process_parameters(state, rng)  # the concentration α, the discount, any sticks
-    state, jumps = scheme.move_clusters(state, rng, schedule)  # split-merge, or label switching
-    state, steps = sample_hyperparameters(likelihood, state, rng, schedule.sweep)  # of learned priors
+    state, move_counts = scheme.move_clusters(state, rng, schedule)  # split-merge, or label switching
+    state, step_counts = sample_hyperparameters(likelihood, state, rng, schedule.sweep)  # of learned priors
     state, of_blocks = sample_cluster_parameters(likelihood, state, rng)  # probabilities, means, covariances
-    state, of_outcome = sample_outcome_parameters(likelihood, state, rng)  # β, any dispersion, θ
+    state, of_outcome = sample_outcome_parameters(likelihood, state, rng)  # slopes β, dispersion, intercepts θ
 
     updates = of_blocks + of_outcome
-    steps |= {name: counts for update in updates for name, counts in update.moves.items()}
+    step_counts |= {name: counts for update in updates for name, counts in update.moves.items()}
     trace = _trace(scheme, state, drawn.log_likelihood, total_log_marginal(state, updates))
-    return state, Info(trace, jumps | steps, moved)
+    return state, Info(trace, move_counts | step_counts, moved)
 
 
-def _update_statistics(likelihood: Likelihood, state: State, drawn: LabelDraw, schedule: SweepSchedule) -> State:
+def _update_statistics_and_collapse(
+    likelihood: Likelihood, state: State, drawn: LabelDraw, schedule: SweepSchedule
+) -> State:
     """The bookkeeping after the label draw: move the rows, drop unused slots, and drop the conjugate parameters."""
     state = move_rows(likelihood, state, drawn.labels).compacted(drawn.slots_needed)
     if schedule.sweep % _RECOUNT_EVERY == _RECOUNT_EVERY - 1:

@@ -10,7 +10,8 @@ from torchslice.numerics.random import Rng
 
 _POINTS = 24
 _NARROW = 4.0
-"""A second difference over the finest spacing of more than this many nats means an sd under half that spacing."""
+"""A target is narrow if its log density's second difference at the finest spacing exceeds this. For a normal,
+that means an sd under half the spacing."""
 _FINE_SHARE = 0.75
 """How often the fine grid is taken where the target is narrow. The coarse grid still brings a distant value near."""
 _FINE_DEPTH = 4.0

@@ -8,7 +8,6 @@ import torch
 import torchslice as ts
 from bench import tables
 from bench.isolated import clock, peak_gigabytes
-from bench.worker import effective as effective  # the convergence study imports it from here
 from torchslice.run import driver, loop, tensorboard
 
 

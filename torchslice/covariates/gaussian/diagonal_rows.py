@@ -57,7 +57,7 @@ class DiagonalRows(GaussianRows):
         return add
 
     def launch_parameters(self, statistics: Tensor, shared: Tensors, coarse: bool) -> tuple[Tensor, Tensor]:
-        return two_normals(*self.moments(statistics), pooled=coarse)
+        return two_normals(*self.moments(statistics), pooled=coarse, floor=self.launch_floor)
 
     def launch_scorer(self, rows: Tensor, fitted: int, shared: Tensors, rng: Rng) -> LaunchScorer:
         sample = self.terms[rows[:, :fitted]]

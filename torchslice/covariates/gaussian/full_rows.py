@@ -17,7 +17,7 @@ from torchslice.numerics.linalg import cholesky, condition, invert, log_diagonal
 from torchslice.numerics.random import Rng
 
 _RIDGE = 0.25
-"""A thorough launch adds this share of a row without correlations to its scatter, which is then never singular."""
+"""A ridge on a thorough launch's pooled scatter matrix, worth this many rows. It keeps the matrix nonsingular."""
 
 
 class FullRows(GaussianRows):
@@ -89,7 +89,7 @@ class FullRows(GaussianRows):
 
         def contrast(weights: Tensor, count: int, coarse: bool) -> Tensor:
             size, sums, squares = (weights.double() @ terms).tensor_split([1, self.dims + 1], -1)
-            mean, variance = two_normals(size, sums, squares, pooled=True)
+            mean, variance = two_normals(size, sums, squares, pooled=True, floor=self.launch_floor)
             if coarse:
                 slope = ((mean[:, 0] - mean[:, 1]) / variance[:, 0])[:, None]
                 return (slope @ (sample[..., 1:] - mean.mean(1, keepdim=True)).mT)[:, 0].to(weights.dtype)
@@ -113,7 +113,9 @@ class FullRows(GaussianRows):
             mean = sums / size
             scatter = moments[..., 1:, 1:] - mean.mT * sums
             pooled, total = scatter.sum(1, keepdim=True), size.sum(1, keepdim=True)
-            pooled.diagonal(dim1=2, dim2=3).mul_(1 + _RIDGE / total[..., 0]).add_(_RIDGE / total[..., 0])
+            pooled.diagonal(dim1=2, dim2=3).mul_(1 + _RIDGE / total[..., 0]).add_(
+                self.launch_floor * _RIDGE / total[..., 0]
+            )
             pooled /= total
             factor = cholesky(pooled if coarse else (scatter + self.dims * pooled) / (size + self.dims))
             distances = solve(factor, (cells[:, :, :count] - mean).mT).square_().sum(2)

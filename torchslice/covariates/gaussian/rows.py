@@ -9,6 +9,8 @@ from torchslice.numerics.device import Compute
 from torchslice.numerics.groups import Tensors
 from torchslice.numerics.linalg import invert
 
+_LEARNED_LAUNCH_FLOOR = 1e-4
+"""A learned prior allows clusters far narrower than their column, so its launches must be able to see them."""
 _PRIOR_ROWS = 0.01
 """The weight of the pooled mean in a launch. It keeps the mean of an empty side defined."""
 
@@ -22,6 +24,7 @@ class GaussianRows(CovariateFactor):
         self.features = [(column, None) for column in self.columns]
         self.transform = Transform(schema, compute)
         self.centre, self.scale = self.transform.centre, self.transform.scale
+        self.launch_floor = _LEARNED_LAUNCH_FLOOR if self.transform.robust else 1.0
         self.logged_features = self.transform.log_columns
         self.observed = ~values.isnan()
         self.has_missing = not bool(self.observed.all())
@@ -41,13 +44,16 @@ class GaussianRows(CovariateFactor):
         return self.transform.restore(mean, variance)
 
 
-def two_normals(count: Tensor, sums: Tensor, squares: Tensor, pooled: bool) -> tuple[Tensor, Tensor]:
-    """The means and variances `[chains, 2, dims]` of a launch, shrunk so that one row is enough."""
+def two_normals(count: Tensor, sums: Tensor, squares: Tensor, pooled: bool, floor: float) -> tuple[Tensor, Tensor]:
+    """The means and variances `[chains, 2, dims]` of a launch, shrunk so that one row is enough.
+
+    Each variance gains one row of the pooled variance, and `floor` over the number of rows.
+    """
     total = count.sum(1, keepdim=True).clamp_min(1e-6)
     overall = sums.sum(1, keepdim=True) / total
-    floor = (squares.sum(1, keepdim=True) / total - overall.square()).clamp_min_(0).add_(1 / total)
+    extra = (squares.sum(1, keepdim=True) / total - overall.square()).clamp_min_(0).add_(floor / total)
     mean = (sums + _PRIOR_ROWS * overall) / (count + _PRIOR_ROWS)
     scatter = (squares - 2 * mean * sums + count * mean.square()).clamp_min_(0)
     if pooled:
-        return mean, ((scatter.sum(1, keepdim=True) + floor) / (total + 1)).expand_as(mean)
-    return mean, (scatter + floor) / (count + 1)
+        return mean, ((scatter.sum(1, keepdim=True) + extra) / (total + 1)).expand_as(mean)
+    return mean, (scatter + extra) / (count + 1)

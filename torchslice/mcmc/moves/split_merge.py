@@ -29,7 +29,7 @@ from torchslice.numerics.random import Rng
 from torchslice.processes.base import GibbsTypePrior, count_clusters
 
 BLIND = 0.3
-"""The share of allocations that ignore the data. Their reverse merges two clusters that overlap wholly."""
+"""The probability that a split allocates its rows at random. The reverse move can then merge two like clusters."""
 UNGUIDED = 0.1
 """The share of partners that are picked uniformly."""
 ROUNDS = (1, 2)

@@ -8,8 +8,9 @@ A row draws from all clusters with weights xₖ f(i|k). It goes to its pick unle
 above that of the pick's anchor. This Metropolis step is nearly always the Gibbs step, and needs no
 mask over the scores. A row that ties with an anchor is an anchor too, so ties do no harm.
 
-On every other sweep a row may also open a cluster of its own, with weight λ m(i), where m(i) is its
-prior predictive density. Nonconjugate parameters are then auxiliary draws, as in algorithm 8 of Neal (2000).
+On alternate sweeps, or on every sweep if there are inner sweeps, a row may also open a cluster of its
+own. Its weight is λ m(i), where m(i) is the row's prior predictive density, and λ is α under a Dirichlet
+process. Nonconjugate parameters are then auxiliary draws, as in algorithm 8 of Neal (2000).
 """
 
 import torch

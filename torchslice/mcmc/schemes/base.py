@@ -84,7 +84,7 @@ class Scheme(ABC):
 
 
 class PartitionScheme(Scheme):
-    """A scheme whose clusters have no order, as they do on sticks. It can therefore split and merge them."""
+    """A scheme whose clusters are unordered, unlike those on sticks. It can therefore split and merge them."""
 
     process: GibbsTypePrior
 

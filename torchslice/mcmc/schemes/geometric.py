@@ -75,7 +75,10 @@ class TiltedGeometric(Geometric):
         return values, self.extend(values, sticks, torch.full_like(sticks.positions[:, 0], 2), rng)
 
     def _resample(self, values: Tensors, sticks: Sticks, active: Tensor, log_s: Tensor, rng: Rng) -> Sticks:
-        """Choose by h among the current sticks and fresh ones. A sharp h is met by changing only some."""
+        """Choose among the current sticks and fresh candidates, in proportion to the tilt h.
+
+        Only a random subset of the sticks is redrawn, so that the step still moves when h is peaked.
+        """
         a, b = self.shapes(values, *active.shape)
         shape = (-1, _CANDIDATES, -1)
         fresh = rng.log_beta((a + sticks.counts)[:, None].expand(shape), (b + sticks.beyond())[:, None].expand(shape))

@@ -100,7 +100,7 @@ class Warmup:
     def _choose_inner_sweeps(self) -> None:
         """None where few rows move, and tens where many do.
 
-        A cluster's size takes longer to forget its past the more rows it exchanges in a sweep, and the
+        A cluster's size is more autocorrelated the more rows it exchanges in a sweep, and the
         greater their share of its rows. The number is in proportion to the product of the two.
         """
         moved, clusters, chains = self.movement.tolist()

@@ -1,7 +1,8 @@
 """The fixed effects, centred at a pivot for the update of β.
 
-A change in β alone shifts every row's predictor, which the clusters' intercepts θ then resist. So
-β moves together with all θ, in such a way that the predictor at the pivot stays the same.
+A change in β alone shifts every row's predictor, so β and the clusters' intercepts θ are strongly
+correlated in the posterior. So β moves together with all θ, in such a way that the predictor stays
+the same at the pivot, which is the information-weighted mean of the effects.
 """
 
 import torch
