@@ -12,6 +12,7 @@ import torch
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 
 import torchslice as ts
+from tests.exact.test_results import expected_losses
 from tests.studies import QUICK, assert_same_draws, command, study, study_model
 from torchslice.run import loop
 
@@ -179,7 +180,10 @@ def test_a_stored_run_of_format_1_opens_predicts_and_resumes(tmp_path):
     run = shutil.copytree(FORMAT_1, tmp_path / "run")
     posterior, expected = ts.load(run), pd.read_csv(run / "predictions.csv")
     assert np.allclose(posterior.summary()["mean"], pd.read_csv(run / "summary.csv")["mean"])
-    assert posterior.partition().tolist() == pd.read_csv(run / "clusters.csv").cluster.tolist()
+    # Two partitions tie for the least expected loss here, so it is the loss that must stay.
+    partitions = np.stack([posterior.partition(), pd.read_csv(run / "clusters.csv").cluster])
+    found, stored = expected_losses(partitions, posterior.labels.flatten(0, 1).numpy(), "vi")
+    assert found == pytest.approx(stored, abs=1e-12)
     # The chance of a new cluster is weighed with fresh random numbers, which may change.
     assert np.allclose(posterior.predict(run / "table.csv").mean, expected["mean"], atol=0.01)
     longer = ts.resume(run, draws=12, data=run / "table.csv")
