@@ -29,8 +29,8 @@ LAYERS = [
     "cli",
 ]
 TENSORS_ONLY = set(LAYERS[: LAYERS.index("posterior")]) - {"data"}
-FOREIGN_PRIVATE_NAMES = {"_standard_gamma", "_InverseTransform", "_validate_args"}
-"""Names of torch that have no public form."""
+FOREIGN_PRIVATE_NAMES = {"_standard_gamma", "_InverseTransform", "_validate_args", "_cache"}
+"""Names of torch and Numba that have no public form."""
 TREES = {
     ".".join(path.relative_to(PACKAGE).with_suffix("").parts).removesuffix(".__init__"): ast.parse(path.read_bytes())
     for path in sorted(PACKAGE.rglob("*.py"))

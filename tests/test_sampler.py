@@ -106,6 +106,17 @@ def test_the_mixture_has_the_right_gradient(diagonal, prior, hole):
     )
 
 
+def test_the_mixture_works_under_torch_func():
+    data = {"x": X, "c": torch.arange(90) % 3}
+    mixture = ts.Sampler(ts.Model(ts.Categorical("c"), ts.Gaussian("x", prior="learned")), data, chains=2).mixture()
+
+    def total(x):
+        return mixture({"x": x, "c": [0, 1]}).sum()
+
+    (expected,) = torch.autograd.grad(total(x := X[:2].clone().requires_grad_()), x)
+    assert torch.allclose(torch.func.grad(total)(X[:2].clone()), expected, atol=1e-4)
+
+
 def test_a_nan_in_the_state_stops_the_run_and_names_the_block():
     sampler = ts.Sampler(study_model(), study())
     categorical, gaussian, outcome = sampler._engine.state.parts

@@ -145,6 +145,7 @@ class Engine:
             "warmup": self.warmup.as_plain(),
             "generator": self.rng.generator.get_state(),
             "device": self.compute.device.type,
+            "compiler_failed": bool(self.compiler and self.compiler.failed),
         }
         return map_tensors(ordinary, plain)
 
@@ -159,6 +160,8 @@ class Engine:
                 self.state = state_for_new_values(self.likelihood, self.state, self.rng)
         if saved["device"] == self.compute.device.type:
             self.rng.generator.set_state(saved["generator"].cpu().clone())
+            if self.compiler:  # the run goes on with the kernels that it had, whose rounding differs
+                self.compiler.failed = saved.get("compiler_failed", False)
         else:  # a generator's state means nothing on another kind of device
             self.rng = Rng(self.problem.options.seed, self.compute.device, self.chains.start, self.sweeps, 0)
 

@@ -8,6 +8,7 @@ from torch import Tensor, nn
 
 from torchslice.data.sources import Data
 from torchslice.factor import Schema
+from torchslice.kernels.dispatch import torch_forms_only
 from torchslice.mixture.predictive import Predictive
 from torchslice.mixture.snapshots import join_snapshots
 from torchslice.model.model import Model
@@ -95,7 +96,8 @@ class Mixture(nn.Module):
             torch.Size([2])
         """
         predictive = self._predictive()
-        return predictive.log_density(data).to(predictive.dtype)
+        with torch_forms_only():  # no fused kernel carries a derivative, in any mode of autograd
+            return predictive.log_density(data).to(predictive.dtype)
 
     def _predictive(self) -> Predictive:
         parts = [

@@ -18,12 +18,9 @@ def _compiled(function: Callable[..., Any]) -> Callable[..., Any]:
 
     @functools.cache
     def machine_code() -> Callable[..., Any]:
-        import numba
+        from torchslice.numerics.jit import jit
 
-        try:
-            return numba.njit(cache=True, nogil=True)(function)
-        except RuntimeError:  # neither the installation nor the user's cache folder is writable
-            return numba.njit(nogil=True)(function)
+        return jit(function, nogil=True)
 
     return functools.wraps(function)(lambda *arguments: machine_code()(*arguments))
 

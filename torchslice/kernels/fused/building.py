@@ -2,25 +2,25 @@
 
 import logging
 from collections.abc import Callable
+from pathlib import Path
 from typing import Any
 
-import numba
 from numba.core import event
 
+from torchslice.numerics.jit import jit
+
+_SOURCES = (Path(__file__), Path(__file__).with_name("lanes.py"))
 _OPTIONS: dict[str, Any] = {"nogil": True, "error_model": "numpy", "no_cfunc_wrapper": True}
 
 
 def kernel(function: Callable[..., Any], reorder_sums: bool = False) -> Any:
-    """Numba caches beside the source, or else in the user's cache folder. With neither, each process builds anew.
+    """Compile `function` when it is first called.
 
     Nothing is assumed to be finite, so a NaN still reaches the sweep's check. `reorder_sums` lets LLVM
     vectorise a scalar sum. It must not be used with `lanes.exp`, which relies on the order of its rounding.
     """
     options: dict[str, Any] = _OPTIONS | {"fastmath": {"contract", "reassoc"} if reorder_sums else {"contract"}}
-    try:
-        return numba.njit(cache=True, **options)(function)
-    except RuntimeError:
-        return numba.njit(**options)(function)
+    return jit(function, _SOURCES, **options)
 
 
 class _Announcer(event.Listener):

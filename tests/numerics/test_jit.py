@@ -1,0 +1,35 @@
+"""The cache of compiled code follows its sources, and survives damage."""
+
+import numba
+import pytest
+
+from torchslice.numerics.jit import jit
+
+
+def doubled(value):
+    return 2 * value
+
+
+@pytest.fixture
+def is_rebuilt(tmp_path, monkeypatch):
+    monkeypatch.setattr(numba.config, "CACHE_DIR", str(tmp_path))
+    (tmp_path / "inlined.py").write_text("one")
+
+    def call():
+        compiled = jit(doubled, [tmp_path / "inlined.py"])
+        assert compiled(2) == 4
+        return not compiled.stats.cache_hits
+
+    return call
+
+
+def test_a_change_in_another_source_rebuilds(is_rebuilt, tmp_path):
+    assert [is_rebuilt(), is_rebuilt()] == [True, False]
+    (tmp_path / "inlined.py").write_text("two")
+    assert is_rebuilt()
+
+
+def test_a_damaged_cache_is_replaced(is_rebuilt, tmp_path):
+    is_rebuilt()
+    next(tmp_path.rglob("*.nbi")).write_bytes(b"")
+    assert [is_rebuilt(), is_rebuilt()] == [True, False]

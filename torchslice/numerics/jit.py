@@ -1,0 +1,45 @@
+"""Numba's compiler, with a cache on disk that is never stale and whose failure never stops a run."""
+
+import contextlib
+import hashlib
+import pickle
+from collections.abc import Callable, Sequence
+from pathlib import Path
+from typing import Any
+
+import numba
+from numba.core.caching import FunctionCache
+
+
+class _Cache(FunctionCache):
+    """Numba notices a change only in the function's own file. This one also notices those that it inlines from."""
+
+    def __init__(self, function: Callable[..., Any], sources: Sequence[Path]) -> None:
+        super().__init__(function)
+        self.digest = hashlib.sha256(b"".join(path.read_bytes() for path in sources)).hexdigest()
+
+    def _index_key(self, signature: Any, codegen: Any) -> Any:
+        return (*super()._index_key(signature, codegen), self.digest)
+
+    def load_overload(self, signature: Any, context: Any) -> Any:
+        try:
+            return super().load_overload(signature, context)
+        except (OSError, EOFError, pickle.UnpicklingError):  # a damaged file is emptied, and the code built anew
+            with contextlib.suppress(OSError):
+                self.flush()
+            return None
+
+    def save_overload(self, signature: Any, compiled: Any) -> None:
+        with contextlib.suppress(OSError, EOFError, pickle.UnpicklingError):
+            super().save_overload(signature, compiled)
+
+
+def jit(function: Callable[..., Any], sources: Sequence[Path] = (), **options: Any) -> Any:
+    """Compile at the first call. `sources` are the other files on which the machine code depends.
+
+    The code is cached beside the source, or else in the user's cache folder. With neither, each process builds anew.
+    """
+    dispatcher = numba.njit(**options)(function)
+    with contextlib.suppress(RuntimeError, OSError):
+        dispatcher._cache = _Cache(function, sources)
+    return dispatcher
