@@ -139,7 +139,7 @@ def test_an_undeclared_code_is_profiled_near_its_value_and_does_not_swamp_the_ot
     x[:rows] = code
     posterior = ts.fit(ts.Model.infer({"x": x}), {"x": x}, chains=2, warmup=50, draws=20)
     means = posterior.profiles((x == code).astype(int)).query("kind == 'covariate'")["mean"].tolist()
-    assert means[0] == pytest.approx(x[rows:].mean(), rel=0.5) and 0.2 < means[1] / code <= 1
+    assert means[0] == pytest.approx(x[rows:].mean(), rel=0.25) and 0.2 < means[1] / code <= 1
     assert posterior.sample(2000).x.abs().max() <= 102 * np.ptp(x)
 
 

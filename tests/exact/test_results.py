@@ -76,7 +76,7 @@ def expected_losses(candidates, draws, method):
     def entropy(labels):
         return -np.log((labels[..., None] == labels[..., None, :]).mean(-1)).mean(-1)
 
-    return 2 * entropy(10 * candidates[:, None] + draws).mean(1) - entropy(candidates) - entropy(draws).mean()
+    return 2 * entropy(1000 * candidates[:, None] + draws).mean(1) - entropy(candidates) - entropy(draws).mean()
 
 
 @pytest.mark.parametrize("method", ["vi", "binder"])

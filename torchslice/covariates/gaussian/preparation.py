@@ -56,6 +56,8 @@ def describe_transforms(
             logs[name] = {"shift": 0.0, "linear_below": 0.0}
         elif transforms.get(name) == "auto" and (shift := choose_log_shift(column)) is not None:
             logs[name] = {"shift": shift, "linear_below": float(column.values[0] + shift) / 2}
+        if name in logs:
+            logs[name]["highest_ordinary"] = float(column.values[-1]) if len(column.values) else 1.0
     words = {name: f"log(x + {log['shift']:.3g})" if log["shift"] else "log" for name, log in logs.items()}
     return {key: value for key, value in (("resolutions", steps), ("logs", logs), ("transforms", words)) if value}
 

@@ -52,9 +52,9 @@ class Transform:
     def __init__(self, schema: Schema, compute: Compute) -> None:
         logs = schema.get("logs", {})
         self.log_columns = [index for index, column in enumerate(schema["columns"]) if column in logs]
-        self.shift, self.linear_below = (
+        self.shift, self.linear_below, self.highest_ordinary = (
             compute.tensor([logs[schema["columns"][index]][key] for index in self.log_columns])
-            for key in ("shift", "linear_below")
+            for key in ("shift", "linear_below", "highest_ordinary")
         )
         self.centre, self.scale = compute.tensor(schema["centre"]), compute.tensor(schema["scale"])
         ranges = [schema.get("ranges", {}).get(column, (-math.inf, math.inf)) for column in schema["columns"]]
@@ -96,6 +96,9 @@ class Transform:
                 else (self.scale.square() * variance.clamp_max(_MAX_VARIANCE) / 2)[..., self.log_columns]
             )
             undone = torch.where(logs < knee, self.linear_below * (1 + logs - knee), (logs + spread).exp())
+            if variance is not None:  # a wild value widens a cluster of ordinary rows, but must not set its mean
+                ordinary, highest = self.highest_ordinary + self.shift, self.highest[self.log_columns] + self.shift
+                undone = undone.minimum(ordinary).where(2 * logs < ordinary.log() + highest.log(), undone)
             values[..., self.log_columns] = undone - self.shift
         margin = _MAX_OVERSHOOT * (self.highest - self.lowest) if variance is None else 0.0
         return values.clamp(self.lowest - margin, self.highest + margin)
