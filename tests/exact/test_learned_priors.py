@@ -153,3 +153,10 @@ def test_another_hyperprior_misses_the_listing(monkeypatch):
     listing = exact.Listing.of(ROWS, exact.pitman_yor(1.0), categorical(CODES[:ROWS], False))
     model = ts.Model(ts.Categorical("c*", prior="learned"), process=ONE)
     assert worst_error(*sample(model, table()[:ROWS]), listing)[0] > LIMIT
+
+
+@pytest.mark.parametrize("diagonal", [False, True])
+def test_rounding_error_draws_no_chain_to_an_astronomical_df(diagonal):
+    model = ts.Model(ts.Gaussian("x", prior="learned", diagonal=diagonal), process=ONE)
+    _, trace = sample(model, {"x": X}, chains=300, warmup=40, draws=20, split_merge=0.1)
+    assert trace["gaussian_df"].max() < 1e5  # over six sds out in its prior

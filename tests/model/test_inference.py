@@ -62,7 +62,7 @@ def test_the_command_fits_the_inferred_model_and_its_config_repeats_it(tmp_path,
     table().to_csv(path := tmp_path / "table.csv", index=False)
     flags = ["--chains", 2, "--warmup", 10, "--draws", 12]
     assert command("fit", "--data", path, "--outcome", "ill", "--out", tmp_path / "a", *flags) == 0
-    assert "log scale: income" in capsys.readouterr().out
+    assert "log scale, and reported in their own units: income" in capsys.readouterr().out
     fitted = ts.fit(ts.Model.infer(path, outcome="ill"), path, chains=2, warmup=10, draws=12)
     assert_same_draws(ts.load(tmp_path / "a"), fitted)
     assert command("fit", tmp_path / "a" / "config.yaml", "--out", tmp_path / "b") == 0

@@ -1,5 +1,6 @@
 """Filling in what the user left out of the settings, from the table itself."""
 
+from dataclasses import replace
 from typing import Any
 
 from torchslice.covariates.learned_priors import LEARNED
@@ -59,14 +60,10 @@ def _choose_covariates(settings: dict[str, Any], table: Table, taken: set[str]) 
     # A prior that the user wrote is for the columns as they stand, so none is then logged or dropped as collinear.
     written = str(settings.get("gaussian_prior") or LEARNED).strip().casefold() != LEARNED
     choices = choose_covariates(table, taken, settings.get("outcome") is not None, prepare=not written)
-    if settings.get("transform") is not None:
-        choices.logs = {}
-    if settings.get("resolution") is not None:
-        choices.resolution = {}
     decisions = [
         f"Inferred {len(choices.categorical)} categorical and {len(choices.gaussian)} Gaussian columns "
         "(change them with --categorical, --gaussian or --exclude).",
-        *choices.sentences(),
+        *replace(choices, logs={}, resolution={}).sentences(),  # the model's own description gives those two
     ]
     if choices.diagonal and settings.get("diagonal") is None:
         decisions.append(

@@ -35,6 +35,9 @@ TYPICAL_VARIANCE = 0.25
 """The prior mean of W's diagonal."""
 LOG_DF_SD = 1.5
 """Wide enough for clusters of unrelated shapes, and for ones that all but share their covariance."""
+MAX_EXCESS_DF = 1e6
+"""The prior of ν - b ends here. Far beyond, the marginal likelihood is a difference of huge numbers, and its
+rounding error would attract the chain."""
 FIXED_VARIANCE = 0.1
 """A fixed scale is this times b + 2, which is close to the default prior's in few columns."""
 ADAPTATION_SWEEPS = 24
@@ -114,7 +117,7 @@ class Hyperprior:
         jump = jump.where(rng.uniform(len(current)) > _LONG_STEP_SHARE, _LONG_STEP * jump)
         both = torch.stack([current * jump.exp(), current])
         target = log_marginal(both) - 0.5 * ((both.log() - math.log(self.block + 2)) / LOG_DF_SD).square()
-        accepted = rng.accept(target[0] - target[1])
+        accepted = rng.accept(target[0] - target[1]) & (both[0] <= MAX_EXCESS_DF)
         moves = {"gaussian_df" + self.suffix: acceptance_counts(accepted)}
         return shared | {"excess_df": both[0].where(accepted, current)}, moves
 
