@@ -6,6 +6,7 @@ import itertools
 import sys
 import time
 import warnings
+from functools import partial
 from unittest import mock
 
 import numpy as np
@@ -19,6 +20,8 @@ import torchslice as ts
 from torchslice.data.simulate import simulate
 from torchslice.mcmc.moves import split_merge
 
+# These studies are of the search and of split-merge, whose effects inner sweeps would blur.
+fit, make_sampler = partial(ts.fit, inner_sweeps=0), partial(ts.Sampler, inner_sweeps=0)
 STARTS = [1, 5, 50]
 
 
@@ -32,7 +35,7 @@ def separated(given):
         scores, counts, began = [], [], time.perf_counter()
         for seed in given.seeds:
             frame = simulate(name, seed=seed)
-            sampler = ts.Sampler(tables.simulated_model(frame), frame, chains=3, initial_clusters=STARTS, seed=seed)
+            sampler = make_sampler(tables.simulated_model(frame), frame, chains=3, initial_clusters=STARTS, seed=seed)
             sampler.warmup(200)
             scores += [tables.adjusted_rand(frame.truth, labels.cpu()) for labels in sampler.state.labels]
             counts += (sampler.state.sizes > len(frame) / 1000).sum(1).tolist()
@@ -54,7 +57,7 @@ def cohort(given):
     for seed in given.seeds:
         frame = simulate("cohort", seed=seed)
         options = {"initial_clusters": [1, 5, 30, 50], "warmup": 1000, "draws": 3000, "seed": seed}
-        posterior = ts.fit(tables.simulated_model(frame), frame, **options)
+        posterior = fit(tables.simulated_model(frame), frame, **options)
         summary = posterior.summary()
         r_hats = {f"R-hat of {name}": f"{summary.r_hat[name]:.3f}" for name in ("clusters", "alpha", "log_likelihood")}
         means = listed(posterior.trace["clusters"].mean(1), "{:.1f}")
@@ -71,7 +74,7 @@ def cohort(given):
 
 
 def mean_fits(model, frame, draws=1000, **options):
-    return ts.fit(model, frame, draws=draws, keep=10, **options).trace["log_likelihood"]
+    return fit(model, frame, draws=draws, keep=10, **options).trace["log_likelihood"]
 
 
 def reference(given):
@@ -86,7 +89,7 @@ def reference(given):
 
 def patience(given):
     """R-hat on the reference case as a default run is lengthened."""
-    sampler, steps, rows = ts.Sampler(*tables.nhanes(given.nhanes, continuous=False)), [], []
+    sampler, steps, rows = make_sampler(*tables.nhanes(given.nhanes, continuous=False)), [], []
     began = time.perf_counter()
     sampler.warmup(500)
     for draws in (1000, 4000, *range(16_000, 160_001, 16_000)):
@@ -152,7 +155,7 @@ def jumps(given):
     rows = {title: {"split-merge": title} for title in [*changes, "at the rate that warm-up sets"]}
     for (name, case), title in itertools.product(cases.items(), rows):
         with mock.patch.dict(vars(split_merge), changes.get(title, {})):
-            sampler = ts.Sampler(*case, chains=16, split_merge=1 if title in changes else None, seed=given.seeds[0])
+            sampler = make_sampler(*case, chains=16, split_merge=1 if title in changes else None, seed=given.seeds[0])
             sampler.warmup(200)
             began = time.perf_counter()
             steps = [sampler.step() for _ in range(1200)]
@@ -172,7 +175,7 @@ def structureless(given):
         )
         row = {"seed": seed}
         for name, block in {"categorical": ts.Categorical("c*"), "Gaussian": ts.Gaussian("g*")}.items():
-            posterior = ts.fit(ts.Model(block), frame, chains=3, initial_clusters=STARTS, draws=200, seed=seed)
+            posterior = fit(ts.Model(block), frame, chains=3, initial_clusters=STARTS, draws=200, seed=seed)
             shares = [np.mean([labels.bincount().max() / len(frame) for labels in chain]) for chain in posterior.labels]
             row[name] = listed(shares, "{:.1%}")
         rows.append(row)

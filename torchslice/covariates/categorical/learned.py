@@ -21,6 +21,8 @@ RATE = 0.5
 """Of the Exponential. Its light tail keeps clusters from becoming copies of one another where there is only noise."""
 MIN_CONCENTRATION = 0.02
 """Above this, a column's Gamma draws all underflow less than once in 10¹², so they need no logarithms."""
+_MANY_LEVELS = 1000
+"""With more, the steps would add over a quarter to a sweep, so they run on two sweeps in four."""
 
 
 def _log_hyperprior(concentration: Tensor) -> Tensor:
@@ -35,6 +37,7 @@ class LearnedDirichlet(DirichletFactor):
         self.trace_name = "dirichlet_concentration" + schema["trace_suffix"]
         self.free_levels = compute.tensor(self.sizes) - 1
         self.current = LastResult(lambda concentration: self._dirichlet(concentration[:, None]))
+        self.of_all_rows = LastResult(lambda each: self._score_alone({"concentration": each}, slice(0, self.rows)))
 
     def start(self, chains: int, rng: Rng) -> Tensors:
         return super().start(chains, rng) | {"concentration": self.prior.concentration.repeat(chains, 1)}
@@ -42,11 +45,16 @@ class LearnedDirichlet(DirichletFactor):
     def _prior_given(self, shared: Tensors) -> DirichletPrior:
         return self.current(shared["concentration"])
 
-    def log_prior_predictive(self, rows: slice, nonconjugate: Tensors, shared: Tensors) -> Tensor:
+    def _score_alone(self, shared: Tensors, rows: slice) -> Tensor:
         return self.score(self.prior_mean_parameters(shared, len(shared["concentration"])), shared, rows)[:, 0]
 
+    def log_prior_predictive(self, rows: slice, nonconjugate: Tensors, shared: Tensors) -> Tensor:
+        if self.select or rows != slice(0, self.rows):
+            return self._score_alone(shared, rows)
+        return self.of_all_rows(shared["concentration"])
+
     def sample_hyperparameters(self, part: FactorState, sizes: Tensor, rng: Rng, sweep: int) -> tuple[Tensors, Tensors]:
-        if sweep < FIRST_LEARNING_SWEEP:
+        if sweep < FIRST_LEARNING_SWEEP or (self.width > _MANY_LEVELS and sweep % 4 > 1):
             return part.shared, {}
         included = self._sample_included(part, rng)
         counts = part.statistics if included is None else part.statistics * self._spread(included)
