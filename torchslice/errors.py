@@ -62,11 +62,14 @@ def suggest(name: str, known: Iterable[str]) -> str:
     return f"The choices are {listing(by_fold.values())}."
 
 
+def some(names: list[str], most: int = 12) -> str:
+    """The first few names, and how many more there are."""
+    return ", ".join(names[:most]) + (f" and {len(names) - most:,} more" if len(names) > most else "")
+
+
 def listing(names: Iterable[object], most: int = 10) -> str:
-    """The first few names, quoted, and how many more there are."""
-    quoted = [repr(name) for name in names]
-    rest = f" and {len(quoted) - most:,} more" if len(quoted) > most else ""
-    return ", ".join(quoted[:most]) + rest
+    """As `some`, with each name quoted."""
+    return some([repr(name) for name in names], most)
 
 
 def whole_number(name: str, value: object, least: int) -> int:

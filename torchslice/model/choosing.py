@@ -1,6 +1,5 @@
 """Choosing a model for a table: each column's role, learned priors, and transforms and resolutions where they help."""
 
-from collections.abc import Iterable
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -10,18 +9,13 @@ from torchslice.covariates.gaussian.inspection import Inspection
 from torchslice.data.infer import infer_family, infer_roles
 from torchslice.data.table import Table
 from torchslice.data.values import Level
-from torchslice.errors import InputError
+from torchslice.errors import InputError, some
 from torchslice.outcomes.events import event_by_words
 from torchslice.outcomes.family import Family
 
 _MAX_FULL_COLUMNS, _MIN_ROWS_A_COLUMN = 64, 4
 """With more continuous columns a full covariance makes a sweep slow, and with fewer rows it cannot be estimated."""
 _MAX_NAMED = 30
-
-
-def _some(entries: Iterable[str]) -> str:
-    names = list(entries)
-    return ", ".join(names[:_MAX_NAMED]) + (f" and {len(names) - _MAX_NAMED:,} more" if len(names) > _MAX_NAMED else "")
 
 
 @dataclass
@@ -51,7 +45,7 @@ class Choices:
                 f"{name} ({step:.3g})" for name, step in self.resolution.items()
             ],
         }
-        return [f"{title}: {_some(entries)}." for title, entries in lines.items() if entries]
+        return [f"{title}: {some(entries, _MAX_NAMED)}." for title, entries in lines.items() if entries]
 
 
 def choose_covariates(table: Table, taken: set[str], has_outcome: bool, prepare: bool = True) -> Choices:
@@ -59,7 +53,7 @@ def choose_covariates(table: Table, taken: set[str], has_outcome: bool, prepare:
     roles = infer_roles(table, taken)
     gaussian, left_out = list(roles.gaussian), dict(roles.left_out)
     if not (roles.categorical or gaussian or has_outcome):
-        reasons = _some(f"{name} ({reason})" for name, reason in left_out.items())
+        reasons = some([f"{name} ({reason})" for name, reason in left_out.items()], _MAX_NAMED)
         raise InputError(
             f"No column of {table.source} can be clustered. Left out: {reasons or 'all that were excluded'}."
         )

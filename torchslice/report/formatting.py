@@ -6,6 +6,7 @@ from pathlib import Path
 import numpy as np
 
 from torchslice.covariates.base import Covariates
+from torchslice.errors import some
 from torchslice.factor import Schema
 from torchslice.model.model import Model
 from torchslice.model.serialization import serialize
@@ -26,10 +27,6 @@ def interval(mean: float, lower: float, upper: float, percent: bool = False) -> 
         digits = 2 if upper < 0.02 else 1
         return f"{100 * mean:.{digits}f}% ({100 * lower:.{digits}f} to {100 * upper:.{digits}f})"
     return f"{number(mean)} ({number(lower)} to {number(upper)})"
-
-
-def some(names: list[str], most: int = 12) -> str:
-    return ", ".join(names[:most]) + (f" and {len(names) - most:,} more" if len(names) > most else "")
 
 
 def plural(count: int, noun: str) -> str:

@@ -6,11 +6,12 @@ import numpy as np
 import pandas as pd
 from torch import Tensor
 
+from torchslice.errors import some
 from torchslice.factor import Schema
 from torchslice.outcomes.family import FamilyHooks
 from torchslice.posterior.analysis import Analysis
 from torchslice.posterior.moments import MIN_ROWS
-from torchslice.report.formatting import interval, number, plural, risk_title, some
+from torchslice.report.formatting import interval, number, plural, risk_title
 
 _MIN_SHOWN_SHARE = 0.005
 """A stray cluster has no profile worth showing, unless the table is so small that it holds this share of the rows."""
