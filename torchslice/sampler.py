@@ -12,6 +12,7 @@ from torchslice.errors import InputError, listing, whole_number
 from torchslice.mcmc.engine import Engine, ordinary
 from torchslice.mcmc.problem import Problem
 from torchslice.mixture.module import Mixture
+from torchslice.mixture.partitions import as_partition
 from torchslice.model.model import Model
 from torchslice.model.record import check_same_model, check_same_sigma, record_model
 from torchslice.options import DEFAULTS, Options, documents_options
@@ -170,12 +171,16 @@ class Sampler:
             )
         self._engine.set_table(table if problem.kept_rows.all() else table.take(problem.kept_rows))
 
-    def mixture(self) -> Mixture:
+    def mixture(self, partition: Any = None) -> Mixture:
         """The current mixture density, averaged over the chains.
 
+        Args:
+            partition: A whole number for each row, which gives the clusters of the module's `assign`. The
+                default is the first chain's current partition, `state.labels[0]`.
+
         Returns:
-            A `torch.nn.Module` whose `log_prob(data)` is `[rows]`, and is differentiable in the
-            tensors of the Gaussian columns.
+            A `torch.nn.Module` whose `log_prob(data)` is `[rows]` and whose `assign(data)` is
+            `[rows, clusters]`. Both are differentiable in the tensors of the Gaussian columns.
 
         Example:
             >>> import torchslice as ts
@@ -184,8 +189,9 @@ class Sampler:
             >>> sampler.mixture().log_prob({"x": [0.0, 5.0, 9.0]}).shape
             torch.Size([3])
         """
-        problem = self._engine.problem
-        return Mixture(problem.model, problem.schema, [self._engine.snapshot()], problem.options)
+        problem, snapshot = self._engine.problem, self._engine.snapshot()
+        labels = snapshot["labels"][0] if partition is None else as_partition(partition, problem.table.rows)
+        return Mixture(problem.model, problem.schema, [snapshot], problem.options, labels)
 
     def state_dict(self) -> dict[str, Any]:
         """Everything that is needed to continue these chains later.

@@ -1,4 +1,4 @@
-"""Draws of the mixture as an `nn.Module`: the posterior predictive density of new rows."""
+"""Draws of the mixture as an `nn.Module`: the posterior predictive density of new rows, and their clusters."""
 
 from collections.abc import Sequence
 from typing import Any
@@ -7,12 +7,17 @@ import torch
 from torch import Tensor, nn
 
 from torchslice.data.sources import Data
+from torchslice.errors import InputError
 from torchslice.factor import Schema
 from torchslice.kernels.dispatch import torch_forms_only
+from torchslice.mixture.membership import membership
+from torchslice.mixture.partitions import cluster_shares
 from torchslice.mixture.predictive import Predictive
 from torchslice.mixture.snapshots import join_snapshots
 from torchslice.model.model import Model
 from torchslice.options import Options
+
+_ASSIGNING = ("assigning_draws", "shares")
 
 
 class Mixture(nn.Module):
@@ -26,6 +31,8 @@ class Mixture(nn.Module):
         schema: What the model learned of the training table's columns.
         snapshots: The stored draws, each with the weights and parameters of all chains.
         options: The options of the run.
+        partition: The cluster of each fitted row, to which `assign` refers.
+        sweeps: Which of the snapshots `assign` uses.
 
     Example:
         >>> import torchslice as ts
@@ -39,12 +46,29 @@ class Mixture(nn.Module):
     """`[draws, clusters]`: the probability that a new row joins each cluster."""
     new: Tensor
     """`[draws]`: the probability that it opens a new cluster."""
+    assigning_draws: Tensor
+    """The indices of the draws that `assign` uses."""
+    shares: Tensor
+    """For each of those draws, the share of each sampled cluster's rows in each cluster of the partition."""
 
-    def __init__(self, model: Model, schema: Schema, snapshots: Sequence[dict[str, Any]], options: Options) -> None:
+    def __init__(
+        self,
+        model: Model,
+        schema: Schema,
+        snapshots: Sequence[dict[str, Any]],
+        options: Options,
+        partition: Tensor | None = None,
+        sweeps: Sequence[int] = (0,),
+    ) -> None:
         super().__init__()
         self._model, self._schema, self._options = model, schema, options
         with torch.inference_mode(False):
             joined = join_snapshots(snapshots)
+            if partition is not None:
+                draws = torch.arange(len(joined["new"]), device=joined["new"].device).view(len(snapshots), -1)
+                labels = [snapshots[sweep]["labels"] for sweep in sweeps]
+                self.register_buffer("assigning_draws", torch.cat([draws[sweep] for sweep in sweeps]))
+                self.register_buffer("shares", cluster_shares(labels, joined["weights"].shape[1], partition))
         self.register_buffer("weights", joined["weights"])
         self.register_buffer("new", joined["new"])
         self._names = [
@@ -98,6 +122,50 @@ class Mixture(nn.Module):
         predictive = self._predictive()
         with torch_forms_only():  # no fused kernel carries a derivative, in any mode of autograd
             return predictive.log_density(data).to(predictive.dtype)
+
+    def assign(self, data: Data) -> Tensor:
+        """The probability that each row belongs to each cluster, from its covariates. See `Posterior.assign`.
+
+        The clusters are those of the partition that the module was made with. Gradients flow to the
+        tensors that hold the Gaussian columns.
+
+        Args:
+            data: The rows, in any form that `fit` takes. Missing cells are integrated out.
+
+        Returns:
+            A tensor `[rows, clusters]` on the module's device, whose rows sum to 1.
+
+        Example:
+            >>> import torch
+            >>> import torchslice as ts
+            >>> data = {"x": [0.1, 0.3, 0.2, 5.0, 5.2, 5.1]}
+            >>> posterior = ts.fit(ts.Model(ts.Gaussian("x")), data, chains=2, warmup=5, draws=10)
+            >>> x = torch.tensor([2.5], requires_grad=True)
+            >>> posterior.to_module([0, 0, 0, 1, 1, 1]).assign({"x": x})[0, 1].backward()
+            >>> bool(x.grad > 0)
+            True
+        """
+        if not hasattr(self, "shares"):
+            raise InputError(
+                "This module was saved without a partition, so it cannot assign rows. Make it again with "
+                "Posterior.to_module() or Sampler.mixture()."
+            )
+        predictive = self._predictive().of_draws(self.assigning_draws)
+        with torch_forms_only():
+            return membership(predictive, self.shares, data).to(predictive.dtype)
+
+    def _load_from_state_dict(self, state_dict: dict[str, Any], prefix: str, *args: Any, **kwargs: Any) -> None:
+        """The saved partition may have another number of clusters, and the first release saved none."""
+        weights = state_dict.get(prefix + "weights")
+        same_draws = weights is None or torch.equal(weights.to(self.weights), self.weights)
+        for name in _ASSIGNING:
+            if (saved := state_dict.get(prefix + name)) is not None:
+                self.register_buffer(name, torch.empty_like(saved, device=self.weights.device))
+            elif hasattr(self, name) and same_draws:
+                state_dict[prefix + name] = self.get_buffer(name)
+            elif hasattr(self, name):
+                delattr(self, name)
+        super()._load_from_state_dict(state_dict, prefix, *args, **kwargs)
 
     def _predictive(self) -> Predictive:
         parts = [

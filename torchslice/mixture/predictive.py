@@ -2,8 +2,8 @@
 
 import contextlib
 import math
-from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass, replace
 from typing import Any
 
 import torch
@@ -12,11 +12,12 @@ from torch import Tensor
 from torchslice.data.sources import Data, as_table
 from torchslice.data.table import Table
 from torchslice.data.values import Level
+from torchslice.errors import InputError
 from torchslice.factor import Factor, Schema
 from torchslice.kernels.labels import IMPOSSIBLE
 from torchslice.model.binding import bind
 from torchslice.model.model import Model
-from torchslice.numerics.device import Compute, full_precision, resolve_dtype
+from torchslice.numerics.device import Compute, full_precision, resolve_device, resolve_dtype
 from torchslice.numerics.groups import Tensors, map_tensors
 from torchslice.numerics.random import Rng
 from torchslice.options import Options
@@ -81,6 +82,24 @@ class Predictive:
     @property
     def dtype(self) -> torch.dtype:
         return resolve_dtype(self.options.dtype)
+
+    def on_run_device(self) -> "Predictive":
+        """The draws on the device that the run's options name or, if this machine lacks it, on the default one."""
+        try:
+            device = resolve_device(self.options.device)
+        except InputError:
+            device = resolve_device(None)
+        return self._mapped(lambda value: value.to(device))
+
+    def of_draws(self, draws: Tensor) -> "Predictive":
+        return self._mapped(lambda value: value[draws])
+
+    def _mapped(self, change: Callable[[Tensor], Tensor]) -> "Predictive":
+        return replace(self, weights=change(self.weights), new=change(self.new), parts=map_tensors(change, self.parts))
+
+    def slots_in_use(self, draws: slice) -> int:
+        """The number of slots that hold all the clusters of these draws. One host sync."""
+        return int((self.weights[draws] > 0).any(0).nonzero().max()) + 1
 
     def parameters_of(self, draws: slice | Tensor) -> tuple[list[Tensors], list[Tensors]]:
         """Each factor's cluster and shared parameters, as stored."""
@@ -151,7 +170,7 @@ class Predictive:
                 )
 
     def _batch(self, draws: slice, fresh: list[Tensors]) -> Batch:
-        used = int((self.weights[draws] > 0).any(0).nonzero().max()) + 1
+        used = self.slots_in_use(draws)
         clusters, shared = self.parameters_of(draws)
         return Batch(
             draws,

@@ -20,6 +20,7 @@ from torchslice.posterior.prediction import expected_with_interval
 
 
 def sample_rows(mixture: Predictive, count: int, seed: int) -> pd.DataFrame:
+    mixture = mixture.on_run_device()
     rng, frames = Rng(seed, mixture.new.device), []
     with mixture.unbound() as factors:
         for chunk in factors[0].compute.chunks(count, sum(factor.width for factor in factors), 2**22):
@@ -99,7 +100,7 @@ def impute(mixture: Predictive, data: Data) -> pd.DataFrame:
     incomplete = np.any(list(holes.values()), axis=0)
     if not incomplete.any():
         return frame
-    for name, values in _fills(mixture, table.take(incomplete)).items():
+    for name, values in _fills(mixture.on_run_device(), table.take(incomplete)).items():
         if (found := table.find(name)) and holes[found].any():
             column = frame.iloc[:, places[found]]
             cells = column.to_numpy(dtype=object, copy=True)

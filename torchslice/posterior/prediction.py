@@ -121,10 +121,15 @@ def expected_with_interval(mixture: Predictive, factors: list[Factor], level: fl
     return results
 
 
+def log_density(mixture: Predictive, data: Data) -> Tensor:
+    """`[rows]` on the CPU, computed on the run's device."""
+    return mixture.on_run_device().log_density(data).cpu()
+
+
 def predict(mixture: Predictive, data: Data, level: float) -> Prediction:
     if mixture.model.outcome is None:
-        raise InputError("This model has no outcome to predict. log_density and impute work without one.")
-    table = mixture.table(data)
+        raise InputError("This model has no outcome to predict. assign, log_density and impute work without one.")
+    mixture, table = mixture.on_run_device(), mixture.table(data)
     with mixture.bound(table, outcome=False) as factors:
         outcome = factors[-1]
         assert isinstance(outcome, OutcomeFactor)
@@ -133,7 +138,7 @@ def predict(mixture: Predictive, data: Data, level: float) -> Prediction:
             raise InputError(
                 f"A count is predicted at the exposure {name!r}, which {table.place(int(absent.nonzero()[0]))} lacks."
             )
-        results = expected_with_interval(mixture, factors, level)
+        results = expected_with_interval(mixture, factors, level).cpu()
     levels = outcome.model.schema["levels"] if "predictors" in outcome.model.schema else None
     mean, lower, upper = results if levels else results[..., 0]
     return Prediction(mean, lower, upper, levels, data.index if isinstance(data, pd.DataFrame) else None)

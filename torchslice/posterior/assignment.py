@@ -1,0 +1,47 @@
+"""Placing new rows in the clusters of a partition, from a run's draws. `mixture.membership` has the formula."""
+
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torchslice.data.sources import Data
+from torchslice.mixture.membership import membership
+from torchslice.mixture.module import Mixture
+from torchslice.mixture.partitions import as_partition, cluster_shares
+from torchslice.mixture.predictive import Predictive
+from torchslice.mixture.snapshots import join_snapshots
+from torchslice.posterior.analysis import Analysis
+from torchslice.posterior.draws import evenly_spaced
+
+_MIN_DRAWS, _DRAWS_TIMES_ROWS = 100, 200_000
+"""Each draw costs a pass over the new rows, and the draws of a larger table differ less. So a table of n rows
+uses 200,000 / n of its kept draws, and at least 100. The number does not depend on the new rows."""
+
+
+def _sweeps(analysis: Analysis) -> list[int]:
+    """Which of the kept sweeps are used."""
+    chains, rows = analysis.kept[0].shape
+    return evenly_spaced(len(analysis.kept), max(_MIN_DRAWS, _DRAWS_TIMES_ROWS // rows) // chains)
+
+
+def _given_or_default(analysis: Analysis, partition: Any) -> Tensor:
+    return analysis.partition() if partition is None else as_partition(partition, analysis.schema["rows"])
+
+
+def assign(analysis: Analysis, data: Data, partition: Any = None) -> Tensor:
+    """`[rows, clusters]` on the CPU, computed on the run's device. See `Posterior.assign`."""
+    stored = analysis.draws.snapshots()
+    snapshots = [stored[sweep] for sweep in _sweeps(analysis)]
+    with torch.no_grad():
+        joined = join_snapshots(snapshots)
+        mixture = Predictive(analysis.model, analysis.schema, analysis.options, **joined).on_run_device()
+        table, labels = mixture.table(data), [snapshot["labels"] for snapshot in snapshots]
+        shares = cluster_shares(labels, mixture.weights.shape[1], _given_or_default(analysis, partition))
+        return membership(mixture, shares.to(mixture.new.device), table).cpu()
+
+
+def to_module(analysis: Analysis, partition: Any = None) -> Mixture:
+    """All kept draws as a module, whose `assign` agrees with `assign` here."""
+    snapshots, partition = analysis.draws.snapshots(), _given_or_default(analysis, partition)
+    return Mixture(analysis.model, analysis.schema, snapshots, analysis.options, partition, _sweeps(analysis))
