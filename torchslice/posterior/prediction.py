@@ -83,7 +83,7 @@ def draw_weights(log_density: Tensor) -> Tensor:
     return weights
 
 
-def _outcome_given(outcome: OutcomeFactor, batch: Batch, joint: Tensor, rows: slice) -> Tensor:
+def outcome_given(outcome: OutcomeFactor, batch: Batch, joint: Tensor, rows: slice) -> Tensor:
     """Each draw's expected outcome `[draws, features, rows]`, from the log `joint` `[draws, clusters + 1, rows]`."""
     model, chances = outcome.model, joint.softmax(1)
     known = expected_outcomes(model, batch.clusters[-1]["theta"], batch.shared[-1], rows)
@@ -101,7 +101,7 @@ def _per_draw(mixture: Predictive, factors: list[Factor], outcome: OutcomeFactor
     means, densities = [], []
     for batch in mixture.batches(factors):
         joints = [(rows, batch.log_joint(factors, rows)) for rows in mixture.chunks(factors, batch, span)]
-        means.append(torch.cat([_outcome_given(outcome, batch, joint, rows) for rows, joint in joints], -1))
+        means.append(torch.cat([outcome_given(outcome, batch, joint, rows) for rows, joint in joints], -1))
         densities.append(torch.cat([joint.logsumexp(1) for _, joint in joints], -1))
     return torch.cat(means), torch.cat(densities)
 
