@@ -13,7 +13,7 @@ from torchslice.data.sources import Data
 from torchslice.errors import whole_number
 from torchslice.mixture.module import Mixture
 from torchslice.model.model import Model
-from torchslice.posterior import diagnostics, imputation, prediction
+from torchslice.posterior import assignment, diagnostics, imputation, prediction
 from torchslice.posterior.analysis import Analysis
 from torchslice.posterior.export import to_datatree
 
@@ -26,6 +26,7 @@ class Posterior:
 
     Results are tensors on the CPU unless stated. Intervals are equal-tailed, and are extended in the rare
     case that they would not reach their own mean. Traces hold every draw, and all else uses the kept draws.
+    New rows are scored on the run's device, if this machine has it.
 
     Args:
         analysis: The package's own record of a run. A program never makes a `Posterior` itself.
@@ -210,6 +211,38 @@ class Posterior:
         """
         return self._analysis.profiles(partition, level=level)
 
+    def assign(self, data: Data, partition: Any = None) -> Tensor:
+        """Give the probability that each new row belongs to each cluster, from its covariates alone.
+
+        In draw d, let sampled cluster k have the weight w[d,k] and the covariate density f(x | d,k), and
+        let s[d,k,c] be the share of its rows that `partition` puts in cluster c. Then
+
+            P(c | x) = Σ w[d,k] f(x | d,k) s[d,k,c] / Σ w[d,k] f(x | d,k),
+
+        with both sums over all d and k. This is the posterior probability that a fitted row, picked at
+        random from the cluster that the new row joins, lies in c. The mass of a new cluster is left out
+        of both sums, so the probability is conditional on the row joining some fitted rows. A row that
+        is unlike them all is still placed: `log_density` finds such rows. A fit of n rows uses
+        200,000 / n of its kept draws, and at least 100.
+
+        Args:
+            data: The rows, in any form that `fit` takes. Missing cells are integrated out, and a level that
+                training did not see counts as missing. The outcome and fixed effects are not needed.
+            partition: A whole number for each fitted row, as a list, an array or a tensor on any device.
+                The default is `partition()`.
+
+        Returns:
+            A tensor `[rows, clusters]` whose rows sum to 1. The clusters are in the order of their numbers.
+
+        Example:
+            >>> import torchslice as ts
+            >>> data = {"x": [0.1, 0.3, 0.2, 5.0, 5.2, 5.1]}
+            >>> posterior = ts.fit(ts.Model(ts.Gaussian("x")), data, chains=2, warmup=5, draws=10)
+            >>> posterior.assign({"x": [0.2, 5.1]}, [0, 0, 0, 1, 1, 1]).argmax(1).tolist()
+            [0, 1]
+        """
+        return assignment.assign(self._analysis, data, partition)
+
     def predict(self, data: Data, *, level: float = 0.95) -> prediction.Prediction:
         """Give each row's expected outcome, from its covariates and fixed effects.
 
@@ -257,7 +290,7 @@ class Posterior:
             True
         """
         with torch.no_grad():
-            return self._analysis.predictive.log_density(data)
+            return prediction.log_density(self._analysis.predictive, data)
 
     def sample(self, n: int, *, seed: int = 0) -> pd.DataFrame:
         """Simulate new rows from the posterior predictive distribution.
@@ -319,11 +352,15 @@ class Posterior:
         """
         return to_datatree(self.trace, self._analysis.schema["trace_labels"], self._analysis.schema)
 
-    def to_module(self) -> Mixture:
+    def to_module(self, partition: Any = None) -> Mixture:
         """Export the posterior predictive density as an `nn.Module`.
 
+        Args:
+            partition: The partition whose clusters the module's `assign` gives. The default is `partition()`.
+
         Returns:
-            A `Mixture` of all kept draws. Its `log_prob` is differentiable in the Gaussian columns.
+            A `Mixture` of all kept draws, on the CPU. Its `log_prob` and `assign` are differentiable in the
+            Gaussian columns.
 
         Example:
             >>> import torchslice as ts
@@ -332,8 +369,7 @@ class Posterior:
             >>> posterior.to_module().log_prob({"x": [0.2, 2.5]}).shape
             torch.Size([2])
         """
-        analysis = self._analysis
-        return Mixture(self.model, analysis.schema, list(analysis.draws.kept.values()), analysis.options)
+        return assignment.to_module(self._analysis, partition)
 
     def figures(self) -> dict[str, "Figure"]:
         """Draw the report's plots.

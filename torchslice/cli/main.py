@@ -57,7 +57,7 @@ def build_parser() -> argparse.ArgumentParser:
 
     resume = commands.add_parser("resume", help="finish a stopped run, or lengthen a finished one")
     report = commands.add_parser("report", help="write a run's report and tables again, and print its summary")
-    predict = commands.add_parser("predict", help="predict the outcome of new rows")
+    predict = commands.add_parser("predict", help="place new rows in the run's clusters, and predict their outcome")
     for command in (resume, report, predict):
         command.add_argument("run", metavar="RUN", help="the run folder")
     _add(resume, "draws", "the total number of draws to reach in each chain (default: the run's own)")
@@ -67,6 +67,7 @@ def build_parser() -> argparse.ArgumentParser:
     predict.add_argument("new", metavar="NEW.csv", help="the new rows")
     predict.add_argument("--out", metavar="FILE.csv", help="the file to write (default: standard output)")
     predict.add_argument("--level", type=float, help="the probability that each interval holds (default: 0.95)")
+    _add(predict, "device", "where to compute: cpu, cuda or cuda:N (default: the run's own, if this machine has it)")
 
     simulate = commands.add_parser("simulate", help="write one of the benchmark tables")
     simulate.add_argument("name", metavar="NAME", help="categorical, gaussian, mixed, wide or cohort")

@@ -14,6 +14,7 @@ from torch import Tensor
 
 from torchslice.errors import InputError, suggest, whole_number
 from torchslice.factor import Schema
+from torchslice.mixture.partitions import as_array, as_partition
 from torchslice.mixture.predictive import Predictive
 from torchslice.mixture.snapshots import join_snapshots
 from torchslice.model.model import Model
@@ -37,13 +38,6 @@ _MOMENT_DRAWS = 64
 """The draws behind the moments by which clusters are joined. Moments vary little, and each draw inverts matrices."""
 _MIN_SUPPORT = 0.1
 """A draw may supply groups that the best partition lacks only if this share of the draws has as many."""
-
-
-def _as_array(values: Any) -> np.ndarray:
-    """A list, an array, or a tensor on any device, as an array."""
-    if isinstance(values, list | tuple) and any(isinstance(value, Tensor) for value in values):
-        return np.array([_as_array(value) for value in values])
-    return values.detach().cpu().numpy() if isinstance(values, Tensor) else np.asarray(values)
 
 
 @contextlib.contextmanager
@@ -178,15 +172,6 @@ class Analysis:
         joined = self.partition(clusters=count)
         return Groups(joined, self.certainty(joined), self.profiles(joined))
 
-    def _checked(self, partition: Any) -> Tensor:
-        try:
-            labels = _as_array(partition)
-        except (TypeError, ValueError):
-            labels = np.arange(0)
-        if labels.shape != (self.schema["rows"],) or labels.dtype.kind not in "biuf" or not (labels % 1 == 0).all():
-            raise InputError(f"A partition is {self.schema['rows']:,} whole numbers, one for each row that was fitted.")
-        return torch.from_numpy(labels.astype(np.int64))
-
     @cached_property
     def _certainty(self) -> Tensor:
         return overlap.certainty(self.kept, self.partition())
@@ -196,12 +181,12 @@ class Analysis:
         with _on_cpu():
             if partition is None:
                 return self._certainty.clone()
-            return overlap.certainty(self.kept, overlap.by_size(self._checked(partition)))
+            return overlap.certainty(self.kept, overlap.by_size(as_partition(partition, self.schema["rows"])))
 
     def similarity(self, rows: Any = None) -> Tensor:
         """The probability that two rows share a cluster, for all rows or for `rows` (indices, a slice or a mask)."""
         try:
-            index = slice(None) if rows is None else rows if isinstance(rows, slice) else _as_array(rows)
+            index = slice(None) if rows is None else rows if isinstance(rows, slice) else as_array(rows)
             chosen = np.arange(self.schema["rows"])[index]
         except (IndexError, TypeError, ValueError):
             chosen = np.arange(0)
@@ -222,7 +207,9 @@ class Analysis:
         """A tidy table of each cluster's share, risk and covariates. See `Posterior.profiles`."""
         if partition is None and level == 0.95:
             return self._profiles.copy()
-        return self._tabulate(self.partition() if partition is None else self._checked(partition), level)
+        return self._tabulate(
+            self.partition() if partition is None else as_partition(partition, self.schema["rows"]), level
+        )
 
     @cached_property
     def predictive(self) -> Predictive:

@@ -15,7 +15,7 @@ from torchslice.data.sources import Data
 from torchslice.errors import ConvergenceWarning, InputError, whole_number
 from torchslice.mcmc.problem import Problem
 from torchslice.model.model import Model
-from torchslice.numerics.device import full_precision
+from torchslice.numerics.device import full_precision, resolve_device
 from torchslice.options import DEFAULTS, Options, documents_options
 from torchslice.posterior.analysis import Analysis
 from torchslice.report import formatting
@@ -98,7 +98,7 @@ def fit(
         return _judged(driver.start(problem, driver.location(data), folder, progress, Ranks()))
 
 
-def load(path: PathLike, *, model: Model | None = None) -> Posterior:
+def load(path: PathLike, *, model: Model | None = None, device: str | torch.device | None = None) -> Posterior:
     """Open the posterior in a run folder, whether or not the run has finished.
 
     It needs no training data, and it runs no code from the folder.
@@ -107,6 +107,8 @@ def load(path: PathLike, *, model: Model | None = None) -> Posterior:
         path: The run folder, which was `out` in `fit`.
         model: The run's model. It is needed only if it holds code, such as `log_h`, `sticks`, or a
             block or family of your own, because code is never stored.
+        device: Where to score new rows: cpu, cuda or cuda:N. By default it is the run's own setting, if
+            this machine has that device.
 
     Returns:
         The `Posterior` of the draws so far.
@@ -122,7 +124,10 @@ def load(path: PathLike, *, model: Model | None = None) -> Posterior:
         <Posterior: 2 chains of 10 draws, 8 rows>
     """
     folder = _as_path("path", path)
-    return Posterior(driver.open_run(folder, read_checkpoint(folder), model))
+    saved = read_checkpoint(folder)
+    if device is not None:
+        saved["settings"] |= {"device": str(resolve_device(device))}
+    return Posterior(driver.open_run(folder, saved, model))
 
 
 def resume(
