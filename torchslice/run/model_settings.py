@@ -1,6 +1,7 @@
 """A model as the flat settings of a config file, and back."""
 
 import dataclasses
+import re
 from collections.abc import Mapping
 from typing import Any
 
@@ -16,9 +17,14 @@ from torchslice.processes.dirichlet import DirichletProcess
 from torchslice.processes.generalized_gamma import GeneralizedGamma, InverseGaussian
 from torchslice.processes.normalized_stable import NormalizedStable
 from torchslice.processes.pitman_yor import PitmanYor
-from torchslice.run.settings import FAMILIES, GROUPS, PROCESSES
+from torchslice.run.settings import GROUPS, PROCESSES
 
-_FAMILIES = {name: getattr(outcomes, name.title()) for name in FAMILIES}
+_FAMILIES = {
+    re.sub("(?<=.)(?=[A-Z])", "_", name).lower(): getattr(outcomes, name)
+    for name in outcomes.__all__
+    if name != "Family"
+}
+"""Every exported family, under a name such as `negative_binomial`."""
 _PROCESSES = dict(
     zip(PROCESSES, (DirichletProcess, PitmanYor, NormalizedStable, GeneralizedGamma, InverseGaussian), strict=True)
 )
