@@ -97,7 +97,7 @@ def outcome_given(outcome: OutcomeFactor, batch: Batch, joint: Tensor, rows: sli
     return (known * chances[:, :-1, None]).sum(1) + new.mean(1) * chances[:, -1:]
 
 
-def _per_draw(mixture: Predictive, factors: list[Factor], outcome: OutcomeFactor, span: slice) -> tuple[Tensor, Tensor]:
+def per_draw(mixture: Predictive, factors: list[Factor], outcome: OutcomeFactor, span: slice) -> tuple[Tensor, Tensor]:
     means, densities = [], []
     for batch in mixture.batches(factors):
         joints = [(rows, batch.log_joint(factors, rows)) for rows in mixture.chunks(factors, batch, span)]
@@ -111,7 +111,7 @@ def expected_with_interval(mixture: Predictive, factors: list[Factor], level: fl
     outcome, quantiles, pieces = factors[-1], estimates.tails(level), []
     assert isinstance(outcome, OutcomeFactor)
     for span in outcome.compute.chunks(outcome.rows, len(mixture.new) * len(outcome.features), _NUMBERS):
-        means, densities = _per_draw(mixture, factors, outcome, span)
+        means, densities = per_draw(mixture, factors, outcome, span)
         weights = draw_weights(densities)[:, None]
         mean = estimates.mean_of_draws(means, weights, reference_floor(outcome.model))
         pieces.append(estimates.with_interval(mean, *estimates.weighted_quantiles(means, weights, quantiles)).mT)
