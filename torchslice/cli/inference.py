@@ -41,6 +41,11 @@ def complete_settings(settings: dict[str, Any], table: Table) -> tuple[dict[str,
         if settings["family"] == "bernoulli" and settings.get("positive") is None:
             settings["positive"] = choose_event(table, settings["outcome"])
     excluded = set(table.select(settings.get("exclude") or []))
+    if (weights := settings.get("weights")) is not None:
+        weights = table.require(weights)
+        spelt = [table.find(name) for key in ("categorical", "gaussian") for name in settings.get(key) or []]
+        if weights not in spelt:  # a pattern passes over it, and naming it twice is refused later
+            excluded.add(weights)
     if any(settings.get(key) is not None for key in ("categorical", "gaussian", "blocks")):
         for key in ("categorical", "gaussian") if excluded else ():
             settings[key] = [name for name in table.select(settings.get(key) or []) if name not in excluded]

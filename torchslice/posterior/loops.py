@@ -1,4 +1,4 @@
-"""The passes over the labels of many draws, compiled by Numba. Each writes its result into arrays that it is given.
+"""The results' passes over rows, compiled by Numba. Each writes its result into arrays that it is given.
 
 A *cell* is one cluster of one draw, numbered `draw * width + label`. The contingency table of the
 cells against the clusters of an estimated partition is sparse. Cell c has `used[c]` entries, which
@@ -13,14 +13,14 @@ import numpy as np
 from numpy import ndarray
 
 
-def _compiled(function: Callable[..., Any]) -> Callable[..., Any]:
+def _compiled(function: Callable[..., Any], **options: Any) -> Callable[..., Any]:
     """Import Numba and compile at the first call. The machine code is cached wherever a folder can be written."""
 
     @functools.cache
     def machine_code() -> Callable[..., Any]:
         from torchslice.numerics.jit import jit
 
-        return jit(function, nogil=True)
+        return jit(function, nogil=True, **options)
 
     return functools.wraps(function)(lambda *arguments: machine_code()(*arguments))
 
@@ -31,6 +31,14 @@ def cross_tabulate(labels: ndarray, rows: ndarray, partition: ndarray, counts: n
     for draw in range(len(labels)):
         for place in range(len(rows)):
             counts[draw, labels[draw, rows[place]], partition[place]] += 1
+
+
+@_compiled
+def cross_tabulate_weights(labels: ndarray, rows: ndarray, partition: ndarray, weights: ndarray, sums: ndarray) -> None:
+    """As `cross_tabulate`, with each listed row counting for its weight."""
+    for draw in range(len(labels)):
+        for place in range(len(rows)):
+            sums[draw, labels[draw, rows[place]], partition[place]] += weights[place]
 
 
 @_compiled
@@ -150,3 +158,33 @@ def sum_penalties(starts: ndarray, used: ndarray, entries: ndarray, penalties: n
                 more = entries[other, 1]
                 pairs[cluster, entries[other, 0]] += penalties[count + more] - penalties[count] - penalties[more]
     return total
+
+
+@functools.partial(_compiled, fastmath=True, error_model="numpy")
+def tsne_gradient(points: ndarray, neighbours: ndarray, affinities: ndarray, gradient: ndarray) -> None:
+    """A quarter of the gradient of t-SNE's loss at `points` `[2, rows]`, all in float32.
+
+    Each row is drawn to its `neighbours`, and they to it, by its `affinities`. All rows repel each other.
+    """
+    across, up, one, total = points[0], points[1], np.float32(1), 0.0
+    for row in range(len(across)):
+        push_across = push_up = kernels = np.float32(0)
+        for other in range(len(across)):
+            dx, dy = across[row] - across[other], up[row] - up[other]
+            kernel = one / (one + dx * dx + dy * dy)
+            kernels += kernel
+            push_across += kernel * kernel * dx
+            push_up += kernel * kernel * dy
+        gradient[0, row], gradient[1, row], total = push_across, push_up, total + kernels - 1
+    for row in range(len(across)):
+        gradient[0, row] /= -total
+        gradient[1, row] /= -total
+    for row in range(len(across)):
+        for place in range(neighbours.shape[1]):
+            other = neighbours[row, place]
+            dx, dy = across[row] - across[other], up[row] - up[other]
+            pull = affinities[row, place] / (one + dx * dx + dy * dy)
+            gradient[0, row] += pull * dx
+            gradient[1, row] += pull * dy
+            gradient[0, other] -= pull * dx
+            gradient[1, other] -= pull * dy

@@ -17,17 +17,24 @@ def by_size(partition: Tensor) -> Tensor:
 class Overlap:
     """Cross-tabulates the rows of some of a partition's clusters against any draw."""
 
-    def __init__(self, partition: Tensor, clusters: slice | None = None) -> None:
-        """`partition` is numbered from 0 with no gaps. `clusters` picks a range of its clusters."""
+    def __init__(self, partition: Tensor, clusters: slice | None = None, weights: Tensor | None = None) -> None:
+        """`partition` is numbered from 0 with no gaps. `clusters` picks a range of its clusters.
+
+        With `weights` `[rows]`, each row counts for its weight in `sizes` and `counts`.
+        """
         labels, clusters = partition.numpy(), clusters or slice(0, int(partition.max()) + 1)
         self.rows = np.flatnonzero((labels >= clusters.start) & (labels < clusters.stop))
         self.partition = labels[self.rows] - clusters.start
-        self.sizes = np.bincount(self.partition)
+        self.weights = None if weights is None else weights.numpy()[self.rows]
+        self.sizes = np.bincount(self.partition, self.weights)
 
     def counts(self, labels: Tensor, width: int) -> np.ndarray:
         """The rows in each sampled cluster and each cluster, `[chains, width, clusters]`, from one sweep's labels."""
-        counts = np.zeros((len(labels), width, len(self.sizes)), np.int32)
-        loops.cross_tabulate(labels.contiguous().numpy(), self.rows, self.partition, counts)
+        counts = np.zeros((len(labels), width, len(self.sizes)), np.int32 if self.weights is None else np.float64)
+        if self.weights is None:
+            loops.cross_tabulate(labels.contiguous().numpy(), self.rows, self.partition, counts)
+        else:
+            loops.cross_tabulate_weights(labels.contiguous().numpy(), self.rows, self.partition, self.weights, counts)
         return counts
 
 

@@ -18,10 +18,12 @@ from torchslice.outcomes.regression.expected import LARGEST, in_user_units, refe
 from torchslice.outcomes.regression.factor import OutcomeFactor
 from torchslice.posterior import estimates
 from torchslice.posterior.overlap import Overlap
+from torchslice.posterior.row_risks import RowRisks
 
 Snapshot = dict[str, Any]
 """One kept sweep of all chains: its `labels`, the mixture's `weights`, and each factor's parameters in `parts`."""
 
+_KINDS = ("share", "risk", "predicted_risk", "covariate")
 _MAX_NUMBERS = 2**24
 """The draws of only so many values are held at once. Further clusters wait for another pass."""
 
@@ -43,15 +45,15 @@ def _averages(factor: Factor, part: dict[str, Any], shares: Tensor, weights: Ten
     return shares @ risks if floor is None else _limited_averages(risks, shares, weights, floor)
 
 
-def _draws(snapshots: Sequence[Snapshot], factors: Sequence[Factor], overlap: Overlap, sizes: list[Tensor]) -> Tensor:
-    """`[clusters, features, draws]`: the share, and then each factor's features. `sizes` are the sampled clusters'."""
+def _draws(snapshots: Sequence[Snapshot], factors: Sequence[Factor], overlap: Overlap, row_shares: list[Tensor]) -> Tensor:
+    """`[clusters, features, draws]`: the share, and then each factor's features."""
     chains, features = len(snapshots[0]["labels"]), 1 + sum(len(factor.features) for factor in factors)
     found = torch.from_numpy(np.empty((len(snapshots), chains, len(overlap.sizes), features)))
-    for values, snapshot, sampled in zip(found, snapshots, sizes, strict=True):
-        weights = snapshot["weights"].double() * (sampled > 0)
+    for values, snapshot, row_share in zip(found, snapshots, row_shares, strict=True):
+        weights = snapshot["weights"].double() * (row_share > 0)
         counts = torch.from_numpy(overlap.counts(snapshot["labels"], weights.shape[1])).mT.double()
-        share = counts @ (weights / weights.sum(1, keepdim=True) / sampled.clamp_min(1))[..., None]
-        shares = counts.div_(torch.from_numpy(overlap.sizes)[:, None])
+        share = counts @ row_share[..., None]
+        shares = counts.div_(torch.from_numpy(overlap.sizes)[:, None]).nan_to_num_(0.0)
         pairs = zip(factors, snapshot["parts"], strict=True)
         torch.cat([share, *(_averages(factor, part, shares, weights) for factor, part in pairs)], 2, out=values)
     return found.flatten(0, 1).permute(1, 2, 0)
@@ -76,28 +78,52 @@ def _summarise(draws: Tensor, factors: Sequence[Factor], level: float) -> Tensor
     return summary
 
 
-def tabulate(snapshots: Sequence[Snapshot], factors: Sequence[Factor], partition: Tensor, level: float) -> pd.DataFrame:
-    """The table of `Posterior.profiles`, for a partition with any whole numbers as its labels."""
+def _row_shares(snapshot: Snapshot, whole: Overlap, weighted: Overlap | None) -> Tensor:
+    """`[chains, sampled clusters]`: the share of the population that one row, or one unit of weight, stands for.
+
+    A sampled cluster's weight in the mixture is divided equally between its rows.
+    """
+    labels, mixture = snapshot["labels"], snapshot["weights"].double()
+    sizes = torch.from_numpy(whole.counts(labels, mixture.shape[1])[..., 0])
+    totals = sizes if weighted is None else torch.from_numpy(weighted.counts(labels, mixture.shape[1])[..., 0])
+    each = mixture * (sizes > 0) / sizes.clamp_min(1)
+    return each / (each * totals).sum(1, keepdim=True)
+
+
+def tabulate(
+    snapshots: Sequence[Snapshot],
+    factors: Sequence[Factor],
+    partition: Tensor,
+    level: float,
+    weights: Tensor | None = None,
+    risks: RowRisks | None = None,
+) -> pd.DataFrame:
+    """The table of `Posterior.profiles`, for a partition with any whole numbers as its labels.
+
+    With survey `weights`, each row counts as that many rows, so a cluster whose weights are all 0 is left out.
+    """
     estimates.tails(level)
     clusters, partition, counts = partition.unique(return_inverse=True, return_counts=True)
     names: list[tuple[str, Any, Any]] = [("share", None, None)]
     names += [("risk" if f.is_outcome else "covariate", *feature) for f in factors for feature in f.features]
     whole = Overlap(torch.zeros_like(partition))
-    sampled = [torch.from_numpy(whole.counts(each["labels"], each["weights"].shape[1])[..., 0]) for each in snapshots]
-    step = max(_MAX_NUMBERS // (len(snapshots) * len(sampled[0]) * len(names)), 1)
-    overlaps = (Overlap(partition, slice(start, start + step)) for start in range(0, len(clusters), step))
-    values = torch.cat([_summarise(_draws(snapshots, factors, o, sampled), factors, level) for o in overlaps], 1)
+    weighted = None if weights is None else Overlap(torch.zeros_like(partition), weights=weights)
+    row_shares = [_row_shares(snapshot, whole, weighted) for snapshot in snapshots]
+    step = max(_MAX_NUMBERS // (len(snapshots) * len(row_shares[0]) * len(names)), 1)
+    overlaps = (Overlap(partition, slice(start, start + step), weights) for start in range(0, len(clusters), step))
+    values = torch.cat([_summarise(_draws(snapshots, factors, o, row_shares), factors, level) for o in overlaps], 1)
+    if risks:
+        names += [("predicted_risk", *feature) for feature in factors[-1].features]
+        values = torch.cat([values, risks.predicted_risks(partition, weights, level)], 2)
 
-    order = np.argsort([("share", "risk", "covariate").index(kind) for kind, _, _ in names], kind="stable")
-    (mean, lower, upper), labels, sizes = (
-        values.numpy()[..., order],
-        np.array(names, dtype=object)[order],
-        counts.numpy(),
-    )
-    overall = sizes @ mean / sizes.sum()
+    order = np.argsort([_KINDS.index(kind) for kind, _, _ in names], kind="stable")
+    totals = partition.bincount(weights).numpy()
+    present, labels = totals > 0, np.array(names, dtype=object)[order]
+    (mean, lower, upper), sizes = values.numpy()[:, present][..., order], counts.numpy()[present]
+    overall = np.ma.average(np.ma.masked_invalid(mean), 0, totals[present]).filled(np.nan)
     overall[0] = np.nan
     return pd.DataFrame(
-        {"cluster": clusters.numpy().repeat(len(names)), "size": sizes.repeat(len(names))}
+        {"cluster": clusters.numpy()[present].repeat(len(names)), "size": sizes.repeat(len(names))}
         | {title: np.tile(labels[:, index], len(sizes)) for index, title in enumerate(("kind", "column", "level"))}
         | {
             "mean": mean.ravel(),

@@ -1,0 +1,90 @@
+"""A map of the rows in two dimensions: t-SNE (van der Maaten and Hinton 2008) of how well each cluster fits each row.
+
+No flat projection of the columns can show more than a few clusters apart, and mixed columns with holes have no
+distance of their own. So a row is described by the model: by how far the log probability of its covariates in each
+sampled cluster falls short of that in the best one. Missing cells are integrated out, an irrelevant column counts for
+nothing, and neither the row's label nor its outcome is read.
+"""
+
+from collections.abc import Sequence
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchslice.factor import Factor
+from torchslice.mixture.predictive import Predictive
+from torchslice.posterior import loops
+
+DRAWS = 8
+"""The draws whose clusters describe a row. Several smooth over the borders that any one of them has."""
+MAX_ROWS = 2000
+"""More points would only hide each other, and the cost grows with their square."""
+_ROWS_PER_CLUSTER = 10
+"""The rows that a sampled cluster is sure to have on the map, so that a small one can be seen."""
+_PERPLEXITY = 30.0
+_EARLY_STEPS, _LATE_STEPS = 100, 250
+_EARLY_EXAGGERATION, _LATE_EXAGGERATION = 12.0, 1.5
+"""Attraction is multiplied by these. The first is usual. A second above 1 leaves space between the clusters."""
+_BISECTIONS = 24
+
+
+def choose_rows(labels: np.ndarray) -> np.ndarray:
+    """A mask of at most `MAX_ROWS` rows at random, with a few from each cluster of one draw's `labels`."""
+    order = np.random.default_rng(0).permutation(len(labels))
+    shuffled, sizes = labels[order], np.bincount(labels)
+    ranks = np.empty(len(labels), np.int64)
+    ranks[shuffled.argsort(kind="stable")] = np.arange(len(labels)) - (sizes.cumsum() - sizes).repeat(sizes)
+    assured = min(_ROWS_PER_CLUSTER, MAX_ROWS // (2 * np.count_nonzero(sizes)))
+    chosen = np.zeros(len(labels), bool)
+    chosen[order[(ranks >= assured).argsort(kind="stable")[:MAX_ROWS]]] = True
+    return chosen
+
+
+def shortfalls(mixture: Predictive, factors: Sequence[Factor]) -> Tensor:
+    """`[rows, clusters of all draws]`: log(1 + the shortfall), so that very distant clusters do not decide the map."""
+    pieces = []
+    for batch in mixture.batches(factors):
+        joint = torch.cat([batch.log_joint(factors, rows)[:, :-1] for rows in mixture.chunks(factors, batch)], -1)
+        gaps = (joint.amax(1, keepdim=True) - joint).log1p().nan_to_num(0.0, 0.0, 0.0)
+        pieces.append(gaps[mixture.weights[batch.draws, : joint.shape[1]] > 0])
+    return torch.cat(pieces).T
+
+
+def _affinities(features: Tensor) -> tuple[Tensor, Tensor]:
+    """Each row's nearest rows and the probabilities of picking them, which have the perplexity wanted."""
+    perplexity = min(_PERPLEXITY, max((len(features) - 1) / 3, 1.0))
+    distances = torch.cdist(features, features).square_().fill_diagonal_(torch.inf)
+    distances, neighbours = distances.topk(min(int(3 * perplexity), len(features) - 1), largest=False)
+    distances = distances - distances[:, :1]
+    distances /= distances.mean(1, keepdim=True).clamp_min(1e-12)
+    log_precision, step = distances.new_zeros(len(features), 1), 8.0
+    for _ in range(_BISECTIONS):
+        chances = (-log_precision.exp() * distances).softmax(1)
+        log_precision += step * (torch.special.entr(chances).sum(1, keepdim=True) - np.log(perplexity)).sign()
+        step /= 2
+    return neighbours, chances / (2 * len(features))
+
+
+def tsne(features: Tensor) -> Tensor:
+    """`[rows, 2]`, with the exact gradient. It starts from the principal components (Kobak and Berens 2019)."""
+    rows, features = len(features), features - features.mean(0)
+    rng = np.random.default_rng(0)
+    start = rng.normal(0, 1e-2, (2, rows))
+    if rows < 3:
+        return torch.from_numpy(start.T).float()
+    components = (features @ torch.linalg.eigh(features.T @ features).eigenvectors[:, -2:]).T.numpy()
+    start[: len(components)] += components / max(components.std(), 1e-12)
+    neighbours, chances = (values.numpy() for values in _affinities(features))
+    points = (1e-4 * start).astype(np.float32)
+    gradient, velocity = np.zeros_like(points), np.zeros_like(points)
+    for steps, exaggeration, momentum in (
+        (_EARLY_STEPS, _EARLY_EXAGGERATION, 0.5),
+        (_LATE_STEPS, _LATE_EXAGGERATION, 0.8),
+    ):
+        attraction = (exaggeration * chances).astype(np.float32)
+        for _ in range(steps):
+            loops.tsne_gradient(points, neighbours, attraction, gradient)
+            velocity = momentum * velocity - rows / exaggeration * gradient
+            points += velocity
+    return torch.from_numpy(points.T.copy())

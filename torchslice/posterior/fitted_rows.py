@@ -1,0 +1,119 @@
+"""What the results take from the fitted table itself: survey weights, each row's risks, and the map.
+
+A stored run holds no table. It holds these three instead, so that it gives the same answers wherever it is opened.
+"""
+
+import contextlib
+import warnings
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, field
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import torch
+from torch import Tensor
+
+from torchslice.data.table import Table
+from torchslice.errors import DataWarning, InputError
+from torchslice.factor import Factor, Schema
+from torchslice.mixture.predictive import Predictive
+from torchslice.mixture.snapshots import join_snapshots
+from torchslice.model.model import Model
+from torchslice.options import Options
+from torchslice.posterior import embedding
+from torchslice.posterior.draws import Draws
+from torchslice.posterior.row_risks import RowRisks, affordable_draws, row_risks
+from torchslice.posterior.survey_weights import column_weights, given_weights
+
+
+@dataclass(frozen=True)
+class RowSource:
+    """Where a run's rows are found."""
+
+    read: Callable[[], Table | None] = lambda: None
+    """Gives the fitted rows, or None if they are gone."""
+    stored: dict[str, Any] = field(default_factory=dict)
+    """Any entries of an earlier `FittedRows.as_plain`, which are then not computed again."""
+    index: pd.Index | None = None
+    """The fitted rows' index, if they came from a DataFrame."""
+
+
+class FittedRows:
+    """Each value is computed when first needed, and is None if it does not apply or the table is gone."""
+
+    def __init__(self, model: Model, schema: Schema, options: Options, draws: Draws, source: RowSource | None) -> None:
+        self.model, self.schema, self.options, self.draws = model, schema, options, draws
+        self.source = source or RowSource()
+        kept = self.source.stored.get("kept")
+        self.kept: np.ndarray = np.ones(schema["rows"], bool) if kept is None else kept.numpy()
+        """Which rows of the input were fitted."""
+
+    @cached_property
+    def table(self) -> Table | None:
+        return self.source.read()
+
+    @cached_property
+    def weights(self) -> Tensor | None:
+        """The run's own survey weights `[rows]`."""
+        if (name := self.options.weights) is None or "weights" in self.source.stored:
+            return self.source.stored.get("weights")
+        if self.table is None:
+            warnings.warn(
+                f"The run's table is gone, and its weights {name!r} with it, so the profiles describe the sample. "
+                "Resume the run with its data to restore them.",
+                DataWarning,
+                stacklevel=2,
+            )
+            return None
+        return column_weights(self.table, name, self.kept)
+
+    def read_weights(self, weights: Any) -> Tensor | None:
+        """The argument `weights` of `Posterior.profiles`, checked."""
+        if weights is None or weights is False:
+            return self.weights if weights is None else None
+        if not isinstance(weights, str):
+            return given_weights(weights, self.kept, self.source.index)
+        if weights == self.options.weights and self.weights is not None:
+            return self.weights
+        if self.table is None:
+            raise InputError(
+                f"A stored run holds no table, so it cannot find the column {weights!r}. Pass the weights themselves, "
+                f"as in weights=table[{weights!r}]."
+            )
+        return column_weights(self.table, weights, self.kept)
+
+    @contextlib.contextmanager
+    def _bound(self, snapshots: list[dict[str, Any]], table: Table) -> Iterator[tuple[Predictive, list[Factor]]]:
+        with torch.inference_mode(False), torch.no_grad():
+            mixture = Predictive(self.model, self.schema, self.options, **join_snapshots(snapshots))
+            with mixture.bound(table, outcome=False) as factors:
+                yield mixture, factors
+
+    @cached_property
+    def risks(self) -> RowRisks | None:
+        if "risks" in self.source.stored:
+            return RowRisks(**self.source.stored["risks"])
+        if self.model.outcome is None or self.table is None:
+            return None
+        with self._bound(self.draws.snapshots(1), self.table) as (mixture, factors):
+            snapshots = self.draws.snapshots(affordable_draws(factors, mixture.weights.shape[1]))
+            mixture = Predictive(self.model, self.schema, self.options, **join_snapshots(snapshots))
+            return row_risks(mixture, factors, torch.cat([snapshot["labels"] for snapshot in snapshots]))
+
+    @cached_property
+    def map(self) -> dict[str, Tensor] | None:
+        """Some `rows` by number, and their `points` `[rows, 2]`."""
+        if "map" in self.source.stored or not self.model.blocks or self.table is None:
+            return self.source.stored.get("map")
+        snapshots = self.draws.snapshots(embedding.DRAWS)
+        chosen = embedding.choose_rows(snapshots[-1]["labels"][0].numpy())
+        with self._bound(snapshots, self.table.take(chosen)) as (mixture, factors):
+            points = embedding.tsne(embedding.shortfalls(mixture, factors))
+        return {"rows": torch.from_numpy(np.flatnonzero(chosen)), "points": points}
+
+    def as_plain(self) -> dict[str, Any]:
+        """All that can be computed, as tensors, for `RowSource.stored`."""
+        values = {"weights": self.weights, "risks": self.risks and vars(self.risks), "map": self.map}
+        return {"kept": torch.from_numpy(self.kept)} | {name: each for name, each in values.items() if each is not None}

@@ -1,0 +1,106 @@
+"""The expected outcome of each fitted row, with and without knowledge of the row's own outcome.
+
+The outcome helps to form the clusters, so a cluster can gather the rows that happened to have the event. Its risk
+then overstates that of anyone with the same covariates. Two values for each row show this:
+
+- *fitted*: the expected outcome in the row's sampled cluster, which its outcome helped to choose;
+- *predicted*: that of `predict`, in which the covariates alone choose the cluster.
+
+Both are at the row's own fixed effects and exposure, and come from the same draws, so nothing else sets them apart.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchslice.factor import Factor
+from torchslice.mixture.predictive import Predictive
+from torchslice.outcomes.regression.expected import in_user_units, reference_floor
+from torchslice.outcomes.regression.factor import OutcomeFactor
+from torchslice.posterior import estimates
+from torchslice.posterior.draws import evenly_spaced
+from torchslice.posterior.prediction import draw_weights, outcome_given
+
+_MAX_WORK = 2**25
+"""Rows × clusters × draws that take a second or two. A larger run is thinned."""
+_STATISTICS_PER_UNIT = 50
+"""Scoring a row against so many of a cluster's statistics costs about as much as the rest of its prediction."""
+_MIN_DRAWS = 40
+"""The fewest that give a 95% interval. The Monte Carlo error of the mean is then a sixth of its posterior sd."""
+_MAX_INTERVAL_DRAWS = 200
+"""The values of at most so many draws are stored for each row."""
+_MAX_NUMBERS = 2**22
+_LARGEST_FLOAT32 = 1e38
+
+
+@dataclass(frozen=True)
+class RowRisks:
+    """All in the user's units, and NaN for a row that lacks its exposure."""
+
+    fitted: Tensor
+    """`[rows, features]`"""
+    predicted: Tensor
+    """`[rows, features]`"""
+    draws: Tensor
+    """`[rows, features, draws]`: the predicted value under single draws."""
+
+    def average(self, values: Tensor, partition: Tensor, weights: Tensor | None) -> Tensor:
+        """The weighted mean of `values` `[rows, ...]` in each cluster of a partition that is numbered from 0."""
+        weights = ~self.predicted[:, 0].isnan() * (self.predicted.new_ones(()) if weights is None else weights)
+        flat, count = values.flatten(1), int(partition.max()) + 1
+        sums, step = weights.new_zeros(count, flat.shape[1]), max(_MAX_NUMBERS // flat.shape[1], 1)
+        for some, weight, labels in zip(flat.split(step), weights.split(step), partition.split(step), strict=True):
+            sums.index_add_(0, labels, some.nan_to_num(0.0) * weight[:, None])
+        return (sums / partition.bincount(weights)[:, None]).view(count, *values.shape[1:])
+
+    def predicted_risks(self, partition: Tensor, weights: Tensor | None, level: float) -> Tensor:
+        """Each cluster's mean prediction and the ends of its interval, `[3, clusters, features]`."""
+        draws = self.average(self.draws, partition, weights).numpy()
+        # Weibull's plotting positions keep an interval's coverage right when the draws are few.
+        ends = np.quantile(draws, estimates.tails(level), axis=2, method="weibull")
+        return estimates.with_interval(self.average(self.predicted, partition, weights), *torch.from_numpy(ends))
+
+
+def affordable_draws(factors: Sequence[Factor], clusters: int) -> int:
+    """How many draws to read for rows that are bound to `factors`."""
+    units = len(factors[-1].features) + sum(factor.width for factor in factors) / _STATISTICS_PER_UNIT
+    return max(int(_MAX_WORK / (factors[0].rows * clusters * units)), _MIN_DRAWS)
+
+
+def _by_draw(mixture: Predictive, factors: list[Factor], labels: Tensor, span: slice) -> list[Tensor]:
+    """The fitted and predicted values `[draws, features, rows]`, and the covariates' log density `[draws, rows]`."""
+    outcome, batches = factors[-1], []
+    assert isinstance(outcome, OutcomeFactor)
+    for batch in mixture.batches(factors):
+        chunks = []
+        for rows in mixture.chunks(factors, batch, span):
+            joint = batch.log_joint(factors, rows)
+            own = torch.full_like(joint, -torch.inf).scatter_(1, labels[batch.draws, None, rows].long(), 0.0)
+            chunks.append([*(outcome_given(outcome, batch, each, rows) for each in (own, joint)), joint.logsumexp(1)])
+        batches.append([torch.cat(values, -1) for values in zip(*chunks, strict=True)])
+    return [torch.cat(values) for values in zip(*batches, strict=True)]
+
+
+def row_risks(mixture: Predictive, factors: list[Factor], labels: Tensor) -> RowRisks:
+    """From factors over the fitted rows with the outcome hidden, and the mixture's own `labels` `[draws, rows]`."""
+    outcome = factors[-1]
+    assert isinstance(outcome, OutcomeFactor)
+    model, shape = outcome.model, (outcome.rows, len(outcome.features))
+    floor, stored = reference_floor(model), evenly_spaced(len(labels), _MAX_INTERVAL_DRAWS)
+    zeros = outcome.compute.zeros(*shape)
+    risks = RowRisks(zeros, zeros.clone(), zeros.new_empty(*shape, len(stored), dtype=torch.float32))
+    for span in outcome.compute.chunks(outcome.rows, len(labels) * shape[1], _MAX_NUMBERS):
+        fitted, predicted, densities = _by_draw(mixture, factors, labels, span)
+        equal = fitted.new_full((1, 1, 1), 1 / len(labels))
+        risks.fitted[span] = in_user_units(model, estimates.mean_of_draws(fitted, equal, floor)).T
+        mean = estimates.mean_of_draws(predicted, draw_weights(densities)[:, None], floor)
+        risks.predicted[span] = in_user_units(model, mean).T
+        each = in_user_units(model, predicted[stored]).clamp_(-_LARGEST_FLOAT32, _LARGEST_FLOAT32)
+        risks.draws[span] = each.permute(2, 1, 0)
+    if "exposure" in model.raw:
+        for values in vars(risks).values():
+            values[model.raw["exposure"].isnan()] = torch.nan
+    return risks
