@@ -4,7 +4,7 @@ In each draw, a cluster's value is the average over its rows of the value of whi
 cluster holds them (Molitor et al. 2010). No draw's labels need to match another's.
 """
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from typing import Any
 
 import numpy as np
@@ -45,7 +45,9 @@ def _averages(factor: Factor, part: dict[str, Any], shares: Tensor, weights: Ten
     return shares @ risks if floor is None else _limited_averages(risks, shares, weights, floor)
 
 
-def _draws(snapshots: Sequence[Snapshot], factors: Sequence[Factor], overlap: Overlap, row_shares: list[Tensor]) -> Tensor:
+def _draws(
+    snapshots: Sequence[Snapshot], factors: Sequence[Factor], overlap: Overlap, row_shares: list[Tensor]
+) -> Tensor:
     """`[clusters, features, draws]`: the share, and then each factor's features."""
     chains, features = len(snapshots[0]["labels"]), 1 + sum(len(factor.features) for factor in factors)
     found = torch.from_numpy(np.empty((len(snapshots), chains, len(overlap.sizes), features)))
@@ -90,6 +92,27 @@ def _row_shares(snapshot: Snapshot, whole: Overlap, weighted: Overlap | None) ->
     return each / (each * totals).sum(1, keepdim=True)
 
 
+def draws_by_cluster(
+    snapshots: Sequence[Snapshot],
+    factors: Sequence[Factor],
+    partition: Tensor,
+    clusters: int,
+    weights: Tensor | None = None,
+) -> Iterator[Tensor]:
+    """The draws `[some clusters, features, sweeps * chains]` of clusters 0 to `clusters` - 1, a few at a time.
+
+    `partition` is numbered from 0 with no gaps. The features are the share and then each factor's, the outcome last.
+    """
+    whole = Overlap(torch.zeros_like(partition))
+    weighted = None if weights is None else Overlap(torch.zeros_like(partition), weights=weights)
+    row_shares = [_row_shares(snapshot, whole, weighted) for snapshot in snapshots]
+    features = 1 + sum(len(factor.features) for factor in factors)
+    step = max(_MAX_NUMBERS // (len(snapshots) * len(row_shares[0]) * features), 1)
+    for start in range(0, clusters, step):
+        overlap = Overlap(partition, slice(start, min(start + step, clusters)), weights)
+        yield _draws(snapshots, factors, overlap, row_shares)
+
+
 def tabulate(
     snapshots: Sequence[Snapshot],
     factors: Sequence[Factor],
@@ -106,12 +129,8 @@ def tabulate(
     clusters, partition, counts = partition.unique(return_inverse=True, return_counts=True)
     names: list[tuple[str, Any, Any]] = [("share", None, None)]
     names += [("risk" if f.is_outcome else "covariate", *feature) for f in factors for feature in f.features]
-    whole = Overlap(torch.zeros_like(partition))
-    weighted = None if weights is None else Overlap(torch.zeros_like(partition), weights=weights)
-    row_shares = [_row_shares(snapshot, whole, weighted) for snapshot in snapshots]
-    step = max(_MAX_NUMBERS // (len(snapshots) * len(row_shares[0]) * len(names)), 1)
-    overlaps = (Overlap(partition, slice(start, start + step), weights) for start in range(0, len(clusters), step))
-    values = torch.cat([_summarise(_draws(snapshots, factors, o, row_shares), factors, level) for o in overlaps], 1)
+    pieces = draws_by_cluster(snapshots, factors, partition, len(clusters), weights)
+    values = torch.cat([_summarise(draws, factors, level) for draws in pieces], 1)
     if risks:
         names += [("predicted_risk", *feature) for feature in factors[-1].features]
         values = torch.cat([values, risks.predicted_risks(partition, weights, level)], 2)

@@ -50,7 +50,7 @@ def _aligned(weights: pd.Series, index: pd.Index | None) -> pd.Series:
 
 
 def given_weights(weights: Any, kept: np.ndarray, index: pd.Index | None) -> Tensor:
-    """The weights `[rows]` from a number for each fitted row, or for each row of the input, of which some are `kept`."""
+    """The weights `[rows]` from a number for each fitted row, or for each input row, of which some are `kept`."""
     if isinstance(weights, Tensor):
         weights = weights.detach().cpu().double()
     try:
