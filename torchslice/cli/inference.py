@@ -18,10 +18,13 @@ def _split(names: list[str], table: Table) -> list[str]:
 
 def _family(settings: dict[str, Any], table: Table) -> str:
     implied = {
+        "quantile": "quantile",
+        "dispersion": "negative_binomial",
         "trials": "binomial",
         "exposure": "poisson",
         "event": "weibull",
         "shape": "weibull",
+        "shared_shape": "weibull",
         "scale": "normal",
         "positive": "bernoulli",  # last, since a Weibull outcome takes it too
     }
@@ -53,7 +56,7 @@ def complete_settings(settings: dict[str, Any], table: Table) -> tuple[dict[str,
             if isinstance(by_name := settings.get(key), dict):
                 settings[key] = {name: value for name, value in by_name.items() if name not in excluded} or None
         return settings, decisions
-    named = (settings.get(key) for key in ("outcome", "trials", "exposure", "event", "initial_labels"))
+    named = (settings.get(key) for key in ("outcome", "trials", "exposure", "event", "spatial", "initial_labels"))
     taken = {found for name in named if isinstance(name, str) and (found := table.find(name))}
     taken |= excluded | set(table.select(settings.get("fixed_effects") or []))
     settings, more = _choose_covariates(settings, table, taken)

@@ -88,11 +88,16 @@ class Moments:
 
 
 def moments_of(snapshots: Sequence[dict[str, Any]], factors: Sequence[Factor], partition: Tensor) -> Moments:
-    """The moments of each cluster of `partition`, averaged over the draws in `snapshots`."""
+    """The moments of each cluster of `partition`, averaged over the draws in `snapshots`.
+
+    An outcome that had no say in the clusters has none in how they join.
+    """
+    if not getattr(factors[-1], "feedback", True):
+        factors = factors[:-1]
     overlap, totals = Overlap(partition), [torch.zeros((), dtype=torch.float64, device="cpu")] * len(factors)
     for snapshot in snapshots:
         counts = torch.from_numpy(overlap.counts(snapshot["labels"], snapshot["weights"].shape[1])).double()
-        for index, (factor, part) in enumerate(zip(factors, snapshot["parts"], strict=True)):
+        for index, (factor, part) in enumerate(zip(factors, snapshot["parts"], strict=False)):
             sampled = _sampled_moments(factor, {name: value.double() for name, value in part["clusters"].items()})
             totals[index] = totals[index] + counts.flatten(0, 1).T @ sampled.flatten(0, 1).nan_to_num(0.0, 0.0, 0.0)
     sizes = torch.from_numpy(overlap.sizes).double()

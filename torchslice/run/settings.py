@@ -9,7 +9,7 @@ from typing import Any
 from torchslice.errors import InputError, suggest
 from torchslice.options import Options
 
-FAMILIES = ("bernoulli", "binomial", "poisson", "normal", "categorical", "weibull")
+FAMILIES = ("bernoulli", "binomial", "poisson", "negative_binomial", "normal", "quantile", "categorical", "weibull")
 PROCESSES = ("dirichlet", "pitman_yor", "normalized_stable", "generalized_gamma", "inverse_gaussian")
 
 
@@ -78,12 +78,27 @@ GROUPS: dict[str, dict[str, Setting]] = {
             "text", "the value that marks an event: in the outcome for bernoulli, and in the event column for weibull"
         ),
         "trials": Setting("column_or_number", "for binomial, the number of trials: a column or one number"),
-        "exposure": Setting("column_or_number", "for poisson, the time at risk: a column or one number"),
+        "exposure": Setting(
+            "column_or_number", "for poisson and negative_binomial, the time at risk: a column or one number"
+        ),
+        "quantile": Setting("number", "for quantile, which quantile to model (default: 0.5)"),
+        "feedback": Setting("switch", "whether the outcome helps to form the clusters", True),
         "event": Setting("text", "for weibull, the column that tells events from censored times"),
         "theta": Setting("text", "the prior of each cluster's intercept, such as 'Normal(0, 2)'"),
         "beta": Setting("text", "the prior of the fixed effects' coefficients"),
-        "scale": Setting("text", "for normal, the prior of the residual standard deviation"),
+        "scale": Setting("text", "for normal and quantile, the prior of the residuals' scale"),
+        "dispersion": Setting("text", "for negative_binomial, the prior of the dispersion"),
         "shape": Setting("text", "for weibull, the prior of the shape"),
+        "shared_shape": Setting("switch", "for weibull, whether all clusters have the same shape", True),
+        "extra_variation": Setting(
+            "switch", "for bernoulli, binomial and poisson, whether each row's predictor has a normal error"
+        ),
+        "extra_scale": Setting("text", "the prior of that error's standard deviation"),
+        "spatial": Setting("text", "the column that holds each row's area, for a spatial (CAR) effect"),
+        "neighbours": Setting(
+            "per_column", "a file of pairs of neighbouring areas, or PReMiuM's. A config can also list the pairs"
+        ),
+        "spatial_precision": Setting("text", "the prior of the spatial effects' precision"),
     },
     "process": {
         "process": Setting("text", f"the prior on partitions: {', '.join(PROCESSES)} (default: dirichlet)"),
