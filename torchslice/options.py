@@ -124,6 +124,12 @@ class Options:
         "which incomplete rows to leave out: 'fixed_effects' drops those that miss a fixed effect, and 'any' drops "
         "those that miss any column of the model. By default every row is kept",
     )
+    weights: str | None = option(
+        None,
+        "text",
+        "the column of survey weights, by which the profiles and the report then describe the population. The "
+        "weights do not change the draws",
+    )
 
     def __post_init__(self) -> None:
         for name, least in (("chains", 1), ("warmup", 0), ("draws", 1), ("seed", 0)):
@@ -138,6 +144,8 @@ class Options:
         _one_of("scheme", self.scheme, ("auto", *SCHEMES))
         _one_of("decimal", self.decimal, (".", ",", None))
         _one_of("drop_missing", self.drop_missing, ("fixed_effects", "any", None))
+        if not isinstance(self.weights, str | None):
+            raise InputError("weights must be the name of a column here. Posterior.profiles also takes an array.")
         self._check_moves()
         self._check_start()
         if self.missing is not None:

@@ -16,6 +16,8 @@ from torchslice.model.model import Model
 from torchslice.posterior import assignment, diagnostics, imputation, prediction
 from torchslice.posterior.analysis import Analysis
 from torchslice.posterior.export import to_datatree
+from torchslice.posterior.fitted_rows import RowSource
+from torchslice.report.notebook import posterior_html
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -51,18 +53,26 @@ class Posterior:
         self._analysis = analysis
 
     def __getstate__(self) -> dict[str, Any]:
-        """A pickle holds the draws, and nothing that can be computed from them."""
+        """A pickle holds the draws and what the results took from the table, but not the table."""
         analysis = self._analysis
         public = {name: value for name, value in vars(self).items() if name not in ("_analysis", "labels")}
+        public["_rows"] = analysis.rows.as_plain()
         return public | {f"_{name}": getattr(analysis, name) for name in ("schema", "options", "draws", "folder")}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         vars(self).update({name: value for name, value in state.items() if not name.startswith("_")})
-        self._analysis = Analysis(self.model, state["_schema"], state["_options"], state["_draws"], state["_folder"])
+        source = RowSource(stored=state.get("_rows", {}))
+        self._analysis = Analysis(
+            self.model, state["_schema"], state["_options"], state["_draws"], state["_folder"], source=source
+        )
 
     def __repr__(self) -> str:
         chains, draws = self.trace["clusters"].shape
         return f"<Posterior: {chains} chains of {draws:,} draws, {self._analysis.schema['rows']:,} rows>"
+
+    def _repr_html_(self) -> str:
+        """A short table of the clusters under the verdict, for a notebook."""
+        return posterior_html(self._analysis)
 
     @cached_property
     def labels(self) -> Tensor:
@@ -184,22 +194,27 @@ class Posterior:
         """
         return self._analysis.similarity(rows)
 
-    def profiles(self, partition: Any = None, *, level: float = 0.95) -> pd.DataFrame:
+    def profiles(self, partition: Any = None, *, level: float = 0.95, weights: Any = None) -> pd.DataFrame:
         """Describe each cluster by its share of the population, its risk and its covariates.
 
         In each draw, a cluster's value is the average over its rows of the value of whichever sampled
         cluster holds them (Molitor et al. 2010). Risks are averaged as in `predict`, at the means of
-        the fixed effects and an exposure of 1.
+        the fixed effects and an exposure of 1. A predicted risk is the mean of `predict` over the
+        cluster's rows, so it is at their own fixed effects and exposures, and ignores their outcomes.
 
         Args:
             partition: A whole number for each fitted row, as a list, an array or a tensor on any device.
                 The default is `partition()`.
             level: The probability that each interval holds.
+            weights: Survey weights: the name of a column of the fitted table, or an array, a tensor or a
+                Series with a number for each of its rows. Each row then counts as that many rows in every
+                average, but the draws and `size` stay as they are. The default is the run's own `weights`,
+                if it has any, and False leaves those out.
 
         Returns:
             A DataFrame with a row for each cluster and quantity. Its columns are `cluster`, `size`, `kind`
-            (`share`, `risk` or `covariate`), `column`, `level`, `mean`, `lower`, `upper`, and `overall`,
-            which is the average over all rows.
+            (`share`, `risk`, `predicted_risk` or `covariate`), `column`, `level`, `mean`, `lower`, `upper`,
+            and `overall`, which is the average over all rows.
 
         Example:
             >>> import torchslice as ts
@@ -207,9 +222,9 @@ class Posterior:
             >>> model = ts.Model(ts.Gaussian("x"), outcome=ts.outcomes.Bernoulli("y"))
             >>> posterior = ts.fit(model, data, chains=2, warmup=5, draws=10)
             >>> posterior.profiles([0, 0, 0, 1, 1, 1]).query("cluster == 0").kind.tolist()
-            ['share', 'risk', 'covariate']
+            ['share', 'risk', 'predicted_risk', 'covariate']
         """
-        return self._analysis.profiles(partition, level=level)
+        return self._analysis.profiles(partition, level=level, weights=weights)
 
     def assign(self, data: Data, partition: Any = None) -> Tensor:
         """Give the probability that each new row belongs to each cluster, from its covariates alone.
@@ -376,7 +391,7 @@ class Posterior:
 
         Returns:
             Matplotlib figures by name: `profiles`, `clusters`, `traces` and `similarity`, and where they
-            apply `groups`, `joins`, `fixed_effects`, `relevance` and `density`.
+            apply `groups`, `joins`, `map`, `fixed_effects`, `relevance` and `density`.
 
         Example:
             >>> import torchslice as ts

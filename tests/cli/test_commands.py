@@ -119,6 +119,7 @@ def test_every_option_of_fit_is_a_flag_with_the_same_default():
         "keep",
         "out",
         "progress",
+        "weights",
     }
     assert all(
         parameters[name].default == SETTINGS[name].default

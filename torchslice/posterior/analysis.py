@@ -22,6 +22,7 @@ from torchslice.numerics.device import full_precision
 from torchslice.options import Options
 from torchslice.posterior import diagnostics, losses, medoids, mode, overlap, profiles
 from torchslice.posterior.draws import Draws, thin
+from torchslice.posterior.fitted_rows import FittedRows, RowSource
 from torchslice.posterior.groups import (
     MAX_OVERLAPPING,
     MIN_CERTAINTY,
@@ -65,11 +66,18 @@ class Analysis:
     """The acceptance rate of each move that was tried after warm-up."""
 
     def __init__(
-        self, model: Model, schema: Schema, options: Options, draws: Draws, folder: Path | None = None
+        self,
+        model: Model,
+        schema: Schema,
+        options: Options,
+        draws: Draws,
+        folder: Path | None = None,
+        source: RowSource | None = None,
     ) -> None:
         self.model, self.trace = model, draws.trace()
         self.acceptance = {name: accepted / tried for name, (accepted, tried) in draws.moves.items() if tried}
         self.schema, self.options, self.draws, self.folder = schema, options, draws, folder
+        self.rows = FittedRows(model, schema, options, self.draws, source)
         self._partitions: dict[str, Tensor] = {}
         self._trees: dict[str, Tree] = {}
 
@@ -197,19 +205,19 @@ class Analysis:
 
     @cached_property
     def _profiles(self) -> pd.DataFrame:
-        return self._tabulate(self.partition(), 0.95)
+        return self._tabulate(self.partition(), 0.95, self.rows.weights)
 
-    def _tabulate(self, partition: Tensor, level: float) -> pd.DataFrame:
+    def _tabulate(self, partition: Tensor, level: float, weights: Tensor | None) -> pd.DataFrame:
         with _on_cpu(), self.thinned_predictive(1).unbound() as factors:
-            return profiles.tabulate(self.draws.snapshots(), factors, partition, level)
+            return profiles.tabulate(self.draws.snapshots(), factors, partition, level, weights, self.rows.risks)
 
-    def profiles(self, partition: Any = None, *, level: float = 0.95) -> pd.DataFrame:
+    def profiles(self, partition: Any = None, *, level: float = 0.95, weights: Any = None) -> pd.DataFrame:
         """A tidy table of each cluster's share, risk and covariates. See `Posterior.profiles`."""
-        if partition is None and level == 0.95:
+        if partition is None and level == 0.95 and weights is None:
             return self._profiles.copy()
-        return self._tabulate(
-            self.partition() if partition is None else as_partition(partition, self.schema["rows"]), level
-        )
+        weights = self.rows.read_weights(weights)
+        partition = self.partition() if partition is None else as_partition(partition, self.schema["rows"])
+        return self._tabulate(partition, level, weights)
 
     @cached_property
     def predictive(self) -> Predictive:

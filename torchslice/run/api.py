@@ -54,6 +54,7 @@ def fit(
     decimal: str | None = None,
     sheet: str | int | None = None,
     drop_missing: str | None = None,
+    weights: str | None = None,
     out: PathLike | None = None,
     progress: bool | None = None,
 ) -> Posterior:

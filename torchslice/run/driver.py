@@ -22,6 +22,7 @@ from torchslice.run.loop import Run
 from torchslice.run.prior_check import warn_if_the_prior_fights_the_data
 from torchslice.run.ranks import Ranks
 from torchslice.run.results import write_results
+from torchslice.run.row_sources import check_weights, source_of_fit, source_of_folder
 from torchslice.run.settings import options_of
 from torchslice.run.stopping import Stopped
 from torchslice.run.stored_model import stored_model
@@ -41,6 +42,7 @@ def start(
     """Run a new fit, and return its posterior at rank 0. Every check comes before the first file is written."""
 
     def prepare() -> Run:
+        check_weights(problem)
         mine = ranks.divide(problem.options.chains)[ranks.rank :: ranks.size]
         run = Run(problem, settings_of(problem, source, folder), [], folder, ranks)
         for chains in mine:
@@ -92,7 +94,8 @@ def _finish(run: Run, progress: bool | None) -> Analysis | None:
         if not run.ranks.leads:
             return None
         run.engines.clear()
-        analysis = Analysis(problem.model, problem.schema, problem.options, run.draws, folder)
+        source = source_of_fit(problem, from_file=run.settings["data"] is not None)
+        analysis = Analysis(problem.model, problem.schema, problem.options, run.draws, folder, source=source)
         if folder and run.board:
             run.board.add_image("profiles", write_results(analysis, problem.kept_rows, folder), run.done - 1)
         return analysis
@@ -120,7 +123,9 @@ def open_run(folder: Path, saved: dict[str, Any], model: Model | None) -> Analys
         raise InputError(
             f"The run in {folder} stopped in warm-up and has no draws yet. Continue with: {resume_command(folder)}"
         )
-    return Analysis(stored_model(saved, model), saved["schema"], options_of(saved["settings"]), draws, folder)
+    model = stored_model(saved, model)
+    source = source_of_folder(folder, saved, model)
+    return Analysis(model, saved["schema"], options_of(saved["settings"]), draws, folder, source=source)
 
 
 def _restore(folder: Path, changes: dict[str, Any], model: Model | None, data: Data | None, ranks: Ranks) -> Run:
@@ -144,6 +149,7 @@ def _restore(folder: Path, changes: dict[str, Any], model: Model | None, data: D
             f"{problem.table.source} has changed since the run in {folder} began. Pass the original data, "
             "or start a new run."
         )
+    check_weights(problem)
     done = saved["shards"][0]["sweeps"]
     run = Run(problem, settings, [], folder, ranks, draws if ranks.leads else Draws(), done)
     for shard in saved["shards"][ranks.rank :: ranks.size]:
