@@ -37,6 +37,12 @@ def _entries(value: Any) -> list[Any]:
     return list(value) if isinstance(value, Iterable) and not isinstance(value, str) else [value]
 
 
+def _positive_minutes(value: object) -> float:
+    if isinstance(value, bool) or not isinstance(value, Real) or not 0 < float(value) < math.inf:
+        raise InputError(f"max_minutes must be a finite number of minutes above 0, not {value!r}.")
+    return int(float(value)) if float(value).is_integer() else float(value)
+
+
 @dataclass
 class Options:
     """The checked options of one run. Each field is a keyword of `fit`, a flag and a YAML key."""
@@ -44,6 +50,17 @@ class Options:
     chains: int = option(4, "whole", "the number of independent chains, which run together as one batch")
     warmup: int = option(500, "whole", "the number of sweeps that each chain makes and discards before its first draw")
     draws: int = option(1000, "whole", "the number of draws in each chain, one for every sweep after warm-up")
+    until_converged: bool = option(
+        False,
+        "switch",
+        "whether to go on past draws until the checks of convergence pass, or max_minutes is up. Up to half of a "
+        "lengthened run may be taken as further warm-up",
+    )
+    max_minutes: float = option(
+        30,
+        "number",
+        "the minutes, warm-up included, after which until_converged gives up. It never cuts a run short of draws",
+    )
     seed: int = option(0, "whole", "the seed of the random numbers. On the CPU, the same seed gives the same draws")
     scheme: str = option(
         "auto",
@@ -139,6 +156,8 @@ class Options:
                 setattr(self, name, whole_number(name, getattr(self, name), least))
         if self.chains > _MAX_CHAINS:
             raise InputError(f"chains is past the limit of {_MAX_CHAINS:,}.")
+        self.max_minutes = _positive_minutes(self.max_minutes)
+        true_or_false("until_converged", self.until_converged)
         true_or_false("search", self.search)
         true_or_false("compile", self.compile)
         _one_of("scheme", self.scheme, ("auto", *SCHEMES))

@@ -13,8 +13,10 @@ from torchslice.data.sources import Data
 from torchslice.errors import whole_number
 from torchslice.mixture.module import Mixture
 from torchslice.model.model import Model
-from torchslice.posterior import assignment, diagnostics, imputation, prediction
+from torchslice.posterior import assignment, imputation, prediction
 from torchslice.posterior.analysis import Analysis
+from torchslice.posterior.diagnostics import summarise
+from torchslice.posterior.draws import History
 from torchslice.posterior.export import to_datatree
 from torchslice.posterior.fitted_rows import RowSource
 from torchslice.report.notebook import posterior_html
@@ -56,14 +58,14 @@ class Posterior:
         """A pickle holds the draws and what the results took from the table, but not the table."""
         analysis = self._analysis
         public = {name: value for name, value in vars(self).items() if name not in ("_analysis", "labels")}
-        public["_rows"] = analysis.rows.as_plain()
+        public |= {"_rows": analysis.rows.as_plain(), "_history": vars(analysis.history)}
         return public | {f"_{name}": getattr(analysis, name) for name in ("schema", "options", "draws", "folder")}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         vars(self).update({name: value for name, value in state.items() if not name.startswith("_")})
-        source = RowSource(stored=state.get("_rows", {}))
+        source, history = RowSource(stored=state.get("_rows", {})), History(**state.get("_history", {}))
         self._analysis = Analysis(
-            self.model, state["_schema"], state["_options"], state["_draws"], state["_folder"], source=source
+            self.model, state["_schema"], state["_options"], state["_draws"], state["_folder"], source, history
         )
 
     def __repr__(self) -> str:
@@ -110,7 +112,7 @@ class Posterior:
             ['clusters', 'log_likelihood']
         """
         analysis = self._analysis
-        return analysis.summary.copy() if level == 0.95 else diagnostics.summarise(analysis.scalars, level)
+        return analysis.summary.copy() if level == 0.95 else summarise(analysis.scalars, level)
 
     @property
     def converged(self) -> bool:
@@ -128,6 +130,32 @@ class Posterior:
             False
         """
         return self._analysis.converged
+
+    def diagnostics(self, partition: Any = None) -> pd.DataFrame:
+        """Say which answers are settled, and how much each would change in a run with another seed.
+
+        Many answers can be settled in a run that has not converged. The error uses the spread between the
+        chains, so chains that are stuck apart show as error. It cannot show what every chain has missed.
+
+        Args:
+            partition: A whole number for each fitted row, as a list, an array or a tensor on any device.
+                The default is `partition()`.
+
+        Returns:
+            A DataFrame with a row for each row of `summary()`, for `predictions` and `log_density`, and for
+            `cluster[k]` and `risk[k]` of each cluster with at least 10 rows and 0.5% of the table. A model
+            with no outcome has no predictions or risks. The columns are `r_hat`, `ess`, `error`, which is the
+            Monte Carlo standard error as a share of the posterior sd, and `settled`, which is True if R-hat
+            is at most 1.05 and the ESS at least 100. Where the draws are too few to tell, the numbers are NaN.
+
+        Example:
+            >>> import torchslice as ts
+            >>> data = {"x": [0.1, 0.3, 0.2, 5.0, 5.2, 5.1]}
+            >>> posterior = ts.fit(ts.Model(ts.Gaussian("x")), data, chains=2, warmup=5, draws=10)
+            >>> bool(posterior.diagnostics().settled["log_density"])  # 20 draws are too few
+            False
+        """
+        return self._analysis.diagnostics(partition)
 
     def partition(self, method: str = "vi", *, clusters: int | None = None) -> Tensor:
         """Sum up the draws in one clustering of the rows.

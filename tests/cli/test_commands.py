@@ -120,6 +120,8 @@ def test_every_option_of_fit_is_a_flag_with_the_same_default():
         "out",
         "progress",
         "weights",
+        "until_converged",
+        "max_minutes",
     }
     assert all(
         parameters[name].default == SETTINGS[name].default

@@ -61,6 +61,12 @@ def build_parser() -> argparse.ArgumentParser:
     for command in (resume, report, predict):
         command.add_argument("run", metavar="RUN", help="the run folder")
     _add(resume, "draws", "the total number of draws to reach in each chain (default: the run's own)")
+    _add(
+        resume,
+        "until_converged",
+        "whether to go on until the checks of convergence pass (default: the run's own, and false with --draws alone)",
+    )
+    _add(resume, "max_minutes", "the minutes from now after which --until-converged gives up (default: the run's own)")
     _add(resume, "data", "the table, if it has moved")
     _add(resume, "device", "where to compute: cpu, cuda or cuda:N (default: the run's own)")
     _add(resume, "progress")

@@ -20,8 +20,9 @@ from torchslice.mixture.snapshots import join_snapshots
 from torchslice.model.model import Model
 from torchslice.numerics.device import full_precision
 from torchslice.options import Options
-from torchslice.posterior import diagnostics, losses, medoids, mode, overlap, profiles
-from torchslice.posterior.draws import Draws, thin
+from torchslice.posterior import losses, medoids, mode, overlap, profiles, settled
+from torchslice.posterior.diagnostics import Verdict, judge, scalar_traces, summarise
+from torchslice.posterior.draws import Draws, History, thin
 from torchslice.posterior.fitted_rows import FittedRows, RowSource
 from torchslice.posterior.groups import (
     MAX_OVERLAPPING,
@@ -32,6 +33,7 @@ from torchslice.posterior.groups import (
     substantial,
 )
 from torchslice.posterior.moments import moments_of
+from torchslice.posterior.monte_carlo import Accuracy
 from torchslice.posterior.similarity import similarity
 
 _METHODS = ("vi", "binder", "pam", "map")
@@ -73,10 +75,12 @@ class Analysis:
         draws: Draws,
         folder: Path | None = None,
         source: RowSource | None = None,
+        history: History | None = None,
     ) -> None:
         self.model, self.trace = model, draws.trace()
         self.acceptance = {name: accepted / tried for name, (accepted, tried) in draws.moves.items() if tried}
         self.schema, self.options, self.draws, self.folder = schema, options, draws, folder
+        self.history = history or History()
         self.rows = FittedRows(model, schema, options, self.draws, source)
         self._partitions: dict[str, Tensor] = {}
         self._trees: dict[str, Tree] = {}
@@ -88,21 +92,43 @@ class Analysis:
 
     @cached_property
     def scalars(self) -> dict[str, np.ndarray]:
-        return diagnostics.scalar_traces(self.trace, self.schema["trace_labels"])
+        return scalar_traces(self.trace, self.schema["trace_labels"])
 
     @cached_property
     def summary(self) -> pd.DataFrame:
-        return diagnostics.summarise(self.scalars, 0.95)
+        return summarise(self.scalars, 0.95)
 
     @cached_property
-    def verdict(self) -> diagnostics.Verdict:
+    def verdict(self) -> Verdict:
         with _on_cpu():
-            return diagnostics.judge(self.summary, self.scalars, self.kept)
+            return judge(self.summary, self.scalars, self.kept)
 
     @property
     def converged(self) -> bool:
         """Whether every R-hat is at most 1.05, every bulk ESS at least 100, and the chains' partitions agree."""
         return not self.verdict.problems
+
+    @cached_property
+    def _accuracies(self) -> dict[str, Accuracy]:
+        """Of the answers that need no partition."""
+        with _on_cpu():
+            new_rows = settled.of_new_rows(self.thinned_predictive(None), len(self.kept[0]))
+        return settled.of_traces(self.summary, self.scalars) | new_rows
+
+    def _diagnose(self, partition: Tensor) -> pd.DataFrame:
+        with _on_cpu(), self.thinned_predictive(1).unbound() as factors:
+            clusters = settled.of_clusters(self.draws.snapshots(), factors, partition)
+        return settled.tabulate(self._accuracies | clusters)
+
+    @cached_property
+    def _diagnostics(self) -> pd.DataFrame:
+        return self._diagnose(self.partition())
+
+    def diagnostics(self, partition: Any = None) -> pd.DataFrame:
+        """R-hat, ESS and Monte Carlo error of each answer. See `Posterior.diagnostics`."""
+        if partition is None:
+            return self._diagnostics.copy()
+        return self._diagnose(as_partition(partition, self.schema["rows"]))
 
     def partition(self, method: str = "vi", *, clusters: int | None = None) -> Tensor:
         """One clustering `[rows]`, the largest cluster first. See `Posterior.partition`."""

@@ -1,8 +1,11 @@
 """Summaries of the traces, and the verdict on convergence."""
 
+import contextlib
 import math
 import warnings
+from collections.abc import Iterator
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -11,11 +14,10 @@ from torchslice.numerics.groups import Tensors
 from torchslice.posterior.agreement import MAX_R_HAT, partition_r_hat
 from torchslice.posterior.draws import KeptLabels
 from torchslice.posterior.estimates import tails
+from torchslice.posterior.monte_carlo import MIN_DRAWS, is_constant
 
 MIN_ESS = 100
 """With this many effective draws, the Monte Carlo error of a mean is a tenth of the posterior sd."""
-_MIN_DRAWS = 4
-"""Split R-hat needs two draws in each half of a chain."""
 _MAX_NAMED = 4
 """A warning names this many quantities, and counts the rest."""
 
@@ -29,23 +31,37 @@ def scalar_traces(trace: Tensors, labels: dict[str, list[str]]) -> dict[str, np.
     return scalars
 
 
-def _mixing(values: np.ndarray) -> tuple[float, float, float]:
-    """Bulk ESS, tail ESS and rank-normalised split R-hat (Vehtari et al. 2021)."""
+@contextlib.contextmanager
+def _arviz() -> Iterator[Any]:
     from arviz_stats.base import array_stats
 
-    if values.shape[1] < _MIN_DRAWS:
-        return math.nan, math.nan, math.nan
-    if np.ptp(values) <= 1e-11 * np.abs(values).max():  # a constant has nothing to converge to
-        return values.size, values.size, 1.0
     with warnings.catch_warnings(), np.errstate(all="ignore"):
         warnings.simplefilter("ignore")
-        bulk, tail = array_stats.ess(values, method="bulk"), array_stats.ess(values, method="tail", prob=(0.05, 0.95))
+        yield array_stats
+
+
+def r_hat_and_ess(values: np.ndarray) -> tuple[float, float]:
+    """Rank-normalised split R-hat and bulk ESS (Vehtari et al. 2021) of one float64 trace `[chains, draws]`."""
+    if values.shape[1] < MIN_DRAWS:
+        return math.nan, math.nan
+    if is_constant(values):
+        return 1.0, values.size
+    with _arviz() as stats:
         half = values.shape[1] // 2
         chains = values if len(values) > 1 else values[0, : 2 * half].reshape(2, half)
-        r_hat = float(array_stats.rhat(chains))
+        r_hat = float(stats.rhat(chains))
         if math.isnan(r_hat):  # the folded values are constant, as with two values equally often
-            r_hat = float(array_stats.rhat(chains, method="z_scale"))
-    return float(bulk), float(tail), r_hat
+            r_hat = float(stats.rhat(chains, method="z_scale"))
+        return r_hat, float(stats.ess(values, method="bulk"))
+
+
+def _mixing(values: np.ndarray) -> tuple[float, float, float]:
+    """Bulk ESS, tail ESS and R-hat."""
+    r_hat, bulk = r_hat_and_ess(values)
+    if values.shape[1] < MIN_DRAWS or is_constant(values):
+        return bulk, bulk, r_hat
+    with _arviz() as stats:
+        return bulk, float(stats.ess(values, method="tail", prob=(0.05, 0.95))), r_hat
 
 
 def summarise(scalars: dict[str, np.ndarray], level: float) -> pd.DataFrame:
@@ -82,7 +98,7 @@ def _odd_chains(values: np.ndarray) -> str:
 def judge(summary: pd.DataFrame, scalars: dict[str, np.ndarray], kept: KeptLabels) -> Verdict:
     """Check every scalar's R-hat and ESS, and whether the chains' partitions agree."""
     draws, problems = scalars["clusters"].shape[1], []
-    if draws < _MIN_DRAWS:
+    if draws < MIN_DRAWS:
         return Verdict([f"{draws} draws are too few to check."], math.nan, 1000)
     apart = summary.r_hat[~(summary.r_hat <= MAX_R_HAT)].sort_values(ascending=False)
     problems += [

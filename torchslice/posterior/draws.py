@@ -36,6 +36,18 @@ def stride_at(draw: int, keep: int | None) -> int:
     return 1 if keep is None else 2 ** (draw // keep).bit_length()
 
 
+@dataclass(frozen=True)
+class History:
+    """What a run's draws do not show of how it went. A run of the first release has the defaults."""
+
+    discarded: int = 0
+    """The early draws of each chain that `until_converged` took as further warm-up."""
+    ending: str | None = None
+    """Why `until_converged` stopped: `converged`, `time` or `memory`."""
+    resume_needs: tuple[str, ...] = ()
+    """Which of `model` and `data` the run folder lacks, so that `resume` must be given them."""
+
+
 @dataclass
 class Draws:
     """The traces of every draw, and snapshots of the labels and parameters of the kept draws."""
@@ -61,6 +73,14 @@ class Draws:
         if len(self.blocks) > 1:
             self.blocks = [{name: torch.cat([block[name] for block in self.blocks], 1) for name in self.blocks[0]}]
         return self.blocks[0] if self.blocks else {}
+
+    def without_first(self, count: int) -> "Draws":
+        """The later draws, numbered from 0 again."""
+        if not count:
+            return self
+        trace = {name: values[:, count:].clone() for name, values in self.trace().items()}
+        kept = {draw - count: snapshot for draw, snapshot in self.kept.items() if draw >= count}
+        return Draws(self.count - count, [trace], self.moves, kept)
 
     def labels(self) -> Tensor:
         """`[chains, kept, rows]`, in the narrowest type that holds them."""

@@ -4,6 +4,7 @@ import contextlib
 import os
 import signal
 import sys
+import time
 import warnings
 from collections.abc import Iterator, Sequence
 from pathlib import Path
@@ -12,13 +13,14 @@ from typing import Any
 import torch
 
 from torchslice.data.sources import Data
-from torchslice.errors import ConvergenceWarning, InputError, whole_number
+from torchslice.errors import ConvergenceWarning, InputError
 from torchslice.mcmc.problem import Problem
 from torchslice.model.model import Model
 from torchslice.numerics.device import full_precision, resolve_device
 from torchslice.options import DEFAULTS, Options, documents_options
 from torchslice.posterior.analysis import Analysis
 from torchslice.report import formatting
+from torchslice.report.verdict import describe_verdict
 from torchslice.results import Posterior
 from torchslice.run import driver
 from torchslice.run.folder import check_unused, read_checkpoint
@@ -57,6 +59,8 @@ def fit(
     weights: str | None = None,
     out: PathLike | None = None,
     progress: bool | None = None,
+    until_converged: bool = DEFAULTS.until_converged,
+    max_minutes: float = DEFAULTS.max_minutes,
 ) -> Posterior:
     """Sample the posterior of a model, given a table.
 
@@ -73,7 +77,7 @@ def fit(
             or a notebook.
 
     Returns:
-        The `Posterior`, whose traces are `[chains, draws, ...]`.
+        The `Posterior`, whose traces are `[chains, draws, ...]`. Under `until_converged` they can be longer.
 
     Raises:
         InputError: If the data, the model or an option is wrong, or `out` already holds a run.
@@ -92,11 +96,12 @@ def fit(
     options, folder = Options(**given), None if out is None else _as_path("out", out)
     if folder:
         check_unused(folder)
+    began = time.monotonic()
     with _running():
         problem = Problem.of(model, data, options)
         if is_watched() if progress is None else progress:
             print("\n".join(formatting.describe_model(model, problem.schema)), file=sys.stderr)
-        return _judged(driver.start(problem, driver.location(data), folder, progress, Ranks()))
+        return _judged(driver.start(problem, driver.location(data), folder, progress, Ranks(), began))
 
 
 def load(path: PathLike, *, model: Model | None = None, device: str | torch.device | None = None) -> Posterior:
@@ -139,6 +144,8 @@ def resume(
     data: Data | None = None,
     device: str | torch.device | None = None,
     progress: bool | None = None,
+    until_converged: bool | None = None,
+    max_minutes: float | None = None,
 ) -> Posterior:
     """Finish a stopped run, or lengthen a finished one.
 
@@ -152,6 +159,11 @@ def resume(
         device: Where to compute: cpu, cuda or cuda:N. By default it is the run's own setting.
         progress: Whether to show progress on standard error. By default it is shown in a terminal
             or a notebook.
+        until_converged: Whether to go on until the checks of convergence pass, as in `fit`. A finished run
+            that has converged is left as it is. By default it is the run's own setting, except that
+            `draws` alone asks for exactly that many.
+        max_minutes: The minutes from now after which `until_converged` gives up. By default it is the
+            run's own setting.
 
     Returns:
         The `Posterior` of all the draws, old and new.
@@ -166,7 +178,12 @@ def resume(
         >>> ts.resume("run", draws=15, data=data)
         <Posterior: 2 chains of 15 draws, 8 rows>
     """
-    changes = {"draws": None if draws is None else whole_number("draws", draws, 1), "device": device and str(device)}
+    changes = {
+        "draws": draws,
+        "device": device and str(device),
+        "until_converged": until_converged,
+        "max_minutes": max_minutes,
+    }
     with _running():
         return _judged(driver.carry_on(_as_path("path", path), changes, model, data, progress, Ranks()))
 
@@ -194,9 +211,5 @@ def _judged(analysis: Analysis | None) -> Posterior:
     """The posterior, with a warning if the chains have not converged."""
     assert analysis is not None
     if not analysis.converged:
-        warnings.warn(
-            "\n".join(formatting.describe_verdict(analysis.verdict, analysis.folder)),
-            ConvergenceWarning,
-            stacklevel=3,
-        )
+        warnings.warn(str(describe_verdict(analysis, in_python=True)), ConvergenceWarning, stacklevel=3)
     return Posterior(analysis)

@@ -2,6 +2,7 @@
 
 import contextlib
 import os
+import time
 import warnings
 from dataclasses import replace
 from pathlib import Path
@@ -9,16 +10,19 @@ from typing import Any
 
 from torchslice.data.sources import Data, is_example
 from torchslice.data.writing import write_text
-from torchslice.errors import ConvergenceWarning, InputError, WriteError, whole_number
+from torchslice.errors import ConvergenceWarning, InputError, WriteError
 from torchslice.mcmc.engine import Engine
 from torchslice.mcmc.problem import Problem
 from torchslice.model.model import Model
+from torchslice.options import DEFAULTS
 from torchslice.posterior.analysis import Analysis
-from torchslice.posterior.draws import Draws
+from torchslice.posterior.draws import Draws, History
 from torchslice.report.formatting import resume_command
 from torchslice.run import folder as folders
 from torchslice.run.config import settings_of, write_settings
 from torchslice.run.loop import Run
+from torchslice.run.model_settings import holds_code
+from torchslice.run.monitor import Monitor
 from torchslice.run.prior_check import warn_if_the_prior_fights_the_data
 from torchslice.run.ranks import Ranks
 from torchslice.run.results import write_results
@@ -36,15 +40,42 @@ def location(data: Any) -> str | None:
     return str(data) if is_example(data) else str(Path(data).expanduser().absolute())
 
 
+def _history(settings: dict[str, Any], stored: dict[str, Any]) -> History:
+    """The history of a run with these settings. `stored` is what its checkpoint has of it."""
+    lacks = {"model": holds_code(settings), "data": settings["data"] is None}
+    return History(**stored, resume_needs=tuple(name for name, lacking in lacks.items() if lacking))
+
+
+def _warn_of_an_idle_limit() -> None:
+    warnings.warn(
+        "max_minutes has no effect without until_converged (--until-converged): a run always makes its draws.",
+        stacklevel=4,
+    )
+
+
 def start(
-    problem: Problem, source: str | None, folder: Path | None, progress: bool | None, ranks: Ranks
+    problem: Problem,
+    source: str | None,
+    folder: Path | None,
+    progress: bool | None,
+    ranks: Ranks,
+    began: float | None = None,
 ) -> Analysis | None:
-    """Run a new fit, and return its posterior at rank 0. Every check comes before the first file is written."""
+    """Run a new fit, and return its posterior at rank 0. Every check comes before the first file is written.
+
+    `max_minutes` counts from `began`, a reading of `time.monotonic`, or else from now.
+    """
+    began = time.monotonic() if began is None else began
+    if problem.options.max_minutes != DEFAULTS.max_minutes and not problem.options.until_converged:
+        _warn_of_an_idle_limit()
 
     def prepare() -> Run:
         check_weights(problem)
         mine = ranks.divide(problem.options.chains)[ranks.rank :: ranks.size]
-        run = Run(problem, settings_of(problem, source, folder), [], folder, ranks)
+        settings = settings_of(problem, source, folder)
+        monitor = Monitor(problem.options, problem.schema["trace_labels"], _history(settings, {}), began)
+        run = Run(problem, settings, [], folder, ranks, monitor)
+        monitor.begin(run.draws, finished=False)
         for chains in mine:
             run.engines.append(Engine(problem, chains, ranks.choose_device(problem.options.device)))
             run.engines[-1].warmup.begin(problem.options.warmup)
@@ -94,8 +125,10 @@ def _finish(run: Run, progress: bool | None) -> Analysis | None:
         if not run.ranks.leads:
             return None
         run.engines.clear()
+        history = run.monitor.history
+        draws = run.draws.without_first(history.discarded)
         source = source_of_fit(problem, from_file=run.settings["data"] is not None)
-        analysis = Analysis(problem.model, problem.schema, problem.options, run.draws, folder, source=source)
+        analysis = Analysis(problem.model, problem.schema, problem.options, draws, folder, source, history)
         if folder and run.board:
             run.board.add_image("profiles", write_results(analysis, problem.kept_rows, folder), run.done - 1)
         return analysis
@@ -107,13 +140,14 @@ def _finish(run: Run, progress: bool | None) -> Analysis | None:
 def _stopped(run: Run, number: int) -> None:
     """Report a stop by the signal `number`. A run with draws but no folder only warns, so that they are returned."""
     where = f"Stopped after {run.done:,} of {run.total:,} sweeps."
+    if run.problem.options.until_converged:
+        where = f"Stopped after {run.done:,} sweeps."
     if run.folder:
         raise Stopped(f"{where} All so far is saved. Continue with: {resume_command(run.folder)}", number)
     if not run.draws.count:
         raise Stopped(f"{where} There are no draws yet.", number)
-    warnings.warn(
-        f"{where} The posterior holds the {run.draws.count:,} draws so far.", ConvergenceWarning, stacklevel=5
-    )
+    held = run.draws.count - run.monitor.history.discarded
+    warnings.warn(f"{where} The posterior holds the {held:,} draws so far.", ConvergenceWarning, stacklevel=5)
 
 
 def open_run(folder: Path, saved: dict[str, Any], model: Model | None) -> Analysis:
@@ -123,18 +157,33 @@ def open_run(folder: Path, saved: dict[str, Any], model: Model | None) -> Analys
         raise InputError(
             f"The run in {folder} stopped in warm-up and has no draws yet. Continue with: {resume_command(folder)}"
         )
+    history = _history(saved["settings"], saved.get("history", {}))
+    options, draws = options_of(saved["settings"]), draws.without_first(history.discarded)
     model = stored_model(saved, model)
-    source = source_of_folder(folder, saved, model)
-    return Analysis(model, saved["schema"], options_of(saved["settings"]), draws, folder, source=source)
+    return Analysis(model, saved["schema"], options, draws, folder, source_of_folder(folder, saved, model), history)
+
+
+def _changed(stored: dict[str, Any], changes: dict[str, Any], held: int) -> dict[str, Any]:
+    """The settings under which a run goes on. `held` is the number of draws that its posterior has."""
+    if "draws" in changes and "max_minutes" not in changes:  # a length alone asks for exactly that length
+        changes = {"until_converged": False} | changes
+    options = options_of(stored | changes)
+    settings = stored | {name: getattr(options, name) for name in changes}
+    if options.until_converged:
+        return settings
+    if "draws" in changes and options.draws < held:
+        raise InputError(f"The run already has {held:,} draws. draws is the total, so ask for at least that many.")
+    if "max_minutes" in changes:
+        _warn_of_an_idle_limit()
+    return settings | {"draws": max(options.draws, held)}
 
 
 def _restore(folder: Path, changes: dict[str, Any], model: Model | None, data: Data | None, ranks: Ranks) -> Run:
-    saved = folders.read_checkpoint(folder)
-    settings, draws = saved["settings"] | changes | {"out": str(folder)}, Draws(**saved["draws"])
-    if whole_number("draws", settings["draws"], 1) < draws.count:
-        raise InputError(
-            f"The run already has {draws.count:,} draws. draws is the total, so ask for at least that many."
-        )
+    began, saved = time.monotonic(), folders.read_checkpoint(folder)
+    draws, before = Draws(**saved["draws"]), _history(saved["settings"], saved.get("history", {}))
+    held, asked = draws.count - before.discarded, options_of(saved["settings"])
+    finished = before.ending is not None if asked.until_converged else held >= asked.draws
+    settings = _changed(saved["settings"], changes, held) | {"out": str(folder)}
     model = stored_model(saved, model)
     if data is not None:
         settings["data"] = location(data)
@@ -151,12 +200,15 @@ def _restore(folder: Path, changes: dict[str, Any], model: Model | None, data: D
         )
     check_weights(problem)
     done = saved["shards"][0]["sweeps"]
-    run = Run(problem, settings, [], folder, ranks, draws if ranks.leads else Draws(), done)
+    history = _history(settings, saved.get("history", {}))
+    monitor = Monitor(problem.options, problem.schema["trace_labels"], history, began)
+    run = Run(problem, settings, [], folder, ranks, monitor, draws if ranks.leads else Draws(), done)
     for shard in saved["shards"][ranks.rank :: ranks.size]:
         run.engines.append(Engine(problem, range(*shard["chains"]), ranks.choose_device(problem.options.device)))
         run.engines[-1].restore(shard, problem.schema)
     if ranks.leads:
         run.check_room()
+        monitor.begin(draws, finished)
     return run
 
 

@@ -1,7 +1,8 @@
 """The loop of a run.
 
 Sweeps run in batches of a fraction of a second. Between batches the loop stores draws, shows
-progress, writes checkpoints and answers signals. The size of a batch never affects the draws.
+progress, checks convergence, writes checkpoints and answers signals.
+The size of a batch never affects the draws.
 """
 
 import contextlib
@@ -23,6 +24,7 @@ from torchslice.numerics.groups import map_tensors
 from torchslice.posterior.draws import Draws
 from torchslice.run import shards
 from torchslice.run.folder import write_checkpoint
+from torchslice.run.monitor import Monitor
 from torchslice.run.progress import Display
 from torchslice.run.ranks import Ranks
 from torchslice.run.stopping import stop_requests
@@ -48,6 +50,8 @@ class Run:
     """This process's share of the chains."""
     folder: Path | None
     ranks: Ranks
+    monitor: Monitor
+    """It decides at rank 0. The other ranks are told its goal."""
     draws: Draws = field(default_factory=Draws)
     """The draws of all chains at rank 0, and empty at the other ranks."""
     done: int = 0
@@ -61,14 +65,16 @@ class Run:
 
     @property
     def total(self) -> int:
-        return self.problem.options.warmup + self.problem.options.draws
+        """The sweeps at which the run ends or, under `until_converged`, is next checked."""
+        return self.problem.options.warmup + self.monitor.goal
 
     def check_room(self) -> None:
         """Refuse, before any sampling, draws that will not fit in memory or on the disk."""
         options, engine = self.problem.options, self.engines[0]
         clusters = min(_LIKELY_CLUSTERS, self.problem.table.rows)
         parameters = sum(value[0, 0].numel() for part in engine.state.parts for value in part.clusters.values())
-        kept = min(options.keep or options.draws, options.draws)
+        kept = options.keep or options.draws
+        kept = kept if options.until_converged else min(kept, options.draws)
         stored = (
             options.chains * kept * (self.problem.table.rows + clusters * parameters * engine.compute.dtype.itemsize)
         )
@@ -98,6 +104,7 @@ class Run:
             "kept_rows": torch.from_numpy(self.problem.kept_rows),
             "shards": states,
             "draws": self.draws.as_plain(),
+            "history": {name: getattr(self.monitor.history, name) for name in ("discarded", "ending")},
         }
         self.ranks.together(
             lambda: write_checkpoint(self.folder, content) if self.folder and self.ranks.leads else None
@@ -107,15 +114,19 @@ class Run:
         """Run to the end and return 0, or stop at a signal and return its number."""
         options, sweeps = self.problem.options, 1
         due = time.monotonic() + _CHECKPOINT_SECONDS
+        self.monitor.goal = self.ranks.announce(self.monitor.goal)
         with contextlib.ExitStack() as stack:
             request = stack.enter_context(stop_requests(signal.SIGINT, *([signal.SIGTERM] if self.folder else [])))
-            display = stack.enter_context(Display(progress if self.ranks.leads else False, options, self.done))
+            display = stack.enter_context(
+                Display(progress if self.ranks.leads else False, options, self.done, self.total)
+            )
             while self.done < self.total:
                 sweeps = min(sweeps, (options.warmup if self.done < options.warmup else self.total) - self.done)
                 seconds = self._advance(sweeps, display)
                 signals = self.ranks.gather(request.number)
                 sweeps = max(min(int(sweeps * _BATCH_SECONDS / seconds), 2 * sweeps), 1)
-                sweeps, stop, saves = self.ranks.announce((sweeps, max(signals, default=0), time.monotonic() > due))
+                orders = sweeps, max(signals, default=0), time.monotonic() > due, self.monitor.goal
+                sweeps, stop, saves, self.monitor.goal = self.ranks.announce(orders)
                 if self.folder and (stop or saves or self.done == self.total):
                     began = time.monotonic()
                     self.save()
@@ -134,9 +145,14 @@ class Run:
             batch = shards.join(batches)
             if first >= self.problem.options.warmup:
                 self.draws.add(batch.trace, batch.moves, batch.kept, self.problem.options.keep)
+            reading = self.monitor.review(self.draws, shown=display.shown or self.board is not None)
             if self.board:
                 self.board.add(batch, first, seconds, self.total)
-            display.update(batch, self.done, sweeps / seconds)
+                if reading:
+                    self.board.add_reading(reading, self.done - 1)
+            display.update(batch, self.done, sweeps / seconds, self.total)
+            if reading:
+                display.show_reading(reading, self.draws.count)
 
         self.ranks.together(record if self.ranks.leads else lambda: None)
         return seconds

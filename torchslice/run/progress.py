@@ -1,11 +1,15 @@
 """Progress on standard error: live bars in a terminal or notebook, and a few plain lines in a log."""
 
+import math
+from collections.abc import Iterable
 from types import TracebackType
 
-from rich.console import Console
+from rich.console import Console, RenderableType
 from rich.progress import BarColumn, MofNCompleteColumn, Progress, TextColumn, TimeRemainingColumn
 
 from torchslice.options import Options
+from torchslice.posterior.agreement import MAX_R_HAT
+from torchslice.run.checks import STOPPING_ESS, Reading
 from torchslice.run.shards import SweepBatch
 
 _MAX_CHAINS = 12
@@ -20,14 +24,25 @@ def is_watched() -> bool:
     return console.is_terminal or console.is_jupyter
 
 
-class Display:
-    """Shows each chain's sweeps, number of clusters and log likelihood while a run goes on."""
+class _Bars(Progress):
+    """A bar for each chain, above one line of text."""
 
-    def __init__(self, wanted: bool | None, options: Options, done: int) -> None:
+    footer = ""
+
+    def get_renderables(self) -> Iterable[RenderableType]:
+        yield from super().get_renderables()
+        if self.footer:
+            yield self.footer
+
+
+class Display:
+    """Shows each chain's sweeps, number of clusters and log likelihood, and the worst R-hat and ESS."""
+
+    def __init__(self, wanted: bool | None, options: Options, done: int, total: int) -> None:
         self.console = Console(stderr=True, highlight=False, markup=False)
         live = is_watched()
         self.shown = live if wanted is None else wanted
-        self.warmup, self.total, self.done = options.warmup, options.warmup + options.draws, done
+        self.options, self.total, self.done = options, total, done
         columns = (
             TextColumn("{task.description}"),
             BarColumn(24),
@@ -35,7 +50,7 @@ class Display:
             TimeRemainingColumn(elapsed_when_finished=True),
         )
         self.bars = (
-            Progress(*columns, TextColumn("{task.fields[status]}"), console=self.console, auto_refresh=False)
+            _Bars(*columns, TextColumn("{task.fields[status]}"), console=self.console, auto_refresh=False)
             if live and self.shown
             else None
         )
@@ -52,21 +67,35 @@ class Display:
         if self.bars:
             self.bars.stop()
 
-    def update(self, batch: SweepBatch, done: int, rate: float) -> None:
-        before, self.done = self.done, done
-        if not self.shown or not (
-            self.bars or before == 0 or _LINES * done // self.total > _LINES * before // self.total
-        ):
+    def update(self, batch: SweepBatch, done: int, rate: float, total: int) -> None:
+        """Show a batch that ended at sweep `done`. The `total` grows each time that a check fails."""
+        before, self.done, self.total = self.done, done, total
+        # Past its draws, a log gets only the line of each check.
+        planned = self.options.warmup + self.options.draws if self.options.until_converged else total
+        reports = before == 0 or (done <= planned and _LINES * done // planned > _LINES * before // planned)
+        if not self.shown or not (self.bars or reports):
             return
-        phase = "warm-up" if done <= self.warmup else "sampling"
+        phase = "warm-up" if done <= self.options.warmup else "sampling"
         for chain in self.chains:
             clusters, fit = (float(batch.trace[name][chain, -1]) for name in ("clusters", "log_likelihood"))
             status = f"{phase:8}  K {clusters:3.0f}  log lik {fit:,.0f}  {rate:.0f}/s"
             if self.bars:
-                self.bars.update(self.bars.task_ids[chain], completed=done, status=status)
+                self.bars.update(self.bars.task_ids[chain], completed=done, total=total, status=status)
             else:
-                self.console.print(
-                    f"chain {chain}  {done:{len(str(self.total))}}/{self.total}  {status}", soft_wrap=True
-                )
+                self.console.print(f"chain {chain}  {done:{len(str(planned))}}/{planned}  {status}", soft_wrap=True)
         if self.bars:
             self.bars.refresh()
+
+    def show_reading(self, reading: Reading, draws: int) -> None:
+        """Show the worst R-hat and ESS after so many `draws`."""
+        if not self.shown or math.isnan(reading.r_hat):
+            return
+        line = f"draws {reading.discarded + 1:,} to {draws:,}: "
+        line += f"worst R-hat {reading.r_hat:.3f}, least ESS {reading.ess:,.0f}"
+        if self.options.until_converged:
+            line += f" (aiming for {MAX_R_HAT} and {STOPPING_ESS})"
+        if self.bars:
+            self.bars.footer = line
+            self.bars.refresh()
+        else:
+            self.console.print(line, soft_wrap=True)

@@ -19,6 +19,7 @@ from torch.utils.tensorboard import summary
 
 from torchslice.data.writing import writing_in
 from torchslice.posterior.diagnostics import scalar_traces
+from torchslice.run.checks import Reading
 from torchslice.run.shards import SweepBatch
 
 MAX_CHAINS = 64
@@ -107,6 +108,13 @@ class TensorBoardWriter:
                 rates.append((f"acceptance/{name}", counts[0, chain] / counts[1, chain]))
                 counts[:, chain] = 0
         return rates
+
+    def add_reading(self, reading: Reading, step: int) -> None:
+        """Write the worst R-hat and ESS. They are of all the chains together, and are filed under the first."""
+        values = [("convergence/worst_r_hat", reading.r_hat), ("convergence/least_ess", reading.ess)]
+        with writing_in(self.folder):
+            self._write(0, step, summary=_scalars(values))
+            self._flush()
 
     def add_image(self, tag: str, pixels: np.ndarray, step: int) -> None:
         """Write a figure. It shows all the chains together, and is filed under the first."""

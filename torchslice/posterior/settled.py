@@ -1,0 +1,174 @@
+"""Which answers are settled: the table of `Posterior.diagnostics`."""
+
+import warnings
+from collections.abc import Iterator, Sequence
+
+import numpy as np
+import pandas as pd
+import torch
+from torch import Tensor
+
+from torchslice.errors import InputError
+from torchslice.factor import Factor
+from torchslice.mixture.predictive import Predictive
+from torchslice.outcomes.regression.expected import reference_floor
+from torchslice.outcomes.regression.factor import OutcomeFactor
+from torchslice.posterior import agreement, estimates, imputation, monte_carlo, prediction, profiles
+from torchslice.posterior.diagnostics import MIN_ESS
+from torchslice.posterior.draws import evenly_spaced
+from torchslice.posterior.monte_carlo import MIN_DRAWS, UNKNOWN, Accuracy
+
+_MIN_ROWS, _MAX_ROWS, _ROWS_TIMES_DRAWS = 16, 200, 200_000
+"""The new rows on which predictions are judged. Each costs a pass over the draws, so many draws get fewer rows."""
+_MAX_FEATURES = 48
+"""A cluster's profile is judged on this many of its numbers at most, spread evenly over the columns."""
+
+
+def of_traces(summary: pd.DataFrame, scalars: dict[str, np.ndarray]) -> dict[str, Accuracy]:
+    """Each row of the summary, with the summary's own R-hat and bulk ESS."""
+    return {
+        name: Accuracy(r_hat, ess, monte_carlo.error_of_trace(scalars[name]))
+        for name, r_hat, ess in zip(summary.index, summary.r_hat, summary.ess_bulk, strict=True)
+    }
+
+
+def _by_chain(draws: Tensor, chains: int) -> np.ndarray:
+    """`[series, chains, sweeps]`, from `[sweeps * chains, ...]`."""
+    return np.ascontiguousarray(draws.double().reshape(len(draws) // chains, chains, -1).permute(2, 1, 0).numpy())
+
+
+def _of_means(draws: Tensor, chains: int) -> Accuracy:
+    """The means of `draws` `[sweeps * chains, ...]`, each against its own sd."""
+    return monte_carlo.pooled(monte_carlo.standardised(_by_chain(draws, chains)))
+
+
+def _winsorised(draws: Tensor, outcome: OutcomeFactor, weights: Tensor) -> Tensor:
+    """Expected outcomes `[draws, ...]` as they enter their reported mean. See `estimates`."""
+    if (floor := reference_floor(outcome.model)) is None:
+        return draws
+    limit = estimates.MAX_RATIO * estimates.weighted_quantiles(draws.abs(), weights, [0.75]).clamp_min(floor)
+    return draws.clamp(-limit, limit)
+
+
+def new_rows(mixture: Predictive, count: int) -> pd.DataFrame:
+    """Rows from the posterior predictive distribution. Each fixed effect is drawn to match its mean and sd.
+
+    A stored run holds no table, and simulated rows give it the same diagnostics wherever it is opened.
+    """
+    frame, rng = imputation.sample_rows(mixture, count, 0), np.random.default_rng(0)
+    if "outcome" not in mixture.schema:
+        return frame
+    effects = mixture.schema["outcome"]["effects"]
+    moments = zip(effects["centre"], effects["scale"], strict=True)
+    for column, levels in zip(effects["columns"], effects["levels"], strict=True):
+        if levels is not None:
+            shares = [next(moments)[0] for _ in levels[1:]]
+            frame[column] = [
+                levels[(index + 1) % len(levels)] for index in np.cumsum(shares).searchsorted(rng.random(count))
+            ]
+            continue
+        centre, scale = next(moments)
+        is_indicator = scale == 1 and 0 <= centre <= 1
+        frame[column] = 1.0 * (rng.random(count) < centre) if is_indicator else rng.normal(centre, scale, count)
+    return frame
+
+
+def draws_of_rows(mixture: Predictive, rows: pd.DataFrame) -> tuple[Tensor | None, Tensor]:
+    """Each draw's expected outcomes `[draws, features, rows]`, if any, and log density of the covariates."""
+    with mixture.bound(rows, outcome=False) as factors:
+        if isinstance(outcome := factors[-1], OutcomeFactor):
+            return prediction.per_draw(mixture, factors, outcome, slice(0, len(rows)))
+        return None, _log_densities(mixture, factors)
+
+
+def _log_densities(mixture: Predictive, factors: Sequence[Factor]) -> Tensor:
+    """`[draws, rows]`"""
+    return torch.cat(
+        [
+            torch.cat([batch.log_joint(factors, rows).logsumexp(1) for rows in mixture.chunks(factors, batch)], 1)
+            for batch in mixture.batches(factors)
+        ]
+    )
+
+
+def _of_estimate(draws: Tensor, influence: Tensor, sd: Tensor, chains: int) -> Accuracy:
+    """An estimate that is not the plain mean of its `draws`, by the delta method.
+
+    To first order its error is that of the mean of `influence`. That misses chains that carry no
+    weight in the estimate, so the draws themselves must agree too.
+    """
+    varies = sd > monte_carlo.ROUNDING * draws.abs().amax(0)
+    linear = monte_carlo.pooled(_by_chain((influence / sd)[:, varies], chains), variance=float(varies.sum()))
+    return monte_carlo.worst(linear, _of_means(draws, chains))
+
+
+def _of_new_rows(mixture: Predictive, chains: int) -> dict[str, Accuracy]:
+    draws, found = len(mixture.new), {}
+    rows = new_rows(mixture, min(max(_ROWS_TIMES_DRAWS // draws, _MIN_ROWS), _MAX_ROWS))
+    expected, densities = draws_of_rows(mixture, rows)
+    if expected is not None:
+        weights = prediction.draw_weights(densities)[:, None]
+        with mixture.unbound() as factors:
+            assert isinstance(factors[-1], OutcomeFactor)
+            expected = _winsorised(expected, factors[-1], weights)
+        expected = expected / expected.abs().amax(0).clamp_min(1e-300)
+        centred = expected - (weights * expected).sum(0)
+        sd = (weights * centred.square()).sum(0).sqrt()
+        found["predictions"] = _of_estimate(expected, draws * weights * centred, sd, chains)
+    if not mixture.model.blocks:  # the outcome is then all that has a density
+        with mixture.bound(rows) as factors:
+            densities = _log_densities(mixture, factors)
+    return found | {"log_density": _of_estimate(densities, draws * densities.softmax(0), densities.std(0), chains)}
+
+
+def of_new_rows(mixture: Predictive, chains: int) -> dict[str, Accuracy]:
+    """`predictions`, if the model has an outcome, and `log_density`."""
+    unknown = dict.fromkeys(["predictions"] * bool(mixture.model.outcome) + ["log_density"], UNKNOWN)
+    if len(mixture.new) < MIN_DRAWS * chains:
+        return unknown
+    try:
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore")  # they would be about rows that the user never saw
+            return _of_new_rows(mixture, chains)
+    except (InputError, NotImplementedError):  # a user's own block or family may be unable to simulate
+        return unknown
+
+
+def _of_profiles(
+    snapshots: Sequence[profiles.Snapshot], factors: Sequence[Factor], partition: Tensor, clusters: int
+) -> Iterator[tuple[Accuracy, Accuracy]]:
+    """For each of the first clusters, its share and covariate profile together, and then its risk."""
+    chains, outcome = len(snapshots[0]["labels"]), factors[-1]
+    described = 1 + sum(len(factor.features) for factor in factors if not factor.is_outcome)
+    features = sorted({0, *evenly_spaced(described, _MAX_FEATURES)})
+    for piece in profiles.draws_by_cluster(snapshots, factors, partition, clusters):
+        for draws in piece.mT:
+            risk = UNKNOWN
+            if isinstance(outcome, OutcomeFactor):
+                equal = draws.new_full((1, 1), 1 / len(draws))
+                risk = _of_means(_winsorised(draws[:, described:], outcome, equal), chains)
+            yield _of_means(draws[:, features], chains), risk
+
+
+def of_clusters(
+    snapshots: Sequence[profiles.Snapshot], factors: Sequence[Factor], partition: Tensor
+) -> dict[str, Accuracy]:
+    """`cluster[k]` for each sizeable cluster of `partition`, and then `risk[k]` if the model has an outcome."""
+    names, partition, sizes = partition.unique(return_inverse=True, return_counts=True)
+    sizeable = torch.from_numpy(agreement.are_sizeable(sizes.numpy()))
+    if not (count := int(sizeable.sum())):
+        return {}
+    partition = (sizeable.cumsum(0) - 1).where(sizeable, count)[partition]
+    kept, clusters, risks = [snapshot["labels"] for snapshot in snapshots], {}, {}
+    parts = zip(
+        agreement.memberships(kept, partition, count), _of_profiles(snapshots, factors, partition, count), strict=True
+    )
+    for name, (membership, (profile, risk)) in zip(names[sizeable].tolist(), parts, strict=True):
+        clusters[f"cluster[{name}]"], risks[f"risk[{name}]"] = monte_carlo.worst(membership, profile), risk
+    return clusters | (risks if factors[-1].is_outcome else {})
+
+
+def tabulate(answers: dict[str, Accuracy]) -> pd.DataFrame:
+    """An answer is settled by the same two limits that `converged` sets for a trace."""
+    table = pd.DataFrame(list(answers.values()), index=pd.Index(list(answers), name="quantity"), dtype=float)
+    return table.assign(settled=(table.r_hat <= agreement.MAX_R_HAT) & (table.ess >= MIN_ESS))

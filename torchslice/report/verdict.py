@@ -1,0 +1,164 @@
+"""The verdict in plain sentences: what is settled, what is not, and what to do next."""
+
+import json
+import math
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import pandas as pd
+
+from torchslice.errors import some
+from torchslice.options import DEFAULTS
+from torchslice.posterior.agreement import MAX_R_HAT
+from torchslice.posterior.analysis import Analysis
+from torchslice.posterior.diagnostics import MIN_ESS
+from torchslice.report.formatting import plural, resume_command
+
+_MAX_NAMED = 6
+"""Of more clusters, effects or traces than this, a sentence gives the count or the first few."""
+_STUCK_R_HAT = 1.5
+"""Above this, the chains are further from one another than each is wide."""
+_SINGLE = {
+    "predictions": "the predictions",
+    "log_density": "the density of new rows",
+    "clusters": "the number of clusters",
+}
+_INDEXED = {
+    "cluster": ("", "cluster"),
+    "risk": ("risk", "cluster"),
+    "beta": ("", "fixed effect"),
+    "relevance": ("relevance", "column"),
+}
+"""For each kind of row `kind[entry]`: what the row says of its entry, if not all of it, and what an entry is."""
+
+
+@dataclass(frozen=True)
+class Statement:
+    """The verdict, in the order in which it is shown."""
+
+    headline: str
+    sentences: list[str]
+    """What is settled and what is not."""
+    step: str
+    """The one thing to do next, or nothing."""
+    details: list[str]
+
+    def __str__(self) -> str:
+        lines = [self.headline, *self.sentences, self.step, *(f"  {line}" for line in self.details)]
+        return "\n".join(filter(None, lines))
+
+
+def _listed(names: list[str]) -> str:
+    return " and ".join(filter(None, [", ".join(names[:-1]), names[-1]]))
+
+
+def _entries(table: pd.DataFrame, kind: str) -> list[str]:
+    return [name[len(kind) + 1 : -1] for name in table.index if name.startswith(f"{kind}[")]
+
+
+def _some_of(entries: list[str], total: int, noun: str) -> str:
+    if len(entries) == total:
+        return f"all {plural(total, noun)}" if total > 1 else f"{noun} {entries[0]}"
+    if len(entries) > _MAX_NAMED:
+        return f"{len(entries):,} of the {plural(total, noun)}"
+    return f"{noun}{'s' * (len(entries) > 1)} {_listed(entries)}"
+
+
+def _answers(chosen: pd.DataFrame, table: pd.DataFrame) -> Iterator[str]:
+    """Phrases for those of the `chosen` rows that people report."""
+    yield from (_SINGLE[name] for name in ("predictions", "log_density") if name in chosen.index)
+    alike = _entries(chosen, "cluster") == _entries(chosen, "risk")
+    for kind, (aspect, noun) in _INDEXED.items():
+        if not (entries := _entries(chosen, kind)) or (kind == "risk" and alike):
+            continue
+        phrase = _some_of(entries, len(_entries(table, kind)), noun)
+        if kind == "cluster" and alike:
+            phrase += ", with their risks" if len(entries) > 1 else ", with its risk"
+        yield f"the {aspect} of {phrase}" if aspect else phrase
+    if "clusters" in chosen.index:
+        yield _SINGLE["clusters"]
+
+
+def _sentences(table: pd.DataFrame, converged: bool) -> list[str]:
+    settled, unsettled = table[table.settled], table[~table.settled]
+    good, bad = list(_answers(settled, table)), list(_answers(unsettled, table))
+    if traces := [name for name in unsettled.index if name not in _SINGLE and name.split("[")[0] not in _INDEXED]:
+        bad.append(f"the trace{'s' * (len(traces) > 1)} {some(traces, _MAX_NAMED // 2)}")
+    if not bad and not converged:
+        bad.append("the partition as a whole")
+    if not bad:
+        return [f"Every answer is settled, with a Monte Carlo error of at most {table.error.max():.2f} posterior sd."]
+    if "predictions" in unsettled.index and math.isfinite(error := unsettled.error["predictions"]):
+        bad[0] += f" (Monte Carlo error {error:.2f} posterior sd)"
+    first = f"Settled: {'; '.join(good)}." if good else "None of the main answers is settled yet."
+    return [first, f"Not settled: {'; '.join(bad)}."]
+
+
+def _go_on(analysis: Analysis, in_python: bool, **options: int) -> str:
+    """The command or call that lengthens the run under these options."""
+    keywords = [f"{name}={value}" for name, value in options.items()]
+    if (folder := analysis.folder) is None:
+        return f"fit again with {', '.join(keywords)}"
+    if in_python or analysis.history.resume_needs:
+        needs = [f"{name}={name}" for name in analysis.history.resume_needs]
+        return f"ts.resume({', '.join([json.dumps(str(folder), ensure_ascii=False), *keywords, *needs])})"
+    flags = [f"--{name.replace('_', '-')}" + f" {value}" * (value is not True) for name, value in options.items()]
+    return " ".join([resume_command(folder), *flags])
+
+
+def _step_to_converge(analysis: Analysis, in_python: bool) -> str:
+    ending, draws, options = analysis.history.ending, analysis.verdict.suggested_draws, analysis.options
+    if ending == "memory":
+        return f"The run stopped before its draws filled the memory. Next: {_go_on(analysis, in_python, draws=draws)}"
+    if ending != "time":
+        return f"Next: {_go_on(analysis, in_python, until_converged=True)}"
+    stuck = max(analysis.summary.r_hat.max(), analysis.verdict.partition_r_hat) > _STUCK_R_HAT
+    if stuck and not options.search:
+        return "The time is up, and the chains are stuck apart. Next: fit again with search=True and the default starts"
+    minutes = max(math.ceil(options.max_minutes * draws / analysis.draws.count), int(DEFAULTS.max_minutes))
+    reason = "The time is up" + ", and the chains are so far apart that they may need much longer" * bool(stuck)
+    return f"{reason}. Next: {_go_on(analysis, in_python, until_converged=True, max_minutes=minutes)}"
+
+
+def _step_to_settle(analysis: Analysis, in_python: bool) -> str:
+    """For a run whose traces have converged. The other answers rest on the kept draws, which may be too few."""
+    chains, sweeps = len(analysis.kept[0]), len(analysis.kept)
+    if chains * sweeps < 2 * MIN_ESS and sweeps < analysis.draws.count:
+        keep = max(4 * (analysis.options.keep or 0), 100 * math.ceil(8 * MIN_ESS / chains / 100))
+        return f"Only {plural(chains * sweeps, 'draw')} are kept. Next: fit again with keep={keep}"
+    return f"To settle the rest: {_go_on(analysis, in_python, draws=analysis.verdict.suggested_draws)}"
+
+
+def _details(analysis: Analysis, unknown: list[str]) -> list[str]:
+    lines = list(analysis.verdict.problems) or [
+        f"Every trace's R-hat is at most {MAX_R_HAT}, its bulk ESS is at least {MIN_ESS}, and the partitions agree."
+    ]
+    if unknown:
+        lines.append(f"There is no estimate of the error of {some(unknown, _MAX_NAMED)}.")
+    if (discarded := analysis.history.discarded) or analysis.history.ending:
+        lines.append(f"Each chain made {plural(analysis.draws.count + discarded, 'draw')}.")
+        lines[-1] += f" The first {discarded:,} were taken as further warm-up, and are left out." * bool(discarded)
+    if analysis.folder and not analysis.converged and analysis.history.ending is None:
+        lines.append(f"For a run of a set length: {resume_command(analysis.folder, analysis.verdict.suggested_draws)}")
+    return lines
+
+
+def describe_verdict(analysis: Analysis, in_python: bool = False) -> Statement:
+    """The verdict on a run. Its next step is a command, unless the reader is `in_python` or a command cannot do it."""
+    kept, unknown = len(analysis.kept) * len(analysis.kept[0]), []
+    if kept < MIN_ESS:  # nothing that rests on them can be settled, so the partition need not be found
+        sentences = [f"With {plural(kept, 'kept draw')}, no prediction or cluster can be called settled."]
+        more_would_help = True
+    else:
+        table = analysis.diagnostics()
+        sentences, unknown = _sentences(table, analysis.converged), list(table.index[table.ess.isna()])
+        more_would_help = not (table.settled | table.ess.isna()).all()
+    if analysis.converged:
+        headline = (
+            "Converged: the chains agree." if len(analysis.kept[0]) > 1 else "Converged, as far as one chain shows."
+        )
+        step = _step_to_settle(analysis, in_python) if more_would_help else ""
+    else:
+        headline = "Not converged: some results may depend on where the chains started."
+        step = _step_to_converge(analysis, in_python)
+    return Statement(headline, sentences, step, _details(analysis, unknown))

@@ -1,0 +1,91 @@
+"""Deciding how long a run goes on. Only rank 0 holds the draws, so it decides for all."""
+
+import time
+from dataclasses import dataclass, replace
+
+from torchslice.numerics.groups import map_tensors
+from torchslice.options import Options
+from torchslice.posterior import diagnostics
+from torchslice.posterior.draws import Draws, History
+from torchslice.run import checks
+from torchslice.run.checks import Reading
+
+_FIRST_READING = 50
+"""The draws after which progress first shows R-hat and the ESS."""
+_MIN_KEPT = 4
+"""A discard must leave this many kept draws in each chain, or the partitions could not be compared."""
+_MAX_BYTES = 2**30
+"""A run is not lengthened once its traces fill this much. Under `keep=None` the kept draws count too."""
+
+
+@dataclass
+class Monitor:
+    """Reads the draws as they come, and moves the goal of an `until_converged` run."""
+
+    options: Options
+    labels: dict[str, list[str]]
+    """The schema's `trace_labels`."""
+    history: History
+    began: float
+    """When the call began, by `time.monotonic`."""
+    goal: int = 0
+    """The count of draws at which the run ends or is next checked."""
+    next_reading: int = _FIRST_READING
+
+    @property
+    def _promised(self) -> int:
+        return self.history.discarded + self.options.draws
+
+    def begin(self, draws: Draws, finished: bool) -> None:
+        """Set the first goal. A run that had `finished`, and had converged, is left as it is."""
+        self.goal, self.history = self._promised, replace(self.history, ending=None)
+        if not self.options.until_converged or draws.count < self._promised:
+            return
+        if finished and self._passes(draws, self.history.discarded, diagnostics.MIN_ESS):
+            self._end(draws, "converged")
+        else:
+            self.goal = checks.next_check(draws.count, self.options.draws)
+
+    def review(self, draws: Draws, shown: bool) -> Reading | None:
+        """Make any check that is due, and return what it read. Readings that decide nothing are made if `shown`."""
+        if self.options.until_converged and draws.count >= self._promised:
+            late = time.monotonic() - self.began >= 60 * self.options.max_minutes
+            return self._check(draws, late) if late or draws.count == self.goal else None
+        if not shown or draws.count < min(self.next_reading, self.goal):
+            return None
+        self.next_reading = checks.next_check(draws.count, _FIRST_READING)
+        return checks.read_traces(diagnostics.scalar_traces(draws.trace(), self.labels), self.history.discarded)
+
+    def _check(self, draws: Draws, late: bool) -> Reading:
+        scalars, readings = diagnostics.scalar_traces(draws.trace(), self.labels), []
+        for discarded in checks.possible_discards(draws.count, self.options.draws):
+            if discarded and sum(draw >= discarded for draw in draws.kept) < _MIN_KEPT:
+                break
+            readings.append(checks.read_traces(scalars, discarded))
+            if readings[-1].shortfall <= 1 and self._passes(draws, discarded, checks.STOPPING_ESS):
+                self.history = replace(self.history, discarded=discarded)
+                self._end(draws, "converged")
+                return readings[-1]
+        best = checks.best_reading(readings)
+        self.history = replace(self.history, discarded=best.discarded)
+        if late or self._is_full(draws):
+            self._end(draws, "time" if late else "memory")
+        else:
+            self.goal = checks.next_check(draws.count, self.options.draws)
+        return best
+
+    def _end(self, draws: Draws, ending: str) -> None:
+        self.goal, self.history = draws.count, replace(self.history, ending=ending)
+
+    def _passes(self, draws: Draws, discarded: int, least_ess: float) -> bool:
+        """The very verdict that the posterior of these draws will give, and a demand on every ESS."""
+        rest = draws.without_first(discarded)
+        scalars = diagnostics.scalar_traces(rest.trace(), self.labels)
+        summary = diagnostics.summarise(scalars, 0.95)
+        kept = [snapshot["labels"] for snapshot in rest.snapshots()]
+        return bool((summary.ess_bulk >= least_ess).all()) and not diagnostics.judge(summary, scalars, kept).problems
+
+    def _is_full(self, draws: Draws) -> bool:
+        sizes: list[int] = []
+        map_tensors(lambda value: sizes.append(value.nbytes), [draws.blocks, {} if self.options.keep else draws.kept])
+        return sum(sizes) >= _MAX_BYTES
