@@ -26,6 +26,7 @@ LAYERS = [
     "report",
     "results",
     "run",
+    "sklearn",
     "cli",
 ]
 TENSORS_ONLY = set(LAYERS[: LAYERS.index("posterior")]) - {"data"}

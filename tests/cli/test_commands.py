@@ -42,7 +42,11 @@ def test_fit_report_and_predict(capsys):
     assert command("report", "runs/study") == 0 and Path("runs/study/report.html").exists()
     study(7, 1).drop(columns="ill").to_csv("new.csv", index=False)
     assert command("predict", "runs/study", "new.csv", "--out", "risks.csv") == 0
-    pd.testing.assert_frame_equal(pd.read_csv("risks.csv"), posterior.predict(study(7, 1)).to_frame())
+    chance, cluster = posterior.assign(study(7, 1)).max(1)
+    expected = (
+        posterior.predict(study(7, 1)).to_frame().assign(cluster=cluster.numpy(), cluster_probability=chance.numpy())
+    )
+    pd.testing.assert_frame_equal(pd.read_csv("risks.csv"), expected)
 
 
 def test_with_only_an_outcome_the_rest_is_inferred_and_said(capsys):

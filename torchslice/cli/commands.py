@@ -6,8 +6,11 @@ import warnings
 from pathlib import Path
 from typing import Any
 
+import torch
+
 from torchslice.cli.check import run_checks
 from torchslice.cli.inference import complete_settings
+from torchslice.cli.new_rows import prediction_lines
 from torchslice.cli.printing import print_results
 from torchslice.data import simulate as simulated
 from torchslice.data.sources import as_table
@@ -15,8 +18,9 @@ from torchslice.data.table import Table
 from torchslice.data.writing import as_csv, write_csv
 from torchslice.errors import DataWarning, InputError
 from torchslice.mcmc.problem import Problem
+from torchslice.numerics.device import resolve_device
 from torchslice.report import formatting
-from torchslice.run import api, driver
+from torchslice.run import driver
 from torchslice.run.config import read_config
 from torchslice.run.folder import check_unused, locked, read_checkpoint, require_run
 from torchslice.run.model_settings import model_of_settings
@@ -99,10 +103,15 @@ def report(run: str) -> None:
     print_results(analysis, folder)
 
 
-def predict(run: str, new: str, out: str | None = None, level: float = 0.95) -> None:
+def predict(run: str, new: str, out: str | None = None, level: float = 0.95, device: str | None = None) -> None:
     if out and Path(out).resolve() == Path(new).resolve():
         raise InputError(f"--out would overwrite the new rows in {new}. Choose another file.")
-    frame = api.load(run).predict(new, level=level).to_frame()
+    folder = Path(run).expanduser()
+    saved = read_checkpoint(folder)
+    if device is not None:
+        saved["settings"]["device"] = str(resolve_device(device))
+    with torch.no_grad():
+        frame = prediction_lines(driver.open_run(folder, saved, None), saved["kept_rows"].numpy(), folder, new, level)
     if out is None:
         as_csv(frame).to_csv(sys.stdout, index=False)
         return

@@ -43,7 +43,8 @@ def _simulate(mixture: Predictive, factors: list[Factor], draws: Tensor, slots: 
     opens = slots == width
     for factor, clusters, shared in zip(factors, *mixture.parameters_of(slice(None)), strict=True):
         own = {name: value[draws, slots.clamp_max(width - 1)][:, None].double() for name, value in clusters.items()}
-        shared = {name: value[draws] for name, value in shared.items()}
+        # Simulated rows are at an area effect of 0, so the effects of all areas are not copied for each row.
+        shared = {name: value[draws] for name, value in shared.items() if name != "area_effects"}
         if count := int(opens.sum()):
             empty = factor.prior_state(map_tensors(lambda value: value[opens], shared), count, 1, rng)
             for name, value in factor.draw(empty, rng).items():

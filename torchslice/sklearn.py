@@ -1,0 +1,450 @@
+"""Estimators for scikit-learn. Each chooses a model as `Model.infer` does, fits it, and holds the `Posterior`."""
+
+import inspect
+import warnings
+from collections.abc import Callable, Sequence
+from numbers import Integral
+from typing import Any, Self
+
+import numpy as np
+import pandas as pd
+
+from torchslice import outcomes
+from torchslice.data.frames import arrow_to_pandas, is_arrow_frame
+from torchslice.data.layout import name_columns
+from torchslice.data.sources import as_table
+from torchslice.errors import DataWarning, InputError, listing, whole_number
+from torchslice.model.choosing import choose_family
+from torchslice.model.model import Model
+from torchslice.options import DEFAULTS
+from torchslice.outcomes.family import Family
+from torchslice.run.api import fit
+
+try:
+    from sklearn.base import BaseEstimator, ClassifierMixin, ClusterMixin, RegressorMixin
+    from sklearn.utils import Tags, check_array, check_consistent_length, check_random_state, column_or_1d
+    from sklearn.utils.multiclass import check_classification_targets
+    from sklearn.utils.validation import check_is_fitted, validate_data
+except ImportError as error:
+    raise ImportError(
+        "torchslice.sklearn needs scikit-learn 1.6 or later: pip install 'scikit-learn>=1.6', or install torchslice "
+        "with its extra `sklearn`."
+    ) from error
+
+__all__ = ["DirichletProcessMixture", "ProfileClassifier", "ProfileRegressor"]
+
+Columns = str | int | Sequence[str | int]
+_FIT_OPTIONS = ("chains", "warmup", "draws", "until_converged", "max_minutes", "device", "dtype")
+_SHARED_ARGUMENTS = """\
+    model: A `Model` with no outcome, whose blocks and process are used in place of the inferred ones.
+        The columns of an array are named x0, x1, ….
+    chains: The number of independent chains.
+    warmup: The number of sweeps that each chain discards.
+    draws: The number of draws in each chain.
+    until_converged: Whether to go on past `draws` until the checks of convergence pass.
+    max_minutes: The time after which `until_converged` gives up.
+    device: Where to compute: cpu, cuda or cuda:N. The default is CUDA if it is present.
+    dtype: The precision of the passes over the rows. float32 is quicker, but a row's answer then
+        depends in its last digits on the rows that come with it.
+    random_state: A whole number, which is the `seed` of `fit`, or a `RandomState` or None to draw one from.
+    verbose: Whether to show the model and the progress on standard error."""
+
+
+def _as_frame(X: Any, estimator: BaseEstimator, least_rows: int) -> pd.DataFrame:
+    """Any table that scikit-learn takes, as a DataFrame in which text and holes are kept."""
+    if is_arrow_frame(X) and not isinstance(X, pd.DataFrame):
+        X = arrow_to_pandas(X)
+    rules = {"ensure_all_finite": False, "ensure_min_samples": least_rows, "estimator": estimator, "input_name": "X"}
+    if isinstance(X, pd.DataFrame):  # only its shape is checked, since its columns have types of their own
+        check_array(np.broadcast_to(0.0, X.shape), **rules)
+    else:
+        X = pd.DataFrame(check_array(X, dtype=None, **rules))
+    for name, column in X.select_dtypes(object).items():
+        if kinds := [kind.__name__ for kind in set(map(type, column)) if kind.__hash__ is None]:
+            raise TypeError(f"Each cell of the X argument must be a string or a number, but {name!r} has a {kinds[0]}.")
+    return X.infer_objects()
+
+
+class _Estimator(BaseEstimator):
+    """What the estimators share: reading X, choosing the model and fitting it."""
+
+    model: Model | None
+    random_state: Any
+    verbose: bool
+
+    def __init_subclass__(cls, **options: Any) -> None:
+        super().__init_subclass__(**options)
+        cls.__doc__ = cls.__doc__ and inspect.cleandoc(cls.__doc__).replace("    <shared>", _SHARED_ARGUMENTS)
+
+    def __sklearn_tags__(self) -> Tags:
+        tags = super().__sklearn_tags__()
+        tags.input_tags.allow_nan = True
+        return tags
+
+    def __sklearn_is_fitted__(self) -> bool:
+        return hasattr(self, "posterior_")
+
+    def _store(self, arguments: dict[str, Any]) -> None:
+        vars(self).update({name: value for name, value in arguments.items() if name != "self"})
+
+    def _training_frame(self, X: Any, y: Any = "no_validation") -> pd.DataFrame:
+        vars(self).pop("posterior_", None)  # a fit that fails must not leave the last one with new names
+        frame = _as_frame(X, self, least_rows=2)
+        validate_data(self, frame, y, skip_check_array=True)
+        numbered = [f"x{index}" for index in range(frame.shape[1])]
+        self._names = name_columns(list(getattr(self, "feature_names_in_", numbered)), "X")
+        return frame.set_axis(self._names, axis=1)
+
+    def _new_frame(self, X: Any) -> pd.DataFrame:
+        check_is_fitted(self)
+        frame = _as_frame(X, self, least_rows=1)
+        validate_data(self, frame, reset=False, skip_check_array=True)
+        return frame.set_axis(self._names, axis=1)
+
+    def _seed(self) -> int:
+        if isinstance(self.random_state, Integral):
+            return whole_number("random_state", self.random_state, 0)
+        return int(check_random_state(self.random_state).randint(np.iinfo(np.int32).max))
+
+    def _fit(self, frame: pd.DataFrame, family: Family | None = None) -> None:
+        if self.model is None:
+            model = Model.infer(frame, outcome=family)
+            self._warn_of_unused(frame, model)
+        elif isinstance(self.model, Model) and self.model.outcome is None:
+            model = Model(*self.model.blocks, outcome=family, process=self.model.process)
+        else:
+            raise InputError("model must be a ts.Model with no outcome, or None to have one inferred.")
+        options = {name: getattr(self, name) for name in _FIT_OPTIONS}
+        self.posterior_ = fit(model, frame, seed=self._seed(), progress=bool(self.verbose), **options)
+
+    def _warn_of_unused(self, frame: pd.DataFrame, model: Model) -> None:
+        """Nothing is printed of the model, so say when it lacks a column that varies."""
+        used = {name for block in model.blocks for name in block.columns}
+        used |= set(model.outcome.fixed_effects if model.outcome else ())
+        if unused := [name for name in self._names if name not in used and frame[name].nunique() > 1]:
+            warnings.warn(
+                f"The inferred model leaves out {listing(unused)}. print(estimator.posterior_.model) says why. "
+                "To choose the columns yourself, pass model=.",
+                DataWarning,
+                stacklevel=4,
+            )
+
+
+class DirichletProcessMixture(ClusterMixin, _Estimator):
+    """Clusters the rows of a table, which may have text columns and holes, and estimates their density.
+
+    Args:
+        n_clusters: The exact number of clusters wanted, as in `Posterior.partition`. By default the
+            posterior decides. It changes the labels, and not the fit.
+        <shared>
+
+    Attributes:
+        posterior_: The `Posterior`.
+        labels_: Each fitted row's cluster, numbered from 0 with the largest first.
+
+    Example:
+        >>> from sklearn.datasets import make_blobs
+        >>> from torchslice.sklearn import DirichletProcessMixture
+        >>> X, _ = make_blobs(60, centers=[[0, 0], [9, 9]], random_state=0)
+        >>> mixture = DirichletProcessMixture(chains=2, warmup=20, draws=10, random_state=0).fit(X)
+        >>> sorted(mixture.predict([[0, 0], [9, 9]]).tolist())
+        [0, 1]
+    """
+
+    n_clusters: int | None
+
+    def __init__(
+        self,
+        n_clusters: int | None = None,
+        *,
+        model: Model | None = None,
+        chains: int = DEFAULTS.chains,
+        warmup: int = DEFAULTS.warmup,
+        draws: int = DEFAULTS.draws,
+        until_converged: bool = False,
+        max_minutes: float = 30,
+        device: str | None = None,
+        dtype: str = "float64",
+        random_state: Any = None,
+        verbose: bool = False,
+    ) -> None:
+        self._store(locals())
+
+    def fit(self, X: Any, y: Any = None) -> Self:
+        """Sample the posterior, and sum it up in one partition.
+
+        Args:
+            X: An array or a DataFrame, `[rows, columns]`.
+            y: Ignored.
+
+        Returns:
+            The estimator.
+        """
+        frame = self._training_frame(X)
+        if self.n_clusters is not None and whole_number("n_clusters", self.n_clusters, 1) > len(frame):
+            raise InputError(f"{len(frame):,} rows cannot be divided into n_clusters={self.n_clusters:,}.")
+        self._fit(frame)
+        self.labels_ = self.posterior_.partition(clusters=self.n_clusters).numpy()
+        self._constants = {name: cells.dropna().iloc[0] for name, cells in frame.items() if cells.nunique() == 1}
+        self._frame_columns = X.columns if hasattr(X, "columns") and hasattr(X, "iloc") else None
+        return self
+
+    def predict_proba(self, X: Any) -> np.ndarray:
+        """Give the probability that each row belongs to each cluster of `labels_`. See `Posterior.assign`.
+
+        Args:
+            X: Rows with the columns that were fitted.
+
+        Returns:
+            An array `[rows, clusters]`, whose rows sum to 1.
+        """
+        frame = self._new_frame(X)
+        return self.posterior_.assign(frame, self.labels_).numpy()
+
+    def predict(self, X: Any) -> np.ndarray:
+        """Give each row's likeliest cluster. For a fitted row near a border it can differ from `labels_`.
+
+        Args:
+            X: Rows with the columns that were fitted.
+
+        Returns:
+            An integer array `[rows]`.
+        """
+        return self.predict_proba(X).argmax(1)
+
+    def score_samples(self, X: Any) -> np.ndarray:
+        """Give each row's log posterior predictive density, in the data's own units.
+
+        Args:
+            X: Rows with the columns that were fitted. Missing cells are integrated out.
+
+        Returns:
+            An array `[rows]`.
+        """
+        frame = self._new_frame(X)
+        return self.posterior_.log_density(frame).numpy()
+
+    def score(self, X: Any, y: Any = None) -> float:
+        """Give the mean of `score_samples`, by which `cross_val_score` and `GridSearchCV` compare fits.
+
+        Args:
+            X: Rows with the columns that were fitted.
+            y: Ignored.
+
+        Returns:
+            The mean log density.
+        """
+        return float(self.score_samples(X).mean())
+
+    def sample(self, n_samples: int = 1) -> tuple[Any, np.ndarray]:
+        """Draw new rows from the posterior predictive distribution, as scikit-learn's own mixtures do.
+
+        Args:
+            n_samples: The number of rows.
+
+        Returns:
+            The rows, in the data's own units and levels, and a cluster for each, drawn by `predict_proba`.
+            The rows are a DataFrame if one was fitted, and otherwise an array. A column that the model
+            leaves out is empty, unless it is constant.
+        """
+        check_is_fitted(self)
+        seed = self._seed()
+        rows = self.posterior_.sample(whole_number("n_samples", n_samples, 1), seed=seed)
+        below = self.posterior_.assign(rows, self.labels_).numpy().cumsum(1)[:, :-1]
+        clusters = (below <= np.random.default_rng(seed).random((n_samples, 1))).sum(1)
+        rows = rows.reindex(columns=self._names).assign(**self._constants)
+        if self._frame_columns is not None:
+            return rows.set_axis(self._frame_columns, axis=1), clusters
+        return rows.to_numpy(), clusters
+
+
+class _ProfileRegression(_Estimator):
+    """An estimator with an outcome."""
+
+    fixed_effects: Columns
+
+    def _with_outcome(self, frame: pd.DataFrame, values: np.ndarray) -> tuple[pd.DataFrame, str]:
+        """The frame with the outcome added, and the outcome's name: `y`, unless a column is called that."""
+        check_consistent_length(frame, values)
+        name, taken = "y", {name.casefold() for name in self._names}
+        while name in taken:
+            name += "_"
+        return frame.assign(**{name: values}), name
+
+    def _effects(self, frame: pd.DataFrame) -> list[str]:
+        """The columns that the names, globs and positions of `fixed_effects` stand for."""
+        given, count = np.atleast_1d(np.array(self.fixed_effects, dtype=object)), len(self._names)
+        for entry in given:
+            if isinstance(entry, bool) or not (isinstance(entry, str) or entry in range(-count, count)):
+                raise InputError(f"fixed_effects must name columns of X, or give positions below {count}: {entry!r}.")
+        return as_table(frame).select(entry if isinstance(entry, str) else self._names[int(entry)] for entry in given)
+
+    def _expected(self, X: Any) -> np.ndarray:
+        frame = self._new_frame(X)
+        return self.posterior_.predict(frame).mean.numpy()
+
+
+class ProfileClassifier(ClassifierMixin, _ProfileRegression):
+    """Profile regression of a class on a table, which may have text columns and holes.
+
+    Two classes get a `Bernoulli` outcome and more a `Categorical` one. In `posterior_`, class i is `classes_[i]`.
+
+    Args:
+        fixed_effects: The columns, by name or position, that act on the log odds in the same way in every
+            cluster, and do not form the clusters. They may have no holes.
+        <shared>
+
+    Attributes:
+        posterior_: The `Posterior`.
+        classes_: The classes, sorted.
+
+    Example:
+        >>> from sklearn.datasets import make_blobs
+        >>> from torchslice.sklearn import ProfileClassifier
+        >>> X, y = make_blobs(60, centers=[[0, 0], [9, 9]], random_state=0)
+        >>> classifier = ProfileClassifier(chains=2, warmup=20, draws=10, random_state=0)
+        >>> classifier.fit(X, [["well", "ill"][label] for label in y]).predict([[0, 0], [9, 9]]).tolist()
+        ['well', 'ill']
+    """
+
+    def __init__(
+        self,
+        *,
+        fixed_effects: Columns = (),
+        model: Model | None = None,
+        chains: int = DEFAULTS.chains,
+        warmup: int = DEFAULTS.warmup,
+        draws: int = DEFAULTS.draws,
+        until_converged: bool = False,
+        max_minutes: float = 30,
+        device: str | None = None,
+        dtype: str = "float64",
+        random_state: Any = None,
+        verbose: bool = False,
+    ) -> None:
+        self._store(locals())
+
+    def fit(self, X: Any, y: Any) -> Self:
+        """Sample the posterior.
+
+        Args:
+            X: An array or a DataFrame, `[rows, columns]`.
+            y: Each row's class.
+
+        Returns:
+            The estimator.
+        """
+        frame, y = self._training_frame(X, y), column_or_1d(y, warn=True)
+        if (absent := pd.isna(y)).any():
+            raise InputError(f"y is missing (NaN) in {absent.sum():,} rows. Drop them, or use ts.fit.")
+        check_classification_targets(y)
+        self.classes_, codes = np.unique(y, return_inverse=True)
+        if len(self.classes_) < 2:
+            raise InputError(f"y holds only one class, {listing(self.classes_.tolist())}. At least two are needed.")
+        table, name = self._with_outcome(frame, codes)
+        family = outcomes.Bernoulli if len(self.classes_) == 2 else outcomes.Categorical
+        self._fit(table, family(name, fixed_effects=self._effects(frame)))
+        return self
+
+    def predict_proba(self, X: Any) -> np.ndarray:
+        """Give the posterior predictive probability of each class.
+
+        Args:
+            X: Rows with the columns that were fitted. Missing covariates are integrated out.
+
+        Returns:
+            An array `[rows, classes]`, in the order of `classes_`.
+        """
+        chances = self._expected(X).clip(0, 1)
+        return chances if chances.ndim == 2 else np.column_stack([1 - chances, chances])
+
+    def predict(self, X: Any) -> np.ndarray:
+        """Give each row's likeliest class.
+
+        Args:
+            X: Rows with the columns that were fitted.
+
+        Returns:
+            An array `[rows]` of entries of `classes_`.
+        """
+        likeliest = self.predict_proba(X).argmax(1)
+        return self.classes_[likeliest]
+
+
+class ProfileRegressor(RegressorMixin, _ProfileRegression):
+    """Profile regression of a number on a table, which may have text columns and holes.
+
+    Within a cluster the expected outcome depends on the fixed effects alone, so name there any column
+    that has a smooth trend.
+
+    Args:
+        family: What makes the outcome from a column's name and `fixed_effects`, such as `ts.outcomes.Normal`.
+            By default small counts get the family that `Model.infer` gives them, and all else is normal.
+        fixed_effects: The columns, by name or position, that act on the outcome in the same way in every
+            cluster, and do not form the clusters. They may have no holes.
+        <shared>
+
+    Attributes:
+        posterior_: The `Posterior`. Its `predict` also gives intervals.
+
+    Example:
+        >>> from sklearn.datasets import make_blobs
+        >>> from torchslice.sklearn import ProfileRegressor
+        >>> X, group = make_blobs(60, centers=[[0, 0], [9, 9]], random_state=0)
+        >>> regressor = ProfileRegressor(chains=2, warmup=20, draws=10, random_state=0).fit(X, X[:, 0] + 10 * group)
+        >>> regressor.score(X, X[:, 0] + 10 * group) > 0.9
+        True
+    """
+
+    family: Callable[..., Family] | None
+
+    def __init__(
+        self,
+        *,
+        family: Callable[..., Family] | None = None,
+        fixed_effects: Columns = (),
+        model: Model | None = None,
+        chains: int = DEFAULTS.chains,
+        warmup: int = DEFAULTS.warmup,
+        draws: int = DEFAULTS.draws,
+        until_converged: bool = False,
+        max_minutes: float = 30,
+        device: str | None = None,
+        dtype: str = "float64",
+        random_state: Any = None,
+        verbose: bool = False,
+    ) -> None:
+        self._store(locals())
+
+    def fit(self, X: Any, y: Any) -> Self:
+        """Sample the posterior.
+
+        Args:
+            X: An array or a DataFrame, `[rows, columns]`.
+            y: Each row's outcome.
+
+        Returns:
+            The estimator.
+        """
+        frame = self._training_frame(X, y)
+        y = column_or_1d(check_array(y, ensure_2d=False, dtype=np.float64, input_name="y"), warn=True)
+        table, name = self._with_outcome(frame, y)
+        make = type(choose_family(as_table(table), name)) if self.family is None else self.family
+        if self.family is None and make in (outcomes.Bernoulli, outcomes.Categorical):
+            make = outcomes.Normal  # however few its values, y is a number
+        family = make(name, fixed_effects=self._effects(frame)) if callable(make) else None
+        if not isinstance(family, Family) or isinstance(family, outcomes.Categorical):
+            raise InputError(f"family must be a class of numeric outcomes, such as ts.outcomes.Normal, not {make!r}.")
+        self._fit(table, family)
+        return self
+
+    def predict(self, X: Any) -> np.ndarray:
+        """Give each row's expected outcome. See `Posterior.predict`.
+
+        Args:
+            X: Rows with the columns that were fitted. Missing covariates are integrated out.
+
+        Returns:
+            An array `[rows]`.
+        """
+        return self._expected(X)
