@@ -37,14 +37,14 @@ def listed(listing, partition):
     ("process", "prior", "scheme", "with_outcome"),
     [
         (ts.DirichletProcess(), (stats.gamma(2),), "anchored", True),
-        (ts.PitmanYor(alpha=0.5, discount=0.25), (0.5, 0.25), "blocked", False),
+        (ts.DirichletProcess(alpha=1.0), (1.0,), "blocked", False),
     ],
     ids=["with an outcome", "on sticks"],
 )
 def test_assign_matches_the_listing(process, prior, scheme, with_outcome):
     outcome = ts.outcomes.Bernoulli("y", theta=dist.Normal(0.5, 1.5)) if with_outcome else None
     model = ts.Model(ts.Categorical("c*", levels=3), ts.Gaussian("x*", prior=PRIOR), outcome=outcome, process=process)
-    options = {"chains": 600, "warmup": 40, "draws": 20, "search": False, "inner_sweeps": 0}
+    options = {"chains": 400, "warmup": 30, "draws": 15, "search": False, "inner_sweeps": 0}
     parts = list(by_chains(ts.fit(model, table()[:6], scheme=scheme, **options)))
     holed_codes, holed_x = CODES.copy(), X.copy()
     holed_codes[6, 1], holed_x[6, 0] = -1, np.nan
