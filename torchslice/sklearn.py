@@ -35,6 +35,8 @@ __all__ = ["DirichletProcessMixture", "ProfileClassifier", "ProfileRegressor"]
 
 Columns = str | int | Sequence[str | int]
 _FIT_OPTIONS = ("chains", "warmup", "draws", "until_converged", "max_minutes", "device", "dtype")
+_MIN_WARMUP_TO_SCORE = 100
+"""A regressor follows a straight line by many small clusters, which a shorter warm-up may not have found."""
 _SHARED_ARGUMENTS = """\
     model: A `Model` with no outcome, whose blocks and process are used in place of the inferred ones.
         The columns of an array are named x0, x1, ….
@@ -69,6 +71,7 @@ class _Estimator(BaseEstimator):
     """What the estimators share: reading X, choosing the model and fitting it."""
 
     model: Model | None
+    warmup: int
     random_state: Any
     verbose: bool
 
@@ -161,8 +164,8 @@ class DirichletProcessMixture(ClusterMixin, _Estimator):
         chains: int = DEFAULTS.chains,
         warmup: int = DEFAULTS.warmup,
         draws: int = DEFAULTS.draws,
-        until_converged: bool = False,
-        max_minutes: float = 30,
+        until_converged: bool = DEFAULTS.until_converged,
+        max_minutes: float = DEFAULTS.max_minutes,
         device: str | None = None,
         dtype: str = "float64",
         random_state: Any = None,
@@ -315,8 +318,8 @@ class ProfileClassifier(ClassifierMixin, _ProfileRegression):
         chains: int = DEFAULTS.chains,
         warmup: int = DEFAULTS.warmup,
         draws: int = DEFAULTS.draws,
-        until_converged: bool = False,
-        max_minutes: float = 30,
+        until_converged: bool = DEFAULTS.until_converged,
+        max_minutes: float = DEFAULTS.max_minutes,
         device: str | None = None,
         dtype: str = "float64",
         random_state: Any = None,
@@ -337,7 +340,7 @@ class ProfileClassifier(ClassifierMixin, _ProfileRegression):
         frame, y = self._training_frame(X, y), column_or_1d(y, warn=True)
         if (absent := pd.isna(y)).any():
             raise InputError(f"y is missing (NaN) in {absent.sum():,} rows. Drop them, or use ts.fit.")
-        check_classification_targets(y)
+        check_classification_targets(check_array(y, ensure_2d=False, dtype=None, input_name="y"))
         self.classes_, codes = np.unique(y, return_inverse=True)
         if len(self.classes_) < 2:
             raise InputError(f"y holds only one class, {listing(self.classes_.tolist())}. At least two are needed.")
@@ -407,14 +410,19 @@ class ProfileRegressor(RegressorMixin, _ProfileRegression):
         chains: int = DEFAULTS.chains,
         warmup: int = DEFAULTS.warmup,
         draws: int = DEFAULTS.draws,
-        until_converged: bool = False,
-        max_minutes: float = 30,
+        until_converged: bool = DEFAULTS.until_converged,
+        max_minutes: float = DEFAULTS.max_minutes,
         device: str | None = None,
         dtype: str = "float64",
         random_state: Any = None,
         verbose: bool = False,
     ) -> None:
         self._store(locals())
+
+    def __sklearn_tags__(self) -> Tags:
+        tags = super().__sklearn_tags__()
+        tags.regressor_tags.poor_score = isinstance(self.warmup, Integral) and int(self.warmup) < _MIN_WARMUP_TO_SCORE
+        return tags
 
     def fit(self, X: Any, y: Any) -> Self:
         """Sample the posterior.

@@ -2,6 +2,7 @@
 
 import itertools
 import sys
+import time
 import warnings
 from pathlib import Path
 from typing import Any
@@ -53,6 +54,7 @@ def _settle_numbers(settings: dict[str, Any], table: Table) -> dict[str, Any]:
 
 
 def fit(config: str | None, **flags: Any) -> None:
+    began = time.monotonic()
     settings = read_config(Path(config)) if config else {}
     starts = len(settings.get("initial_clusters") or [])
     if starts > 1 and "chains" in flags and starts != read_setting("chains", flags["chains"]):
@@ -78,7 +80,7 @@ def fit(config: str | None, **flags: Any) -> None:
         problem, decisions = ranks.together(prepare)
         if ranks.leads:
             print("\n".join([*decisions, *formatting.describe_model(problem.model, problem.schema)]), flush=True)
-        analysis = driver.start(problem, driver.location(settings["data"]), folder, progress, ranks)
+        analysis = driver.start(problem, driver.location(settings["data"]), folder, progress, ranks, began)
     if analysis:
         print_results(analysis, folder)
 
