@@ -35,8 +35,6 @@ __all__ = ["DirichletProcessMixture", "ProfileClassifier", "ProfileRegressor"]
 
 Columns = str | int | Sequence[str | int]
 _FIT_OPTIONS = ("chains", "warmup", "draws", "until_converged", "max_minutes", "device", "dtype")
-_MIN_WARMUP_TO_SCORE = 100
-"""A regressor follows a straight line by many small clusters, which a shorter warm-up may not have found."""
 _SHARED_ARGUMENTS = """\
     model: A `Model` with no outcome, whose blocks and process are used in place of the inferred ones.
         The columns of an array are named x0, x1, ….
@@ -421,7 +419,8 @@ class ProfileRegressor(RegressorMixin, _ProfileRegression):
 
     def __sklearn_tags__(self) -> Tags:
         tags = super().__sklearn_tags__()
-        tags.regressor_tags.poor_score = isinstance(self.warmup, Integral) and int(self.warmup) < _MIN_WARMUP_TO_SCORE
+        # A straight line is followed by many small clusters, which a short warm-up may not have found.
+        tags.regressor_tags.poor_score = isinstance(self.warmup, Integral) and int(self.warmup) < DEFAULTS.warmup
         return tags
 
     def fit(self, X: Any, y: Any) -> Self:
