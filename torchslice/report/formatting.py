@@ -1,5 +1,6 @@
 """Numbers, the model and the verdict in plain words, for the terminal and the report."""
 
+import math
 import shlex
 from pathlib import Path
 
@@ -14,19 +15,39 @@ from torchslice.outcomes.family import FamilyHooks
 from torchslice.posterior.agreement import MAX_R_HAT
 from torchslice.posterior.diagnostics import MIN_ESS, Verdict
 
-
-def number(value: float) -> str:
-    """Three significant digits, or all the digits before the point."""
-    if not np.isfinite(value):
-        return str(value)
-    return f"{value:,.0f}" if 100 <= abs(value) < 1e12 else f"{value:#.3g}" if value else "0"
+_MAX_EXTRA_DIGITS = 4
+"""Beyond three significant digits. The draws are stored in float32, which holds about seven."""
 
 
-def interval(mean: float, lower: float, upper: float, percent: bool = False) -> str:
-    if percent:
+def number(value: float, spread: float = 0.0) -> str:
+    """Three significant digits or all before the point, and more where a fifth of `spread` would not show.
+
+    Digits are grouped only from five on, so that a year reads as one.
+    """
+    if not np.isfinite(value) or not value:
+        return str(value) if value else "0"
+    if not 1e-4 <= abs(value) < 1e12:
+        return f"{value:#.3g}"
+    decimals = 2 - math.floor(math.log10(abs(float(f"{value:.3g}"))))
+    if 0 < spread < math.inf:
+        decimals = max(decimals, min(-math.floor(math.log10(spread / 5)), decimals + _MAX_EXTRA_DIGITS))
+    return f"{value:{',' * bool(abs(value) >= 1e4)}.{max(decimals, 0)}f}"
+
+
+def percent(value: float) -> str:
+    return f"{value:.{2 if value < 0.001 else 1}%}" if np.isfinite(value) else str(value)
+
+
+def interval(mean: float, lower: float, upper: float, *, as_percent: bool = False) -> str:
+    if as_percent:
         digits = 2 if upper < 0.02 else 1
         return f"{100 * mean:.{digits}f}% ({100 * lower:.{digits}f} to {100 * upper:.{digits}f})"
-    return f"{number(mean)} ({number(lower)} to {number(upper)})"
+    return "{} ({} to {})".format(*(number(value, upper - lower) for value in (mean, lower, upper)))
+
+
+def shorten(text: object, most: int = 34) -> str:
+    text = str(text)
+    return text if len(text) <= most else f"{text[: most // 2]}…{text[-most // 2 + 1 :]}"
 
 
 def plural(count: int, noun: str) -> str:
@@ -36,8 +57,9 @@ def plural(count: int, noun: str) -> str:
 def risk_title(model: Model, schema: Schema) -> str:
     assert model.outcome is not None
     described = schema["outcome"]
-    event = f" = {described['levels'][1]}" if "levels" in described and "predictors" not in described else ""
-    return f"{FamilyHooks(model.outcome).quantity} of {described['columns'][0]}{event}"
+    column = described["columns"][0]
+    event = described["levels"][1] if "levels" in described and "predictors" not in described else column
+    return f"{FamilyHooks(model.outcome).quantity} of {column}" + f" = {event}" * (event != column)
 
 
 def _describe_block(block: Covariates, described: Schema) -> list[str]:

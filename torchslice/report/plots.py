@@ -17,7 +17,10 @@ from matplotlib.ticker import MaxNLocator
 from torchslice.posterior.analysis import Analysis
 from torchslice.posterior.draws import evenly_spaced
 from torchslice.posterior.imputation import sample_rows
-from torchslice.report.profile_plot import INK, MAX_CLUSTERS, draw_intervals, profile_figure, shorten
+from torchslice.report.formatting import shorten
+from torchslice.report.map_plot import MAX_LABELS, map_figure
+from torchslice.report.profile_plot import INK, MAX_CLUSTERS, draw_intervals, profile_figure
+from torchslice.report.relevance_plot import relevance_figure
 from torchslice.report.tables import cluster_view, group_view
 from torchslice.report.tree_plot import tree_figure
 
@@ -52,16 +55,15 @@ def _grid(count: int, across: int, width: float, height: float) -> tuple[Figure,
     return figure, [figure.add_subplot(math.ceil(count / across), across, index + 1) for index in range(count)]
 
 
-def _entries(summary: pd.DataFrame, name: str, label: str, ranked: bool) -> Figure:
-    rows = summary[summary.index.str.startswith(f"{name}[")]
-    rows = rows.sort_values("mean", ascending=False) if ranked else rows
+def _effects(summary: pd.DataFrame) -> Figure:
+    rows = summary[summary.index.str.startswith("beta[")]
     shown = rows.head(_MAX_BARS)
     figure, (axes,) = _grid(1, 1, 7, 0.22 * len(shown) + 0.9)
     draw_intervals(axes, shown, np.arange(len(shown)))
     axes.axvline(0, color="#888", linewidth=0.8)
-    axes.set_yticks(range(len(shown)), [shorten(entry[len(name) + 1 : -1]) for entry in shown.index])
+    axes.set_yticks(range(len(shown)), [shorten(entry[len("beta[") : -1]) for entry in shown.index])
     axes.set_ylim(len(shown) - 0.5, -0.5)
-    axes.set_xlabel(label + (f" ({len(shown)} of {len(rows):,})" if len(shown) < len(rows) else ""))
+    axes.set_xlabel("β, with 95% interval" + (f" ({len(shown)} of {len(rows):,})" if len(shown) < len(rows) else ""))
     return figure
 
 
@@ -172,10 +174,13 @@ def all_figures(analysis: Analysis) -> dict[str, Figure]:
             if analysis.tree().joins:
                 figures["joins"] = tree_figure(analysis)
         figures["profiles"] = profile_figure(analysis.model, schema, cluster_view(analysis, MAX_CLUSTERS))
+        if drawn := analysis.rows.map:
+            views = [*([groups] if groups else []), cluster_view(analysis, MAX_LABELS)]
+            figures["map"] = map_figure(drawn["points"].numpy(), drawn["rows"].numpy(), views)
         if "beta" in trace:
-            figures["fixed_effects"] = _entries(summary, "beta", "β, with 95% interval", ranked=False)
+            figures["fixed_effects"] = _effects(summary)
         if "relevance" in trace:
-            figures["relevance"] = _entries(summary, "relevance", "relevance ρ, with 95% interval", ranked=True)
+            figures["relevance"] = relevance_figure(summary)
         figures |= {"clusters": _marginals(trace), "traces": _traces(trace), "similarity": _similarity(analysis)}
         histograms = {
             name: histogram for block in schema["blocks"] for name, histogram in block.get("histograms", {}).items()

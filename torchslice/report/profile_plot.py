@@ -1,28 +1,28 @@
 """The main figure: each cluster's size and risk beside its covariate profile."""
 
+import math
+
 import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
-from matplotlib.ticker import FuncFormatter, LogLocator, NullFormatter, PercentFormatter
+from matplotlib.ticker import EngFormatter, FuncFormatter, LogLocator, NullFormatter
+from matplotlib.transforms import offset_copy
 
 from torchslice.factor import Schema
 from torchslice.model.model import Model
-from torchslice.outcomes.family import FamilyHooks
-from torchslice.report.formatting import number, risk_title
-from torchslice.report.tables import View, with_contrast
+from torchslice.report.formatting import shorten
+from torchslice.report.marks import with_contrast
+from torchslice.report.risks import Risks
+from torchslice.report.tables import View
 
 INK = "#1f4e79"
+_PREDICTED = "#d9731a"
 MAX_CLUSTERS = 40
 _MAX_FEATURES = 36
 """With more clusters or features than these, the figure could not be read on one screen."""
 _LOG_AXIS_RATIO = 40
 """Risks get a logarithmic axis if the highest interval ends at more than this many times the lowest risk."""
-
-
-def shorten(text: object, most: int = 34) -> str:
-    text = str(text)
-    return text if len(text) <= most else f"{text[: most // 2]}…{text[-most // 2 + 1 :]}"
 
 
 def draw_intervals(
@@ -33,8 +33,11 @@ def draw_intervals(
     axes.grid(axis="x", alpha=0.25)
 
 
-def _brief(value: float) -> str:
-    return f"{value:.2g}" if abs(value) < 10 else number(value).split(".")[0]
+def _brief(value: float, spread: float) -> str:
+    """A mean in few characters, with enough digits to show half of its column's `spread`."""
+    if not 1e-3 < spread < 1e4 or not abs(value) < 1e5:
+        return EngFormatter(sep="")(float(f"{value:.3g}")) if abs(value) >= 1e3 else f"{value:.2g}"
+    return f"{value:z.{max(-math.floor(math.log10(spread / 2)), 0)}f}"
 
 
 def _telling_features(rows: pd.DataFrame) -> list[str]:
@@ -45,32 +48,52 @@ def _telling_features(rows: pd.DataFrame) -> list[str]:
     return list(spread.index[spread.rank(ascending=False, method="first") <= _MAX_FEATURES])
 
 
-def _draw_risks(axes: Axes, risks: pd.DataFrame, order: list[int], model: Model, schema: Schema) -> None:
-    assert model.outcome is not None
-    places, groups = np.arange(len(order)), list(risks.groupby(risks.level.astype(str), sort=False))
-    for index, (level, rows) in enumerate(groups):
-        shift = 0.7 * ((index + 0.5) / len(groups) - 0.5)
-        draw_intervals(
-            axes,
-            rows.set_index("cluster").loc[order],
-            places + shift,
-            INK if len(groups) == 1 else f"C{index % 10}",
-            shorten(level, 14),
-        )
-    if len(groups) > 1:
-        axes.legend(fontsize=7, loc="upper center", bbox_to_anchor=(0.5, -0.02), ncols=2, frameon=False)
-    elif (
-        risks.lower.min() > 0
-        and risks.upper.max() > _LOG_AXIS_RATIO * risks["mean"].min()
-        and not schema["outcome"].get("linear")
-    ):
+def _scale_risks(axes: Axes, risks: Risks, lowest: float, least: float, highest: float, linear: bool) -> None:
+    """`lowest` and `highest` bound all that is drawn, and `least` is the least estimate."""
+    if lowest > 0 and highest > _LOG_AXIS_RATIO * least and not linear and not risks.by_level:
         axes.set_xscale("log")
-        decades = np.ptp(np.log10(axes.get_xlim()))
-        axes.xaxis.set_major_locator(LogLocator(subs=(1, 3) if decades < 3 else (1,)))
+        axes.xaxis.set_major_locator(LogLocator(subs=(1, 3) if highest / lowest < 300 else (1,), numticks=7))
         axes.xaxis.set_minor_formatter(NullFormatter())
-    percent = FamilyHooks(model.outcome).quantity == "probability"
+    percent = risks.quantity == "probability"
     axes.xaxis.set_major_formatter(FuncFormatter(lambda value, _: f"{100 * value:g}%" if percent else f"{value:g}"))
-    axes.set_title(f"{shorten(risk_title(model, schema), 44)}\nwith 95% interval", fontsize=9)
+
+
+def _draw_risks(axes: Axes, risks: Risks, order: list[int], linear: bool) -> None:
+    """With the predicted values too, if they are on the same footing as the risks."""
+    lines = risks.lines
+    places, levels = np.arange(len(order)), list(lines.groupby(lines.level.astype(str), sort=False))
+    for index, (level, rows) in enumerate(levels):
+        shift = 0.7 * ((index + 0.5) / len(levels) - 0.5)
+        color, label = (f"C{index % 10}", shorten(level, 14)) if risks.by_level else (INK, risks.quantity)
+        draw_intervals(axes, rows.set_index("cluster").loc[order], places + shift, color, label)
+    if predicted := "predicted" in lines and not risks.by_level and not risks.adjustments:
+        _draw_predicted(axes, lines.set_index("cluster").loc[order])
+    if risks.by_level or predicted:
+        _legend_below(axes)
+    _scale_risks(axes, risks, lines.lower.min(), lines["mean"].min(), lines.upper.max(), linear)
+    axes.set_title(f"{shorten(risks.title, 44)}\n{'adjusted, ' * bool(risks.adjustments)}with 95% interval", fontsize=9)
+
+
+def _legend_below(axes: Axes) -> None:
+    below = offset_copy(axes.transAxes, axes.figure, y=-18, units="points")
+    axes.legend(fontsize=8, loc="upper center", bbox_to_anchor=(0.5, 0), bbox_transform=below, ncols=2, frameon=False)
+
+
+def _draw_predicted(axes: Axes, lines: pd.DataFrame) -> None:
+    axes.plot(lines.predicted, range(len(lines)), "D", color=_PREDICTED, mfc="none", markersize=5, label="predicted")
+
+
+def _draw_comparison(axes: Axes, risks: Risks, order: list[int], linear: bool) -> None:
+    """The fitted beside the predicted values, both at the rows' own fixed effects and exposures."""
+    lines, places = risks.lines.set_index("cluster").loc[order], np.arange(len(order))
+    axes.hlines(places, lines.fitted, lines.predicted, color="#b5bcc4", linewidth=1)
+    axes.plot(lines.fitted, places, "o", color=INK, markersize=4, label="fitted")
+    _draw_predicted(axes, lines)
+    axes.grid(axis="x", alpha=0.25)
+    values = lines[["fitted", "predicted"]]
+    _scale_risks(axes, risks, values.min(axis=None), values.min(axis=None), values.max(axis=None), linear)
+    _legend_below(axes)
+    axes.set_title(f"{'count' if risks.has_exposure else risks.quantity}\nof the rows as they are", fontsize=9)
 
 
 def _draw_heat(figure: Figure, axes: Axes, rows: pd.DataFrame, order: list[int], names: list[str]) -> None:
@@ -81,7 +104,8 @@ def _draw_heat(figure: Figure, axes: Axes, rows: pd.DataFrame, order: list[int],
     image = axes.imshow(contrast, cmap="RdBu_r", vmin=-2, vmax=2, aspect="auto", interpolation="none")
     features = rows.drop_duplicates("name").set_index("name").loc[names]
     for (row, column), value in np.ndenumerate(means.to_numpy()):
-        text = _brief(value) if features.level.iloc[column] is None else f"{100 * value:.0f}"
+        is_mean = features.level.iloc[column] is None
+        text = _brief(value, features.spread.iloc[column]) if is_mean else f"{100 * value:.0f}"
         dark = abs(contrast.iat[row, column]) > 1.2
         axes.text(
             column,
@@ -109,25 +133,29 @@ def _draw_heat(figure: Figure, axes: Axes, rows: pd.DataFrame, order: list[int],
 
 def profile_figure(model: Model, schema: Schema, view: View) -> Figure:
     """A line for each cluster or group, in order of falling risk where there is an outcome."""
-    profiles = view.profiles
-    shares, risks = profiles[profiles.kind == "share"].set_index("cluster"), profiles[profiles.kind == "risk"]
-    order = (
-        list(risks.sort_values("mean", ascending=False).cluster) if len(risks) == len(shares) else list(shares.index)
-    )
-    covariates = with_contrast(profiles, schema)
+    risks, sizes = view.risks, view.profiles.groupby("cluster")["size"].first()
+    single = risks is not None and not risks.by_level
+    order = list(risks.lines.sort_values("mean", ascending=False).cluster if risks and single else sizes.index)
+    compared = bool(risks and single and risks.adjustments and "predicted" in risks.lines)
+    covariates = with_contrast(view.profiles, schema)
     names = _telling_features(covariates) if model.blocks else []
-    widths = [1.1, *([2.6] if model.outcome else []), *([0.8 + 0.27 * len(names)] if names else [])]
-    figure = Figure(figsize=(sum(widths) + 1.6, 0.24 * len(order) + (2.6 if names else 1.5)), layout="constrained")
+    widths = [0.9, *[2.3] * bool(risks), *[1.8] * compared, *[0.8 + 0.26 * len(names)] * bool(names)]
+    height = 0.24 * len(order) + (2.6 if names else 1.7)
+    figure = Figure(figsize=(sum(widths) + 1.6, height), layout="constrained")
     axes = list(figure.subplots(1, len(widths), sharey=True, width_ratios=widths))
-    axes[0].barh(range(len(order)), shares["size"][order] / schema["rows"], color="#9db7d1")
-    axes[0].set_yticks(
-        range(len(order)), [f"{cluster}  (n = {shares['size'][cluster]:,})" for cluster in order], fontsize=8
-    )
-    axes[0].xaxis.set_major_formatter(PercentFormatter(1, decimals=0))
-    axes[0].set_title("share of rows", fontsize=9)
+    axes[0].barh(range(len(order)), view.shares[order], color="#9db7d1")
+    starred = set(risks.misleading.cluster) if risks else set()
+    labels = [f"{'* ' * (cluster in starred)}{cluster}  (n = {sizes[cluster]:,})" for cluster in order]
+    axes[0].set_yticks(range(len(order)), labels, fontsize=8)
+    axes[0].xaxis.set_major_formatter(FuncFormatter(lambda value, _: f"{100 * value:g}%"))
+    axes[0].locator_params(axis="x", nbins=2)
+    axes[0].set_title(f"share of\n{'population' if view.weighted else 'rows'}", fontsize=9)
     axes[0].set_ylabel(view.noun)
-    if model.outcome:
-        _draw_risks(axes[1], risks, order, model, schema)
+    if risks:
+        linear = bool(schema["outcome"].get("linear"))
+        _draw_risks(axes[1], risks, order, linear)
+        if compared:
+            _draw_comparison(axes[2], risks, order, linear)
     if names:
         _draw_heat(figure, axes[-1], covariates, order, names)
     axes[0].set_ylim(len(order) - 0.5, -0.5)

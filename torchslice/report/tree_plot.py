@@ -5,8 +5,9 @@ from matplotlib.figure import Figure
 
 from torchslice.posterior.analysis import Analysis
 from torchslice.posterior.groups import Join
-from torchslice.report.profile_plot import MAX_CLUSTERS, shorten
-from torchslice.report.tables import marks_of
+from torchslice.report.formatting import shorten
+from torchslice.report.marks import marks_of
+from torchslice.report.profile_plot import MAX_CLUSTERS
 
 _BETWEEN_GROUPS = "#9aa3ad"
 _COLORS = ["C0", "C1", "C2", "C3", "C4", "C5", "C6", "C8", "C9"]

@@ -7,6 +7,7 @@ import pandas as pd
 
 from torchslice.data.writing import write_csv
 from torchslice.posterior.analysis import Analysis
+from torchslice.run.row_sources import write_rows
 
 
 def cluster_lines(analysis: Analysis, kept_rows: np.ndarray) -> pd.DataFrame:
@@ -19,12 +20,13 @@ def cluster_lines(analysis: Analysis, kept_rows: np.ndarray) -> pd.DataFrame:
 
 
 def write_results(analysis: Analysis, kept_rows: np.ndarray, folder: Path) -> np.ndarray:
-    """Write the three CSV files and the report, and return the pixels of the report's first figure."""
+    """Write the CSV files and the report, and return the pixels of the report's first figure."""
     from matplotlib.backends.backend_agg import FigureCanvasAgg
 
     from torchslice.report.html import write_report
     from torchslice.report.plots import all_figures, styled
 
+    write_rows(analysis, folder)
     write_csv(folder / "summary.csv", analysis.summary.reset_index())
     write_csv(folder / "clusters.csv", cluster_lines(analysis, kept_rows))
     write_csv(folder / "profiles.csv", analysis.profiles())

@@ -1,0 +1,138 @@
+"""Each cluster's risk beside what its covariates predict, and a note where the two differ much."""
+
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+from torch import Tensor
+
+from torchslice.outcomes.family import FamilyHooks
+from torchslice.posterior.analysis import Analysis
+from torchslice.report.formatting import interval, number, percent, risk_title
+
+MIN_RATIO = 1.5
+"""Two values differ much if their odds, or for a positive outcome they themselves, are this many times apart. An
+epidemiologist would report an effect of that size as a finding."""
+MIN_DIFFERENCE = 0.01
+"""Two probabilities must also be this far apart, since the odds of a very rare outcome are mostly noise."""
+MIN_STANDARD_DIFFERENCE = 0.25
+"""For an outcome of either sign, the difference in its standard deviations. That is about an odds ratio of 1.5."""
+_MAX_LEVELS = 5
+"""Of a categorical outcome's levels, only a cluster's likeliest so many are written out."""
+_MAX_EXAMPLES = 3
+
+
+@dataclass(frozen=True)
+class Risks:
+    """The risks of the clusters that are shown."""
+
+    lines: pd.DataFrame
+    """The `risk` rows of the profiles and, where the run knows its rows, `fitted`, `predicted` and `gap`.
+
+    The gap is the distance from fitted to predicted, scaled so that they differ much from 1 on.
+    """
+    quantity: str
+    title: str
+    adjustments: list[str]
+    """What a risk holds at a reference value, while fitted and predicted values take each row's own."""
+    has_exposure: bool
+    feedback: bool
+
+    @property
+    def by_level(self) -> bool:
+        return bool(self.lines.cluster.duplicated().any())
+
+    def _value(self, value: float) -> str:
+        return percent(value) if self.quantity == "probability" else number(value, self.lines["mean"].std())
+
+    def columns(self) -> dict[str, pd.Series]:
+        """The texts of a table's columns, by cluster. `fitted` is left out where it would repeat the risk."""
+        names = ["fitted"] * bool(self.adjustments) + ["predicted"] if "predicted" in self.lines else []
+        lines = self.lines.set_index("cluster")
+        if self.by_level:
+            lines = lines[lines.groupby(level=0)["mean"].rank(method="first", ascending=False) <= _MAX_LEVELS]
+            texts = {name: lines.level.map(str) + lines[name].map(" {:.0%}".format) for name in ["mean", *names]}
+            return {
+                self.quantity if name == "mean" else name: each.groupby(level=0).agg(", ".join)
+                for name, each in texts.items()
+            }
+        ends = lines[["mean", "lower", "upper"]].to_numpy()
+        risks = pd.Series([interval(*each, as_percent=self.quantity == "probability") for each in ends], lines.index)
+        return {f"{self.quantity} (95% interval)": risks} | {name: lines[name].map(self._value) for name in names}
+
+    def legend(self, noun: str) -> str:
+        """What the columns mean."""
+        title = self.title + " per unit of exposure" * self.has_exposure
+        held = [name for name in self.adjustments if name != "exposures"]
+        text = (
+            f"The {title} is at the means of the {' and '.join(held)}. " if held else f"The table gives the {title}. "
+        )
+        if "predicted" not in self.lines:
+            return text + "Predicted values need the run's table, which is gone or has changed."
+        if not self.adjustments:
+            return text + f"Predicted is its mean over the {noun}'s rows, from their covariates alone."
+        return text + (
+            f"Fitted is the {'expected count' if self.has_exposure else self.quantity} for the {noun}'s rows at their "
+            f"own {' and '.join(self.adjustments)}. Predicted is the same without knowing their outcomes."
+        )
+
+    @property
+    def misleading(self) -> pd.DataFrame:
+        """The line of each cluster whose risk differs much from the predicted one, the widest gap first."""
+        if not self.feedback or "gap" not in self.lines:
+            return self.lines[:0]
+        return self.lines[self.lines.gap >= 1].sort_values("gap", ascending=False).drop_duplicates("cluster")
+
+    def note(self, noun: str) -> str:
+        """Plain words on the clusters that the outcome itself has shaped, or nothing."""
+        lines = self.misleading
+        if lines.empty:
+            return ""
+        own, examples = "fitted" if self.adjustments else "mean", []
+        for _, line in lines.head(_MAX_EXAMPLES).iterrows():
+            level = f" for {line.level}" * self.by_level
+            examples.append(
+                f"{noun} {line.cluster} has {self._value(line[own])}{level} against {self._value(line.predicted)}"
+            )
+        which = f"{noun} {lines.cluster.iloc[0]}" if len(lines) == 1 else f"the {len(lines)} {noun}s marked *"
+        return (
+            f"The outcome helped to form {which}, so {'its' if len(lines) == 1 else 'their'} {self.quantity} is not "
+            f"that of all rows with such covariates: {'; '.join(examples)} predicted. Quote the predicted value, or "
+            "fit with feedback=False (--no-feedback) for clusters from the covariates alone."
+        )
+
+
+def _gaps(fitted: pd.Series, predicted: pd.Series, quantity: str, unit: float | None) -> pd.Series:
+    """`unit` is the standard deviation of an outcome with the identity link."""
+    difference = (fitted - predicted).abs()
+    if unit:
+        return difference / (MIN_STANDARD_DIFFERENCE * unit)
+    if quantity == "probability":
+        odds = (fitted * (1 - predicted)) / (predicted * (1 - fitted))
+        return (np.abs(np.log(odds.clip(1e-12, 1e12))) / np.log(MIN_RATIO)).clip(upper=difference / MIN_DIFFERENCE)
+    if (fitted > 0).all() and (predicted > 0).all():
+        return np.abs(np.log(fitted / predicted)) / np.log(MIN_RATIO)
+    return difference / MIN_STANDARD_DIFFERENCE  # a family of the user's own, whose priors suppose a scale of 1
+
+
+def risks_of(analysis: Analysis, partition: Tensor, profiles: pd.DataFrame) -> Risks | None:
+    """For the clusters in `profiles`, of a partition that is numbered from 0. None if the model has no outcome."""
+    if (family := analysis.model.outcome) is None:
+        return None
+    described, quantity = analysis.schema["outcome"], FamilyHooks(family).quantity
+    lines = profiles[profiles.kind == "risk"].reset_index(drop=True)
+    if rows := analysis.rows.risks:
+        fitted = rows.average(rows.fitted, partition, analysis.rows.weights).numpy()
+        lines["fitted"] = fitted[lines.cluster.unique()].ravel()
+        lines["predicted"] = profiles["mean"][profiles.kind == "predicted_risk"].to_numpy()
+        unit = described["unit"] if described.get("linear") else None
+        lines["gap"] = _gaps(lines.fitted, lines.predicted, quantity, unit)
+    has_exposure = getattr(family, "exposure", None) is not None
+    present = {
+        "fixed effects": bool(family.fixed_effects),
+        "areas' effects": getattr(family, "spatial", None) is not None,
+        "exposures": has_exposure,
+    }
+    adjustments = [name for name, there in present.items() if there]
+    title = risk_title(analysis.model, analysis.schema)
+    return Risks(lines, quantity, title, adjustments, has_exposure, getattr(family, "feedback", True))
