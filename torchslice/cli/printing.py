@@ -6,55 +6,100 @@ import sys
 from pathlib import Path
 
 import pandas as pd
-from rich import box
+from rich.cells import cell_len
 from rich.console import Console
-from rich.table import Table
 from rich.text import Text
 
 from torchslice.posterior.analysis import Analysis
 from torchslice.report import formatting, tables
 
-_MAX_CLUSTERS = 25
-_MAX_ENTRIES = 12
+_WIDTH = 100
+_MAX_CLUSTERS = 20
+_MAX_ENTRIES = 5
+_MARKS = 3
+_MAX_CELL = 32
+"""A column with a longer cell is written under each line of its table."""
+_GAP = "  "
 
 
-def _table(frame: pd.DataFrame) -> Table:
-    table = Table(box=box.SIMPLE_HEAD, pad_edge=False, collapse_padding=True)
-    for name in frame.columns:
-        wordy = name in ("quantity", "marked by")
-        table.add_column(
-            Text(name),
-            justify="left" if wordy else "right",
-            overflow="fold",
-            no_wrap=not wordy and frame[name].str.len().max() < 30,
-        )
-    for row in frame.to_numpy():
-        table.add_row(*(Text(str(cell)) for cell in row))
-    return table
+def _console() -> Console:
+    console = Console(highlight=False, markup=False, emoji=False)
+    console.width = min(console.width, _WIDTH) if sys.stdout.isatty() else _WIDTH
+    return console
+
+
+def _say(console: Console, text: str, indent: int = 0, hanging: int = 0, style: str = "") -> None:
+    """Wrap at words. The first line is indented by `indent`, and the others by `hanging` more."""
+    for index, line in enumerate(Text(text).wrap(console, max(console.width - indent - hanging, 20))):
+        console.print(" " * (indent + hanging * bool(index)) + line.plain.rstrip(), style=style, soft_wrap=True)
+
+
+def _print_table(console: Console, frame: pd.DataFrame) -> None:
+    """Numbers are aligned. The columns of words stand beside them if all fit, and otherwise under them."""
+    widths = {name: max(map(cell_len, [name, *frame[name]])) for name in frame}
+    below = [name for name in frame.columns[1:] if name == tables.MARKS or widths[name] > _MAX_CELL]
+    if sum(widths.values()) + len(_GAP) * (len(widths) - 1) <= console.width:
+        below = []
+    beside = [name for name in frame if name not in below]
+
+    def line(cells: list[str]) -> str:
+        padded = []
+        for name, cell in zip(beside, cells, strict=True):
+            padding = " " * (widths[name] - cell_len(cell))
+            padded.append(cell + padding if name in ("quantity", tables.MARKS) else padding + cell)
+        return _GAP.join(padded).rstrip()
+
+    console.print(line(beside), style="bold", soft_wrap=True)
+    console.print(line(["-" * widths[name] for name in beside]), style="dim", soft_wrap=True)
+    for _, row in frame.iterrows():
+        console.print(line(list(row[beside])), soft_wrap=True)
+        for name in below:
+            label = "" if name == tables.MARKS else f"{name}: "
+            _say(console, label + row[name], widths[beside[0]] + len(_GAP), 2, "cyan")
+
+
+def print_sentences(lines: list[str]) -> None:
+    """Print each sentence on lines of its own, at the width of the results."""
+    console = _console()
+    for line in lines:
+        _say(console, line, hanging=2)
+
+
+def _print_clusters(console: Console, analysis: Analysis) -> None:
+    view = tables.leading_view(analysis, _MAX_CLUSTERS)
+    _say(console, view.sentence)
+    console.print()
+    _print_table(console, tables.cluster_table(analysis, view, _MARKS))
+    if view.legend:
+        console.print()
+        _say(console, view.legend)
+    if note := tables.leading_note(analysis, view):
+        console.print()
+        _say(console, note, style="yellow")
 
 
 def print_results(analysis: Analysis, folder: Path) -> None:
-    """Print the summary, the groups or else the clusters, the verdict, and where the files are."""
-    console = Console(highlight=False, markup=False, emoji=False, width=None if sys.stdout.isatty() else 160)
-    summary, note = tables.summary_table(analysis, _MAX_ENTRIES)
-    console.print(_table(summary))
-    if note:
-        console.print(note)
-    view = tables.group_view(analysis, _MAX_CLUSTERS) or tables.cluster_view(analysis, _MAX_CLUSTERS)
-    console.print(view.sentence)
-    console.print(_table(tables.cluster_table(analysis, view, 3 if analysis.groups else 2)))
+    """Print the verdict, the groups or else the clusters, the summary, and where the files are."""
+    console = _console()
     headline, *details = formatting.describe_verdict(analysis.verdict, folder)
-    console.print(headline, style="green" if analysis.converged else "bold yellow", soft_wrap=True)
-    lines = [
-        *(f"  {line}" for line in details),
-        "",
+    console.print()
+    _say(console, headline, style="bold green" if analysis.converged else "bold yellow")
+    console.print()
+    _print_clusters(console, analysis)
+    console.print()
+    summary, note = tables.summary_table(analysis, _MAX_ENTRIES, brief=True)
+    _print_table(console, summary)
+    for line in filter(None, [note, *details]):
+        if "torchslice resume" in line:  # a command stays on one line, to be copied
+            console.print(line, soft_wrap=True)
+        else:
+            _say(console, line, hanging=2)
+    places = [
         f"Run folder:   {folder}",
         f"Report:       {folder / 'report.html'}",
+        f"TensorBoard:  {_tensorboard()} --logdir {shlex.quote(str(folder / 'tensorboard'))}",
     ]
-    console.print(
-        "\n".join([*lines, f"TensorBoard:  {_tensorboard()} --logdir {shlex.quote(str(folder / 'tensorboard'))}"]),
-        soft_wrap=True,
-    )
+    console.print("\n".join(["", *places]), soft_wrap=True)
 
 
 def _tensorboard() -> str:

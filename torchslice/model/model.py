@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from html import escape
 from typing import ClassVar
 
 from torchslice.covariates.base import Covariates, column_names
@@ -9,7 +10,7 @@ from torchslice.covariates.categorical.block import Categorical
 from torchslice.covariates.gaussian.block import Gaussian
 from torchslice.covariates.learned_priors import LEARNED, is_learned
 from torchslice.data.sources import Data, as_table
-from torchslice.errors import InputError, listing
+from torchslice.errors import InputError, listing, some
 from torchslice.model.choosing import choose_covariates, choose_family
 from torchslice.model.serialization import serialize
 from torchslice.options import Options
@@ -136,8 +137,32 @@ class Model:
             lines.append(f"{type(self.outcome).__name__} outcome {self.outcome.column!r}{effects}.")
         return "\n".join([*lines, f"Prior on the partition: {serialize(self.process, code='…')}.", *self._choices])
 
+    def _repr_html_(self) -> str:
+        """A line for each part of the model, for a notebook. Every name is escaped."""
+        lines = [
+            ("covariates", f"{type(block).__name__} ({_details(block, bool(self._choices))})", block.columns)
+            for block in self.blocks
+        ]
+        if self.outcome:
+            lines.append(("outcome", type(self.outcome).__name__, FamilyHooks(self.outcome).columns()))
+            lines += [("fixed effects", "the same in every cluster", self.outcome.fixed_effects)] * bool(
+                self.outcome.fixed_effects
+            )
+        lines.append(("partition", serialize(self.process, code="…"), ()))
+        texts = [("part", "model", "columns"), *((part, kind, some(list(names))) for part, kind, names in lines)]
+        head, *body = (
+            "<tr>" + "".join(f'<{tag} style="text-align: left">{escape(cell)}</{tag}>' for cell in line) + "</tr>"
+            for tag, line in zip(["th"] + ["td"] * len(lines), texts, strict=True)
+        )
+        notes = f"<p>{escape(' '.join(self._choices))}</p>" * bool(self._choices)
+        return f"<div><table><thead>{head}</thead><tbody>{''.join(body)}</tbody></table>{notes}</div>"
+
 
 def _describe_block(block: Covariates, explained: bool) -> str:
+    return f"{type(block).__name__} columns ({_details(block, explained)}): {listing(block.columns, 30)}."
+
+
+def _details(block: Covariates, explained: bool) -> str:
     """Unless `explained` elsewhere, any transform and resolution are spelt out."""
     prior = getattr(block, "prior", None)
     details = ["learned prior" if is_learned(prior) else "fixed prior"]
@@ -146,7 +171,7 @@ def _describe_block(block: Covariates, explained: bool) -> str:
         options = {} if explained else {"transform": block.transform, "resolution": block.resolution}
         details += [f"{name} {serialize(value)}" for name, value in options.items() if value]
     details += ["variable selection"] * bool(getattr(block, "select", False))
-    return f"{type(block).__name__} columns ({', '.join(details)}): {listing(block.columns, 30)}."
+    return ", ".join(details)
 
 
 def named_roles(model: Model) -> list[tuple[str, list[str]]]:

@@ -19,11 +19,21 @@ from torchslice.report.plots import styled
 from torchslice.report.profile_plot import MAX_CLUSTERS
 
 _SECTIONS = {
+    "map": (
+        "Map of the rows",
+        "Rows lie close together if the same clusters fit their covariates. The map is a t-SNE of each row's log "
+        "probability in each sampled cluster, and sees neither the row's cluster nor its outcome. The sizes of "
+        "patches and the distances between them mean nothing. Pale rows are uncertain, grey ones are in very small "
+        "clusters, and distant clusters can share a colour.",
+    ),
     "fixed_effects": (
         "Fixed effects",
         "The change in the linear predictor for one unit of each effect, within a cluster.",
     ),
-    "relevance": ("Relevance of columns", "The probability that a cluster differs from the whole table in a column."),
+    "relevance": (
+        "Relevance of columns",
+        "How much the clusters differ from the whole table in each column. At 0 a column plays no part in them.",
+    ),
     "clusters": (
         "Number of clusters",
         "K counts every occupied cluster, however small, so it often exceeds the number above.",
@@ -40,31 +50,34 @@ _RATIOS = {
     "Binomial": "odds ratio",
     "Categorical": "odds ratio",
     "Poisson": "rate ratio",
+    "NegativeBinomial": "rate ratio",
     "Weibull": "hazard ratio",
 }
+_MIN_PIXELS_PER_INCH = 76
+"""On a narrow screen a figure shrinks only this far, and then scrolls. Its smallest text is then about 7 pixels."""
+_PHONE_INCHES = 6.5
+"""A figure no wider than this has only large text, and shrinks to fit."""
 
 
 def _image(figure: Figure, description: str) -> str:
-    drawing = io.BytesIO()
+    drawing, inches = io.BytesIO(), figure.get_figwidth()
     with styled():
-        figure.savefig(drawing, format="svg", metadata={"Date": None, "Creator": None, "Type": None, "Format": None})
-    return f'<img alt="{description}" src="data:image/svg+xml;base64,{base64.b64encode(drawing.getvalue()).decode()}">'
-
-
-def _table(frame: pd.DataFrame) -> str:
-    head = "".join(f"<th>{escape(str(name))}</th>" for name in frame.columns)
-    body = "".join(
-        "<tr>" + "".join(f"<td>{escape(str(cell))}</td>" for cell in row) + "</tr>" for row in frame.to_numpy()
-    )
-    return f'<div class="scroll"><table><tr>{head}</tr>{body}</table></div>'
+        figure.savefig(drawing, format="svg", dpi=160, metadata=dict.fromkeys(("Date", "Creator", "Type", "Format")))
+    least = f' style="min-width: {_MIN_PIXELS_PER_INCH * inches:.0f}px"' * bool(inches > _PHONE_INCHES)
+    source = f"data:image/svg+xml;base64,{base64.b64encode(drawing.getvalue()).decode()}"
+    return f'<div class="scroll"><img alt="{description}"{least} src="{source}"></div>'
 
 
 def _items(lines: list[str]) -> str:
     return "<ul>" + "".join(f"<li>{escape(line)}</li>" for line in lines) + "</ul>" if lines else ""
 
 
+def _caption(text: str) -> str:
+    return f'<p class="caption">{escape(text.strip())}</p>'
+
+
 def _section(title: str, caption: str, *content: str) -> str:
-    return f'<h2>{title}</h2><p class="caption">{escape(caption)}</p>' + "".join(content)
+    return f"<h2>{title}</h2>{_caption(caption)}" + "".join(content)
 
 
 def _effects(analysis: Analysis) -> str:
@@ -76,20 +89,22 @@ def _effects(analysis: Analysis) -> str:
         table[f"{ratio}, exp β"] = [
             formatting.interval(*np.exp(values.clip(max=700))) for values in rows[["mean", "lower", "upper"]].to_numpy()
         ]
-    return _table(table)
+    return tables.as_html(table)
 
 
 def _profiles(analysis: Analysis, view: tables.View, figure: Figure) -> str:
     caption = view.sentence
-    if analysis.model.outcome and analysis.model.outcome.fixed_effects:
-        caption += " Risks are at the means of the fixed effects."
-    caption += " Red is above the overall value and blue is below. Of many columns, those that differ most are drawn."
-    caption += f" Certainty is the mean probability that a row of the {view.noun} belongs with it."
+    if analysis.model.blocks:
+        caption += (
+            " Red is above the overall value and blue is below. Of many columns, those that differ most are drawn."
+        )
     return _section(
         f"{view.noun.capitalize()}s",
         caption,
+        f'<p class="note">* {escape(view.note)}</p>' * bool(view.note),
         _image(figure, "Risks beside covariate profiles"),
-        _table(tables.cluster_table(analysis, view, 4)),
+        tables.as_html(tables.cluster_table(analysis, view, 4)),
+        _caption(f"{view.legend} Certainty is the mean probability that a row of the {view.noun} belongs with it."),
     )
 
 
@@ -117,6 +132,7 @@ def write_report(analysis: Analysis, path: Path, figures: dict[str, Figure]) -> 
     parts = [
         f"<h1>{title} of {analysis.schema['rows']:,} rows</h1>",
         f'<div class="{tone}"><strong>{escape(headline)}</strong>{_items(details)}</div>',
+        '<p class="caption hint">Wide figures and tables scroll sideways.</p>',
         "<h2>Model</h2>" + _items([*formatting.describe_model(analysis.model, analysis.schema), run]),
         *_partitions(analysis, figures),
     ]
@@ -132,9 +148,11 @@ def write_report(analysis: Analysis, path: Path, figures: dict[str, Figure]) -> 
             )
     rates = ", ".join(f"{name} {rate:.1%}" for name, rate in analysis.acceptance.items())
     summary, note = tables.summary_table(analysis, 20)
-    parts.append(_section("Summary", f"Acceptance rates: {rates or 'no move was tried'}. {note}", _table(summary)))
+    parts.append(
+        _section("Summary", f"Acceptance rates: {rates or 'no move was tried'}. {note}", tables.as_html(summary))
+    )
     style = resources.files(__package__).joinpath("report.css").read_text()
-    head = '<meta charset="utf-8"><meta name="viewport" content="width=device-width">'
+    head = '<meta charset="utf-8"><meta name="viewport" content="width=device-width, initial-scale=1">'
     head += f"<title>{title}</title><style>{style}</style>"
     write_text(
         path, f'<!DOCTYPE html>\n<html lang="en"><head>{head}</head><body>\n' + "\n".join(parts) + "\n</body></html>\n"

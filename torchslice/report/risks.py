@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 from torch import Tensor
 
+from torchslice.errors import some
 from torchslice.outcomes.family import FamilyHooks
 from torchslice.posterior.analysis import Analysis
 from torchslice.report.formatting import interval, number, percent, risk_title
@@ -19,7 +20,7 @@ MIN_STANDARD_DIFFERENCE = 0.25
 """For an outcome of either sign, the difference in its standard deviations. That is about an odds ratio of 1.5."""
 _MAX_LEVELS = 5
 """Of a categorical outcome's levels, only a cluster's likeliest so many are written out."""
-_MAX_EXAMPLES = 3
+_MAX_EXAMPLES, _MAX_NAMED = 3, 10
 
 
 @dataclass(frozen=True)
@@ -78,27 +79,30 @@ class Risks:
 
     @property
     def misleading(self) -> pd.DataFrame:
-        """The line of each cluster whose risk differs much from the predicted one, the widest gap first."""
+        """The line of each cluster whose risk differs much from the predicted one, the furthest first."""
         if not self.feedback or "gap" not in self.lines:
             return self.lines[:0]
-        return self.lines[self.lines.gap >= 1].sort_values("gap", ascending=False).drop_duplicates("cluster")
+        lines = self.lines[self.lines.gap >= 1]
+        return lines.iloc[np.argsort(-(lines.fitted - lines.predicted).abs().to_numpy())].drop_duplicates("cluster")
 
     def note(self, noun: str) -> str:
         """Plain words on the clusters that the outcome itself has shaped, or nothing."""
         lines = self.misleading
         if lines.empty:
             return ""
-        own, examples = "fitted" if self.adjustments else "mean", []
-        for _, line in lines.head(_MAX_EXAMPLES).iterrows():
-            level = f" for {line.level}" * self.by_level
-            examples.append(
-                f"{noun} {line.cluster} has {self._value(line[own])}{level} against {self._value(line.predicted)}"
-            )
-        which = f"{noun} {lines.cluster.iloc[0]}" if len(lines) == 1 else f"the {len(lines)} {noun}s marked *"
+        own = "fitted" if self.adjustments else "mean"
+        examples = [
+            f"{self._value(line[own])} against {self._value(line.predicted)}"
+            + f" for {line.level}" * self.by_level
+            + f" in {noun} {line.cluster}"
+            for _, line in lines.head(_MAX_EXAMPLES).iterrows()
+        ]
+        names = some([str(cluster) for cluster in sorted(lines.cluster)], _MAX_NAMED)
+        which, whose = (f"{noun} {names}", "its") if len(lines) == 1 else (f"{noun}s {names}", "their")
         return (
-            f"The outcome helped to form {which}, so {'its' if len(lines) == 1 else 'their'} {self.quantity} is not "
-            f"that of all rows with such covariates: {'; '.join(examples)} predicted. Quote the predicted value, or "
-            "fit with feedback=False (--no-feedback) for clusters from the covariates alone."
+            f"The outcome helped to form {which}, so {whose} {self.quantity} differs much from what the covariates "
+            f"alone predict: {', '.join(examples)}. For anyone with such covariates, quote the predicted value. "
+            "To form the clusters without the outcome, fit with feedback=False (--no-feedback)."
         )
 
 

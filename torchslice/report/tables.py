@@ -1,6 +1,8 @@
 """The clusters, the groups and the summary as tables of text, for the terminal and the report."""
 
+from collections.abc import Iterable
 from dataclasses import dataclass
+from html import escape
 
 import pandas as pd
 from torch import Tensor
@@ -8,11 +10,17 @@ from torch import Tensor
 from torchslice.errors import some
 from torchslice.posterior.analysis import Analysis, Groups
 from torchslice.posterior.moments import MIN_ROWS
-from torchslice.report.formatting import number, percent, plural
+from torchslice.report.formatting import number, percent, plural, shorten
 from torchslice.report.marks import marks_of
 from torchslice.report.risks import Risks, risks_of
 
 MARKS = "marked by"
+_WORDS = (MARKS, "quantity", "effect")
+_LONG_CELL = 40
+"""In HTML, a column with a longer cell may wrap."""
+_WORKINGS = ("log_", "dirichlet_", "gaussian_", "total_mass")
+"""How the names begin of the traces that only show how the chains move. A brief summary leaves them out."""
+_MAX_BRIEF_EFFECTS = 20
 _MIN_SHOWN_SHARE = 0.005
 """A stray cluster has no profile worth showing, unless the table is so small that it holds this share of the rows.
 A brief table shows no cluster with less."""
@@ -93,6 +101,13 @@ def leading_view(analysis: Analysis, most: int) -> View:
     return group_view(analysis, most) or cluster_view(analysis, most, brief=True)
 
 
+def leading_note(analysis: Analysis, view: View) -> str:
+    """The note on misleading risks in the leading view or, if groups hide them, in the sizeable clusters."""
+    if view.note or view.noun == "cluster":
+        return view.note and "* " + view.note
+    return cluster_view(analysis, len(view.partition), brief=True).note
+
+
 def cluster_table(analysis: Analysis, view: View, marks: int) -> pd.DataFrame:
     """A line for each cluster or group that is shown, with the `marks` columns that most set it apart."""
     shares = view.profiles[view.profiles.kind == "share"].set_index("cluster")
@@ -110,24 +125,41 @@ def cluster_table(analysis: Analysis, view: View, marks: int) -> pd.DataFrame:
     return table
 
 
-def summary_table(analysis: Analysis, most: int) -> tuple[pd.DataFrame, str]:
+def summary_table(analysis: Analysis, most: int, brief: bool = False) -> tuple[pd.DataFrame, str]:
     """The summary as text, and a sentence on any rows that are left out.
 
-    Every fixed effect is shown. Of any other trace with many entries, only the `most` largest are.
+    Of a trace with many entries only the `most` largest are shown, but fixed effects are cut only in a `brief` table.
     """
-    summary, cut = analysis.summary, []
-    traces = summary.index.str.split("[", n=1).str[0]
-    pieces = []
-    for name, rows in summary.groupby(traces, sort=False):
-        if name != "beta" and len(rows) > most:
-            cut.append(f"{name} ({len(rows):,} entries)")
-        ranked = name == "relevance" or (name != "beta" and len(rows) > most)
-        pieces.append(rows.sort_values("mean", ascending=False).head(most) if ranked else rows)
+    summary, cut, pieces = analysis.summary, [], []
+    for name, rows in summary.groupby(summary.index.str.split("[", n=1).str[0], sort=False):
+        if brief and name.startswith(_WORKINGS):
+            continue
+        limit = most if name != "beta" else _MAX_BRIEF_EFFECTS if brief else len(rows)
+        if len(rows) > limit:
+            cut.append(f"the {limit} {'first' if name == 'beta' else 'largest'} of {name} ({len(rows):,} entries)")
+        ranked = name == "relevance" or (name != "beta" and len(rows) > limit)
+        pieces.append((rows.sort_values("mean", ascending=False) if ranked else rows).head(limit))
     shown = pd.concat(pieces)
     table = pd.DataFrame(
         {name: list(map(number, shown[name], shown.sd)) for name in ("mean", "sd", "lower", "upper")}, shown.index
     )
-    table[["ess_bulk", "ess_tail"]] = shown[["ess_bulk", "ess_tail"]].map("{:,.0f}".format)
+    for name in ("ess_bulk",) if brief else ("ess_bulk", "ess_tail"):
+        table[name] = shown[name].map("{:,.0f}".format)
     table["r_hat"] = shown.r_hat.map("{:.3f}".format)
-    note = f"Only the {most} largest are shown of {some(cut)}. The summary itself has them all." if cut else ""
-    return table.reset_index(), note
+    note = f"Only {some(cut)} are shown. The summary itself has them all." if cut else ""
+    return (table.rename(shorten) if brief else table).reset_index(), note
+
+
+def as_html(frame: pd.DataFrame) -> str:
+    """A table of texts, with every one escaped."""
+    kinds = [
+        ' class="words long"' if frame[name].str.len().max() > _LONG_CELL else ' class="words"' * (name in _WORDS)
+        for name in frame
+    ]
+
+    def line(tag: str, cells: Iterable[str]) -> str:
+        pairs = zip(kinds, cells, strict=True)
+        return "<tr>" + "".join(f"<{tag}{kind}>{escape(str(cell))}</{tag}>" for kind, cell in pairs) + "</tr>"
+
+    body = "".join(line("td", row) for row in frame.to_numpy())
+    return f'<div class="scroll"><table><thead>{line("th", frame)}</thead><tbody>{body}</tbody></table></div>'
