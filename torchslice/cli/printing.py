@@ -1,5 +1,6 @@
 """The summary that a command ends with."""
 
+import re
 import shlex
 import shutil
 import sys
@@ -11,7 +12,8 @@ from rich.console import Console
 from rich.text import Text
 
 from torchslice.posterior.analysis import Analysis
-from torchslice.report import formatting, tables
+from torchslice.report import tables
+from torchslice.report.verdict import describe_verdict
 
 _WIDTH = 100
 _MAX_CLUSTERS = 20
@@ -20,6 +22,7 @@ _MARKS = 3
 _MAX_CELL = 32
 """A column with a longer cell is written under each line of its table."""
 _GAP = "  "
+_COMMAND = re.compile(r"torchslice resume |ts\.resume\(")
 
 
 def _console() -> Console:
@@ -32,6 +35,18 @@ def _say(console: Console, text: str, indent: int = 0, hanging: int = 0, style: 
     """Wrap at words. The first line is indented by `indent`, and the others by `hanging` more."""
     for index, line in enumerate(Text(text).wrap(console, max(console.width - indent - hanging, 20))):
         console.print(" " * (indent + hanging * bool(index)) + line.plain.rstrip(), style=style, soft_wrap=True)
+
+
+def _say_advice(console: Console, lines: list[str]) -> None:
+    """A command is never wrapped, so that it can be copied. If it does not fit, it takes a line of its own."""
+    for line in filter(None, lines):
+        if cell_len(line) <= console.width:
+            console.print(line, soft_wrap=True)
+        elif command := _COMMAND.search(line):
+            _say(console, line[: command.start()], hanging=2)
+            console.print(f"  {line[command.start() :]}", soft_wrap=True)
+        else:
+            _say(console, line, hanging=2)
 
 
 def _print_table(console: Console, frame: pd.DataFrame) -> None:
@@ -60,9 +75,8 @@ def _print_table(console: Console, frame: pd.DataFrame) -> None:
 
 def print_sentences(lines: list[str]) -> None:
     """Print each sentence on lines of its own, at the width of the results."""
-    console = _console()
-    for line in lines:
-        _say(console, line, hanging=2)
+    _say_advice(_console(), lines)
+    sys.stdout.flush()
 
 
 def _print_clusters(console: Console, analysis: Analysis) -> None:
@@ -80,20 +94,17 @@ def _print_clusters(console: Console, analysis: Analysis) -> None:
 
 def print_results(analysis: Analysis, folder: Path) -> None:
     """Print the verdict, the groups or else the clusters, the summary, and where the files are."""
-    console = _console()
-    headline, *details = formatting.describe_verdict(analysis.verdict, folder)
+    console, verdict = _console(), describe_verdict(analysis)
     console.print()
-    _say(console, headline, style="bold green" if analysis.converged else "bold yellow")
+    _say(console, verdict.headline, style="bold green" if analysis.converged else "bold yellow")
+    _say_advice(console, [*verdict.sentences, verdict.step])
     console.print()
     _print_clusters(console, analysis)
     console.print()
     summary, note = tables.summary_table(analysis, _MAX_ENTRIES, brief=True)
     _print_table(console, summary)
-    for line in filter(None, [note, *details]):
-        if "torchslice resume" in line:  # a command stays on one line, to be copied
-            console.print(line, soft_wrap=True)
-        else:
-            _say(console, line, hanging=2)
+    console.print()
+    _say_advice(console, [note, *verdict.details])
     places = [
         f"Run folder:   {folder}",
         f"Report:       {folder / 'report.html'}",

@@ -170,8 +170,13 @@ def _details(block: Covariates, explained: bool) -> str:
         details.insert(0, "diagonal covariance" if block.diagonal else "full covariance")
         options = {} if explained else {"transform": block.transform, "resolution": block.resolution}
         details += [f"{name} {serialize(value)}" for name, value in options.items() if value]
-    details += ["variable selection"] * bool(getattr(block, "select", False))
-    return ", ".join(details)
+    return ", ".join(filter(None, [*details, describe_selection(block)]))
+
+
+def describe_selection(block: Covariates) -> str:
+    """The block's kind of variable selection in words, or nothing."""
+    select = getattr(block, "select", False)
+    return "continuous " * (select == "continuous") + "variable selection" * bool(select)
 
 
 def named_roles(model: Model) -> list[tuple[str, list[str]]]:

@@ -9,11 +9,9 @@ import numpy as np
 from torchslice.covariates.base import Covariates
 from torchslice.errors import some
 from torchslice.factor import Schema
-from torchslice.model.model import Model
+from torchslice.model.model import Model, describe_selection
 from torchslice.model.serialization import serialize
 from torchslice.outcomes.family import FamilyHooks
-from torchslice.posterior.agreement import MAX_R_HAT
-from torchslice.posterior.diagnostics import MIN_ESS, Verdict
 
 _MAX_EXTRA_DIGITS = 4
 """Beyond three significant digits. The draws are stored in float32, which holds about seven."""
@@ -69,7 +67,7 @@ def _describe_block(block: Covariates, described: Schema) -> list[str]:
     if isinstance(prior := getattr(block, "prior", None), str):
         traits.append(f"{prior} prior")
     kind += f" ({', '.join(traits)})" if traits else ""
-    selection = ", with variable selection" if getattr(block, "select", False) else ""
+    selection = f", with {words}" if (words := describe_selection(block)) else ""
     lines = [f"{kind} columns{selection}: {some(described['columns'])}."]
     transforms = described.get("transforms") or {}
     for transform in dict.fromkeys(filter(None, transforms.values())):
@@ -105,17 +103,3 @@ def describe_model(model: Model, schema: Schema) -> list[str]:
 
 def resume_command(folder: Path, draws: int | None = None) -> str:
     return f"torchslice resume {shlex.quote(str(folder))}" + (f" --draws {draws}" if draws else "")
-
-
-def describe_verdict(verdict: Verdict, folder: Path | None) -> list[str]:
-    """A headline, and then what failed and what to do."""
-    if not verdict.problems:
-        return [
-            f"Converged: every R-hat is at most {MAX_R_HAT}, every bulk ESS is at least {MIN_ESS}, and "
-            "the chains' partitions agree."
-        ]
-    draws = verdict.suggested_draws
-    advice = f"Fit again with draws={draws}, and with out= so that `torchslice resume` can lengthen the run."
-    if folder:
-        advice = f"Lengthen the run with: {resume_command(folder, draws)}"
-    return ["Not converged: the results may depend on where the chains started.", *verdict.problems, advice]

@@ -17,6 +17,7 @@ from torchslice.posterior.moments import MIN_ROWS
 from torchslice.report import formatting, tables
 from torchslice.report.plots import styled
 from torchslice.report.profile_plot import MAX_CLUSTERS
+from torchslice.report.verdict import Statement, describe_verdict
 
 _SECTIONS = {
     "map": (
@@ -53,6 +54,7 @@ _RATIOS = {
     "NegativeBinomial": "rate ratio",
     "Weibull": "hazard ratio",
 }
+_MAX_ENTRIES = 20
 _MIN_PIXELS_PER_INCH = 76
 """On a narrow screen a figure shrinks only this far, and then scrolls. Its smallest text is then about 7 pixels."""
 _PHONE_INCHES = 6.5
@@ -123,15 +125,26 @@ def _partitions(analysis: Analysis, figures: dict[str, Figure]) -> list[str]:
     return [*sections, _profiles(analysis, tables.cluster_view(analysis, MAX_CLUSTERS), figures["profiles"])]
 
 
+def _diagnostics(analysis: Analysis, verdict: Statement) -> str:
+    table, note = tables.diagnostics_table(analysis, _MAX_ENTRIES)
+    caption = (
+        "How far each answer can be trusted. R-hat compares the chains, ess is the number of independent draws that "
+        f"these are worth, and error is the Monte Carlo error in posterior standard deviations. {note}"
+    )
+    return _section("Diagnostics", caption, _items(verdict.details), tables.as_html(table))
+
+
 def write_report(analysis: Analysis, path: Path, figures: dict[str, Figure]) -> Path:
-    headline, *details = formatting.describe_verdict(analysis.verdict, analysis.folder)
+    verdict = describe_verdict(analysis)
+    advice = "".join(f"<p>{escape(line)}</p>" for line in [*verdict.sentences, verdict.step] if line)
     chains, draws = analysis.trace["clusters"].shape
     title = "Profile regression" if analysis.model.outcome else "Clustering"
-    run = f"{chains} chains of {draws:,} draws, after {analysis.options.warmup:,} sweeps of warm-up."
+    warmup = analysis.options.warmup + analysis.history.discarded
+    run = f"{formatting.plural(chains, 'chain')} of {draws:,} draws, after {warmup:,} sweeps of warm-up."
     tone = "verdict" if analysis.converged else "verdict failed"
     parts = [
         f"<h1>{title} of {analysis.schema['rows']:,} rows</h1>",
-        f'<div class="{tone}"><strong>{escape(headline)}</strong>{_items(details)}</div>',
+        f'<div class="{tone}"><strong>{escape(verdict.headline)}</strong>{advice}</div>',
         '<p class="caption hint">Wide figures and tables scroll sideways.</p>',
         "<h2>Model</h2>" + _items([*formatting.describe_model(analysis.model, analysis.schema), run]),
         *_partitions(analysis, figures),
@@ -146,8 +159,9 @@ def write_report(analysis: Analysis, path: Path, figures: dict[str, Figure]) -> 
                     _effects(analysis) if name == "fixed_effects" else "",
                 )
             )
+    parts.append(_diagnostics(analysis, verdict))
     rates = ", ".join(f"{name} {rate:.1%}" for name, rate in analysis.acceptance.items())
-    summary, note = tables.summary_table(analysis, 20)
+    summary, note = tables.summary_table(analysis, _MAX_ENTRIES)
     parts.append(
         _section("Summary", f"Acceptance rates: {rates or 'no move was tried'}. {note}", tables.as_html(summary))
     )

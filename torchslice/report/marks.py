@@ -8,7 +8,7 @@ from torchslice.report.formatting import number, shorten
 
 _MIN_LEVEL_VARIANCE = 0.01
 """A level's variance p (1 - p) counts as at least this, so that a very rare level does not mark every cluster."""
-_MIN_CONTRAST = 0.2
+_MIN_CONTRAST = 0.1
 """Standard deviations from the overall value. On a large table far less is clear, but would tell a reader nothing."""
 
 

@@ -4,6 +4,7 @@ from html import escape
 
 from torchslice.posterior.analysis import Analysis
 from torchslice.report import formatting, tables
+from torchslice.report.verdict import describe_verdict
 
 _MAX_CLUSTERS = 10
 _MARKS = 3
@@ -14,10 +15,12 @@ def posterior_html(analysis: Analysis) -> str:
     view = tables.leading_view(analysis, _MAX_CLUSTERS)
     chains, draws = analysis.trace["clusters"].shape
     run = f"{formatting.plural(chains, 'chain')} of {draws:,} draws, {analysis.schema['rows']:,} rows."
-    headline = formatting.describe_verdict(analysis.verdict, analysis.folder)[0]
+    verdict = describe_verdict(analysis, in_python=True)
+    advice = " ".join([*verdict.sentences, verdict.step])
     notes = filter(None, [view.legend, tables.leading_note(analysis, view)])
     return (
-        f"<div><p><strong>{escape(headline)}</strong></p><p>{run} {escape(view.sentence)}</p>"
+        f"<div><p><strong>{escape(verdict.headline)}</strong> {escape(advice)}</p>"
+        + f"<p>{run} {escape(view.sentence)}</p>"
         + tables.as_html(tables.cluster_table(analysis, view, _MARKS))
         + "".join(f"<p>{escape(note)}</p>" for note in notes)
         + "</div>"

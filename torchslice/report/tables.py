@@ -4,6 +4,7 @@ from collections.abc import Iterable
 from dataclasses import dataclass
 from html import escape
 
+import numpy as np
 import pandas as pd
 from torch import Tensor
 
@@ -68,7 +69,10 @@ def _view(analysis: Analysis, noun: str, parts: Groups, sentence: str, most: int
         rest = int(sizes.sum() - sizes[shown].sum())
         sentence += f" Shown here: the {len(shown)} largest. The others hold {rest:,} of the rows."
     if weighted:
-        sentence += f" All but the numbers of rows and the certainty is weighted by {analysis.options.weights}."
+        sentence += (
+            f" Shares, risks and profiles are weighted by the column {analysis.options.weights!r}, which corrects "
+            "for sampling between clusters, but not within them."
+        )
     profiles = parts.profiles[parts.profiles.cluster.isin(shown)]
     risks = risks_of(analysis, parts.partition, profiles)
     return View(noun, parts.partition, parts.certainty, profiles, sentence, risks, weighted)
@@ -148,6 +152,19 @@ def summary_table(analysis: Analysis, most: int, brief: bool = False) -> tuple[p
     table["r_hat"] = shown.r_hat.map("{:.3f}".format)
     note = f"Only {some(cut)} are shown. The summary itself has them all." if cut else ""
     return (table.rename(shorten) if brief else table).reset_index(), note
+
+
+def diagnostics_table(analysis: Analysis, most: int) -> tuple[pd.DataFrame, str]:
+    """The diagnostics as text, the answers before the traces, and a sentence on any rows that are left out."""
+    table = analysis.diagnostics()
+    kinds = table.index.str.split("[", n=1).str[0]
+    worst = table.error.fillna(np.inf).groupby(kinds).rank(method="first", ascending=False) <= most
+    shown = table[worst].iloc[np.argsort(table.index[worst].isin(analysis.summary.index), kind="stable")]
+    formats = {"r_hat": "{:.3f}", "ess": "{:,.0f}", "error": "{:.2f}"}
+    texts = pd.DataFrame({name: shown[name].map(form.format) for name, form in formats.items()}).replace("nan", "")
+    texts["settled"] = np.where(shown.settled, "yes", "no")
+    cut = some(list(kinds[~worst].unique()))
+    return texts.reset_index(), f"Of {cut}, only the {most} with the largest error are shown." * bool(cut)
 
 
 def as_html(frame: pd.DataFrame) -> str:

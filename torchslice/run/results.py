@@ -28,6 +28,7 @@ def write_results(analysis: Analysis, kept_rows: np.ndarray, folder: Path) -> np
 
     write_rows(analysis, folder)
     write_csv(folder / "summary.csv", analysis.summary.reset_index())
+    write_csv(folder / "diagnostics.csv", analysis.diagnostics().reset_index())
     write_csv(folder / "clusters.csv", cluster_lines(analysis, kept_rows))
     write_csv(folder / "profiles.csv", analysis.profiles())
     figures = all_figures(analysis)

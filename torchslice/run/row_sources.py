@@ -53,7 +53,7 @@ def source_of_fit(problem: Problem, from_file: bool) -> RowSource:
 def write_rows(analysis: Analysis, folder: Path) -> None:
     """Store what the results took from the table."""
     with replacing(folder / ROWS) as file:
-        torch.save({"draws": analysis.draws.count} | analysis.rows.as_plain(), file)
+        torch.save({"draws": [analysis.history.discarded, analysis.draws.count]} | analysis.rows.as_plain(), file)
 
 
 def _read_rows(folder: Path, saved: dict[str, Any]) -> dict[str, Any]:
@@ -61,7 +61,8 @@ def _read_rows(folder: Path, saved: dict[str, Any]) -> dict[str, Any]:
     with contextlib.suppress(Exception):  # the file is absent or damaged, and its content is then computed again
         stored = torch.load(folder / ROWS, map_location="cpu", weights_only=True)
         if torch.equal(stored["kept"], saved["kept_rows"]):
-            current = stored.pop("draws") == saved["draws"]["count"]
+            discarded = saved.get("history", {}).get("discarded", 0)
+            current = stored.pop("draws") == [discarded, saved["draws"]["count"] - discarded]
             return {name: value for name, value in stored.items() if current or name == "weights"}
     return {}
 

@@ -41,7 +41,9 @@ GROUPS: dict[str, dict[str, Setting]] = {
         "exclude": Setting("texts", "columns to leave out of the covariates"),
         "diagonal": Setting("switch", "whether the continuous columns are independent within a cluster"),
         "select": Setting(
-            "switch", "whether to learn which columns matter to the clusters. This makes the covariance diagonal"
+            "switch",
+            "whether to learn which columns matter to the clusters: true, false or continuous. This makes the "
+            "covariance diagonal",
         ),
         "priors": Setting(
             "text",
@@ -161,8 +163,11 @@ def read_setting(name: str, value: Any) -> Any:
     if value is None or (name in _OPTIONAL and [str(entry).casefold() for entry in entries] == ["none"]):
         return None
     if kind == "switch":
+        if name == "select" and str(value).casefold() == "continuous":
+            return "continuous"
         if str(value).casefold() not in _SWITCHES:
-            raise InputError(f"{name} must be true or false, not {value!r}.")
+            choices = "true, false or continuous" if name == "select" else "true or false"
+            raise InputError(f"{name} must be {choices}, not {value!r}.")
         return _SWITCHES[str(value).casefold()]
     if kind == "wholes":
         return [
