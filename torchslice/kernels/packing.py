@@ -48,7 +48,8 @@ class PackedCodes:
     def __init__(self, codes: Sequence[Tensor], sizes: Sequence[int], compute: Compute) -> None:
         """`codes` holds each column's level indices on the CPU, -1 where missing, out of `sizes` levels."""
         self.compute, self.levels = compute, sum(sizes)
-        starts = [0, *torch.tensor(sizes, device="cpu").cumsum(0).tolist()]
+        self.starts = starts = [0, *torch.tensor(sizes, device="cpu").cumsum(0).tolist()]
+        """Where each column's levels begin."""
         radices = [size + bool((column < 0).any()) for size, column in zip(sizes, codes, strict=True)]
         packs = _plan(radices, len(codes[0]))
         depth = max(map(len, packs))
@@ -116,6 +117,12 @@ class PackedCodes:
     def _unpack(self, rows: Tensor) -> Tensor:
         codes = self.codes.index_select(0, rows).flatten()
         return self.meanings.index_select(0, codes).view(len(rows), -1)
+
+    def by_column(self) -> Tensor:
+        """Every cell's level, `[rows, columns]`, and -1 where it is missing."""
+        levels = self._unpack(self.compute.arange(len(self.codes)))
+        columns = torch.bucketize(levels, levels.new_tensor(self.starts[1:]), right=True)
+        return levels.new_full((len(levels), len(self.starts)), -1).scatter_(1, columns, levels)[:, :-1]
 
     def indicators(self, rows: Tensor) -> Tensor:
         """One-hot rows, `[chains, size, levels]`."""

@@ -18,6 +18,7 @@ from torchslice.covariates.gaussian.priors import (
 )
 from torchslice.errors import InputError
 from torchslice.factor import FactorState, FactorUpdate, Schema
+from torchslice.kernels.forms import WishartForm
 from torchslice.numerics.device import Compute
 from torchslice.numerics.groups import Tensors
 from torchslice.numerics.linalg import (
@@ -104,6 +105,10 @@ class InverseWishartFactor(LogMeans, FullRows):
 
     def _prior_given(self, shared: Tensors) -> InverseWishartPrior:
         return self.prior
+
+    def conjugate_form(self, shared: Tensors) -> WishartForm:
+        prior = self._prior_given(shared)
+        return WishartForm(self.values, self.observed, prior.moments, prior.df)
 
     def log_marginal(self, statistics: Tensor, shared: Tensors) -> Tensor:
         prior = self._prior_given(shared)

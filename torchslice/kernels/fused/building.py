@@ -9,7 +9,8 @@ from numba.core import event
 
 from torchslice.numerics.jit import jit
 
-_SOURCES = (Path(__file__), Path(__file__).with_name("lanes.py"))
+_SOURCES = sorted(Path(__file__).parent.glob("*.py"))
+"""Kernels call one another, so a change to any file builds them all anew."""
 _OPTIONS: dict[str, Any] = {"nogil": True, "error_model": "numpy", "no_cfunc_wrapper": True}
 
 

@@ -3,8 +3,6 @@
 Vectors take + - * / with each other and with scalars. LLVM turns them into the registers that the
 machine has. Memory is addressed as `(array, index)`, where the index is a tuple with an entry for
 each axis, and the lanes run along the last axis. Nothing checks the bounds.
-
-Numba's cache does not notice a change to this file: after one, delete the `__pycache__` beside it.
 """
 
 import math
@@ -133,11 +131,15 @@ def load_some(_: Any, array: Any, index: Any, count: Any) -> Any:
 
 @intrinsic
 def store_some(_: Any, array: Any, index: Any, count: Any, value: Any) -> Any:
-    """Store at most `count` lanes."""
+    """Store at most `count` lanes. A masked store is many times slower on some processors, so it is the exception."""
 
     def build(context: Any, builder: Any, signature: Any, values: Any) -> None:
         vector, address = _as_vector(context, builder, array.dtype, _address(context, builder, signature, values))
-        _masked(builder, "store", vector, address, values[2], values[3])
+        with builder.if_else(builder.icmp_signed(">=", values[2], values[2].type(LANES)), likely=True) as (whole, part):
+            with whole:
+                builder.store(values[3], address, align=1)
+            with part:
+                _masked(builder, "store", vector, address, values[2], values[3])
 
     return types.none(array, index, types.intp, Lanes(array.dtype)), build
 

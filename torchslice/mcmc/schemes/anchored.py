@@ -118,9 +118,8 @@ class Anchored(PartitionScheme):
         newborn = []
         for factor, part, of_rows in zip(self.likelihood.factors, state.parts, nonconjugate, strict=True):
             own = {name: take(value, places) for name, value in of_rows.items()}
-            newborn.append(
-                factor.sample_singleton(places + window.start, own, part.shared, rng) if factor.imputes_missing else own
-            )
+            drawn = factor.imputes_missing or len(own) < len(factor.nonconjugate)
+            newborn.append(factor.sample_singleton(places + window.start, own, part.shared, rng) if drawn else own)
         return state.extended(births, newborn)
 
     def _window(self, turn: int) -> slice:
