@@ -59,7 +59,7 @@ def _as_frame(X: Any, estimator: BaseEstimator, least_rows: int) -> pd.DataFrame
         check_array(np.broadcast_to(0.0, X.shape), **rules)
     else:
         X = pd.DataFrame(check_array(X, dtype=None, **rules))
-    for name, column in X.select_dtypes(object).items():
+    for name, column in X.loc[:, (X.dtypes == np.dtype(object)).to_numpy()].items():
         if kinds := [kind.__name__ for kind in set(map(type, column)) if kind.__hash__ is None]:
             raise TypeError(f"Each cell of the X argument must be a string or a number, but {name!r} has a {kinds[0]}.")
     return X.infer_objects()

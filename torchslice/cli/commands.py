@@ -12,7 +12,7 @@ import torch
 from torchslice.cli.check import run_checks
 from torchslice.cli.inference import complete_settings
 from torchslice.cli.new_rows import prediction_lines
-from torchslice.cli.printing import print_results
+from torchslice.cli.printing import print_results, print_sentences
 from torchslice.data import simulate as simulated
 from torchslice.data.sources import as_table
 from torchslice.data.table import Table
@@ -79,7 +79,7 @@ def fit(config: str | None, **flags: Any) -> None:
         )
         problem, decisions = ranks.together(prepare)
         if ranks.leads:
-            print("\n".join([*decisions, *formatting.describe_model(problem.model, problem.schema)]), flush=True)
+            print_sentences([*decisions, *formatting.describe_model(problem.model, problem.schema)])
         analysis = driver.start(problem, driver.location(settings["data"]), folder, progress, ranks, began)
     if analysis:
         print_results(analysis, folder)
@@ -101,7 +101,7 @@ def report(run: str) -> None:
         saved = read_checkpoint(folder)
         analysis = driver.open_run(folder, saved, None)
         write_results(analysis, saved["kept_rows"].numpy(), folder)
-    print("\n".join(formatting.describe_model(analysis.model, saved["schema"])))
+    print_sentences(formatting.describe_model(analysis.model, saved["schema"]))
     print_results(analysis, folder)
 
 
