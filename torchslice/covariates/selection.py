@@ -9,14 +9,25 @@ Everything here works from the log Bayes factor of each indicator, `evidence` = 
 """
 
 import math
+from typing import Literal
 
 import torch
 from torch import Tensor
 
+from torchslice.errors import InputError
 from torchslice.numerics.random import Rng
+
+Select = bool | Literal["continuous"]
 
 _CANDIDATES = 6
 """Values of ρ from the Beta that a step chooses among. More would mix a little better, at a cost in proportion."""
+
+
+def check_select(select: object) -> bool:
+    """Whether a block's option `select` asks for selection of either kind."""
+    if not (isinstance(select, bool) or (isinstance(select, str) and select == "continuous")):
+        raise InputError(f"select must be True or False, or 'continuous', not {select!r}.")
+    return bool(select)
 
 
 def mix(own: Tensor, baseline: Tensor, relevance: Tensor) -> Tensor:

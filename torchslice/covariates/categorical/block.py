@@ -7,14 +7,16 @@ from typing import Literal
 from torch.distributions import Dirichlet
 
 from torchslice.covariates.base import Covariates, by_column
+from torchslice.covariates.categorical.continuous import ContinuousDirichlet, LearnedContinuousDirichlet
 from torchslice.covariates.categorical.dirichlet import DirichletFactor
 from torchslice.covariates.categorical.learned import LearnedDirichlet
 from torchslice.covariates.learned_priors import is_learned
+from torchslice.covariates.selection import Select, check_select
 from torchslice.data import limits
 from torchslice.data.infer import looks_like_identifier
 from torchslice.data.table import Table, count_levels
 from torchslice.data.values import Level, as_level
-from torchslice.errors import InputError, listing, true_or_false, whole_number
+from torchslice.errors import InputError, listing, whole_number
 from torchslice.factor import Schema
 from torchslice.numerics.device import Compute
 from torchslice.numerics.priors import check_number, rebuild
@@ -56,7 +58,9 @@ class Categorical(Covariates):
             most real tables. A fixed prior is a concentration, a `Dirichlet`, or a mapping of column to either.
         levels: A count (for the codes 0 to L - 1), or a mapping of column to its levels. By default they are
             a pandas categorical's categories, or else the values seen.
-        select: Whether to select variables, so that a column may be the same in all clusters.
+        select: Whether to select variables, so that a column may be the same in all clusters. With `True`, a
+            cluster has either its own probabilities for a column or the table's. With `"continuous"` it has a
+            mixture of the two, under one weight for each column.
 
     Example:
         >>> import torchslice as ts
@@ -66,11 +70,11 @@ class Categorical(Covariates):
     _: KW_ONLY
     prior: Concentration | Mapping[str, Concentration] | Literal["learned"] = 1.0
     levels: int | Mapping[str, int | Sequence[Level]] | None = None
-    select: bool = False
+    select: Select = False
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        true_or_false("select", self.select)
+        check_select(self.select)
         for name, check in (("prior", _check_prior), ("levels", _check_levels)):
             value = getattr(self, name)
             if name == "prior" and is_learned(value):
@@ -102,7 +106,12 @@ class Categorical(Covariates):
     def _bind(self, schema: Schema, table: Table, compute: Compute, training: bool) -> DirichletFactor:
         pairs = zip(schema["columns"], schema["levels"], strict=True)
         codes = [table.codes(column, levels, strict=training).short() for column, levels in pairs]
-        return (LearnedDirichlet if is_learned(self.prior) else DirichletFactor)(schema, codes, self.select, compute)
+        kind: type[DirichletFactor]
+        if self.select == "continuous":
+            kind = LearnedContinuousDirichlet if is_learned(self.prior) else ContinuousDirichlet
+        else:
+            kind = LearnedDirichlet if is_learned(self.prior) else DirichletFactor
+        return kind(schema, codes, bool(self.select), compute)
 
 
 def _levels(table: Table, column: str, declared: int | tuple[Level, ...] | None) -> list[Level | None]:

@@ -10,11 +10,12 @@ from torch import Tensor
 from torchslice.covariates.categorical.rows import CategoricalRows
 from torchslice.covariates.columnwise import Columnwise
 from torchslice.factor import LaunchScorer, Schema
+from torchslice.kernels.forms import DirichletForm
 from torchslice.numerics.device import Compute
 from torchslice.numerics.groups import Tensors
 from torchslice.numerics.random import Rng
 
-_MIN_LOG = -1e4  # a probability of 0 for any purpose, which still sums safely in float32
+MIN_LOG = -1e4  # a probability of 0 for any purpose, which still sums safely in float32
 
 
 _UNDERFLOW_CONCENTRATION = 0.1
@@ -45,6 +46,14 @@ class DirichletFactor(CategoricalRows, Columnwise):
     def _prior_given(self, shared: Tensors) -> DirichletPrior:
         return self.prior
 
+    def _column_maxima(self, values: Tensor) -> Tensor:
+        top = values.new_zeros(*values.shape[:-1], len(self.sizes))
+        return top.scatter_reduce_(-1, self.column_of.expand_as(values), values, "amax", include_self=False)
+
+    def _log_normalise(self, logs: Tensor) -> Tensor:
+        logs = logs - self._spread(self._column_maxima(logs))
+        return logs - self._spread(self._by_column(logs.exp()).log_())
+
     def _column_marginals(self, statistics: Tensor, prior: DirichletPrior) -> Tensor:
         posterior = statistics + prior.concentration
         totals = self._by_column(posterior).lgamma_()
@@ -59,18 +68,16 @@ class DirichletFactor(CategoricalRows, Columnwise):
             centre = torch.lerp(self.log_baseline.exp(), centre, self._spread(shared["relevance"])[:, None])
         return {"log_probabilities": centre.log()}
 
+    def conjugate_form(self, shared: Tensors) -> DirichletForm | None:
+        return None if self.select else DirichletForm(self.packed, self._prior_given(shared).concentration)
+
     def column_baselines(self, statistics: Tensor) -> Tensor:
         return self._by_column(statistics * self.log_baseline)
 
     def draw_columns(self, statistics: Tensor, shared: Tensors, included: Tensor | None, rng: Rng) -> Tensors:
         posterior = statistics + self._prior_given(shared).concentration
         if self.tiny_prior:
-            logs = rng.log_gamma(posterior)
-            top = logs.new_zeros(*logs.shape[:-1], len(self.sizes))
-            logs -= self._spread(
-                top.scatter_reduce_(-1, self.column_of.expand_as(logs), logs, "amax", include_self=False)
-            )
-            logs = (logs - self._spread(self._by_column(logs.exp()).log_())).clamp_min_(_MIN_LOG)
+            logs = self._log_normalise(rng.log_gamma(posterior)).clamp_min_(MIN_LOG)
         else:
             logs = self._normalise(rng.gamma(posterior)).log_()
         if included is not None:

@@ -10,6 +10,7 @@ from torch.distributions import MultivariateNormal
 
 from torchslice.covariates.base import Covariates, by_column
 from torchslice.covariates.gaussian import notices, preparation
+from torchslice.covariates.gaussian.continuous import ContinuousInverseGamma, LearnedContinuousInverseGamma
 from torchslice.covariates.gaussian.inspection import Inspection
 from torchslice.covariates.gaussian.inverse_gamma import InverseGammaFactor
 from torchslice.covariates.gaussian.inverse_wishart import InverseWishartFactor
@@ -20,6 +21,7 @@ from torchslice.covariates.gaussian.priors import MeanPrecision, NormalInverseWi
 from torchslice.covariates.gaussian.rows import GaussianRows
 from torchslice.covariates.gaussian.transform import spread_over_resolution
 from torchslice.covariates.learned_priors import is_learned
+from torchslice.covariates.selection import Select, check_select
 from torchslice.data import limits
 from torchslice.data.scaling import centre_and_scale
 from torchslice.data.table import Table
@@ -56,8 +58,10 @@ class Gaussian(Covariates):
         prior: `"learned"` learns from the table how wide and how far apart the clusters are, and is the
             best choice for most real tables. A fixed prior is a `NormalInverseWishart` or a `MeanPrecision`.
             The default is a Normal-inverse-Wishart that is scaled to the columns' means and variances.
-        select: Whether to select variables, so that a column may be the same in all clusters. It needs
-            `diagonal`, and a prior other than `MeanPrecision`.
+        select: Whether to select variables, so that a column may be the same in all clusters. With `True`, a
+            cluster has either its own mean and variance for a column or the table's. With `"continuous"` its
+            mean is a mixture of the two, under one weight for each column. Either needs `diagonal`, and a prior
+            other than `MeanPrecision`.
         transform: `"log"` models the columns' logarithms. `"auto"` does so where that makes the clusters
             more nearly normal. A mapping of column to either applies to those columns alone. Every result
             stays in the columns' own units.
@@ -72,7 +76,7 @@ class Gaussian(Covariates):
     _: KW_ONLY
     diagonal: bool = False
     prior: NormalInverseWishart | MeanPrecision | Literal["learned"] | None = None
-    select: bool = False
+    select: Select = False
     transform: str | Mapping[str, str | None] | None = None
     resolution: float | str | Mapping[str, float | str | None] | None = None
 
@@ -84,7 +88,7 @@ class Gaussian(Covariates):
                 "The prior of a Gaussian block is 'learned', a NormalInverseWishart or a MeanPrecision, "
                 f"not {self.prior!r}."
             )
-        if true_or_false("select", self.select) and (not self.diagonal or isinstance(self.prior, MeanPrecision)):
+        if check_select(self.select) and (not self.diagonal or isinstance(self.prior, MeanPrecision)):
             raise InputError(
                 "select needs diagonal=True and a conjugate prior: the default, 'learned' or a NormalInverseWishart."
             )
@@ -119,7 +123,7 @@ class Gaussian(Covariates):
         notices.warn_of_ties(inspections, schema)
         notices.warn_of_skew(inspections, transforms)
 
-        schema |= preparation.describe_scaling(schema, values, inspections, robust=learned, select=self.select)
+        schema |= preparation.describe_scaling(schema, values, inspections, robust=learned, select=bool(self.select))
         full = not self.diagonal and len(columns) > 1
         if learned:
             schema |= preparation.describe_learning(schema, values, inspections, full)
@@ -156,12 +160,16 @@ class Gaussian(Covariates):
             full = has_correlated_precision(self.prior) or isinstance(self.prior.mean, MultivariateNormal)
             return (FullMeanPrecision if full else DiagonalMeanPrecision)(schema, values, self.prior, compute)
         diagonal = self.diagonal or values.shape[1] == 1  # in one column the two models are the same
+        if self.select == "continuous":
+            if isinstance(self.prior, str):
+                return LearnedContinuousInverseGamma(schema, values, True, compute)
+            return ContinuousInverseGamma(schema, values, self.prior, True, compute)
         if isinstance(self.prior, str):
             if diagonal:
-                return LearnedInverseGamma(schema, values, self.select, compute)
+                return LearnedInverseGamma(schema, values, bool(self.select), compute)
             return LearnedInverseWishart(schema, values, compute)
         if diagonal:
-            return InverseGammaFactor(schema, values, self.prior, self.select, compute)
+            return InverseGammaFactor(schema, values, self.prior, bool(self.select), compute)
         return InverseWishartFactor(schema, values, self.prior, compute)
 
 
