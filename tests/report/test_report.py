@@ -2,16 +2,19 @@
 
 import base64
 import re
+from pathlib import Path
 from xml.etree import ElementTree
 
 import numpy as np
 import pandas as pd
+import pytest
 import torch
 from matplotlib.figure import Figure
 
 import torchslice as ts
 from tests.studies import QUICK, study, study_model
-from torchslice.report.formatting import describe_model
+from torchslice.cli.printing import print_results
+from torchslice.report.formatting import describe_model, interval, number
 from torchslice.report.tables import summary_table
 
 NAMES = ["<script>alert(1)</script>", "=1+1", "$x_{", "$a$ 患者"]
@@ -23,7 +26,7 @@ def test_the_report_is_one_file_that_opens_with_the_verdict(tmp_path):
     assert page.index("Not converged") < page.index("probability of ill = Yes") < page.index("<img")
     assert re.findall(r'(?:src|href)="(?!data:)', page) == []
     figures = posterior.figures()
-    assert list(figures) == ["profiles", "fixed_effects", "clusters", "traces", "similarity", "density"]
+    assert list(figures) == ["profiles", "map", "fixed_effects", "clusters", "traces", "similarity", "density"]
     assert page.count("<img") == len(figures) and all(isinstance(figure, Figure) for figure in figures.values())
 
 
@@ -43,15 +46,61 @@ def test_odd_names_stay_text(tmp_path):
     assert all(name in drawn for name in NAMES)
     assert {"'=1+1", "$x_{"} <= set(pd.read_csv(tmp_path / "profiles.csv").level)
     assert "=1+1" in set(posterior.profiles().column)
+    for shown in (posterior._repr_html_(), posterior.model._repr_html_()):
+        assert "<script" not in shown and "&lt;script&gt;" in shown
+        assert 3 <= len(ElementTree.fromstring(shown).findall(".//tbody/tr")) <= 10
 
 
-def test_many_clusters_and_columns_are_cut_to_what_can_be_read():
-    labels = np.arange(900) % 45
-    x = np.random.default_rng(0).integers(3, size=(45, 300))[labels]
-    posterior = ts.fit(
-        ts.Model(ts.Categorical("x")), {"x": x}, initial_labels=labels, search=False, chains=1, warmup=0, draws=4
-    )
-    assert posterior.figures()["profiles"].axes[1].images[0].get_array().shape == (40, 36)
+def test_many_clusters_and_columns_are_cut_to_what_can_be_read(tmp_path, capsys):
+    labels = np.arange(900) % 60
+    x = np.random.default_rng(0).integers(3, size=(60, 300))[labels]
+    model = ts.Model(ts.Categorical("x", select=True))
+    posterior = ts.fit(model, {"x": x}, initial_labels=labels, search=False, chains=1, warmup=0, draws=4)
+    figures = posterior.figures()
+    assert figures["profiles"].axes[1].images[0].get_array().shape == (40, 36)
+    named, ranked = figures["relevance"].axes
+    assert len(named.get_yticklabels()) == 40 and len(ranked.lines[0].get_xdata()) == 300
+    places = torch.tensor([text.get_position() for text in figures["map"].axes[0].texts])
+    assert len(places) == 60 and torch.pdist(places).min() > 0.04
+    print_results(posterior._analysis, tmp_path)
+    assert len(capsys.readouterr().out.splitlines()) < 70
+
+
+@pytest.mark.parametrize("kinds", ["c", "g", "cg"])
+def test_the_map_keeps_clusters_apart_and_fades_doubtful_rows(kinds):
+    rng, truth = np.random.default_rng(0), np.arange(400) % 8
+    codes = np.where(rng.random((400, 10)) < 0.9, rng.integers(4, size=(8, 10))[truth], rng.integers(4, size=(400, 10)))
+    data = {"c": codes.astype(float), "g": 4 * rng.normal(size=(8, 6))[truth] + rng.normal(size=(400, 6))}
+    for values in data.values():
+        values[rng.random(values.shape) < 0.1] = values[-1] = np.nan
+    blocks = {"c": ts.Categorical("c"), "g": ts.Gaussian("g", diagonal=True)}
+    posterior = ts.fit(ts.Model(*map(blocks.get, kinds)), data, initial_labels=truth, search=False, **QUICK)
+    drawn = posterior._analysis.rows.map
+    distances = torch.cdist(drawn["points"], drawn["points"]).fill_diagonal_(torch.inf)
+    assert drawn["rows"].tolist() == list(range(400))
+    assert (truth[distances.topk(10, largest=False).indices] == truth[:, None]).mean() > 0.95
+    assert distances.amin(1).median() > 0.01, "points do not hide each other"
+    opacity = posterior.figures()["map"].axes[0].collections[0].get_facecolors()[:, 3]
+    assert opacity.min() < 0.3 and np.median(opacity) > 0.9
+
+
+def test_the_printed_result_fits_100_columns_and_names_what_marks_each_cluster(capsys):
+    long = "the year in which the person was born, by their own account"
+    frame = study().assign(grade=lambda f: f.colour + " and a long name of a level")
+    frame[long] = 1936 + 20 * (np.arange(120) % 3) + np.random.default_rng(0).normal(size=120)
+    model = ts.Model(ts.Gaussian([long, "height"]), outcome=ts.outcomes.Categorical("grade", fixed_effects="age"))
+    print_results(ts.fit(model, frame, **QUICK)._analysis, Path("run"))
+    printed = capsys.readouterr().out
+    assert max(len(line) for line in printed.splitlines() if "--logdir" not in line) <= 100
+    assert printed.split()[:2] == ["Not", "converged:"] and printed.count("predicted: ") == 3
+    assert re.search(r"low\s+\(193\d\)", printed) and re.search(r"high\s+\(197\d\)", printed)
+
+
+def test_numbers_keep_the_digits_that_matter():
+    values = [1936.2, 26217.0, 99.96, 0.012345, -7.0, 0.0, 3e-7]
+    assert list(map(number, values)) == ["1936", "26,217", "100", "0.0123", "-7.00", "0", "3.00e-07"]
+    assert number(51.5074, spread=0.02) == "51.507"
+    assert interval(2020.26, 2020.1, 2020.4) == "2020.26 (2020.10 to 2020.40)"
 
 
 def test_the_plot_of_risks_hides_neither_a_value_nor_an_interval():

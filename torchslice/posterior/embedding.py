@@ -9,6 +9,7 @@ nothing, and neither the row's label nor its outcome is read.
 from collections.abc import Sequence
 
 import numpy as np
+import pandas as pd
 import torch
 from torch import Tensor
 
@@ -26,28 +27,35 @@ _PERPLEXITY = 30.0
 _EARLY_STEPS, _LATE_STEPS = 100, 250
 _EARLY_EXAGGERATION, _LATE_EXAGGERATION = 12.0, 1.5
 """Attraction is multiplied by these. The first is usual. A second above 1 leaves space between the clusters."""
-_BISECTIONS = 24
+_BISECTIONS, _POWER_ITERATIONS = 24, 10
+_POINT_RADIUS = 0.0045
+"""The room that each of `MAX_ROWS` points takes, as a share of the map's width. Together they cover an eighth."""
+_PUSHES = 100
+_GOLDEN_ANGLE = np.pi * (3 - np.sqrt(5))
+"""Turning by it from point to point fills a disc evenly."""
+
+
+def _ranks(labels: np.ndarray) -> np.ndarray:
+    """How many earlier entries have each entry's label."""
+    return pd.Series(labels).groupby(labels).cumcount().to_numpy()
 
 
 def choose_rows(labels: np.ndarray) -> np.ndarray:
     """A mask of at most `MAX_ROWS` rows at random, with a few from each cluster of one draw's `labels`."""
     order = np.random.default_rng(0).permutation(len(labels))
-    shuffled, sizes = labels[order], np.bincount(labels)
-    ranks = np.empty(len(labels), np.int64)
-    ranks[shuffled.argsort(kind="stable")] = np.arange(len(labels)) - (sizes.cumsum() - sizes).repeat(sizes)
-    assured = min(_ROWS_PER_CLUSTER, MAX_ROWS // (2 * np.count_nonzero(sizes)))
+    ranks, assured = _ranks(labels[order]), min(_ROWS_PER_CLUSTER, MAX_ROWS // (2 * len(np.unique(labels))))
     chosen = np.zeros(len(labels), bool)
     chosen[order[(ranks >= assured).argsort(kind="stable")[:MAX_ROWS]]] = True
     return chosen
 
 
-def shortfalls(mixture: Predictive, factors: Sequence[Factor]) -> Tensor:
-    """`[rows, clusters of all draws]`: log(1 + the shortfall), so that very distant clusters do not decide the map."""
+def closeness(mixture: Predictive, factors: Sequence[Factor]) -> Tensor:
+    """`[rows, clusters of all draws]`: 1 / (1 + shortfall / 2), by which the clusters that fit best count most."""
     pieces = []
     for batch in mixture.batches(factors):
         joint = torch.cat([batch.log_joint(factors, rows)[:, :-1] for rows in mixture.chunks(factors, batch)], -1)
-        gaps = (joint.amax(1, keepdim=True) - joint).log1p().nan_to_num(0.0, 0.0, 0.0)
-        pieces.append(gaps[mixture.weights[batch.draws, : joint.shape[1]] > 0])
+        close = (1 + (joint.amax(1, keepdim=True) - joint) / 2).reciprocal().nan_to_num(0.0, 0.0, 0.0)
+        pieces.append(close[mixture.weights[batch.draws, : joint.shape[1]] > 0])
     return torch.cat(pieces).T
 
 
@@ -66,14 +74,17 @@ def _affinities(features: Tensor) -> tuple[Tensor, Tensor]:
     return neighbours, chances / (2 * len(features))
 
 
-def tsne(features: Tensor) -> Tensor:
-    """`[rows, 2]`, with the exact gradient. It starts from the principal components (Kobak and Berens 2019)."""
+def _tsne(features: Tensor) -> np.ndarray:
+    """`[2, rows]`, with the exact gradient. It starts from the principal components (Kobak and Berens 2019)."""
     rows, features = len(features), features - features.mean(0)
     rng = np.random.default_rng(0)
     start = rng.normal(0, 1e-2, (2, rows))
     if rows < 3:
-        return torch.from_numpy(start.T).float()
-    components = (features @ torch.linalg.eigh(features.T @ features).eigenvectors[:, -2:]).T.numpy()
+        return start.astype(np.float32)
+    axes = torch.from_numpy(rng.normal(size=(features.shape[1], 2)))
+    for _ in range(_POWER_ITERATIONS):
+        axes = torch.linalg.qr(features.T @ (features @ axes)).Q
+    components = (features @ axes).T.numpy()
     start[: len(components)] += components / max(components.std(), 1e-12)
     neighbours, chances = (values.numpy() for values in _affinities(features))
     points = (1e-4 * start).astype(np.float32)
@@ -87,4 +98,20 @@ def tsne(features: Tensor) -> Tensor:
             loops.tsne_gradient(points, neighbours, attraction, gradient)
             velocity = momentum * velocity - rows / exaggeration * gradient
             points += velocity
-    return torch.from_numpy(points.T.copy())
+    return points
+
+
+def embed(features: Tensor) -> Tensor:
+    """Points `[rows, 2]` that span about 1. Equal rows fill a disc, and discs are moved until none hides another."""
+    distinct, which, counts = np.unique(features.float().numpy(), axis=0, return_inverse=True, return_counts=True)
+    centres = _tsne(torch.from_numpy(distinct).double())
+    centres /= max(np.ptp(centres, axis=1).max(), 1e-12)
+    centres += np.random.default_rng(0).normal(0, _POINT_RADIUS / 10, centres.shape)  # equal points cannot part
+    radius = _POINT_RADIUS * np.sqrt(MAX_ROWS / max(len(features), MAX_ROWS / 4))
+    radii, pushes = (radius * np.sqrt(counts)).astype(np.float32), np.empty_like(centres)
+    for _ in range(_PUSHES):
+        loops.push_apart(centres, radii, pushes)
+        centres += (pushes / 2).clip(-radii, radii)
+    ranks = _ranks(which.ravel())
+    spiral = radius * np.sqrt(ranks) * np.stack([np.cos(_GOLDEN_ANGLE * ranks), np.sin(_GOLDEN_ANGLE * ranks)])
+    return torch.from_numpy((centres[:, which.ravel()] + spiral).T).float()

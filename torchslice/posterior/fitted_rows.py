@@ -23,7 +23,7 @@ from torchslice.mixture.snapshots import join_snapshots
 from torchslice.model.model import Model
 from torchslice.options import Options
 from torchslice.posterior import embedding
-from torchslice.posterior.draws import Draws
+from torchslice.posterior.draws import Draws, evenly_spaced
 from torchslice.posterior.row_risks import RowRisks, affordable_draws, row_risks
 from torchslice.posterior.survey_weights import column_weights, given_weights
 
@@ -110,7 +110,8 @@ class FittedRows:
         snapshots = self.draws.snapshots(embedding.DRAWS)
         chosen = embedding.choose_rows(snapshots[-1]["labels"][0].numpy())
         with self._bound(snapshots, self.table.take(chosen)) as (mixture, factors):
-            points = embedding.tsne(embedding.shortfalls(mixture, factors))
+            some = mixture.of_draws(torch.from_numpy(np.array(evenly_spaced(len(mixture.new), embedding.DRAWS))))
+            points = embedding.embed(embedding.closeness(some, factors))
         return {"rows": torch.from_numpy(np.flatnonzero(chosen)), "points": points}
 
     def as_plain(self) -> dict[str, Any]:

@@ -188,3 +188,18 @@ def tsne_gradient(points: ndarray, neighbours: ndarray, affinities: ndarray, gra
             gradient[1, row] += pull * dy
             gradient[0, other] -= pull * dx
             gradient[1, other] -= pull * dy
+
+
+@functools.partial(_compiled, fastmath=True, error_model="numpy")
+def push_apart(points: ndarray, radii: ndarray, pushes: ndarray) -> None:
+    """The moves `[2, discs]` that undo each two discs' overlap, of which the smaller disc makes the greater part."""
+    across, up = points[0], points[1]
+    for disc in range(len(radii)):
+        push_across = push_up = np.float32(0)
+        for other in range(len(radii)):
+            dx, dy = across[disc] - across[other], up[disc] - up[other]
+            distance, reach = np.sqrt(dx * dx + dy * dy) + np.float32(1e-9), radii[disc] + radii[other]
+            push = max(reach - distance, np.float32(0)) * radii[other] / (reach * distance)
+            push_across += push * dx
+            push_up += push * dy
+        pushes[0, disc], pushes[1, disc] = push_across, push_up

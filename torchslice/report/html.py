@@ -22,10 +22,10 @@ from torchslice.report.verdict import Statement, describe_verdict
 _SECTIONS = {
     "map": (
         "Map of the rows",
-        "Rows lie close together if the same clusters fit their covariates. The map is a t-SNE of each row's log "
-        "probability in each sampled cluster, and sees neither the row's cluster nor its outcome. The sizes of "
-        "patches and the distances between them mean nothing. Pale rows are uncertain, grey ones are in very small "
-        "clusters, and distant clusters can share a colour.",
+        "Rows lie close together if the same clusters fit their covariates. The map is a t-SNE of how well each "
+        "sampled cluster fits each row, and sees neither the row's cluster nor its outcome. Points are moved apart so "
+        "that none is hidden, and the distances between patches mean little. Pale rows are uncertain, grey ones are "
+        "in very small clusters, and distant clusters can share a colour.",
     ),
     "fixed_effects": (
         "Fixed effects",

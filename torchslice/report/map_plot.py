@@ -18,6 +18,8 @@ _PALETTE = to_rgba_array(
 """All are strong, so that a pale point can only mean an uncertain row. Distant clusters share a colour."""
 _UNLABELLED = to_rgba_array("#777777")[0]
 _MIN_OPACITY = 0.12
+_FEW_POINTS = 60
+"""A label would hide much of a cluster with fewer points, so it stands beside them."""
 _LABEL_GAP = 0.045
 """The least distance between two labels, as a share of the map's width."""
 
@@ -32,7 +34,7 @@ def _label_places(points: np.ndarray, labels: np.ndarray, clusters: np.ndarray) 
     for cluster in clusters:
         own = points[labels == cluster]
         density = np.exp(-np.square((own[:, None] - own) / _LABEL_GAP).sum(2)).sum(1)
-        shifts = _LABEL_GAP * np.array([[0, 0], [0, 1], [1, 0], [0, -1], [-1, 0]])
+        shifts = _LABEL_GAP * np.array([[0, 0], [0, 0.7], [0.7, 0], [0, -0.7], [-0.7, 0]])[len(own) < _FEW_POINTS :]
         candidates = np.concatenate([own[np.argsort(-density)] + shift for shift in shifts])
         room = np.linalg.norm(candidates[:, None] - places, axis=2).min(1, initial=_LABEL_GAP)
         places = np.vstack([places, candidates[room.argmax()]])
@@ -53,11 +55,11 @@ def _draw(axes: Axes, points: np.ndarray, rows: np.ndarray, view: View) -> None:
     labels, certainty = view.partition.numpy()[rows], view.certainty.numpy()[rows]
     clusters = np.intersect1d(labels, view.profiles.cluster.unique())
     colours, faces = _colours(points, labels, clusters), np.tile(_UNLABELLED, (len(rows), 1))
-    size = float(np.clip(16_000 / len(rows), 8, 30))
+    size = float(np.clip(18_000 / len(rows), 9, 36))
     places = _label_places(points, labels, clusters)
     for cluster, colour, place in zip(clusters, colours, places, strict=True):
         faces[labels == cluster] = colour
-        box = {"boxstyle": "round,pad=0.15", "facecolor": "white", "edgecolor": colour, "linewidth": 0.7, "alpha": 0.85}
+        box = {"boxstyle": "round,pad=0.15", "facecolor": "white", "edgecolor": colour, "linewidth": 0.7, "alpha": 0.9}
         axes.text(*place, str(cluster), color=colour, size=7.5, weight="bold", ha="center", va="center", bbox=box)
     faces[:, 3] = _opacity(certainty)
     order = np.argsort(certainty, kind="stable")

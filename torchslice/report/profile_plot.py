@@ -52,7 +52,7 @@ def _scale_risks(axes: Axes, risks: Risks, lowest: float, least: float, highest:
     """`lowest` and `highest` bound all that is drawn, and `least` is the least estimate."""
     if lowest > 0 and highest > _LOG_AXIS_RATIO * least and not linear and not risks.by_level:
         axes.set_xscale("log")
-        axes.xaxis.set_major_locator(LogLocator(subs=(1, 3) if highest / lowest < 300 else (1,), numticks=7))
+        axes.xaxis.set_major_locator(LogLocator(subs=(1, 3) if highest / lowest < 100 else (1,), numticks=7))
         axes.xaxis.set_minor_formatter(NullFormatter())
     percent = risks.quantity == "probability"
     axes.xaxis.set_major_formatter(FuncFormatter(lambda value, _: f"{100 * value:g}%" if percent else f"{value:g}"))
@@ -93,7 +93,7 @@ def _draw_comparison(axes: Axes, risks: Risks, order: list[int], linear: bool) -
     values = lines[["fitted", "predicted"]]
     _scale_risks(axes, risks, values.min(axis=None), values.min(axis=None), values.max(axis=None), linear)
     _legend_below(axes)
-    axes.set_title(f"{'count' if risks.has_exposure else risks.quantity}\nof the rows as they are", fontsize=9)
+    axes.set_title(f"fitted and predicted\n{'count' if risks.has_exposure else risks.quantity}", fontsize=9)
 
 
 def _draw_heat(figure: Figure, axes: Axes, rows: pd.DataFrame, order: list[int], names: list[str]) -> None:

@@ -18,6 +18,8 @@ MIN_DIFFERENCE = 0.01
 """Two probabilities must also be this far apart, since the odds of a very rare outcome are mostly noise."""
 MIN_STANDARD_DIFFERENCE = 0.25
 """For an outcome of either sign, the difference in its standard deviations. That is about an odds ratio of 1.5."""
+_MIN_ROWS, _MIN_SHARE = 20, 0.05
+"""A cluster with fewer rows, and a smaller share of them, gets no note: nobody would quote its risk."""
 _MAX_LEVELS = 5
 """Of a categorical outcome's levels, only a cluster's likeliest so many are written out."""
 _MAX_EXAMPLES, _MAX_NAMED = 3, 10
@@ -94,7 +96,7 @@ class Risks:
         examples = [
             f"{self._value(line[own])} against {self._value(line.predicted)}"
             + f" for {line.level}" * self.by_level
-            + f" in {noun} {line.cluster}"
+            + f" in {noun} {line.cluster}" * (len(lines) > 1)
             for _, line in lines.head(_MAX_EXAMPLES).iterrows()
         ]
         names = some([str(cluster) for cluster in sorted(lines.cluster)], _MAX_NAMED)
@@ -130,7 +132,8 @@ def risks_of(analysis: Analysis, partition: Tensor, profiles: pd.DataFrame) -> R
         lines["fitted"] = fitted[lines.cluster.unique()].ravel()
         lines["predicted"] = profiles["mean"][profiles.kind == "predicted_risk"].to_numpy()
         unit = described["unit"] if described.get("linear") else None
-        lines["gap"] = _gaps(lines.fitted, lines.predicted, quantity, unit)
+        sizeable = lines["size"] >= min(_MIN_ROWS, _MIN_SHARE * len(partition))
+        lines["gap"] = _gaps(lines.fitted, lines.predicted, quantity, unit).where(sizeable, 0.0)
     has_exposure = getattr(family, "exposure", None) is not None
     present = {
         "fixed effects": bool(family.fixed_effects),

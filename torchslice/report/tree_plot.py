@@ -51,7 +51,7 @@ def tree_figure(analysis: Analysis) -> Figure:
     profiles = analysis.profiles(tree.partition.clamp_max(shown) if divided.any() else None)
     marks = marks_of(profiles[profiles.cluster < shown], analysis.schema, 2)
     names = [
-        f"{shorten(marks.get(leaf, ''), 76)}    {'part of ' * int(divided[cluster_of[leaf]])}"
+        f"{shorten(marks.get(leaf, ''), 76)} · {'part of ' * int(divided[cluster_of[leaf]])}"
         f"cluster {cluster_of[leaf]} (n = {tree.sizes[leaf]:,}), group {group_of[leaf]}"
         for leaf in order
     ]
