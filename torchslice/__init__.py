@@ -13,6 +13,7 @@ if TYPE_CHECKING:
     from torchslice.covariates.gaussian.priors import MeanPrecision, NormalInverseWishart
     from torchslice.errors import ConvergenceWarning, DataWarning, InputError
     from torchslice.model.model import Model
+    from torchslice.outcomes.spatial.car import CAR
     from torchslice.processes.dirichlet import DirichletProcess
     from torchslice.processes.generalized_gamma import GeneralizedGamma, InverseGaussian
     from torchslice.processes.normalized_stable import NormalizedStable
@@ -26,6 +27,7 @@ if TYPE_CHECKING:
 __version__ = "0.1.0"
 
 __all__ = [
+    "CAR",
     "Block",
     "Categorical",
     "ConvergenceWarning",
@@ -58,6 +60,7 @@ _HOMES = {
     "covariates.gaussian.priors": ["MeanPrecision", "NormalInverseWishart"],
     "errors": ["ConvergenceWarning", "DataWarning", "InputError"],
     "model": ["Model"],
+    "outcomes.spatial.car": ["CAR"],
     "results": ["Posterior"],
     "processes.dirichlet": ["DirichletProcess"],
     "processes.generalized_gamma": ["GeneralizedGamma", "InverseGaussian"],

@@ -107,6 +107,8 @@ class Factor(ABC):
     nonconjugate: tuple[str, ...] = ()
     """The names of the cluster parameters that cannot be integrated out."""
     is_outcome = False
+    feedback = True
+    """Whether the factor helps to form the clusters. An outcome does not under the cut posterior."""
     imputes_missing = False
     """Whether missing cells are drawn. That changes the statistics even of rows that keep their label."""
     select = False

@@ -14,9 +14,11 @@ from torchslice.errors import InputError
 from torchslice.factor import Factor, Schema
 from torchslice.model.model import Model, check_roles, named_roles
 from torchslice.numerics.device import Compute
-from torchslice.outcomes.family import FamilyHooks
+from torchslice.outcomes.family import Family, FamilyHooks
+from torchslice.outcomes.regression.cut import CutOutcome
 from torchslice.outcomes.regression.design import describe_effects
 from torchslice.outcomes.regression.factor import OutcomeFactor
+from torchslice.outcomes.regression.separation import warn_if_separated
 
 
 def columns_by_role(model: Model, table: Table) -> list[list[str]]:
@@ -32,7 +34,9 @@ def columns_by_role(model: Model, table: Table) -> list[list[str]]:
 def complete_rows(model: Model, table: Table, drop_missing: str | None) -> np.ndarray:
     """Which rows stay under the option `drop_missing`."""
     roles, keep = columns_by_role(model, table), np.ones(table.rows, dtype=bool)
-    for columns in roles if drop_missing == "any" else roles[-1:] if drop_missing and model.outcome else []:
+    if drop_missing != "any":  # a row's area is needed just as its fixed effects are
+        roles = [roles[-1], roles[-2][-1:] if model.outcome.spatial else []] if drop_missing and model.outcome else []
+    for columns in roles:
         for column in columns:
             keep &= ~table.absent(column)
     if not keep.any():
@@ -58,11 +62,17 @@ def describe(model: Model, table: Table, seed: int = 0) -> Schema:
             described["trace_suffix"] = f"_{learned[kind]}" if learned[kind] > 1 else ""
     schema["units"] = table.units(schema["missing"])
     if model.outcome:
-        schema["outcome"] = FamilyHooks(model.outcome).describe(table) | {
-            "columns": roles[-2],
-            "effects": describe_effects(table, roles[-1]),
-        }
-    return schema | {"notes": list(table.notes), "trace_labels": _trace_labels(model, schema)}
+        schema["outcome"] = _describe_outcome(model.outcome, table, *roles[-2:])
+    options = FamilyHooks(model.outcome).options_in_words() if model.outcome else []
+    return schema | {"notes": [*options, *table.notes], "trace_labels": _trace_labels(model, schema)}
+
+
+def _describe_outcome(family: Family, table: Table, columns: list[str], effects: list[str]) -> Schema:
+    schema = FamilyHooks(family).describe(table) | {"columns": columns, "effects": describe_effects(table, effects)}
+    if family.spatial:
+        schema["spatial"] = family.spatial.describe(table)
+    warn_if_separated(family, schema, table)
+    return schema
 
 
 def _trace_labels(model: Model, schema: Schema) -> dict[str, list[str]]:
@@ -87,5 +97,6 @@ def bind(model: Model, schema: Schema, table: Table, compute: Compute, training:
         for block, described in zip(model.blocks, schema["blocks"], strict=True)
     ]
     if model.outcome:
-        factors.append(OutcomeFactor(on_device(model.outcome, compute.device), schema["outcome"], table, compute))
+        outcome = OutcomeFactor(on_device(model.outcome, compute.device), schema["outcome"], table, compute, training)
+        factors.append(CutOutcome(outcome) if training and not outcome.feedback else outcome)
     return factors

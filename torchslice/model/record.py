@@ -6,6 +6,7 @@ points, so a changed constant in a user's function or class is noticed as well.
 
 import contextlib
 import dataclasses
+import hashlib
 import inspect
 from collections.abc import Callable, Iterator, Mapping
 from functools import cached_property, partial
@@ -28,6 +29,7 @@ from torchslice.model.serialization import serialize
 from torchslice.numerics.device import full_precision
 from torchslice.numerics.priors import arguments, as_float64
 from torchslice.outcomes.family import Family
+from torchslice.outcomes.spatial.car import CAR
 from torchslice.processes.base import Process
 from torchslice.processes.poisson_kingman import PoissonKingman, TiltedStable
 from torchslice.processes.stick_breaking import StickBreaking
@@ -106,6 +108,9 @@ def _contents(value: Any) -> tuple[Mapping[Any, Any], Mapping[str, Any]]:
     """An object's options, which must all agree, and its attributes, which must agree where both objects have them."""
     if isinstance(value, Mapping):
         return value, {}
+    if isinstance(value, CAR):  # the graph counts, and not where it was read from
+        digest = hashlib.sha256(repr(value.graph.as_plain()).encode()).hexdigest()[:12]
+        return {"column": value.column, "neighbours": f"{value.graph} {digest}", "precision": value.precision}, {}
     if isinstance(value, nn.Module):
         return value.state_dict(), {}
     if isinstance(value, Distribution) and (given := arguments(value)) is not None:

@@ -11,12 +11,13 @@ from torchslice.data.values import Level, as_level
 from torchslice.factor import Schema
 from torchslice.numerics.groups import Tensors
 from torchslice.outcomes.events import binary_levels
-from torchslice.outcomes.family import Family, Row
+from torchslice.outcomes.extra_variation import MayVary
+from torchslice.outcomes.family import Row
 from torchslice.outcomes.levels import read_levels
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
-class Bernoulli(Family):
+class Bernoulli(MayVary):
     """A binary outcome, with log odds η = θₖ + βᵀw in cluster k.
 
     Args:
@@ -27,9 +28,14 @@ class Bernoulli(Family):
             t₇(0, 2.5).
         beta: The prior of the coefficients β for one unit of each effect, or a number that fixes
             them. The default is t₇(0, 2.5) on standardised effects.
+        feedback: Whether the outcome helps to form the clusters. With False they come from the
+            covariates alone, and θ and β are drawn given each partition.
+        spatial: A `ts.CAR`, which adds the effect of each row's area to η.
         positive: The value whose probability is modelled. By default it is 1, True or yes, and
             otherwise the value that sorts last. You are warned if that looks like the wrong one, as
             with `Died` and `Survived`.
+        extra_variation: Whether each row's η has a normal error of its own, whose sd is learned.
+        extra_scale: The prior of that sd, or a number that fixes it. The default is HalfNormal(1).
 
     Example:
         >>> import torchslice as ts

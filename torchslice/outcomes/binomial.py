@@ -11,11 +11,12 @@ from torchslice.data.table import Table
 from torchslice.errors import whole_number
 from torchslice.factor import Schema
 from torchslice.numerics.groups import Tensors
-from torchslice.outcomes.family import Family, Row, check_values, column_or_number, one_column, read_counts
+from torchslice.outcomes.extra_variation import MayVary
+from torchslice.outcomes.family import Row, check_values, column_or_number, one_column, read_counts
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
-class Binomial(Family):
+class Binomial(MayVary):
     """A count of successes in a known number of trials, with log odds η = θₖ + βᵀw in cluster k.
 
     Profiles and predictions report the probability of success in one trial.
@@ -28,7 +29,12 @@ class Binomial(Family):
             t₇(0, 2.5).
         beta: The prior of the coefficients β for one unit of each effect, or a number that fixes
             them. The default is t₇(0, 2.5) on standardised effects.
+        feedback: Whether the outcome helps to form the clusters. With False they come from the
+            covariates alone, and θ and β are drawn given each partition.
+        spatial: A `ts.CAR`, which adds the effect of each row's area to η.
         trials: The number of trials: the name of a column, or one number for all rows.
+        extra_variation: Whether each row's η has a normal error of its own, whose sd is learned.
+        extra_scale: The prior of that sd, or a number that fixes it. The default is HalfNormal(1).
 
     Example:
         >>> import torchslice as ts

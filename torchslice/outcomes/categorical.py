@@ -35,6 +35,9 @@ class Categorical(Family):
             t₇(0, 2.5).
         beta: The prior of the coefficients β for one unit of each effect, or a number that fixes
             them. The default is t₇(0, 2.5) on standardised effects.
+        feedback: Whether the outcome helps to form the clusters. With False they come from the
+            covariates alone, and θ and β are drawn given each partition.
+        spatial: Not available, as this family has a predictor for each level.
 
     Example:
         >>> import torchslice as ts
@@ -47,6 +50,13 @@ class Categorical(Family):
 
     _float32_safe = True
     _quantity = "probability"
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if self.spatial:
+            raise InputError(
+                "A spatial term needs a family with one predictor, and Categorical has one for each level."
+            )
 
     def distribution(self, eta: Tensor, row: Row) -> dist.Categorical:
         return dist.Categorical(logits=_with_reference(eta).mT[..., None, :, :], validate_args=False)

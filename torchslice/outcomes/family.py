@@ -12,12 +12,13 @@ from torch.distributions import Distribution
 from torchslice.covariates.base import column_names
 from torchslice.covariates.user_tensors import on_device
 from torchslice.data.table import Table
-from torchslice.errors import InputError
+from torchslice.errors import InputError, true_or_false
 from torchslice.factor import Schema
 from torchslice.numerics.differences import central_differences
 from torchslice.numerics.groups import Tensors
 from torchslice.numerics.newton import clip_step
 from torchslice.numerics.priors import Prior, check_prior
+from torchslice.outcomes.spatial.car import CAR
 
 Row = Mapping[str, Tensor]
 """`y` and whatever else a family reads of a row, as tensors that broadcast against `eta`."""
@@ -43,6 +44,9 @@ class Family(ABC):
             t₇(0, 2.5).
         beta: The prior of the coefficients β for one unit of each effect, or a number that fixes
             them. The default is t₇(0, 2.5) on standardised effects.
+        feedback: Whether the outcome helps to form the clusters. With False they come from the
+            covariates alone, and θ and β are drawn given each partition.
+        spatial: A `ts.CAR`, which adds the effect of each row's area to η.
 
     Example:
         >>> import pyro.distributions as dist
@@ -59,6 +63,8 @@ class Family(ABC):
     fixed_effects: str | Sequence[str] = ()
     theta: Prior | None = None
     beta: Prior | None = None
+    feedback: bool = True
+    spatial: CAR | None = None
 
     _dispersion: ClassVar[str | None] = None
     """The field that holds the prior of a positive parameter that all clusters share."""
@@ -67,12 +73,17 @@ class Family(ABC):
     split proposals can leave the outcome out of their first scans."""
     _log_link: ClassVar[bool] = False
     """Whether the log likelihood has the form aη - b exp(η), and the mean is a power of exp(η)."""
+    _smooth: ClassVar[bool] = True
+    """Whether the log likelihood has a second derivative. If not, steps of θ are sometimes shortened."""
     _quantity: ClassVar[str] = "mean"
     """What reports call the value of `_expected`."""
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "column", one_column("The outcome", self.column))
         object.__setattr__(self, "fixed_effects", column_names("fixed_effects", self.fixed_effects))
+        true_or_false("feedback", self.feedback)
+        if not isinstance(self.spatial, CAR | None):
+            raise InputError(f"spatial must be a ts.CAR(column, neighbours), not {self.spatial!r:.60}.")
         for name in ("theta", "beta"):
             if getattr(self, name) is not None:
                 object.__setattr__(self, name, check_prior(name, getattr(self, name), scalar=False))
@@ -149,6 +160,15 @@ class Family(ABC):
         """The columns that hold the outcome."""
         return [self.column]
 
+    def _as_sampled(self) -> "Family":
+        """The family that the sampler works with. An option that adds parameters wraps this one in a `Variant`."""
+        return self
+
+    def _options_in_words(self) -> list[str]:
+        """A sentence for each option that changes what the results mean."""
+        sentences = [] if self.feedback else ["The clusters come from the covariates alone, with no feedback."]
+        return sentences + ([self.spatial.in_words()] if self.spatial else [])
+
     def _describe(self, table: Table) -> Schema:
         """What the family learns from the training table, for `_encode` to use on any table.
 
@@ -196,10 +216,33 @@ class FamilyHooks:
 
     def __init__(self, family: Family) -> None:
         self.dispersion, self.float32_safe = family._dispersion, family._float32_safe
-        self.log_link, self.quantity = family._log_link, family._quantity
-        self.columns, self.describe, self.encode = family._columns, family._describe, family._encode
+        self.log_link, self.smooth, self.quantity = family._log_link, family._smooth, family._quantity
+        self.describe, self.encode = family._describe, family._encode
+        self.as_sampled, self.options_in_words = family._as_sampled, family._options_in_words
         self.reference_row, self.expected = family._reference_row, family._expected
         self.default_dispersion, self.damp, self.drift = family._default_dispersion, family._damp, family._drift
+        self._family = family
+
+    def columns(self) -> list[str]:
+        """The columns that hold the outcome, and then any column of areas."""
+        spatial = self._family.spatial
+        return self._family._columns() + ([spatial.column] if spatial else [])
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Variant(Family):
+    """A family with further parameters, as the sampler sees it. The data are read and reported as in `base`."""
+
+    base: Family
+
+    def __post_init__(self) -> None:
+        vars(self).update(_log_link=self.base._log_link, _quantity=self.base._quantity)
+
+    def _reference_row(self) -> dict[str, float]:
+        return self.base._reference_row()
+
+    def _damp(self, step: Tensor) -> Tensor:
+        return clip_step(step)
 
 
 def one_column(what: str, name: object) -> str:

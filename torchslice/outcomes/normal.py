@@ -5,17 +5,13 @@ from dataclasses import dataclass
 import pyro.distributions as dist
 from torch import Tensor
 
-from torchslice.data.scaling import centre_and_scale
-from torchslice.data.table import Table
-from torchslice.factor import Schema
-from torchslice.numerics.groups import Tensors
 from torchslice.numerics.logs import LOG_2PI
-from torchslice.numerics.priors import Prior
-from torchslice.outcomes.family import Family, Row
+from torchslice.outcomes.continuous import Continuous
+from torchslice.outcomes.family import Row
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
-class Normal(Family):
+class Normal(Continuous):
     """A continuous outcome, which is normal with mean η = θₖ + βᵀw in cluster k.
 
     The default priors apply to the standardised outcome. Priors that you give are in its own units.
@@ -28,6 +24,9 @@ class Normal(Family):
             t₇(0, 2.5).
         beta: The prior of the coefficients β for one unit of each effect, or a number that fixes
             them. The default is t₇(0, 2.5) on standardised effects.
+        feedback: Whether the outcome helps to form the clusters. With False they come from the
+            covariates alone, and θ and β are drawn given each partition.
+        spatial: A `ts.CAR`, which adds the effect of each row's area to η.
         scale: The prior of the residual standard deviation, which all clusters share, or a number
             that fixes it. The default is InverseGamma(1, 0.1). That is nearly flat in the logarithm,
             but keeps the scale from collapsing to 0 when the outcome has few distinct values.
@@ -41,10 +40,6 @@ class Normal(Family):
         torch.Size([4])
     """
 
-    scale: Prior | None = None
-
-    _dispersion = "scale"
-
     def distribution(self, eta: Tensor, row: Row) -> dist.Normal:
         return dist.Normal(eta, row["scale"], validate_args=False)
 
@@ -54,16 +49,3 @@ class Normal(Family):
     def derivatives(self, eta: Tensor, row: Row) -> tuple[Tensor, Tensor]:
         precision = row["scale"] ** -2
         return (row["y"] - eta) * precision, precision.expand_as(eta)
-
-    def _describe(self, table: Table) -> Schema:
-        centre, scale, _ = centre_and_scale(table.numbers([self.column]))
-        return {"centre": float(centre), "unit": float(scale), "linear": True}
-
-    def _encode(self, schema: Schema, table: Table) -> Tensors:
-        return {"y": (table.numbers([self.column])[:, 0] - schema["centre"]) / schema["unit"]}
-
-    def _default_dispersion(self, one: Tensor) -> dist.InverseGamma:
-        return dist.InverseGamma(one, 0.1 * one)
-
-    def _damp(self, step: Tensor) -> Tensor:
-        return step

@@ -8,10 +8,11 @@ from torch import Tensor
 
 from torchslice.data.table import Table
 from torchslice.data.values import Level, as_level
-from torchslice.errors import InputError
+from torchslice.errors import InputError, true_or_false
 from torchslice.factor import Schema
 from torchslice.numerics.groups import Tensors
 from torchslice.numerics.priors import Prior
+from torchslice.outcomes.cluster_shapes import ClusterShapes
 from torchslice.outcomes.events import survival_levels
 from torchslice.outcomes.family import Family, Row, check_values, one_column
 from torchslice.outcomes.levels import read_levels
@@ -32,13 +33,17 @@ class Weibull(Family):
             t₇(0, 2.5), with time counted in units of its mean.
         beta: The prior of the coefficients β for one unit of each effect, or a number that fixes
             them. The default is t₇(0, 2.5) on standardised effects.
+        feedback: Whether the outcome helps to form the clusters. With False they come from the
+            covariates alone, and θ and β are drawn given each partition.
+        spatial: A `ts.CAR`, which adds the effect of each row's area to η.
         event: The name of a column with two values, which tells events from censored times. Without
             it, no time is censored.
-        shape: The prior of the shape, which all clusters share, or a number that fixes it. The
-            default is LogNormal(0, 1).
+        shape: The prior of the shape, or a number that fixes it. The default is LogNormal(0, 1).
         positive: The value of `event` that marks an event. It can be left out for 1 and 0, True and
             False, yes and no, R's 2 (event) and 1 (censored), and common words such as `Died`,
             `Deceased` or `Relapse` against `Alive`, `Survived` or `Censored`.
+        shared_shape: Whether all clusters have the same shape. With False each draws its own from the
+            prior `shape`, so that hazards are proportional only within a cluster.
 
     Example:
         >>> import torchslice as ts
@@ -52,6 +57,7 @@ class Weibull(Family):
     event: str | None = None
     shape: Prior | None = None
     positive: Level | None = None
+    shared_shape: bool = True
 
     _dispersion = "shape"
     _log_link = True
@@ -59,6 +65,10 @@ class Weibull(Family):
 
     def __post_init__(self) -> None:
         super().__post_init__()
+        if not true_or_false("shared_shape", self.shared_shape):
+            for name in ("shape", "theta"):
+                if isinstance(getattr(self, name), float):
+                    raise InputError(f"With shared_shape=False, {name} must be a prior and not a fixed number.")
         if self.event is not None:
             object.__setattr__(self, "event", one_column("event", self.event))
         if self.positive is not None:
@@ -80,6 +90,12 @@ class Weibull(Family):
 
     def _columns(self) -> list[str]:
         return [self.column] if self.event is None else [self.column, self.event]
+
+    def _as_sampled(self) -> Family:
+        return self if self.shared_shape else ClusterShapes(self.column, base=self)
+
+    def _options_in_words(self) -> list[str]:
+        return ["Each cluster has its own Weibull shape."] * (not self.shared_shape) + super()._options_in_words()
 
     def _describe(self, table: Table) -> Schema:
         times = table.numbers([self.column])[:, 0]

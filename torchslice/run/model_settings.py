@@ -13,6 +13,7 @@ from torchslice.covariates.learned_priors import LEARNED
 from torchslice.errors import InputError, suggest
 from torchslice.model.model import Model
 from torchslice.model.serialization import CODE, mentions_code, parse, serialize
+from torchslice.outcomes.spatial.car import CAR
 from torchslice.processes.dirichlet import DirichletProcess
 from torchslice.processes.generalized_gamma import GeneralizedGamma, InverseGaussian
 from torchslice.processes.normalized_stable import NormalizedStable
@@ -28,8 +29,22 @@ _FAMILIES = {
 _PROCESSES = dict(
     zip(PROCESSES, (DirichletProcess, PitmanYor, NormalizedStable, GeneralizedGamma, InverseGaussian), strict=True)
 )
-_VERBATIM = ("outcome", "categorical", "gaussian", "fixed_effects", "positive", "event", "trials", "exposure")
+_SPATIAL = ("spatial", "neighbours", "spatial_precision")
+_VERBATIM = (
+    "spatial",
+    "neighbours",
+    "outcome",
+    "categorical",
+    "gaussian",
+    "fixed_effects",
+    "positive",
+    "event",
+    "trials",
+    "exposure",
+)
 """The settings that hold names of columns or values of cells. They are never parsed, so any name is safe in them."""
+_WRITTEN_IF_SET = ("feedback", "shared_shape", "extra_variation", "extra_scale")
+"""Format 1 lacks these, and a run of that format is matched to its model by its settings."""
 _PREPARATION = ("transform", "resolution")
 _WORDS = {LEARNED: LEARNED, "auto": "auto", "log": "log", "none": None}
 """What a setting may hold as a bare word, in place of a number or a prior."""
@@ -48,11 +63,40 @@ def _settings_of_part(part: Any, key: str, kinds: Mapping[str, type]) -> dict[st
     name = next((name for name, kind in kinds.items() if type(part) is kind), None)
     if name is None:
         return {key: CODE}
-    values = {field.name: getattr(part, field.name) for field in dataclasses.fields(part) if field.name != "column"}
-    plain = {key: list(value) if isinstance(value, tuple) else value for key, value in values.items()}
-    return {key: name} | {
-        k: v if k in _VERBATIM or isinstance(v, float | None) else serialize(v) for k, v in plain.items()
+    values = {
+        field.name: getattr(part, field.name)
+        for field in dataclasses.fields(part)
+        if field.name not in ("column", "spatial")
+        and not (field.name in _WRITTEN_IF_SET and getattr(part, field.name) is field.default)
     }
+    plain = {key: list(value) if isinstance(value, tuple) else value for key, value in values.items()}
+    return {key: name} | {k: v if k in _VERBATIM else _written(v) for k, v in plain.items()}
+
+
+def _written(value: Any) -> Any:
+    return value if isinstance(value, float | bool | None) else serialize(value)
+
+
+def _settings_of_spatial(spatial: CAR) -> dict[str, Any]:
+    """Neighbours that came from no file are listed as pairs, in which an island is paired with itself."""
+    neighbours: Any = spatial.source
+    if neighbours is None:
+        graph = spatial.graph
+        islands = [(index, index) for index, degree in enumerate(graph.degrees) if not degree]
+        pairs = [*zip(graph.first, graph.second, strict=True), *islands]
+        neighbours = [[graph.areas[one], graph.areas[other]] for one, other in pairs]
+    return {"spatial": spatial.column, "neighbours": neighbours, "spatial_precision": _written(spatial.precision)}
+
+
+def _build_spatial(settings: Mapping[str, Any]) -> CAR | None:
+    column, neighbours, precision = map(settings.get, _SPATIAL)
+    if column is None and neighbours is None and precision is None:
+        return None
+    if column is None or neighbours is None:
+        raise InputError(
+            "A spatial term needs both the column of areas (--spatial) and a file of their neighbours (--neighbours)."
+        )
+    return CAR(column, neighbours, precision=_parsed(precision, "spatial_precision"))
 
 
 def _settings_of_blocks(blocks: tuple[Covariates, ...]) -> dict[str, Any]:
@@ -85,6 +129,7 @@ def settings_of_model(model: Model) -> dict[str, Any]:
     settings = _settings_of_blocks(model.blocks)
     if model.outcome:
         settings |= {"outcome": model.outcome.column} | _settings_of_part(model.outcome, "family", _FAMILIES)
+        settings |= _settings_of_spatial(model.outcome.spatial) if model.outcome.spatial else {}
     return settings | _settings_of_part(model.process, "process", _PROCESSES)
 
 
@@ -98,7 +143,7 @@ def _parsed(value: Any, key: str) -> Any:
     return parse(value, key) if isinstance(value, str) else value
 
 
-def _build_part(settings: Mapping[str, Any], key: str, kinds: Mapping[str, type], group: str, *first: Any) -> Any:
+def _build_part(settings: Mapping[str, Any], key: str, kinds: Mapping[str, type], group: str, **known: Any) -> Any:
     """Build the family or the process that `settings[key]` names, from the settings of its `group`."""
 
     def squeezed(text: str) -> str:
@@ -116,14 +161,14 @@ def _build_part(settings: Mapping[str, Any], key: str, kinds: Mapping[str, type]
     given = {
         option: value
         for option in GROUPS[group]
-        if option not in (key, "outcome") and (value := settings.get(option)) is not None
+        if option not in (key, "outcome", *_SPATIAL) and (value := settings.get(option)) is not None
     }
     if strangers := [option for option in given if option not in takes]:
         raise InputError(f"The {key} {name} takes no {strangers[0]}.")
     if name == "binomial" and "trials" not in given:
         raise InputError("The family binomial needs trials: a column or a number.")
     values = {option: value if option in _VERBATIM else _parsed(value, option) for option, value in given.items()}
-    return kinds[name](*first, **values)
+    return kinds[name](**known, **values)
 
 
 def _build_blocks(settings: Mapping[str, Any]) -> list[Any]:
@@ -157,8 +202,9 @@ def model_of_settings(settings: Mapping[str, Any]) -> Model:
         )
     outcome = None
     if settings.get("outcome") is not None:
-        outcome = _build_part(settings, "family", _FAMILIES, "outcome", settings["outcome"])
-    elif strays := [key for key in GROUPS["outcome"] if settings.get(key)]:
+        known = {"column": settings["outcome"], "spatial": _build_spatial(settings)}
+        outcome = _build_part(settings, "family", _FAMILIES, "outcome", **known)
+    elif strays := [key for key in GROUPS["outcome"] if settings.get(key) not in (None, [], "")]:
         raise InputError(f"{strays[0]} is given, but there is no outcome. Name its column with --outcome.")
     default = "dirichlet" if settings.get("discount") is None else "pitman_yor"
     process = _build_part({**settings, "process": settings.get("process") or default}, "process", _PROCESSES, "process")

@@ -6,6 +6,7 @@ from torchslice.errors import InputError
 from torchslice.model.model import Model
 from torchslice.model.record import check_same_model, check_same_sigma, record_model
 from torchslice.outcomes.events import warn_if_inverted
+from torchslice.outcomes.spatial.graph import Graph
 from torchslice.run.model_settings import MODEL_KEYS, holds_code, model_of_settings, settings_of_model
 
 _WHOSE = "the run's"
@@ -14,6 +15,8 @@ _WHOSE = "the run's"
 def stored_model(saved: dict[str, Any], model: Model | None) -> Model:
     """The model of the checkpoint `saved`. A `model` that is given must be the same in every way."""
     settings, schema = saved["settings"], saved["schema"]
+    if graph := schema.get("outcome", {}).get("spatial"):  # the file of neighbours may be gone, or have changed
+        settings = settings | {"neighbours": Graph.from_plain(graph)}
     if model is None:
         model = model_of_settings(settings)
     elif not isinstance(model, Model):

@@ -9,11 +9,15 @@ import torch
 from torch import Tensor
 
 from torchslice.numerics.device import Compute
+from torchslice.numerics.groups import Tensors
 
 _MAX_PAIRS = 2**23
 
 
 class Centering:
+    moves_areas = False
+    """Whether the areas' effects follow β too."""
+
     def __init__(self, effects: Tensor, pivot: Tensor, compute: Compute) -> None:
         """`effects` is `[effects, rows]`."""
         self.pivot, self.effects, self.compute = pivot, effects - pivot[:, None], compute
@@ -25,6 +29,18 @@ class Centering:
             self.pairs = self.effects[first] * self.effects[second]
             self.places = first.new_empty(count, count)
             self.places[first, second] = self.places[second, first] = compute.arange(len(first))
+
+    def follow(self, step: Tensor, shared: Tensors) -> tuple[Tensor, Tensors]:
+        """When β takes a `step`: how far each θ falls, `[chains, clusters or 1, predictors]`, and what else changes."""
+        return (step @ self.pivot)[:, None], {}
+
+    def expansion(self, gradient: Tensor, curvature: Tensor, theta: Tensor, shared: Tensors) -> tuple[Tensor, Tensor]:
+        """From the rows' derivatives in η, those in β: `[chains, predictors, effects]` and its `moments`."""
+        return gradient @ self.effects.T, self.moments(curvature)
+
+    def log_prior_change(self, step: Tensor, shared: Tensors) -> Tensor:
+        """`[chains]`: what the `step` adds to the log prior of the areas' effects, if they follow it."""
+        raise NotImplementedError
 
     def moments(self, weights: Tensor) -> Tensor:
         """Σ weight · wwᵀ over the rows, `[..., effects, effects]`, from `weights` `[..., rows]`."""

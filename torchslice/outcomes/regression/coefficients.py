@@ -12,6 +12,7 @@ from torchslice.numerics.differences import central_differences
 from torchslice.numerics.priors import Prior, central_value, log_density, rebuild
 from torchslice.numerics.random import Rng
 
+_DIFFERENCE_STEP = 1e-4
 _MIN_CURVATURE = 0.1
 """Keeps a proposal's sd near 3 or less where the prior is flat or convex."""
 
@@ -63,7 +64,7 @@ class CoefficientPrior:
                 1 / self.spread if self.df == math.inf else (self.df + 1) / torch.addcmul(self.spread, offset, offset)
             )
             return offset * weight, weight.expand_as(value)
-        step = 1e-4
+        step = _DIFFERENCE_STEP
         steps = step * torch.eye(self.size, dtype=value.dtype, device=value.device)
         at, above, below = (
             self._general(value)[..., None],
@@ -80,3 +81,31 @@ class CoefficientPrior:
         shape = (chains, count, self.size)
         noise = rng.normal(*shape) if self.df == math.inf else rng.student(self.df, *shape, dtype=dtype)
         return torch.addcmul(self.centre, noise.double(), self.scale)
+
+
+class InterceptAndShapePrior:
+    """The prior of a cluster's θ `[..., 2]` where that holds its intercept and then the log of its own shape."""
+
+    fixed = False
+
+    def __init__(self, intercept: CoefficientPrior, shape: Distribution) -> None:
+        self.intercept, self.shape = intercept, shape
+        self.centre = torch.cat([intercept.centre, central_value(shape, intercept.compute.device).reshape(1).log()])
+
+    def _of_log_shape(self, log_shape: Tensor) -> Tensor:
+        return log_density(self.shape, log_shape.exp()) + log_shape
+
+    def log_prob(self, value: Tensor) -> Tensor:
+        return self.intercept.log_prob(value[..., :1]) + self._of_log_shape(value[..., 1])
+
+    def derivatives(self, value: Tensor) -> tuple[Tensor, Tensor]:
+        """As in `CoefficientPrior`."""
+        around = value[..., 1:] + _DIFFERENCE_STEP * (self.intercept.compute.arange(3) - 1)
+        below, at, above = self._of_log_shape(around).split(1, -1)
+        gradient, curvature = central_differences(below, at, above, _DIFFERENCE_STEP)
+        slope, weight = self.intercept.derivatives(value[..., :1])
+        return torch.cat([slope, gradient], -1), torch.cat([weight, curvature.clamp_min_(1.0)], -1)
+
+    def draw(self, chains: int, count: int, rng: Rng, dtype: torch.dtype = torch.float64) -> Tensor:
+        shapes = rng.sample(self.shape, chains, count).reshape(chains, count, 1)
+        return torch.cat([self.intercept.draw(chains, count, rng, dtype), shapes.log()], -1)

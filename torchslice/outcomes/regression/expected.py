@@ -9,6 +9,7 @@ from torch.distributions import constraints
 
 from torchslice.numerics.groups import Tensors
 from torchslice.numerics.random import Rng
+from torchslice.outcomes.extra_variation import ExtraVariation
 from torchslice.outcomes.regression.likelihood import Regression
 
 LARGEST = 1e250
@@ -37,8 +38,9 @@ def risk_of_clusters(model: Regression, theta: Tensor, shared: Tensors) -> Tenso
 
 def expected_outcomes(model: Regression, theta: Tensor, shared: Tensors, rows: slice) -> Tensor:
     """`[draws, clusters, features, rows]`: the standardised expected outcome at each row's effects and exposure."""
+    model.require_areas()
     fields = _fields(model, {name: value[rows] for name, value in model.raw.items()}, shared)
-    return _expected(model, theta[..., None] + (shared["beta"] @ model.effects[:, rows])[:, None], fields)
+    return _expected(model, theta[..., None] + model.offset(shared, rows, torch.float64)[:, None], fields)
 
 
 def reference_floor(model: Regression) -> float | None:
@@ -59,12 +61,14 @@ def reference_floor(model: Regression) -> float | None:
 def simulate_outcomes(model: Regression, theta: Tensor, shared: Tensors, rng: Rng) -> dict[str, Any]:
     """An uncensored outcome for each `theta` `[rows, 1, predictors]`, at the typical exposure or trials."""
     schema, typical = model.schema, model.schema.get("typical", {})
+    if isinstance(model.family, ExtraVariation):
+        theta = theta + shared["log_dispersion"].exp()[:, None, None] * rng.normal(*theta.shape)
     law = model.family.distribution(
         theta[..., None].clamp(-40, 40) if model.hooks.log_link else theta[..., None], _fields(model, typical, shared)
     )
     values = rng.sample(law).flatten().double()
     companion = schema["event_levels"][1] if "event_levels" in schema else next(iter(typical.values()), None)
-    others = {name: [companion] * len(theta) for name in schema["columns"][1:]}
+    others = {name: [companion] * len(theta) for name in schema["columns"][1 : None if model.areas is None else -1]}
     return {
         schema["columns"][0]: decode(model, values if "levels" in schema else in_user_units(model, values))
     } | others

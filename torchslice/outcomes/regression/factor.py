@@ -21,10 +21,14 @@ from torchslice.numerics.device import Compute
 from torchslice.numerics.groups import Members, Tensors, select, take
 from torchslice.numerics.random import Rng
 from torchslice.numerics.threads import threads_for
+from torchslice.outcomes.extra_variation import ExtraVariation
 from torchslice.outcomes.family import Family
 from torchslice.outcomes.regression import updates
 from torchslice.outcomes.regression.centering import Centering
 from torchslice.outcomes.regression.likelihood import Regression
+from torchslice.outcomes.regression.local_centering import LocalCentering
+from torchslice.outcomes.regression.row_noise import RowNoise
+from torchslice.outcomes.spatial.effects import AreaEffects
 
 _LAPLACE_STEPS = 4
 """Newton steps towards the mode of θ for a split's proposal. From the pooled fit, four come close enough."""
@@ -37,15 +41,19 @@ class OutcomeFactor(Factor):
     width = 0
     nonconjugate = ("theta",)
 
-    def __init__(self, family: Family, schema: Schema, table: Table, compute: Compute) -> None:
+    def __init__(self, family: Family, schema: Schema, table: Table, compute: Compute, training: bool = True) -> None:
         super().__init__(compute, table.rows)
         self.model = Regression(family, schema, table, compute)
         self.features = [
             (schema["columns"][0], level)
             for level in (schema["levels"] if "predictors" in schema else schema.get("levels", [None])[-1:])
         ]
-        self.free_parameters = self.model.predictors
+        self.free_parameters, self.feedback = self.model.width, family.feedback
         self.log_jacobian, self.all_missing = self.model.log_jacobian, not bool(self.model.present.any())
+        self.noise: RowNoise | None = None
+        if isinstance(self.model.family, ExtraVariation):
+            self.noise = RowNoise(self.model, self._fit_one_cluster if training else None)
+        self.spatial = AreaEffects(self.model, family.spatial, self.pooled) if family.spatial and training else None
 
     def _newton_ascent(
         self, theta: Tensor, shared: Tensors, labels: Tensor, centering: Centering, rounds: int
@@ -78,8 +86,11 @@ class OutcomeFactor(Factor):
         return point
 
     @cached_property
-    def _pooled(self) -> updates.OutcomeState:
-        """The fit with one cluster. It depends on the data alone, so proposals may start from it."""
+    def pooled(self) -> updates.OutcomeState:
+        """The fit with one cluster and no spatial term. It depends on the data alone, so proposals may use it."""
+        return self._fit_one_cluster()
+
+    def _fit_one_cluster(self) -> updates.OutcomeState:
         model, effects = self.model, len(self.model.effects)
         beta = model.beta_prior.centre if model.beta_prior else self.compute.zeros(0)
         shared = {"beta": beta.expand(1, model.predictors, effects).contiguous()}
@@ -93,24 +104,25 @@ class OutcomeFactor(Factor):
     def _centering(self) -> Centering:
         """The effects about their mean weighted by Fisher information, where β is uncorrelated with θ."""
         model = self.model
-        assert self._pooled.derivatives is not None
-        weights = self._pooled.derivatives[0, model.predictors :: model.predictors + 1].mean(0)
+        assert self.pooled.derivatives is not None
+        weights = self.pooled.derivatives[0, model.width :: model.width + 1][: model.predictors].mean(0)
         pivot = self.compute.zeros(len(model.effects))
         if not model.theta_prior.fixed:
             # Under a tight prior θ cannot follow β, so the pivot shrinks towards 0. The prior's
             # precision is counted for `_TYPICAL_CLUSTERS` intercepts.
-            resistance = _TYPICAL_CLUSTERS * model.theta_prior.derivatives(self._pooled.theta)[1].mean()
+            resistance = (
+                _TYPICAL_CLUSTERS * model.theta_prior.derivatives(self.pooled.theta)[1][..., : model.predictors].mean()
+            )
             pivot = (model.effects @ weights / (weights.sum() + resistance)).nan_to_num(0.0, 0.0, 0.0)
         return Centering(model.effects, pivot, self.compute)
 
     def start(self, chains: int, rng: Rng) -> Tensors:
-        return {name: value.expand(chains, *value.shape[1:]).clone() for name, value in self._pooled.shared.items()}
+        return {name: value.expand(chains, *value.shape[1:]).clone() for name, value in self.pooled.shared.items()}
 
     def init_at_mode(self, part: FactorState, labels: Tensor, sizes: Tensor, rng: Rng) -> FactorState:
-        point = self._newton_ascent(
-            self._pooled.theta.expand(*sizes.shape, -1), part.shared, labels, self._centering, 5
-        )
-        return FactorState(part.statistics, {"theta": point.theta}, point.shared)
+        point = self._newton_ascent(self.pooled.theta.expand(*sizes.shape, -1), part.shared, labels, self._centering, 5)
+        shared = point.shared | (self.spatial.start(point, labels) if self.spatial else {})
+        return FactorState(part.statistics, {"theta": point.theta}, shared)
 
     def sufficient_statistics(self, members: Members, shared: Tensors) -> Tensor:
         return self.compute.zeros(members.count, 0)
@@ -128,19 +140,49 @@ class OutcomeFactor(Factor):
     def sample_nonconjugate_prior(self, chains: int, count: int, rng: Rng) -> Tensors:
         return {"theta": self.model.theta_prior.draw(chains, count, rng, self.compute.dtype)}
 
-    def update(self, part: FactorState, labels: Tensor, sizes: Tensor, rng: Rng) -> FactorUpdate:
-        model, occupied, moves = self.model, sizes > 0, {}
-        point = updates.OutcomeState.at(model, part.clusters["theta"], part.shared, labels)
+    def centering_at(self, shared: Tensors, labels: Tensor, pivots: Tensor | None = None) -> Centering:
+        """What follows β in its step. `pivots` are each cluster's own, as `LocalCentering` takes them."""
+        if pivots is None and not self.spatial:
+            return self._centering
+        smooth = self.spatial.smooth_parts(self._centering, shared) if self.spatial else None
+        return LocalCentering(self.model, self._centering, smooth, labels, pivots)
+
+    def update_shared(
+        self, theta: Tensor, shared: Tensors, labels: Tensor, occupied: Tensor, rng: Rng, pivots: Tensor | None = None
+    ) -> tuple[updates.OutcomeState, Tensors]:
+        """One step of each parameter that the clusters share, which θ may follow. Also gives the acceptance counts."""
+        model, moves = self.model, {}
+        if self.noise:
+            shared, moves["extra_variation"] = self.noise.update(theta, shared, labels, rng)
+        if self.spatial:
+            shared, counts = self.spatial.update(theta, shared, labels, rng)
+            moves |= counts
+        point = updates.OutcomeState.at(model, theta, shared, labels)
         if model.beta_prior and not model.beta_prior.fixed:
-            point, accepted = updates.update_beta(model, point, labels, occupied, self._centering, rng)
+            centering = self.centering_at(shared, labels, pivots)
+            point, accepted = updates.update_beta(model, point, labels, occupied, centering, rng)
             moves["beta"] = acceptance_counts(accepted)
         if model.dispersion_prior:
             point, accepted = updates.update_dispersion(model, point, labels, occupied, rng)
             moves[str(model.hooks.dispersion)] = acceptance_counts(accepted)
+            if self.noise and not model.theta_prior.fixed:
+                point, moves["extra_scale_same_mean"] = self.noise.rescale(point, labels, occupied, rng)
+        return point, moves
+
+    def with_mean_shape(self, theta: Tensor, shared: Tensors, sizes: Tensor) -> Tensors:
+        """Where each cluster has its own shape, `shared` with their mean over the rows, which is traced."""
+        if self.model.width == self.model.predictors:
+            return shared
+        return shared | {"mean_shape": (theta[..., 1].exp() * sizes).where(sizes > 0, 0.0).sum(1) / self.rows}
+
+    def update(self, part: FactorState, labels: Tensor, sizes: Tensor, rng: Rng) -> FactorUpdate:
+        model, occupied = self.model, sizes > 0
+        point, moves = self.update_shared(part.clusters["theta"], part.shared, labels, occupied, rng)
         theta, accepted, marginal = updates.update_theta(model, point, labels, rng)
         if not model.theta_prior.fixed:
             moves["theta"] = acceptance_counts(accepted, occupied).sum(-1)
-        return FactorUpdate(FactorState(part.statistics, {"theta": theta}, point.shared), marginal, moves)
+        shared = self.with_mean_shape(theta, point.shared, sizes)
+        return FactorUpdate(FactorState(part.statistics, {"theta": theta}, shared), marginal, moves)
 
     def scorer(self, clusters: Tensors, shared: Tensors) -> Scorer:
         theta = clusters["theta"].to(self.model.dtype)[..., None]
@@ -168,7 +210,7 @@ class OutcomeFactor(Factor):
     def launch_scorer(self, rows: Tensor, fitted: int, shared: Tensors, rng: Rng) -> LaunchScorer:
         model = self.model
         outcomes = model.rows(shared).gather(rows).stacked()
-        sample, theta = outcomes[:fitted], self._pooled.theta.expand(len(rows), 2, -1)
+        sample, theta = outcomes[:fitted], self.pooled.theta.expand(len(rows), 2, -1)
 
         def contrast(weights: Tensor, count: int, coarse: bool) -> Tensor:
             nonlocal theta
@@ -190,7 +232,7 @@ class OutcomeFactor(Factor):
         theta = torch.nn.functional.pad(part.clusters["theta"], (0, 0, 0, 1))
         correction: Tensor | float = 0.0
         if not model.theta_prior.fixed:
-            proposal = updates.fit_theta(model, rows, labels, self._pooled.theta.expand_as(theta), _LAPLACE_STEPS)
+            proposal = updates.fit_theta(model, rows, labels, self.pooled.theta.expand_as(theta), _LAPLACE_STEPS)
             theta = select(torch.nn.functional.pad(sets.current, (0, 1)), theta, proposal.draw(rng))
             correction = model.theta_prior.log_prob(theta) - proposal.log_prob(theta)
         weights = rows.sums(theta, labels)[..., 0] + correction
@@ -216,4 +258,8 @@ class OutcomeFactor(Factor):
             traces["beta"] = beta.mT if "predictors" in model.schema else beta[:, 0]
         if model.hooks.dispersion:
             traces[model.hooks.dispersion] = shared["log_dispersion"].exp() * model.stretch
+        if "mean_shape" in shared:
+            traces["mean_shape"] = shared["mean_shape"]
+        if "log_precision" in shared:
+            traces["spatial_precision"] = shared["log_precision"].exp() / model.stretch**2
         return traces

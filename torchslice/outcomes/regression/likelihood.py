@@ -3,12 +3,14 @@
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
+from typing import Any
 
 import torch
 from torch import Tensor
 from torch.distributions import Distribution
 
 from torchslice.data.table import Table
+from torchslice.errors import InputError
 from torchslice.factor import Schema
 from torchslice.kernels.dispatch import runs_fused
 from torchslice.kernels.logistic import fused_terms
@@ -16,9 +18,11 @@ from torchslice.numerics.device import Compute
 from torchslice.numerics.groups import Tensors, sum_by_label
 from torchslice.numerics.priors import central_value, log_density, rebuild
 from torchslice.outcomes.bernoulli import Bernoulli
+from torchslice.outcomes.cluster_shapes import ClusterShapes
 from torchslice.outcomes.family import Family, FamilyHooks
-from torchslice.outcomes.regression.coefficients import CoefficientPrior
+from torchslice.outcomes.regression.coefficients import CoefficientPrior, InterceptAndShapePrior
 from torchslice.outcomes.regression.design import encode_effects
+from torchslice.outcomes.spatial.car import CAR
 
 
 @dataclass(frozen=True)
@@ -48,6 +52,10 @@ class Rows:
         return self._map(
             lambda value: value.expand(len(rows), -1, -1).gather(2, rows[:, None].expand(-1, value.shape[1], -1))
         )
+
+    def take(self, rows: Tensor) -> "Rows":
+        """The same `rows` `[size]` of every chain."""
+        return self._map(lambda value: value.gather(2, rows.expand(*value.shape[:2], -1)))
 
     def stacked(self) -> "Rows":
         """With an axis after the chains', for several values of θ at once."""
@@ -86,45 +94,93 @@ class Rows:
 
 
 class Regression:
-    """Shared parameters are `beta` `[chains, predictors, effects]` and `log_dispersion`, both standardised."""
+    """A cluster's θ has `width` entries: an intercept for each predictor, and then any log shape of its own.
+
+    The shared parameters, all standardised, are `beta` `[chains, predictors, effects]` and, where the model has them,
+    `log_dispersion`, `area_effects` `[chains, areas]` with their `log_precision`, and the rows' `_noise`.
+    """
 
     def __init__(self, family: Family, schema: Schema, table: Table, compute: Compute) -> None:
-        self.family, self.hooks, self.schema, self.compute = family, FamilyHooks(family), schema, compute
+        given = FamilyHooks(family)
+        self.family, self.schema, self.compute = given.as_sampled(), schema, compute
+        self.hooks = FamilyHooks(self.family)
         self.dtype = compute.dtype if self.hooks.float32_safe else torch.float64
         self.predictors = len(schema.get("predictors", [None]))
         self.centre, self.unit = schema.get("centre", 0.0), schema.get("unit", 1.0)
         self.effects = encode_effects(schema["effects"], table).detach().to(compute.device)
         self._effects = self.effects.to(self.dtype)
-        self.raw = {name: value.detach().to(compute.device) for name, value in self.hooks.encode(schema, table).items()}
+        self.raw = {name: value.detach().to(compute.device) for name, value in given.encode(schema, table).items()}
         self.present = ~self.raw["y"].isnan()
         self.observed = None if bool(self.present.all()) else self.present[None, None]
         filler = schema.get("filler", 1.0)
         self.fields = {name: value.nan_to_num(filler).to(self.dtype)[None, None] for name, value in self.raw.items()}
-        if type(family) is Bernoulli:
+        if type(self.family) is Bernoulli:
             self.fields["against"] = self.fields["against"] * self.present
         self.log_jacobian = (
             self.present * compute.tensor(self.raw.get("event", 1.0)).nan_to_num() * -math.log(self.unit)
         )
 
+        self.areas: Tensor | None = None
+        """`[rows]`: each row's area under a spatial term, and 0 where it has none."""
+        self._lacks_area: str | None = None
+        if family.spatial:
+            self.areas = self._locate(family.spatial, table)
+
         self.stretch: float = self.unit if schema.get("linear") else 1.0
         self.beta_units = self.stretch / compute.tensor(schema["effects"]["scale"])
-        self.theta_prior = CoefficientPrior(
+        intercepts = CoefficientPrior(
             "theta", family.theta, self.centre, compute.zeros(self.predictors) + self.stretch, compute
         )
+        self.theta_prior: CoefficientPrior | InterceptAndShapePrior = intercepts
+        if isinstance(self.family, ClusterShapes):
+            self.theta_prior = InterceptAndShapePrior(intercepts, self._prior_of_dispersion(family))
+        self.width = len(self.theta_prior.centre)
         self.beta_prior = (
             CoefficientPrior("beta", family.beta, 0.0, self.beta_units, compute) if len(self.effects) else None
         )
         self.dispersion_prior: Distribution | None = None
         self.first_dispersion: Tensor | None = None
         if self.hooks.dispersion:
-            given = getattr(family, self.hooks.dispersion)
-            self.log_dispersion_unit = 0.0 if given is None else math.log(self.stretch)
-            prior = rebuild(
-                self.hooks.default_dispersion(compute.tensor(1.0)) if given is None else given, compute.device
-            )
+            is_default = getattr(self.family, self.hooks.dispersion) is None
+            self.log_dispersion_unit = 0.0 if is_default else math.log(self.stretch)
+            prior = self._prior_of_dispersion(self.family)
             self.dispersion_prior = prior if isinstance(prior, Distribution) else None
             value = central_value(prior, compute.device) if isinstance(prior, Distribution) else compute.tensor(prior)
             self.first_dispersion = value.reshape(1).log() - self.log_dispersion_unit
+
+    def _prior_of_dispersion(self, family: Family) -> Any:
+        hooks = FamilyHooks(family)
+        given = getattr(family, str(hooks.dispersion))
+        prior = hooks.default_dispersion(self.compute.tensor(1.0)) if given is None else given
+        return rebuild(prior, self.compute.device)
+
+    def _locate(self, spatial: CAR, table: Table) -> Tensor:
+        areas = spatial.graph.locate(table, spatial.column)
+        if (absent := areas < 0).any():
+            self._lacks_area = (
+                f"The outcome depends on the area {spatial.column!r}, which {table.place(int(absent.argmax()))} lacks."
+            )
+            if bool((self.present.cpu() & torch.from_numpy(absent)).any()):
+                self.require_areas()
+        return torch.tensor(areas.clip(0), device=self.compute.device)
+
+    def require_areas(self) -> None:
+        """Refuse rows with no area. Work that leaves the outcome out does not need one."""
+        if self._lacks_area:
+            raise InputError(self._lacks_area)
+
+    def widened(self, values: Tensor, axis: int = -1) -> Tensor:
+        """Values for each predictor along a negative `axis`, with zeros for the other entries of θ."""
+        more = self.width - self.predictors
+        return torch.nn.functional.pad(values, (0, 0) * (-axis - 1) + (0, more)) if more else values
+
+    def offset(self, shared: Tensors, rows: slice = slice(None), dtype: torch.dtype | None = None) -> Tensor:
+        """βᵀw plus any area's effect, `[chains, width, rows]`, by default in the dtype of the passes over rows."""
+        effects = self._effects if dtype is None else self.effects.to(dtype)
+        offset = shared["beta"].to(effects.dtype) @ effects[:, rows]
+        if self.areas is not None and "area_effects" in shared:
+            offset += shared["area_effects"].gather(1, self.areas[rows].expand(len(offset), -1))[:, None]
+        return self.widened(offset, -2)
 
     def log_dispersion_prior(self, log_dispersion: Tensor) -> Tensor:
         assert self.dispersion_prior is not None
@@ -132,10 +188,12 @@ class Regression:
         return log_density(self.dispersion_prior, in_prior_units.exp()) + in_prior_units
 
     def rows(self, shared: Tensors, rows: slice = slice(None), offset: Tensor | None = None) -> Rows:
-        """The outcomes at the `shared` parameters. Give the `offset` βᵀw if it is at hand."""
+        """The outcomes at the `shared` parameters. Give the `offset` if it is at hand."""
         fields = {name: value[..., rows] for name, value in self.fields.items()} if rows.stop else self.fields
         if self.hooks.dispersion:
             fields = fields | {self.hooks.dispersion: shared["log_dispersion"].exp()[:, None, None]}
+        if "_noise" in shared:
+            fields = fields | {"noise": shared["_noise"][:, None, rows]}
         if offset is None:
-            offset = shared["beta"].to(self.dtype) @ self._effects[:, rows]
+            offset = self.offset(shared, rows)
         return Rows(self.family, offset, fields, None if self.observed is None else self.observed[..., rows])

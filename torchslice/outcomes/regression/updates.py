@@ -20,7 +20,7 @@ class OutcomeState:
     theta: Tensor
     shared: Tensors
     offset: Tensor
-    """`[chains, predictors, rows]`: βᵀw."""
+    """`[chains, width, rows]`: βᵀw, plus any area's effect."""
     sums: Tensor
     """`[chains, clusters, terms]`: each cluster's log likelihood, gradient and curvature."""
     derivatives: Tensor | None = None
@@ -35,7 +35,10 @@ class OutcomeState:
 
     def keep(self, accepted: Tensor, other: "OutcomeState") -> "OutcomeState":
         """`other` in the chains that accepted it, without the rows' derivatives."""
-        shared = {name: select(accepted, other.shared[name], value) for name, value in self.shared.items()}
+        shared = {
+            name: value if other.shared[name] is value else select(accepted, other.shared[name], value)
+            for name, value in self.shared.items()
+        }
         where = accepted[:, None, None]
         offset = self.offset if other.offset is self.offset else other.offset.where(where, self.offset)
         return OutcomeState(other.theta.where(where, self.theta), shared, offset, other.sums.where(where, self.sums))
@@ -43,9 +46,9 @@ class OutcomeState:
 
 def theta_newton(model: Regression, theta: Tensor, sums: Tensor) -> Newton:
     """The Newton step of each cluster, from its summed terms."""
-    _, gradient, curvature = sums.tensor_split([1, 1 + model.predictors], -1)
+    _, gradient, curvature = sums.tensor_split([1, 1 + model.width], -1)
     slope, weight = model.theta_prior.derivatives(theta)
-    weight = weight if model.predictors == 1 else weight.diag_embed().flatten(-2)
+    weight = weight if model.width == 1 else weight.diag_embed().flatten(-2)
     return Newton.at(theta, gradient + slope, curvature + weight, model.hooks.damp)
 
 
@@ -57,18 +60,41 @@ def fit_theta(model: Regression, rows: Rows, labels: Tensor, theta: Tensor, step
     return newton
 
 
+def _random_reach(rng: Rng, *shape: int) -> Tensor:
+    """The share of a Newton step to take, `[*shape, 1]`: all of it two times in three, and otherwise down to e⁻⁵."""
+    return rng.uniform(*shape, 1).mul_(15).sub_(5).clamp_max_(0).exp_()
+
+
+def step_theta(model: Regression, point: OutcomeState, labels: Tensor, rng: Rng) -> tuple[OutcomeState, Tensor]:
+    """As `update_theta`, for a caller that needs no marginal and goes on from the new state."""
+    theta, prior = point.theta, model.theta_prior
+    forward = theta_newton(model, theta, point.sums)
+    reach = None if model.hooks.smooth else _random_reach(rng, *theta.shape[:2])
+    forward = forward if reach is None else forward.shortened(theta, reach)
+    proposed = forward.draw(rng)
+    sums = model.rows(point.shared, offset=point.offset).sums(proposed, labels)
+    backward = theta_newton(model, proposed, sums)
+    backward = backward if reach is None else backward.shortened(proposed, reach)
+    gain = sums[..., 0] - point.sums[..., 0] + prior.log_prob(proposed) - prior.log_prob(theta)
+    accepted = rng.accept(gain + backward.log_prob(theta) - forward.log_prob(proposed))
+    theta = forward.flag_failure(select(accepted, proposed, theta))
+    return OutcomeState(theta, point.shared, point.offset, select(accepted, sums, point.sums)), accepted
+
+
 def update_theta(model: Regression, point: OutcomeState, labels: Tensor, rng: Rng) -> tuple[Tensor, Tensor, Tensor]:
     """One step for all clusters at once. Gives θ, which were accepted, and each cluster's Laplace log marginal."""
     theta, sums, prior = point.theta, point.sums, model.theta_prior
     if prior.fixed:
         return theta, torch.ones_like(sums[..., 0], dtype=torch.bool), sums[..., 0]
     forward, here = theta_newton(model, theta, sums), sums[..., 0] + prior.log_prob(theta)
+    reach = None if model.hooks.smooth else _random_reach(rng, *here.shape)
+    step = forward if reach is None else forward.shortened(theta, reach)
     # Both the proposal and its centre are evaluated. The centre is near the mode, which Laplace's method needs.
-    both, rows = torch.stack([forward.draw(rng), forward.centre], 1), model.rows(point.shared, offset=point.offset)
+    both, rows = torch.stack([step.draw(rng), forward.centre], 1), model.rows(point.shared, offset=point.offset)
     sums = torch.stack([rows.sums(one, labels) for one in both.unbind(1)], 1)
     backward, there = theta_newton(model, both, sums), sums[..., 0] + prior.log_prob(both)
-    back = backward.log_prob(theta[:, None])[:, 0]
-    accepted = rng.accept(there[:, 0] - here + back - forward.log_prob(both[:, 0]))
+    back = (backward if reach is None else backward.shortened(both, reach[:, None])).log_prob(theta[:, None])[:, 0]
+    accepted = rng.accept(there[:, 0] - here + back - step.log_prob(both[:, 0]))
     marginal = backward.log_integral(there)[:, 1]
     return (
         forward.flag_failure(select(accepted, both[:, 0], theta)),
@@ -80,11 +106,14 @@ def update_theta(model: Regression, point: OutcomeState, labels: Tensor, rng: Rn
 def beta_newton(model: Regression, point: OutcomeState, centering: Centering) -> Newton:
     assert model.beta_prior is not None and point.derivatives is not None
     beta, size = point.shared["beta"], model.predictors
-    gradient, curvature = point.derivatives.tensor_split([size], 1)
+    gradient, curvature = point.derivatives.tensor_split([model.width], 1)
+    if model.width > size:  # β acts on the first entry of θ alone
+        gradient, curvature = gradient[:, :1], curvature[:, :1]
+    gradient, hessian = centering.expansion(gradient, curvature, point.theta, point.shared)
     slope, weight = model.beta_prior.derivatives(beta)
-    hessian = centering.moments(curvature).unflatten(1, (size, size)).transpose(2, 3)
+    hessian = hessian.unflatten(1, (size, size)).transpose(2, 3)
     hessian = hessian.reshape(len(beta), beta[0].numel(), -1) + weight.flatten(1).diag_embed()
-    return Newton.at(beta.flatten(1), (gradient @ centering.effects.T + slope).flatten(1), hessian.flatten(1))
+    return Newton.at(beta.flatten(1), (gradient + slope).flatten(1), hessian.flatten(1))
 
 
 def move_beta(
@@ -92,8 +121,8 @@ def move_beta(
 ) -> OutcomeState:
     """β changed, and every θ with it so that η stays the same at the pivot."""
     beta = beta.view_as(point.shared["beta"])
-    theta = point.theta - ((beta - point.shared["beta"]) @ centering.pivot)[:, None]
-    return OutcomeState.at(model, theta, point.shared | {"beta": beta}, labels)
+    shift, followers = centering.follow(beta - point.shared["beta"], point.shared)
+    return OutcomeState.at(model, point.theta - model.widened(shift), point.shared | followers | {"beta": beta}, labels)
 
 
 def update_beta(
@@ -104,20 +133,22 @@ def update_beta(
     One time in three the step is shortened at random, for posteriors that are far from Gaussian.
     """
     assert model.beta_prior is not None
-    reach = rng.uniform(len(occupied), 1).mul_(15).sub_(5).clamp_max_(0).exp_()
+    reach = _random_reach(rng, len(occupied))
     forward = beta_newton(model, point, centering).shortened(point.shared["beta"].flatten(1), reach)
     beta = forward.draw(rng)
     proposed = move_beta(model, point, labels, beta, centering)
     backward = beta_newton(model, proposed, centering).shortened(beta, reach)
     betas = model.beta_prior.log_prob(torch.stack([proposed.shared["beta"], point.shared["beta"]])).sum(-1)
-    ratio = _gain(model, point, proposed, occupied) + betas[0] - betas[1]
+    ratio = log_gain(model, point, proposed, occupied) + betas[0] - betas[1]
+    if centering.moves_areas:
+        ratio += centering.log_prior_change(proposed.shared["beta"] - point.shared["beta"], point.shared)
     accepted = rng.accept(ratio + backward.log_prob(point.shared["beta"].flatten(1)) - forward.log_prob(beta))
     point = point.keep(accepted, proposed)
     beta = forward.flag_failure(point.shared["beta"].flatten(1)).view_as(point.shared["beta"])
     return replace(point, shared=point.shared | {"beta": beta}), accepted
 
 
-def _gain(model: Regression, point: OutcomeState, proposed: OutcomeState, occupied: Tensor) -> Tensor:
+def log_gain(model: Regression, point: OutcomeState, proposed: OutcomeState, occupied: Tensor) -> Tensor:
     """The change in the log likelihood and the log prior of the occupied clusters' θ."""
     priors = model.theta_prior.log_prob(torch.stack([proposed.theta, point.theta]))
     return torch.where(occupied, proposed.sums[..., 0] - point.sums[..., 0] + priors[0] - priors[1], 0.0).sum(1)
@@ -160,5 +191,5 @@ def update_dispersion(
     proposed = move_dispersion(model, point, labels, value)
     prior = (model.log_dispersion_prior(value) - model.log_dispersion_prior(current))[:, 0]
     hastings = dispersion_newton(model, proposed, labels).log_prob(current) - forward.log_prob(value)
-    accepted = rng.accept(_gain(model, point, proposed, occupied) + prior + hastings)
+    accepted = rng.accept(log_gain(model, point, proposed, occupied) + prior + hastings)
     return point.keep(accepted, proposed), accepted

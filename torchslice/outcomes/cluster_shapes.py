@@ -1,0 +1,42 @@
+"""A Weibull outcome in which each cluster has its own shape.
+
+A cluster's θ then holds two numbers, its intercept and the log of its shape, and every step moves them together.
+"""
+
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+from torch.distributions import Distribution
+
+from torchslice.outcomes.family import Row, Variant
+
+_MAX_STEP = 2.0
+"""The longest Newton step of the intercept. That of the log shape is a quarter of it, as the shape is an exponent."""
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class ClusterShapes(Variant):
+    """`eta` is `[..., 2, rows]`: the linear predictor, and the log shape."""
+
+    def _apart(self, eta: Tensor, row: Row) -> tuple[Tensor, Row]:
+        return eta[..., :1, :], {**row, "shape": eta[..., 1:, :].exp()}
+
+    def distribution(self, eta: Tensor, row: Row) -> Distribution:
+        return self.base.distribution(*self._apart(eta, row))
+
+    def log_likelihood(self, eta: Tensor, row: Row) -> Tensor:
+        return self.base.log_likelihood(*self._apart(eta, row))
+
+    def derivatives(self, eta: Tensor, row: Row) -> tuple[Tensor, Tensor]:
+        """The curvature is that in the shape itself, where the log likelihood is concave, carried to its logarithm."""
+        eta, row = self._apart(eta, row)
+        slope, hazard = self.base.derivatives(eta, row)
+        lever = row["shape"] * row["y"]  # the derivative of the log cumulative hazard in the log shape
+        mixed = hazard * lever
+        gradient = torch.cat([slope, torch.addcmul(row["event"], slope, lever)], -2)
+        return gradient, torch.cat([hazard, mixed, mixed, torch.addcmul(row["event"], mixed, lever)], -2)
+
+    def _damp(self, step: Tensor) -> Tensor:
+        length = torch.maximum(step[..., :1].abs(), 4 * step[..., 1:].abs())
+        return step / length.div_(_MAX_STEP).clamp_min_(1.0)

@@ -1,0 +1,35 @@
+"""What the families of a continuous outcome share: the identity link, standardising, and a residual scale."""
+
+from dataclasses import dataclass
+
+import pyro.distributions as dist
+from torch import Tensor
+
+from torchslice.data.scaling import centre_and_scale
+from torchslice.data.table import Table
+from torchslice.factor import Schema
+from torchslice.numerics.groups import Tensors
+from torchslice.numerics.priors import Prior
+from torchslice.outcomes.family import Family
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Continuous(Family):
+    """An outcome that is η plus a residual, whose scale all clusters share."""
+
+    scale: Prior | None = None
+
+    _dispersion = "scale"
+
+    def _describe(self, table: Table) -> Schema:
+        centre, scale, _ = centre_and_scale(table.numbers([self.column]))
+        return {"centre": float(centre), "unit": float(scale), "linear": True}
+
+    def _encode(self, schema: Schema, table: Table) -> Tensors:
+        return {"y": (table.numbers([self.column])[:, 0] - schema["centre"]) / schema["unit"]}
+
+    def _default_dispersion(self, one: Tensor) -> dist.InverseGamma:
+        return dist.InverseGamma(one, 0.1 * one)
+
+    def _damp(self, step: Tensor) -> Tensor:
+        return step

@@ -1,0 +1,68 @@
+"""Counts that vary more than Poisson ones, with the log link."""
+
+from dataclasses import dataclass, field
+
+import pyro.distributions as dist
+import torch
+from torch import Tensor
+
+from torchslice.numerics.priors import Prior
+from torchslice.outcomes.counts import Counts
+from torchslice.outcomes.family import Row
+
+
+@dataclass(frozen=True, eq=False)
+class NegativeBinomial(Counts):
+    """A count with mean μ = exposure · exp(η) and variance μ + dispersion · μ², where η = θₖ + βᵀw in cluster k.
+
+    A Poisson outcome can explain overdispersed counts only by more clusters, which this family does not
+    need. Profiles report the rate for one unit of exposure.
+
+    Args:
+        column: The name of the column of counts.
+        exposure: The time or population at risk, not its logarithm: the name of a column, or one
+            number for all rows. By default it is 1.
+        fixed_effects: Columns whose effects β are the same in every cluster. They are centred, and
+            text is coded against its first level.
+        theta: The prior of each cluster's intercept θ, or a number that fixes it. The default is
+            t₇(0, 2.5).
+        beta: The prior of the coefficients β for one unit of each effect, or a number that fixes
+            them. The default is t₇(0, 2.5) on standardised effects.
+        feedback: Whether the outcome helps to form the clusters. With False they come from the
+            covariates alone, and θ and β are drawn given each partition.
+        spatial: A `ts.CAR`, which adds the effect of each row's area to η.
+        dispersion: The prior of the dispersion, which all clusters share, or a number that fixes it.
+            It is statsmodels' alpha, and 1/theta in R's `glm.nb`. The default is LogNormal(-1, 1.5).
+
+    Example:
+        >>> import torchslice as ts
+        >>> data = {"x": [0.1, 0.3, 9.1, 9.4], "y": [1, 0, 4, 19], "years": [1, 2, 1, 2]}
+        >>> model = ts.Model(ts.Gaussian("x"), outcome=ts.outcomes.NegativeBinomial("y", exposure="years"))
+        >>> posterior = ts.fit(model, data, chains=2, warmup=5, draws=10)
+        >>> posterior.trace["dispersion"].shape
+        torch.Size([2, 10])
+    """
+
+    exposure: str | float | None = None
+    dispersion: Prior | None = field(default=None, kw_only=True)
+
+    _dispersion = "dispersion"
+
+    def distribution(self, eta: Tensor, row: Row) -> dist.NegativeBinomial:
+        logits = eta + (row["exposure"] * row["dispersion"]).log()
+        return dist.NegativeBinomial(1 / row["dispersion"], logits=logits, validate_args=False)
+
+    def log_likelihood(self, eta: Tensor, row: Row) -> Tensor:
+        y, size = row["y"], 1 / row["dispersion"]
+        constant = (y + size).lgamma_().sub_(size.lgamma()).addcmul_(y, size.log(), value=-1).add_(row["constant"])
+        logits = eta + (row["exposure"] * row["dispersion"]).log_()
+        return torch.nn.functional.softplus(logits, threshold=40).mul_(-y - size).addcmul_(eta, y).add_(constant)
+
+    def derivatives(self, eta: Tensor, row: Row) -> tuple[Tensor, Tensor]:
+        """With the expected curvature (Fisher scoring), under which a step from far away does not overshoot."""
+        share = (eta + (row["exposure"] * row["dispersion"]).log_()).sigmoid_()
+        information = share / row["dispersion"]
+        return (1 - share).mul_(row["y"]).sub_(information), information
+
+    def _default_dispersion(self, one: Tensor) -> dist.LogNormal:
+        return dist.LogNormal(-one, 1.5 * one)

@@ -1,0 +1,74 @@
+"""The fixed effects, centred within each cluster or about their smooth part over the map, for the update of β.
+
+An effect that differs between the clusters is confounded with θ, and one that varies smoothly over the map with the
+areas' effects. When β moves, those take up that part of the change, so that only the rest reaches the likelihood.
+The move is a shear, whose Jacobian is 1, and what defines it does not change during the step.
+"""
+
+from collections.abc import Iterator
+
+import torch
+from torch import Tensor
+
+from torchslice.numerics.groups import Tensors, sum_by_label
+from torchslice.outcomes.regression.centering import Centering
+from torchslice.outcomes.regression.likelihood import Regression
+from torchslice.outcomes.spatial.smoothing import SmoothParts
+
+
+class LocalCentering(Centering):
+    def __init__(
+        self, model: Regression, pooled: Centering, smooth: SmoothParts | None, labels: Tensor, pivots: Tensor | None
+    ) -> None:
+        """`pivots` `[chains, clusters, effects]` take the place of the `pooled` pivot, and are 0 for an empty slot."""
+        self.model, self.smooth, self.labels, self.pivots = model, smooth, labels, pivots
+        self.pivot, self.moves_areas = pooled.pivot, smooth is not None
+        self.effects = pooled.effects if pivots is None else model.effects
+        self._chunks = model.compute.chunks(labels.shape[1], len(labels) * len(self.effects) * model.predictors**2)
+        self._whole = self._centred(self._chunks[0]) if len(self._chunks) == 1 else None
+
+    def _centred(self, rows: slice) -> Tensor:
+        """`[chains, effects, rows]`"""
+        effects = self.effects[None, :, rows]
+        if self.smooth:
+            effects = effects - self.smooth.of_rows(rows)
+        if self.pivots is not None:
+            effects = effects - self.pivots.mT.gather(2, self.labels[:, None, rows].expand(-1, effects.shape[1], -1))
+        return effects
+
+    def _pieces(self) -> Iterator[tuple[slice, Tensor]]:
+        return ((rows, self._centred(rows) if self._whole is None else self._whole) for rows in self._chunks)
+
+    def sums(self, weights: Tensor, clusters: int) -> Tensor:
+        """Σ weight · centred effect over each cluster's rows, `[chains, clusters, effects]`."""
+        pieces = [
+            sum_by_label(effects * weights[:, None, rows], self.labels[:, rows], clusters)
+            for rows, effects in self._pieces()
+        ]
+        return sum(pieces[1:], pieces[0]).mT
+
+    def follow(self, step: Tensor, shared: Tensors) -> tuple[Tensor, Tensors]:
+        shift = (step @ self.pivot)[:, None] if self.pivots is None else self.pivots @ step.mT
+        return shift, {"area_effects": shared["area_effects"] - self.smooth.shift(step)} if self.smooth else {}
+
+    def expansion(self, gradient: Tensor, curvature: Tensor, theta: Tensor, shared: Tensors) -> tuple[Tensor, Tensor]:
+        """With the priors of what follows β, which here can outweigh the likelihood."""
+        first, second = torch.zeros_like(shared["beta"]), torch.zeros_like(shared["beta"][:, :1, :1, None])
+        for rows, effects in self._pieces():
+            first = first + gradient[..., rows] @ effects.mT
+            weighted = curvature[:, :, None, rows] * effects[:, None]
+            second = second + (weighted.flatten(1, 2) @ effects.mT).unflatten(1, weighted.shape[1:3])
+        if self.pivots is not None:
+            size = self.model.predictors
+            slope, weight = (part[..., :size].mT for part in self.model.theta_prior.derivatives(theta))
+            first -= slope @ self.pivots
+            second[:, :: size + 1] += (weight[:, :, None] * self.pivots.mT[:, None]) @ self.pivots[:, None]
+        if self.smooth:
+            slope, weight = self.smooth.prior_expansion(shared)
+            first, second = first + slope, second + weight[:, None]
+        return first, second
+
+    def log_prior_change(self, step: Tensor, shared: Tensors) -> Tensor:
+        assert self.smooth is not None
+        slope, weight = self.smooth.prior_expansion(shared)  # the prior is normal, so its expansion is exact
+        return ((slope - step @ weight / 2) * step).sum((1, 2))
