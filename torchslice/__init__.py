@@ -76,8 +76,8 @@ _register_former_modules()
 
 
 def __getattr__(name: str) -> Any:
-    if name == "outcomes":
-        return importlib.import_module("torchslice.outcomes")
+    if name in ("outcomes", "sklearn"):
+        return importlib.import_module(f"torchslice.{name}")
     for home, names in _HOMES.items():
         if name in names:
             return getattr(importlib.import_module(f"torchslice.{home}"), name)

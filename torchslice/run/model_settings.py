@@ -173,7 +173,7 @@ def _build_part(settings: Mapping[str, Any], key: str, kinds: Mapping[str, type]
 
 def _build_blocks(settings: Mapping[str, Any]) -> list[Any]:
     blocks: list[Any] = []
-    select, diagonal = bool(settings.get("select")), settings.get("diagonal")
+    select, diagonal = settings.get("select") or False, settings.get("diagonal")
     owners = dict.fromkeys(("categorical_prior", "levels"), "categorical")
     owners |= dict.fromkeys(("gaussian_prior", *_PREPARATION), "gaussian")
     given = {key: _parsed(settings.get(key), key) for key in owners}
@@ -190,7 +190,7 @@ def _build_blocks(settings: Mapping[str, Any]) -> list[Any]:
         blocks.append(Categorical(settings["categorical"], prior=prior, levels=levels, select=select))
     if settings.get("gaussian"):
         options = {"prior": given["gaussian_prior"], "select": select} | {key: given[key] for key in _PREPARATION}
-        blocks.append(Gaussian(settings["gaussian"], diagonal=select if diagonal is None else diagonal, **options))
+        blocks.append(Gaussian(settings["gaussian"], diagonal=bool(select) if diagonal is None else diagonal, **options))
     return blocks + [parse(text, "blocks") for text in settings.get("blocks") or []]
 
 
