@@ -26,6 +26,7 @@ import torch
 from torch import Tensor
 
 from torchslice.data.values import Level
+from torchslice.kernels.forms import ConjugateForm
 from torchslice.numerics.device import Compute
 from torchslice.numerics.groups import Members, Tensors, take
 from torchslice.numerics.random import Rng
@@ -203,6 +204,16 @@ class Factor(ABC):
     def trace(self, shared: Tensors) -> Tensors:
         """The shared parameters that are recorded at every sweep, in the user's units."""
         return {}
+
+    # Called by the inner sweeps and the collapsed scans (mcmc/).
+
+    def conjugate_form(self, shared: Tensors) -> ConjugateForm | None:
+        """The block as plain tensors, if it is one of those that the fused kernels can draw."""
+        return None
+
+    def distinct_scores(self, clusters: Tensors, shared: Tensors) -> tuple[Tensor, Tensor]:
+        """log f(i|k) of each kind of row, `[chains, kinds, clusters]`, and each row's kind. Equal rows share one."""
+        return self.score(clusters, shared, slice(0, self.rows)).mT, self.compute.arange(self.rows)
 
     # Called by split-merge (mcmc/moves/) and the warm-up search (mcmc/warmup/).
 

@@ -190,7 +190,9 @@ def _build_blocks(settings: Mapping[str, Any]) -> list[Any]:
         blocks.append(Categorical(settings["categorical"], prior=prior, levels=levels, select=select))
     if settings.get("gaussian"):
         options = {"prior": given["gaussian_prior"], "select": select} | {key: given[key] for key in _PREPARATION}
-        blocks.append(Gaussian(settings["gaussian"], diagonal=bool(select) if diagonal is None else diagonal, **options))
+        blocks.append(
+            Gaussian(settings["gaussian"], diagonal=bool(select) if diagonal is None else diagonal, **options)
+        )
     return blocks + [parse(text, "blocks") for text in settings.get("blocks") or []]
 
 

@@ -44,6 +44,7 @@ class CutOutcome(Factor):
     def __init__(self, outcome: OutcomeFactor) -> None:
         super().__init__(outcome.compute, outcome.rows)
         self.outcome, self.model, self.features = outcome, outcome.model, outcome.features
+        self._kinds = torch.zeros_like(self.compute.arange(self.rows))
         coefficients = (len(self.model.effects) + 1) * self.model.width
         self._rounds = min(_ROUNDS[0] + coefficients // _COEFFICIENTS_PER_ROUND, _ROUNDS[1])
 
@@ -59,6 +60,9 @@ class CutOutcome(Factor):
 
     def scorer(self, clusters: Tensors, shared: Tensors) -> Scorer:
         return lambda rows, out: None
+
+    def distinct_scores(self, clusters: Tensors, shared: Tensors) -> tuple[Tensor, Tensor]:
+        return self.score(clusters, shared, slice(0, 1)).mT, self._kinds
 
     def log_prior_predictive(self, rows: slice, nonconjugate: Tensors, shared: Tensors) -> Tensor:
         return self.log_jacobian[None, rows].to(self.compute.dtype)  # zeros

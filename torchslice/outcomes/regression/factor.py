@@ -2,6 +2,7 @@
 
 from functools import cached_property
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -25,7 +26,7 @@ from torchslice.outcomes.extra_variation import ExtraVariation
 from torchslice.outcomes.family import Family
 from torchslice.outcomes.regression import updates
 from torchslice.outcomes.regression.centering import Centering
-from torchslice.outcomes.regression.likelihood import Regression
+from torchslice.outcomes.regression.likelihood import Regression, Rows
 from torchslice.outcomes.regression.local_centering import LocalCentering
 from torchslice.outcomes.regression.row_noise import RowNoise
 from torchslice.outcomes.spatial.effects import AreaEffects
@@ -33,6 +34,8 @@ from torchslice.outcomes.spatial.effects import AreaEffects
 _LAPLACE_STEPS = 4
 """Newton steps towards the mode of θ for a split's proposal. From the pooled fit, four come close enough."""
 _TYPICAL_CLUSTERS = 10
+_MAX_DISTINCT_SHARE = 1 / 3
+"""With more distinct rows than this share, scoring each kind once saves less than looking the kinds up costs."""
 
 
 class OutcomeFactor(Factor):
@@ -185,22 +188,43 @@ class OutcomeFactor(Factor):
         return FactorUpdate(FactorState(part.statistics, {"theta": theta}, shared), marginal, moves)
 
     def scorer(self, clusters: Tensors, shared: Tensors) -> Scorer:
-        theta = clusters["theta"].to(self.model.dtype)[..., None]
+        theta = clusters["theta"].to(self.model.dtype)
+        return lambda rows, out: self._add_scores(theta, self.model.rows(shared, rows), out)
 
-        def add(rows: slice, out: Tensor) -> None:
-            outcomes = self.model.rows(shared, rows)
-            if outcomes.against is not None:
-                add_log_likelihood(theta[..., 0, 0], outcomes.offset[:, 0], outcomes.against[0, 0], out)
-                return
-            outcomes = outcomes.stacked()
-            with threads_for(4 * theta.numel() * self.rows):
-                # One thread is quickest on pieces that stay in its cache, and several need large ones.
-                elements = 2**16 if torch.get_num_threads() == 1 else 2**21
-                for piece in self.compute.chunks(out.shape[2], theta.numel(), elements):
-                    some = outcomes[piece]
-                    out[..., piece].add_(some.log_likelihood(theta + some.offset)[:, :, 0].to(out.dtype))
+    def _add_scores(self, theta: Tensor, outcomes: Rows, out: Tensor) -> None:
+        if outcomes.against is not None:
+            add_log_likelihood(theta[..., 0], outcomes.offset[:, 0], outcomes.against[0, 0], out)
+            return
+        outcomes = outcomes.stacked()
+        with threads_for(4 * theta.numel() * self.rows):
+            # One thread is quickest on pieces that stay in its cache, and several need large ones.
+            elements = 2**16 if torch.get_num_threads() == 1 else 2**21
+            for piece in self.compute.chunks(out.shape[2], theta.numel(), elements):
+                some = outcomes[piece]
+                out[..., piece].add_(some.log_likelihood(theta[..., None] + some.offset)[:, :, 0].to(out.dtype))
 
-        return add
+    @cached_property
+    def _kinds(self) -> tuple[Tensor, Tensor] | None:
+        """One row of each kind and each row's kind, where many rows are alike. It syncs with the host, once."""
+        model = self.model
+        if self.noise or model.areas is not None:
+            return None
+        columns = [model.present, *(value[0, 0] for value in model.fields.values()), *model.effects]
+        kinds = np.zeros(self.rows, dtype=np.int64)
+        for column in columns:
+            values, codes = np.unique(column.cpu().numpy(), return_inverse=True)
+            _, examples, kinds = np.unique(kinds * len(values) + codes, return_index=True, return_inverse=True)
+            if len(examples) > _MAX_DISTINCT_SHARE * self.rows:
+                return None
+        return torch.tensor(examples, device=self.compute.device), torch.tensor(kinds, device=self.compute.device)
+
+    def distinct_scores(self, clusters: Tensors, shared: Tensors) -> tuple[Tensor, Tensor]:
+        if self._kinds is None:
+            return super().distinct_scores(clusters, shared)
+        (examples, kinds), theta = self._kinds, clusters["theta"].to(self.model.dtype)
+        out = torch.zeros(*theta.shape[:2], len(examples), dtype=self.compute.dtype, device=self.compute.device)
+        self._add_scores(theta, self.model.rows(shared).take(examples), out)
+        return out.mT, kinds
 
     def log_prior_predictive(self, rows: slice, nonconjugate: Tensors, shared: Tensors) -> Tensor:
         outcomes = self.model.rows(shared, rows)
