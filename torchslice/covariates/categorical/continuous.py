@@ -118,6 +118,10 @@ class ContinuousDirichlet(ContinuousSelection, DirichletFactor):
         top = self._column_maxima(logs)
         return self._by_column((logs - self._spread(top)).exp_()).log_().add_(top)
 
+    def prior_mean_parameters(self, shared: Tensors, count: int) -> Tensors:
+        own = self._normalise(self._prior_given(shared).concentration).log().expand(count, 1, -1)
+        return super().prior_mean_parameters(shared, count) | {_OWN: own}
+
     # The proposal of φ.
 
     def _fit(self, counts: Tensor, shared: Tensors, weight: Tensor) -> _Proposal:
