@@ -1,5 +1,5 @@
 #!/usr/bin/env python3
-"""Simulation-based calibration of α, β, the dispersions and the learned priors, and the coverage of risk intervals."""
+"""Simulation-based calibration of the outcome models, learned priors and selection, and the coverage of risks."""
 
 import argparse
 import warnings
@@ -13,6 +13,8 @@ import torchslice as ts
 
 ROWS, COLUMNS, CHAINS = 200, 8, 9
 LEARNED_ROWS = 100
+SWEEPS_FROM_THE_TRUTH = 60
+FROM_THE_TRUTH = {"chains": CHAINS, "search": False, "split_merge": 0.1}
 PRIORS = {"fixed_effects": "w", "theta": dist.Normal(0.0, 1.0), "beta": dist.Normal(0.0, 0.5)}
 FAMILIES = {
     "scale": ts.outcomes.Normal("y", scale=dist.LogNormal(0.0, 0.3), **PRIORS),
@@ -113,6 +115,126 @@ def learned_ranks(repeats):
     show(f"Ranks over {repeats} tables of {LEARNED_ROWS} rows from the prior", list(rank_rows("learned", found)))
 
 
+def add_ranks(found, truth, sampler, rng):
+    """Each true value's rank among the chains' last draws. Ties, as of counts or at a spike, are broken at random."""
+    sampler.warmup(SWEEPS_FROM_THE_TRUTH)
+    info = {name: value.numpy().reshape(CHAINS, -1) for name, value in sampler.step().items()}
+    if "area_effect" in truth:
+        info["area_effect"] = sampler.state_dict()["engine"]["state"]["parts"][-1]["shared"]["area_effects"].numpy()
+    for name, value in truth.items():
+        key, _, index = name.removesuffix("]").partition("[")
+        draws = info[key][:, int(index or 0)]
+        found.setdefault(name, []).append(int((draws < value).sum() + rng.integers((draws == value).sum() + 1)))
+
+
+def small_map():
+    """Pairs of areas, and the graph's Laplacian: a grid of 5 × 5, a triangle with a tail, and an island."""
+    cells = np.arange(25).reshape(5, 5)
+    grid = [np.stack([side[1:], side[:-1]], -1).reshape(-1, 2) for side in (cells, cells.T)]
+    pairs = np.concatenate([*grid, [[25, 26], [26, 27], [25, 27], [27, 28], [29, 29]]])
+    incidence = np.eye(30)[pairs[:, 0]] - np.eye(30)[pairs[:, 1]]
+    return pairs, incidence.T @ incidence
+
+
+def further_families():
+    """By title: the family, the name of its dispersion, and y given η and that. A dispersion is LogNormal(-½, ½)."""
+    outcomes, spread = ts.outcomes, dist.LogNormal(-0.5, 0.5)
+    on_map = PRIORS | {"spatial": ts.CAR("area", small_map()[0], precision=dist.Gamma(3.0, 1.0))}
+    varying = {"extra_variation": True, "extra_scale": spread}
+    return {
+        "Quantile, spatial": (
+            outcomes.Quantile("y", 0.8, scale=spread, **on_map),
+            "scale",
+            lambda eta, s, rng: eta + s * (rng.exponential(1 / 0.8, len(eta)) - rng.exponential(1 / 0.2, len(eta))),
+        ),
+        "NegativeBinomial": (
+            outcomes.NegativeBinomial("y", exposure=3, dispersion=spread, **PRIORS),
+            "dispersion",
+            lambda eta, s, rng: rng.poisson(3 * np.exp(eta) * rng.gamma(1 / s, s, len(eta))),
+        ),
+        "Poisson, extra variation, spatial": (
+            outcomes.Poisson("y", exposure=3, **varying, **on_map),
+            "extra_scale",
+            lambda eta, s, rng: rng.poisson(3 * np.exp(rng.normal(eta, s))),
+        ),
+        "Binomial, extra variation": (
+            outcomes.Binomial("y", trials=6, **varying, **PRIORS),
+            "extra_scale",
+            lambda eta, s, rng: rng.binomial(6, special.expit(rng.normal(eta, s))),
+        ),
+        "Weibull, a shape for each cluster": (
+            outcomes.Weibull("y", event="event", shape=spread, shared_shape=False, **PRIORS),
+            "mean_shape",
+            lambda eta, s, rng: (rng.exponential(size=len(eta)) * np.exp(-eta)) ** (1 / s),
+        ),
+    }
+
+
+def from_a_further_family(family, dispersion, draw, rng):
+    labels, w = chinese_restaurant(1.0, LEARNED_ROWS, rng), rng.normal(size=LEARNED_ROWS)
+    clusters = labels.max() + 1
+    spread = rng.lognormal(-0.5, 0.5, clusters)[labels] if dispersion == "mean_shape" else rng.lognormal(-0.5, 0.5)
+    truth = {"clusters": clusters, "beta": rng.normal(0, 0.5), dispersion: np.mean(spread)}
+    eta = rng.normal(size=clusters)[labels] + truth["beta"] * (w - w.mean())
+    edges = rng.dirichlet([1.0] * 4, (clusters, 4)).cumsum(2)[labels, :, :-1]
+    data = {"x": (rng.random((LEARNED_ROWS, 4, 1)) > edges).sum(2), "w": w, "area": rng.integers(30, size=len(w))}
+    if family.spatial:
+        truth["spatial_precision"] = rng.gamma(3)
+        effects = rng.multivariate_normal(np.zeros(30), linalg.pinvh(truth["spatial_precision"] * small_map()[1]))
+        eta += effects[data["area"]]
+        if dispersion != "scale":  # the sampler holds those of a continuous outcome in standardised units
+            truth["area_effect"] = effects[0]
+    y = np.where(rng.random(len(w)) < 0.05, np.nan, draw(eta, spread, rng))
+    if dispersion == "mean_shape":
+        censored = rng.exponential(3, len(w))
+        return truth, data | {"y": np.minimum(y, censored), "event": y < censored}, labels
+    return truth, data | {"y": y}, labels
+
+
+def further_ranks(repeats):
+    """Chains start from the true labels, and from the sampler's own first values of all else."""
+    for index, (title, (family, dispersion, draw)) in enumerate(further_families().items()):
+        model, found = ts.Model(ts.Categorical("x", levels=4), outcome=family, process=ts.DirichletProcess(1.0)), {}
+        for seed in range(repeats):
+            rng = np.random.default_rng([seed, 2, index])
+            truth, data, labels = from_a_further_family(family, dispersion, draw, rng)
+            add_ranks(found, truth, ts.Sampler(model, data, initial_labels=labels, seed=seed, **FROM_THE_TRUTH), rng)
+        show(f"Ranks over {repeats} tables of {LEARNED_ROWS} rows from the prior", list(rank_rows(title, found)))
+
+
+def from_continuous_selection(schema, rng):
+    """A table of a categorical and a Gaussian block under learned priors, given the baselines of `schema`."""
+    labels, (categorical, gaussian) = chinese_restaurant(1.0, LEARNED_ROWS, rng), schema["blocks"]
+    clusters, weights = labels.max() + 1, rng.beta(0.5, 0.5, 8) * rng.integers(2, size=8)
+    a, baseline = 0.02 + rng.exponential(2, (4, 3)), np.reshape(categorical["counts"], (4, 3)) / LEARNED_ROWS
+    own = np.stack([rng.dirichlet(each, clusters) for each in a], 1)
+    edges = (baseline + weights[:4, None] * (own - baseline)).cumsum(2)[labels, :, :-1]
+    df, kappa, typical = 1 + rng.lognormal(np.log(3), 1.5), rng.beta(0.5, 1), rng.chisquare(1, 4) / 4
+    sd = np.sqrt(df * typical / rng.chisquare(df, (clusters, 4)))
+    x = rng.normal((weights[4:] * rng.normal(0, sd / kappa**0.5))[labels], sd[labels])
+    data = {"c": (rng.random((LEARNED_ROWS, 4, 1)) > edges).sum(2), "x": gaussian["centre"] + x * gaussian["scale"]}
+    truth = {"clusters": clusters, "dirichlet_concentration": np.exp(np.log(a).mean())}
+    truth |= {"gaussian_df": df, "gaussian_kappa": kappa, "gaussian_width": np.exp(np.log(typical).mean() / 2)}
+    truth |= {f"relevance[{column}]": weights[column] for column in (0, 1, 4, 5)}
+    return truth, {name: np.where(rng.random(x.shape) < 0.05, np.nan, cells) for name, cells in data.items()}, labels
+
+
+def selection_ranks(repeats):
+    options = {"prior": "learned", "select": "continuous"}
+    blocks = ts.Categorical("c", levels=3, **options), ts.Gaussian("x", diagonal=True, **options)
+    model, rng, found = ts.Model(*blocks, process=ts.DirichletProcess(1.0)), np.random.default_rng(0), {}
+    first = {"c": rng.choice(3, (LEARNED_ROWS, 4), p=[0.6, 0.3, 0.1]), "x": rng.normal(size=(LEARNED_ROWS, 4))}
+    schema = ts.Sampler(model, first).state_dict()["schema"]
+    for seed in range(repeats):
+        rng = np.random.default_rng([seed, 3])
+        truth, data, labels = from_continuous_selection(schema, rng)
+        sampler = ts.Sampler(model, first, initial_labels=labels, seed=seed, **FROM_THE_TRUTH)
+        sampler.set_data(data)  # the baselines stay those of `first`, so the prior does not depend on the data
+        add_ranks(found, truth, sampler, rng)
+    rows = list(rank_rows("continuous selection", found))
+    show(f"Ranks over {repeats} tables of {LEARNED_ROWS} rows from the prior", rows)
+
+
 def coverage(repeats):
     hits = {"a cluster's risk, from profiles": [], "a new row's risk, from predict": []}
     for seed in range(repeats):
@@ -141,7 +263,8 @@ def coverage(repeats):
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--repeats", type=int, default=100)
-    parts = {"outcomes": ranks, "learned": learned_ranks, "coverage": lambda repeats: coverage(repeats // 2)}
+    parts = {"outcomes": ranks, "further": further_ranks, "learned": learned_ranks, "selection": selection_ranks}
+    parts["coverage"] = lambda repeats: coverage(repeats // 2)
     parser.add_argument("--parts", nargs="*", choices=parts, default=list(parts))
     given = parser.parse_args()
     warnings.simplefilter("ignore")
