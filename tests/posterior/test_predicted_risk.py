@@ -19,6 +19,11 @@ FAMILIES = {
     "normal": lambda: ts.outcomes.Normal("level", fixed_effects="age"),
     "categorical": lambda: ts.outcomes.Categorical("grade", fixed_effects="age"),
     "weibull": lambda: ts.outcomes.Weibull("time", fixed_effects="age"),
+    "cluster shapes": lambda: ts.outcomes.Weibull("time", fixed_effects="age", shared_shape=False),
+    "quantile": lambda: ts.outcomes.Quantile("level", quantile=0.9, fixed_effects="age"),
+    "negative binomial": lambda: ts.outcomes.NegativeBinomial("events", exposure="years"),
+    "extra variation": lambda: ts.outcomes.Poisson("events", exposure="years", extra_variation=True),
+    "no feedback": lambda: ts.outcomes.Bernoulli("ill", fixed_effects="age", feedback=False),
 }
 
 

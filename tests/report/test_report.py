@@ -113,6 +113,7 @@ def test_the_plot_of_risks_hides_neither_a_value_nor_an_interval():
     posterior = ts.fit(model, data, chains=4, warmup=10, draws=40)
     risks, axes = posterior.profiles().query("kind == 'risk'"), posterior.figures()["profiles"].axes[1]
     assert risks.upper.max() > 12 * risks["mean"].max(), "a cluster with no event has a very long interval"
+    assert "the data say little" in posterior._repr_html_() and "helped to form" not in posterior._repr_html_()
     assert sorted(axes.lines[0].get_xdata()) == sorted(risks["mean"])
     assert axes.get_xlim()[0] <= risks.lower.min() and risks.upper.max() <= axes.get_xlim()[1]
 
@@ -137,3 +138,10 @@ def test_any_vector_trace_is_exported_and_cut_short_in_the_table():
     table, note = summary_table(analysis, 2)
     assert list(table.quantity[-4:]) == ["beta[age]", "beta[sex=m]", "spread[x29]", "spread[x28]"]
     assert "spread (30 entries)" in note
+
+
+@pytest.mark.parametrize("columns", [["a"], ["a", "b"]])
+def test_the_density_of_a_logged_column_is_drawn_only_where_it_has_one(columns):
+    data = dict(zip("ab", np.random.default_rng(0).lognormal(size=(2, 60)), strict=True))
+    posterior = ts.fit(ts.Model(ts.Gaussian(columns, transform="log")), data, chains=1, warmup=0, draws=4)
+    assert posterior.figures()["density"].axes[0].lines[0].get_xdata().min() > 0

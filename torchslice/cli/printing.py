@@ -1,6 +1,5 @@
 """The summary that a command ends with."""
 
-import re
 import shlex
 import shutil
 import sys
@@ -13,6 +12,7 @@ from rich.text import Text
 
 from torchslice.posterior.analysis import Analysis
 from torchslice.report import tables
+from torchslice.report.formatting import split_command
 from torchslice.report.verdict import describe_verdict
 
 _WIDTH = 100
@@ -22,7 +22,6 @@ _MARKS = 3
 _MAX_CELL = 32
 """A column with a longer cell is written under each line of its table."""
 _GAP = "  "
-_COMMAND = re.compile(r"torchslice resume |ts\.resume\(")
 
 
 def _console() -> Console:
@@ -42,17 +41,17 @@ def _say_advice(console: Console, lines: list[str]) -> None:
     for line in filter(None, lines):
         if cell_len(line) <= console.width:
             console.print(line, soft_wrap=True)
-        elif command := _COMMAND.search(line):
-            _say(console, line[: command.start()], hanging=2)
-            console.print(f"  {line[command.start() :]}", soft_wrap=True)
-        else:
-            _say(console, line, hanging=2)
+            continue
+        words, command = split_command(line)
+        _say(console, words, hanging=2)
+        if command:
+            console.print(f"  {command}", soft_wrap=True)
 
 
 def _print_table(console: Console, frame: pd.DataFrame) -> None:
     """Numbers are aligned. The columns of words stand beside them if all fit, and otherwise under them."""
     widths = {name: max(map(cell_len, [name, *frame[name]])) for name in frame}
-    below = [name for name in frame.columns[1:] if name == tables.MARKS or widths[name] > _MAX_CELL]
+    below = [name for name in frame.columns[1:] if name == tables.MARKS or frame[name].str.len().max() > _MAX_CELL]
     if sum(widths.values()) + len(_GAP) * (len(widths) - 1) <= console.width:
         below = []
     beside = [name for name in frame if name not in below]

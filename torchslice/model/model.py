@@ -135,6 +135,7 @@ class Model:
         if self.outcome:
             effects = f", with fixed effects {listing(self.outcome.fixed_effects)}" * bool(self.outcome.fixed_effects)
             lines.append(f"{type(self.outcome).__name__} outcome {self.outcome.column!r}{effects}.")
+            lines += FamilyHooks(self.outcome).options_in_words()
         return "\n".join([*lines, f"Prior on the partition: {serialize(self.process, code='…')}.", *self._choices])
 
     def _repr_html_(self) -> str:
@@ -154,7 +155,8 @@ class Model:
             "<tr>" + "".join(f'<{tag} style="text-align: left">{escape(cell)}</{tag}>' for cell in line) + "</tr>"
             for tag, line in zip(["th"] + ["td"] * len(lines), texts, strict=True)
         )
-        notes = f"<p>{escape(' '.join(self._choices))}</p>" * bool(self._choices)
+        words = [*(FamilyHooks(self.outcome).options_in_words() if self.outcome else ()), *self._choices]
+        notes = f"<p>{escape(' '.join(words))}</p>" * bool(words)
         return f"<div><table><thead>{head}</thead><tbody>{''.join(body)}</tbody></table>{notes}</div>"
 
 

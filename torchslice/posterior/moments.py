@@ -92,7 +92,7 @@ def moments_of(snapshots: Sequence[dict[str, Any]], factors: Sequence[Factor], p
 
     An outcome that had no say in the clusters has none in how they join.
     """
-    if not getattr(factors[-1], "feedback", True):
+    if not factors[-1].feedback:
         factors = factors[:-1]
     overlap, totals = Overlap(partition), [torch.zeros((), dtype=torch.float64, device="cpu")] * len(factors)
     for snapshot in snapshots:

@@ -1,6 +1,7 @@
 """Numbers, the model and the verdict in plain words, for the terminal and the report."""
 
 import math
+import re
 import shlex
 from pathlib import Path
 
@@ -24,7 +25,7 @@ def number(value: float, spread: float = 0.0) -> str:
     """
     if not np.isfinite(value) or not value:
         return str(value) if value else "0"
-    if not 1e-4 <= abs(value) < 1e12:
+    if not 1e-4 <= abs(value) < (1e12 if 0 < spread < abs(value) / 100 else 1e7):
         return f"{value:#.3g}"
     decimals = 2 - math.floor(math.log10(abs(float(f"{value:.3g}"))))
     if 0 < spread < math.inf:
@@ -42,6 +43,10 @@ def interval(mean: float, lower: float, upper: float, *, as_percent: bool = Fals
     if as_percent:
         digits = 2 if upper < 0.02 else 1
         return f"{100 * mean:.{digits}f}% ({100 * lower:.{digits}f} to {100 * upper:.{digits}f})"
+    if -1e4 < lower < 0 < upper < 1e4:  # digits far below the interval's width would only be noise about 0
+        decimals = max(2 - math.floor(math.log10(max(upper, -lower))), 0)
+        if decimals <= _MAX_EXTRA_DIGITS + 2:
+            return f"{mean:z.{decimals}f} ({lower:z.{decimals}f} to {upper:z.{decimals}f})"
     return "{} ({} to {})".format(*(number(value, upper - lower) for value in (mean, lower, upper)))
 
 
@@ -58,7 +63,9 @@ def risk_title(model: Model, schema: Schema) -> str:
     assert model.outcome is not None
     described = schema["outcome"]
     column = described["columns"][0]
-    event = described["levels"][1] if "levels" in described and "predictors" not in described else column
+    if "predictors" in described:
+        return f"{FamilyHooks(model.outcome).quantity} of each level of {column}"
+    event = described["levels"][1] if "levels" in described else column
     return f"{FamilyHooks(model.outcome).quantity} of {column}" + f" = {event}" * (event != column)
 
 
@@ -101,6 +108,12 @@ def describe_model(model: Model, schema: Schema) -> list[str]:
         f"Missing cells, which are integrated out: {some(missing, 200)}." if missing else "No cell is missing."
     )
     return lines + schema["notes"]
+
+
+def split_command(line: str) -> tuple[str, str]:
+    """A line of advice as its words and the command that it ends with, if any."""
+    found = re.search(r"torchslice resume |ts\.resume\(", line)
+    return (line[: found.start()], line[found.start() :]) if found else (line, "")
 
 
 def resume_command(folder: Path, draws: int | None = None) -> str:

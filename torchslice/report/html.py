@@ -64,14 +64,19 @@ _PHONE_INCHES = 6.5
 def _image(figure: Figure, description: str) -> str:
     drawing, inches = io.BytesIO(), figure.get_figwidth()
     with styled():
-        figure.savefig(drawing, format="svg", dpi=160, metadata=dict.fromkeys(("Date", "Creator", "Type", "Format")))
+        figure.savefig(drawing, format="svg", metadata=dict.fromkeys(("Date", "Creator", "Type", "Format")))
     least = f' style="min-width: {_MIN_PIXELS_PER_INCH * inches:.0f}px"' * bool(inches > _PHONE_INCHES)
     source = f"data:image/svg+xml;base64,{base64.b64encode(drawing.getvalue()).decode()}"
     return f'<div class="scroll"><img alt="{description}"{least} src="{source}"></div>'
 
 
+def _advice(line: str) -> str:
+    words, command = formatting.split_command(line)
+    return escape(words) + f"<code>{escape(command)}</code>" * bool(command)
+
+
 def _items(lines: list[str]) -> str:
-    return "<ul>" + "".join(f"<li>{escape(line)}</li>" for line in lines) + "</ul>" if lines else ""
+    return "<ul>" + "".join(f"<li>{_advice(line)}</li>" for line in lines) + "</ul>" if lines else ""
 
 
 def _caption(text: str) -> str:
@@ -136,7 +141,7 @@ def _diagnostics(analysis: Analysis, verdict: Statement) -> str:
 
 def write_report(analysis: Analysis, path: Path, figures: dict[str, Figure]) -> Path:
     verdict = describe_verdict(analysis)
-    advice = "".join(f"<p>{escape(line)}</p>" for line in [*verdict.sentences, verdict.step] if line)
+    advice = "".join(f"<p>{_advice(line)}</p>" for line in [*verdict.sentences, verdict.step] if line)
     chains, draws = analysis.trace["clusters"].shape
     title = "Profile regression" if analysis.model.outcome else "Clustering"
     warmup = analysis.options.warmup + analysis.history.discarded

@@ -63,7 +63,7 @@ def _draw(axes: Axes, points: np.ndarray, rows: np.ndarray, view: View) -> None:
         axes.text(*place, str(cluster), color=colour, size=7.5, weight="bold", ha="center", va="center", bbox=box)
     faces[:, 3] = _opacity(certainty)
     order = np.argsort(certainty, kind="stable")
-    axes.scatter(*points[order].T, s=size, c=faces[order], linewidths=0, rasterized=True)
+    axes.scatter(*points[order].T, s=size, c=faces[order], linewidths=0)
     axes.set(xlim=(-0.56, 0.56), ylim=(-0.56, 0.56), aspect="equal")
     axes.set_title(f"{len(rows):,} of {len(view.partition):,} rows, by {view.noun}", fontsize=9)
     axes.set_axis_off()

@@ -30,6 +30,7 @@ _STYLE: Any = {
     "axes.spines.top": False,
     "axes.spines.right": False,
     "axes.formatter.useoffset": False,
+    "axes.formatter.limits": (-5, 10),
     "svg.fonttype": "none",  # the browser then finds a font for any script
 }
 _MAX_BARS = 40
@@ -58,7 +59,7 @@ def _grid(count: int, across: int, width: float, height: float) -> tuple[Figure,
 def _effects(summary: pd.DataFrame) -> Figure:
     rows = summary[summary.index.str.startswith("beta[")]
     shown = rows.head(_MAX_BARS)
-    figure, (axes,) = _grid(1, 1, 7, 0.22 * len(shown) + 0.9)
+    figure, (axes,) = _grid(1, 1, 6.4, 0.22 * len(shown) + 0.9)
     draw_intervals(axes, shown, np.arange(len(shown)))
     axes.axvline(0, color="#888", linewidth=0.8)
     axes.set_yticks(range(len(shown)), [shorten(entry[len("beta[") : -1]) for entry in shown.index])
@@ -117,9 +118,11 @@ def _similarity(analysis: Analysis) -> Figure:
     return figure
 
 
-def _span(histogram: dict[str, list[float]], points: int) -> np.ndarray:
+def _span(histogram: dict[str, list[float]], points: int, logged: bool) -> np.ndarray:
+    """A little wider than the data. A column under a plain logarithm has no density at 0, so it starts with them."""
     low, high = histogram["edges"][0], histogram["edges"][-1]
-    return low + (high - low) * np.linspace(-0.1, 1.1, points)
+    grid = low + (high - low) * np.linspace(0.0 if logged else -0.1, 1.1, points)
+    return grid.clip(min=(high - low) / points) if logged and low <= 0 else grid
 
 
 def _density(analysis: Analysis, histograms: dict[str, dict[str, list[float]]]) -> Figure:
@@ -128,6 +131,12 @@ def _density(analysis: Analysis, histograms: dict[str, dict[str, list[float]]]) 
         zip(analysis.model.blocks, analysis.schema["blocks"], strict=True),
     )
     blank = [name for block in analysis.schema["blocks"] for name in block["columns"]]
+    logged = [
+        name
+        for block in analysis.schema["blocks"]
+        for name, log in block.get("logs", {}).items()
+        if not log["linear_below"]
+    ]
     costly = [
         name
         for block, described in pairs
@@ -144,7 +153,7 @@ def _density(analysis: Analysis, histograms: dict[str, dict[str, list[float]]]) 
 
     def curve(name: str) -> tuple[np.ndarray, np.ndarray]:
         if name not in costly:
-            return (grid := _span(histograms[name], 120)), density({name: grid})
+            return (grid := _span(histograms[name], 120, name in logged)), density({name: grid})
         counts, edges = np.histogram(simulated[name], histograms[name]["edges"])
         return (edges[1:] + edges[:-1]) / 2, counts / _SIMULATED_ROWS / np.diff(edges)
 
@@ -156,7 +165,7 @@ def _density(analysis: Analysis, histograms: dict[str, dict[str, list[float]]]) 
         axes.set(xlabel=shorten(name), ylabel="density")
     panels[0].legend(frameon=False)
     if joint:
-        first, second = np.meshgrid(*(_span(histogram, 60) for histogram in histograms.values()))
+        first, second = np.meshgrid(*(_span(histogram, 60, name in logged) for name, histogram in histograms.items()))
         values = density(dict(zip(histograms, (first.ravel(), second.ravel()), strict=True))).reshape(first.shape)
         panels[-1].contourf(first, second, values, 10, cmap="Blues")
         panels[-1].set(**dict(zip(("xlabel", "ylabel"), map(shorten, histograms), strict=True)))

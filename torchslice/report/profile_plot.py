@@ -93,7 +93,7 @@ def _draw_comparison(axes: Axes, risks: Risks, order: list[int], linear: bool) -
     values = lines[["fitted", "predicted"]]
     _scale_risks(axes, risks, values.min(axis=None), values.min(axis=None), values.max(axis=None), linear)
     _legend_below(axes)
-    axes.set_title(f"fitted and predicted\n{'count' if risks.has_exposure else risks.quantity}", fontsize=9)
+    axes.set_title(f"fitted and predicted\n{risks.compared}", fontsize=9)
 
 
 def _draw_heat(figure: Figure, axes: Axes, rows: pd.DataFrame, order: list[int], names: list[str]) -> None:

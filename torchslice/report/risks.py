@@ -7,6 +7,7 @@ import pandas as pd
 from torch import Tensor
 
 from torchslice.errors import some
+from torchslice.factor import Schema
 from torchslice.outcomes.family import FamilyHooks
 from torchslice.posterior.analysis import Analysis
 from torchslice.report.formatting import interval, number, percent, risk_title
@@ -14,10 +15,13 @@ from torchslice.report.formatting import interval, number, percent, risk_title
 MIN_RATIO = 1.5
 """Two values differ much if their odds, or for a positive outcome they themselves, are this many times apart. An
 epidemiologist would report an effect of that size as a finding."""
-MIN_DIFFERENCE = 0.01
-"""Two probabilities must also be this far apart, since the odds of a very rare outcome are mostly noise."""
+MIN_DIFFERENCE, MIN_LEVEL_DIFFERENCE = 0.01, 0.05
+"""Two probabilities must also be this far apart, since the odds of a very rare outcome are mostly noise. The second
+is for a categorical outcome, one of whose many levels would otherwise always pass."""
 MIN_STANDARD_DIFFERENCE = 0.25
 """For an outcome of either sign, the difference in its standard deviations. That is about an odds ratio of 1.5."""
+MAX_INTERVAL_RATIO = 100
+"""A positive outcome whose interval spans a greater factor is extrapolated from the prior, and is not compared."""
 _MIN_ROWS, _MIN_SHARE = 20, 0.05
 """A cluster with fewer rows, and a smaller share of them, gets no note: nobody would quote its risk."""
 _MAX_LEVELS = 5
@@ -30,7 +34,8 @@ class Risks:
     """The risks of the clusters that are shown."""
 
     lines: pd.DataFrame
-    """The `risk` rows of the profiles and, where the run knows its rows, `fitted`, `predicted` and `gap`.
+    """The `risk` rows of the profiles with `vague` and, where the run knows its rows, `fitted`, `predicted`
+    and `gap`.
 
     The gap is the distance from fitted to predicted, scaled so that they differ much from 1 on.
     """
@@ -46,7 +51,14 @@ class Risks:
         return bool(self.lines.cluster.duplicated().any())
 
     def _value(self, value: float) -> str:
-        return percent(value) if self.quantity == "probability" else number(value, self.lines["mean"].std())
+        if self.quantity == "probability":
+            return percent(value)
+        return number(value, 0.0 if self.has_exposure or self.lines.vague.any() else self.lines["mean"].std())
+
+    @property
+    def compared(self) -> str:
+        """What the fitted and predicted values are."""
+        return "expected count" if self.has_exposure else self.quantity
 
     def columns(self) -> dict[str, pd.Series]:
         """The texts of a table's columns, by cluster. `fitted` is left out where it would repeat the risk."""
@@ -70,12 +82,14 @@ class Risks:
         text = (
             f"The {title} is at the means of the {' and '.join(held)}. " if held else f"The table gives the {title}. "
         )
+        if self.lines.vague.any():
+            text += f"Where an interval spans over a factor of {MAX_INTERVAL_RATIO}, the data say little about it. "
         if "predicted" not in self.lines:
             return text + "Predicted values need the run's table, which is gone or has changed."
         if not self.adjustments:
-            return text + f"Predicted is its mean over the {noun}'s rows, from their covariates alone."
+            return text + f"Predicted is what the covariates alone give, averaged over the {noun}'s rows."
         return text + (
-            f"Fitted is the {'expected count' if self.has_exposure else self.quantity} for the {noun}'s rows at their "
+            f"Fitted is the {self.compared} for the {noun}'s rows at their "
             f"own {' and '.join(self.adjustments)}. Predicted is the same without knowing their outcomes."
         )
 
@@ -102,20 +116,20 @@ class Risks:
         names = some([str(cluster) for cluster in sorted(lines.cluster)], _MAX_NAMED)
         which, whose = (f"{noun} {names}", "its") if len(lines) == 1 else (f"{noun}s {names}", "their")
         return (
-            f"The outcome helped to form {which}, so {whose} {self.quantity} differs much from what the covariates "
+            f"The outcome helped to form {which}, so {whose} {self.compared} differs much from what the covariates "
             f"alone predict: {', '.join(examples)}. For anyone with such covariates, quote the predicted value. "
             "To form the clusters without the outcome, fit with feedback=False (--no-feedback)."
         )
 
 
-def _gaps(fitted: pd.Series, predicted: pd.Series, quantity: str, unit: float | None) -> pd.Series:
-    """`unit` is the standard deviation of an outcome with the identity link."""
+def _gaps(fitted: pd.Series, predicted: pd.Series, quantity: str, described: Schema) -> pd.Series:
     difference = (fitted - predicted).abs()
-    if unit:
-        return difference / (MIN_STANDARD_DIFFERENCE * unit)
+    if described.get("linear"):
+        return difference / (MIN_STANDARD_DIFFERENCE * described["unit"])
     if quantity == "probability":
+        least = MIN_LEVEL_DIFFERENCE if "predictors" in described else MIN_DIFFERENCE
         odds = (fitted * (1 - predicted)) / (predicted * (1 - fitted))
-        return (np.abs(np.log(odds.clip(1e-12, 1e12))) / np.log(MIN_RATIO)).clip(upper=difference / MIN_DIFFERENCE)
+        return (np.abs(np.log(odds.clip(1e-12, 1e12))) / np.log(MIN_RATIO)).clip(upper=difference / least)
     if (fitted > 0).all() and (predicted > 0).all():
         return np.abs(np.log(fitted / predicted)) / np.log(MIN_RATIO)
     return difference / MIN_STANDARD_DIFFERENCE  # a family of the user's own, whose priors suppose a scale of 1
@@ -127,19 +141,25 @@ def risks_of(analysis: Analysis, partition: Tensor, profiles: pd.DataFrame) -> R
         return None
     described, quantity = analysis.schema["outcome"], FamilyHooks(family).quantity
     lines = profiles[profiles.kind == "risk"].reset_index(drop=True)
+    positive = quantity != "probability" and not described.get("linear")
+
+    def vague(rows: pd.DataFrame) -> np.ndarray:
+        return positive & ((rows.lower > 0) & (rows.upper > MAX_INTERVAL_RATIO * rows.lower)).to_numpy()
+
+    lines["vague"] = vague(lines)
     if rows := analysis.rows.risks:
+        predicted = profiles[profiles.kind == "predicted_risk"]
         fitted = rows.average(rows.fitted, partition, analysis.rows.weights).numpy()
         lines["fitted"] = fitted[lines.cluster.unique()].ravel()
-        lines["predicted"] = profiles["mean"][profiles.kind == "predicted_risk"].to_numpy()
-        unit = described["unit"] if described.get("linear") else None
-        sizeable = lines["size"] >= min(_MIN_ROWS, _MIN_SHARE * len(partition))
-        lines["gap"] = _gaps(lines.fitted, lines.predicted, quantity, unit).where(sizeable, 0.0)
+        lines["predicted"] = predicted["mean"].to_numpy()
+        compared = (lines["size"] >= min(_MIN_ROWS, _MIN_SHARE * len(partition))) & ~lines.vague & ~vague(predicted)
+        lines["gap"] = _gaps(lines.fitted, lines.predicted, quantity, described).where(compared, 0.0)
     has_exposure = getattr(family, "exposure", None) is not None
     present = {
         "fixed effects": bool(family.fixed_effects),
-        "areas' effects": getattr(family, "spatial", None) is not None,
+        "areas' effects": family.spatial is not None,
         "exposures": has_exposure,
     }
     adjustments = [name for name, there in present.items() if there]
     title = risk_title(analysis.model, analysis.schema)
-    return Risks(lines, quantity, title, adjustments, has_exposure, getattr(family, "feedback", True))
+    return Risks(lines, quantity, title, adjustments, has_exposure, family.feedback)
