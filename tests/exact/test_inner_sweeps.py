@@ -42,9 +42,9 @@ def test_the_other_schemes(scheme):
 
 @pytest.mark.usefixtures("form")
 @pytest.mark.parametrize("broken", [False, True])
-def test_an_inner_sweep_that_ignores_its_anchors_misses_the_listing(monkeypatch, broken):
+def test_an_inner_sweep_with_wrong_anchors_misses_the_listing(monkeypatch, broken):
     if broken:
-        monkeypatch.setattr(inner_sweeps, "below_anchor", lambda priorities, anchors, slots: priorities >= 0)
+        monkeypatch.setattr(inner_sweeps, "highest", lambda priorities, state: 0.75 * state.sizes.sign().float())
     worst, _ = worst_error(*sample(CATEGORICAL, table(), inner_sweeps=4, **EFFORT), categorical_listing())
     assert (worst > LIMIT) == broken
 

@@ -42,17 +42,18 @@ def test_the_list_of_moves_gives_way_when_many_rows_move(moved):
         assert torch.equal(count_labels(before, 4).flatten().index_add(0, moves.groups, moves.signs), sizes.flatten())
 
 
-def run(dtype="float32"):
+def run(dtype="float32", inner_sweeps=2):
     frame = study(300).mask(np.random.default_rng(0).random((300, 7)) < [0.1, 0.1, 0.2, 0.2, 0, 0, 0.1])
-    sampler = ts.Sampler(study_model(), frame, inner_sweeps=2, dtype=dtype, device="cpu")
+    sampler = ts.Sampler(study_model(), frame, inner_sweeps=inner_sweeps, dtype=dtype, device="cpu")
     steps = [sampler.step() for _ in range(8)]
     return sampler.state.labels, torch.cat([value.flatten() for step in steps for value in step.values()])
 
 
 def test_both_forms_make_the_same_draws():
-    labels, traces = run("float64")
+    """Fused inner sweeps have random numbers of their own, and are compared in test_whole_steps.py."""
+    labels, traces = run("float64", 0)
     with torch_forms_only():
-        plain_labels, plain_traces = run("float64")
+        plain_labels, plain_traces = run("float64", 0)
     assert torch.equal(labels, plain_labels) and torch.allclose(traces, plain_traces, rtol=1e-9)
 
 

@@ -15,6 +15,11 @@ class DirichletForm:
     concentration: Tensor
     """`[levels]` or `[chains, 1, levels]`"""
 
+    @property
+    def cost(self) -> float:
+        """The work of scoring a row in a cluster in a scan, where the draw from that score counts 1."""
+        return (len(self.packed.starts) - 1) / 4
+
 
 @dataclass(frozen=True)
 class WishartForm:
@@ -27,6 +32,10 @@ class WishartForm:
     """The prior as the moments of imaginary rows, `[1 + dims, 1 + dims]` or with leading axes `[chains, 1]`."""
     df: Tensor
     """A scalar, or `[chains, 1]`."""
+
+    @property
+    def cost(self) -> float:
+        return 1 + self.observed.shape[1] ** 2 / 48
 
 
 ConjugateForm = DirichletForm | WishartForm

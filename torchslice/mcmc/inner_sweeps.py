@@ -10,13 +10,16 @@ import torch
 from torch import Tensor
 
 from torchslice.factor import FactorState
+from torchslice.kernels.forms import DirichletForm
 from torchslice.kernels.labels import draw_rows
+from torchslice.kernels.mixture import FusedMixture
 from torchslice.mcmc.conditionals import sample_missing_cells
 from torchslice.mcmc.likelihood import Likelihood, join_chunks
 from torchslice.mcmc.schemes.anchored import below_anchor, draw_priorities, highest
-from torchslice.mcmc.schemes.base import Scheme
+from torchslice.mcmc.schemes.base import PartitionScheme, Scheme
 from torchslice.mcmc.state import State
 from torchslice.mcmc.statistics import move_rows
+from torchslice.numerics.groups import Tensors
 from torchslice.numerics.random import Rng
 
 _MAX_HELD_SCORES = 2**24
@@ -30,6 +33,8 @@ def inner_sweeps(scheme: Scheme, state: State, rng: Rng, count: int) -> State:
     likelihood = scheme.likelihood
     with likelihood.compute.without_syncs():
         anchors, priorities = _draw_anchors(state, rng)
+        if isinstance(scheme, PartitionScheme) and (fused := likelihood.fused(state)) and fused.suits(state.sizes):
+            return _fused_sweeps(likelihood, fused, state, anchors, priorities, count, rng)
         held = _outcome_scores(likelihood, state) if count > 1 else None
         for _ in range(count):
             log_masses = scheme.cluster_weights(state, rng)
@@ -44,6 +49,27 @@ def _draw_anchors(state: State, rng: Rng) -> tuple[Tensor, Tensor]:
     priorities = draw_priorities(state, rng)
     anchors = highest(priorities, state)
     return anchors, priorities.where(below_anchor(priorities, anchors, state.labels), torch.inf)
+
+
+def _fused_sweeps(
+    likelihood: Likelihood, fused: FusedMixture, state: State, anchors: Tensor, priorities: Tensor, count: int, rng: Rng
+) -> State:
+    """All the sweeps in one call for each chain."""
+    given, names = {"labels": state.labels, "sizes": state.sizes}, []
+    for form, part in zip(likelihood.conjugate_forms(state) or (), state.parts, strict=False):
+        names.append("counts" if isinstance(form, DirichletForm) else "moments")
+        given |= part.clusters | {names[-1]: part.statistics}
+        given |= {name: value for name, value in part.shared.items() if name == "_completed"}
+    new = fused.inner_sweeps(likelihood.terms(state), given, state.process["discount"], anchors, priorities, count, rng)
+
+    def renewed(values: Tensors) -> Tensors:
+        return {name: new.get(name, value) for name, value in values.items()}
+
+    blocks = (
+        FactorState(new[name], renewed(part.clusters), renewed(part.shared))
+        for name, part in zip(names, state.parts, strict=False)
+    )
+    return State(new["labels"], new["sizes"], (*blocks, *state.parts[len(names) :]), state.process, state.marks)
 
 
 def _outcome_scores(likelihood: Likelihood, state: State) -> Tensor | None:

@@ -1,13 +1,18 @@
 """The likelihood of every row in every cluster, and the draw of all labels from it."""
 
+import operator
 from collections.abc import Callable, Iterator, Sequence
+from typing import Any
 
 import torch
 from torch import Tensor
 
 from torchslice.errors import InputError
 from torchslice.factor import Factor, FactorState
+from torchslice.kernels.dispatch import runs_fused
+from torchslice.kernels.forms import ConjugateForm, DirichletForm, WishartForm
 from torchslice.kernels.labels import IMPOSSIBLE, draw_rows, log_total
+from torchslice.kernels.mixture import FusedMixture, Terms
 from torchslice.mcmc.memory import MemoryGuard
 from torchslice.mcmc.state import State
 from torchslice.numerics.device import Compute, memory_of
@@ -16,6 +21,9 @@ from torchslice.numerics.random import Rng
 
 ScoreAdjustment = Callable[[slice, Tensor], object]
 """Changes a chunk's scores in place, from those of the mixture to those of the draw."""
+
+_MIN_FUSED_SLOTS = 24
+"""With fewer, many lanes of a fused step would be idle, and a single label draw is quicker by the other kernels."""
 
 
 def join_chunks(pieces: Sequence[Tensor]) -> Tensor:
@@ -30,10 +38,44 @@ class Likelihood:
         self.log_jacobian = torch.stack([factor.log_jacobian.sum() for factor in factors]).sum()
         self.all_rows = compute.arange(self.rows)
         self.memory = MemoryGuard(self.rows, sum(factor.slot_bytes() for factor in factors), memory_of(compute.device))
+        self._fused: FusedMixture | None = None
+        self._scored: tuple[Tensor, ...] = ()
+        self._held: tuple[Tensor, Tensor]
+        """The outcome's `distinct_scores` at the parameters `_scored`."""
 
     def with_states(self, state: State) -> Iterator[tuple[Factor, FactorState]]:
         """Each factor beside its part of `state`."""
         return zip(self.factors, state.parts, strict=True)
+
+    def conjugate_forms(self, state: State) -> list[ConjugateForm] | None:
+        """The blocks' forms, if each has one and no two are of a kind."""
+        forms = [
+            factor.conjugate_form(part.shared) for factor, part in self.with_states(state) if not factor.is_outcome
+        ]
+        found = [form for form in forms if form]
+        return found if len(set(map(type, found))) == len(forms) else None
+
+    def fused(self, state: State) -> FusedMixture | None:
+        """The kernels that take whole steps, if the model and the device allow them."""
+        if not runs_fused(state.sizes) or self.conjugate_forms(state) is None:
+            return None
+        if self._fused is None:
+            self._fused = FusedMixture(self.terms(state.map_slots(lambda value: value[:, :1])), self.compute)
+        return self._fused
+
+    def terms(self, state: State) -> Terms:
+        """What those kernels need of the likelihood. The outcome's scores are kept while its parameters stay."""
+        forms: dict[type, Any] = {type(form): form for form in self.conjugate_forms(state) or ()}
+        outcome, part = self.factors[-1], state.parts[-1]
+        if outcome.is_outcome and outcome.nonconjugate:
+            parameters = (*part.clusters.values(), *part.shared.values())
+            if len(parameters) != len(self._scored) or any(map(operator.is_not, parameters, self._scored)):
+                held, kinds = outcome.distinct_scores(part.clusters, part.shared)
+                self._scored, self._held = parameters, (held.contiguous(), kinds)
+            held, kinds = self._held
+        else:
+            held, kinds = torch.zeros_like(state.sizes, dtype=self.compute.dtype)[:, None], self.all_rows * 0
+        return Terms(forms.get(DirichletForm), forms.get(WishartForm), held, kinds)
 
     def scores(
         self, state: State, log_weights: Tensor, rows: slice | None = None, of_outcome: Tensor | None = None
@@ -86,6 +128,31 @@ class Likelihood:
         fit = (join_chunks(fits) if adjust_scores else total).sum(1, dtype=torch.float64).sub_(mass, alpha=self.rows)
         self.check_finite(state, fit)
         return join_chunks(picks), total, fit + self.log_jacobian
+
+    def draw_among(
+        self, state: State, log_weights: Tensor, rng: Rng, allowed: Tensor | None = None
+    ) -> tuple[Tensor, Tensor, Tensor]:
+        """As `draw_labels`, where a row draws only from the `allowed` slots."""
+        fused = self.fused(state)
+        if not (fused and fused.suits(state.sizes) and state.width >= _MIN_FUSED_SLOTS):
+            if allowed is None:
+                return self.draw_labels(state, log_weights, rng)
+            closed = torch.where(allowed, 0.0, IMPOSSIBLE).to(self.compute.dtype)[..., None]
+            return self.draw_labels(state, log_weights, rng, lambda _, scores: scores.add_(closed))
+        terms, clusters = (
+            self.terms(state),
+            {name: value for part in state.parts for name, value in part.clusters.items()},
+        )
+        uniform = rng.uniform(*state.labels.shape, dtype=self.compute.dtype)
+        among = log_weights if allowed is None else log_weights.where(allowed, IMPOSSIBLE)
+        picks, totals = fused.draw_labels(terms, among, clusters, uniform)
+        whole = totals
+        if allowed is not None:
+            rest = fused.draw_labels(terms, log_weights.where(~allowed, IMPOSSIBLE), clusters, uniform)[1]
+            whole = torch.logaddexp(totals, rest)
+        fit = whole.sum(1, dtype=torch.float64).sub_(log_weights.logsumexp(1), alpha=self.rows)
+        self.check_finite(state, fit)
+        return picks, totals, fit + self.log_jacobian
 
     def check_finite(self, state: State, fit: Tensor) -> None:
         """Stop with the name of the factor at fault if the log likelihood `fit` is NaN. One host sync."""

@@ -9,8 +9,10 @@ from numba.core import event
 
 from torchslice.numerics.jit import jit
 
-_SOURCES = sorted(Path(__file__).parent.glob("*.py"))
-"""Kernels call one another, so a change to any file builds them all anew."""
+_SOURCES = [
+    Path(__file__).with_name(f"{name}.py") for name in ("building", "lanes", "variates", "conjugate", "mixture")
+]
+"""The files whose code other kernels take in."""
 _OPTIONS: dict[str, Any] = {"nogil": True, "error_model": "numpy", "no_cfunc_wrapper": True}
 
 
@@ -22,6 +24,11 @@ def kernel(function: Callable[..., Any], reorder_sums: bool = False) -> Any:
     """
     options: dict[str, Any] = _OPTIONS | {"fastmath": {"contract", "reassoc"} if reorder_sums else {"contract"}}
     return jit(function, _SOURCES, **options)
+
+
+def piece(function: Callable[..., Any]) -> Any:
+    """A part of other kernels that makes no array, and so need not count the references to those that it is given."""
+    return jit(function, _SOURCES, **_OPTIONS, fastmath={"contract"}, _nrt=False, forceinline=True)
 
 
 class _Announcer(event.Listener):

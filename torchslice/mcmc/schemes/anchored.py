@@ -16,7 +16,6 @@ process. Nonconjugate parameters are then auxiliary draws, as in algorithm 8 of 
 import torch
 from torch import Tensor
 
-from torchslice.kernels.labels import IMPOSSIBLE
 from torchslice.mcmc.schemes.base import LabelDraw, PartitionScheme, SweepSchedule
 from torchslice.mcmc.state import State
 from torchslice.mcmc.statistics import collapse
@@ -54,7 +53,7 @@ class Anchored(PartitionScheme):
         """Move rows between the existing clusters. Each cluster keeps its anchor, so none appears or vanishes."""
         priorities = draw_priorities(state, rng)
         anchors = highest(priorities, state)
-        picks, _, fit = self.likelihood.draw_labels(state, log_masses, rng)
+        picks, _, fit = self.likelihood.draw_among(state, log_masses, rng)
         moves = below_anchor(priorities, anchors, state.labels) & below_anchor(priorities, anchors, picks)
         state = collapse(self.likelihood, state, imputing=True)
         return state, LabelDraw(picks.where(moves, state.labels), fit, state.width)
@@ -69,8 +68,7 @@ class Anchored(PartitionScheme):
         priorities = draw_priorities(state, rng)
         others = priorities.where(below_anchor(priorities, highest(priorities, state), labels), -1.0)
         anchors = highest(others, state)
-        closed = torch.where(state.sizes > 1, 0.0, IMPOSSIBLE).to(likelihood.compute.dtype)[..., None]
-        picks, log_totals, fit = likelihood.draw_labels(state, log_masses, rng, lambda _, scores: scores.add_(closed))
+        picks, log_totals, fit = likelihood.draw_among(state, log_masses, rng, state.sizes > 1)
 
         single = (state.sizes == 1).gather(1, labels)
         window = self._window(turn)

@@ -6,8 +6,10 @@ from dataclasses import dataclass, replace
 
 from torch import Tensor
 
+from torchslice.kernels.dispatch import runs_fused
 from torchslice.kernels.labels import IMPOSSIBLE
 from torchslice.mcmc.likelihood import Likelihood
+from torchslice.mcmc.moves.collapsed_scan import collapsed_scans
 from torchslice.mcmc.moves.split_merge import try_in_batches
 from torchslice.mcmc.state import State
 from torchslice.numerics.groups import Tensors
@@ -31,6 +33,8 @@ class SweepSchedule:
     """How many split-merge tries are made wherever `split_merge` asks for one."""
     thorough: bool = False
     """Whether every other try takes the thorough launch. Each launch finds divisions that the other misses."""
+    scans: int = 0
+    """The collapsed scans that come before split-merge. Their torch form takes many operations, and runs once."""
 
     @property
     def tries(self) -> range:
@@ -101,6 +105,9 @@ class PartitionScheme(Scheme):
 
     def move_clusters(self, state: State, rng: Rng, schedule: SweepSchedule) -> tuple[State, Tensors]:
         moves: Tensors = {}
+        if schedule.scans:
+            count = schedule.scans if runs_fused(state.sizes) else 1
+            state = collapsed_scans(self.likelihood, self.process, state, rng, count)
         for number in schedule.tries if self.likelihood.rows > 1 else ():
             thorough = schedule.thorough and number % 2 == 0
             state, counts = try_in_batches(self.likelihood, self.process, state, rng, schedule.batch, thorough)

@@ -8,6 +8,8 @@ from typing import Any
 
 import torch
 
+from torchslice.mcmc.likelihood import Likelihood
+from torchslice.mcmc.moves.collapsed_scan import SPARE_SLOTS
 from torchslice.mcmc.schemes.anchored import Anchored
 from torchslice.mcmc.schemes.base import PartitionScheme, Scheme, SweepSchedule
 from torchslice.mcmc.state import State
@@ -41,14 +43,19 @@ _MIN_BATCH_RATE = 0.2
 _ACCEPTANCES_PER_BATCH = 0.5
 """Each acceptance wastes the rest of its batch, so a batch is kept short enough for most to have none."""
 
-_MOVES_PER_INNER_SWEEP = 10
-"""See `_choose_inner_sweeps`. It gave about the most effective draws a second on the tables of the benchmark."""
+_MAX_SCANNED_ROWS = 4096
+"""In a larger table one row hardly moves its cluster's parameters, and an inner sweep does as well for less."""
+_SCAN_WORK = 3e6
+"""The work of a sweep's scans, in scores of one row in one cluster. It takes about twice as long as the other steps."""
+
+_MOVES_PER_INNER_SWEEP, _MOVES_PER_FUSED_SWEEP = 10, 2
+"""See `_choose_inner_sweeps`. These gave about the most effective draws a second on real tables and on `cohort`."""
 _MAX_INNER_SWEEPS = 20
 """By this number the inner sweeps take most of the time, and more would only thin the draws of α and β."""
 _REVIEW_EVERY = 16
 """Sweeps between choices of the number of inner sweeps, so that the rest of warm-up gains from them too."""
 
-_PLAIN_SAMPLER = {"adapts": False, "inner_sweeps": 0, "batch": 1, "movement": 0}
+_PLAIN_SAMPLER = {"adapts": False, "inner_sweeps": 0, "scans": 0, "batch": 1, "movement": 0}
 """What a checkpoint of version 0.1 lacks. With these it resumes under the sampler that it began with."""
 
 
@@ -58,9 +65,9 @@ class Warmup:
         self.remaining = 0
         self.search: Search | None = None
         self.adapts = options.inner_sweeps != 0
-        """False keeps to the plain sampler: no inner sweeps, and single split-merge tries with the short launch."""
+        """False keeps to the plain sampler: no inner sweeps or scans, and single short split-merge tries."""
         self.split_merge = _FIRST_RATE if options.split_merge is None else options.split_merge
-        self.inner_sweeps, self.batch = options.inner_sweeps or 0, 1
+        self.inner_sweeps, self.batch, self.scans = options.inner_sweeps or 0, 1, 0
         self.counts: Any = 0
         """Splits and merges accepted and tried, since the search ended."""
         self.movement: Any = 0
@@ -77,7 +84,12 @@ class Warmup:
         """What the exact sweep of this number does."""
         thorough = self.adapts and self.rows <= _SMALL_TABLE
         return SweepSchedule(
-            index, self.split_merge, inner_sweeps=self.inner_sweeps, batch=self.batch, thorough=thorough
+            index,
+            self.split_merge,
+            inner_sweeps=self.inner_sweeps,
+            batch=self.batch,
+            thorough=thorough,
+            scans=self.scans,
         )
 
     def sweep(self, scheme: Scheme, state: State, rng: Rng, index: int) -> tuple[State, Info]:
@@ -90,14 +102,24 @@ class Warmup:
             counts = torch.stack([info.moved, info.trace["clusters"].long(), torch.ones_like(info.moved)])
             self.movement = self.movement + counts.sum(1)
         self.remaining -= 1
-        chooses = self.adapts and self.options.inner_sweeps is None and isinstance(scheme, Anchored)
-        if chooses and self.remaining % _REVIEW_EVERY == 0 and not isinstance(self.movement, int):
-            self._choose_inner_sweeps()
+        chooses = self.adapts and isinstance(scheme, Anchored) and not isinstance(self.movement, int)
+        if chooses and self.remaining % _REVIEW_EVERY == 0:
+            self._choose_scans(scheme.likelihood, state)
+            if self.options.inner_sweeps is None:
+                self._choose_inner_sweeps(scheme.likelihood, state)
         if not self.remaining and self.options.split_merge is None and not isinstance(self.counts, int):
             self._choose_split_merge(state.sizes.numel() * scheme.likelihood.memory.slot_bytes, len(state.labels))
         return state, info
 
-    def _choose_inner_sweeps(self) -> None:
+    def _choose_scans(self, likelihood: Likelihood, state: State) -> None:
+        """On a small table, as many collapsed scans as there are clusters, or as are cheap if that is fewer."""
+        forms = likelihood.conjugate_forms(state) if self.rows <= _MAX_SCANNED_ROWS else None
+        if forms:
+            _, clusters, chains = self.movement.tolist()
+            work = state.labels.numel() * (clusters / chains + SPARE_SLOTS) * (1 + sum(form.cost for form in forms))
+            self.scans = round(min(clusters / chains, _SCAN_WORK / work))
+
+    def _choose_inner_sweeps(self, likelihood: Likelihood, state: State) -> None:
         """None where few rows move, and tens where many do.
 
         A cluster's size is more autocorrelated the more rows it exchanges in a sweep, and the
@@ -105,7 +127,9 @@ class Warmup:
         """
         moved, clusters, chains = self.movement.tolist()
         slowness = moved / clusters * moved / (chains * self.rows)
-        self.inner_sweeps = min(round(slowness / _MOVES_PER_INNER_SWEEP), _MAX_INNER_SWEEPS)
+        fused = likelihood.fused(state)
+        each = _MOVES_PER_FUSED_SWEEP if fused and fused.suits(state.sizes) else _MOVES_PER_INNER_SWEEP
+        self.inner_sweeps = min(round(slowness / each), _MAX_INNER_SWEEPS)
 
     def _choose_split_merge(self, cluster_bytes: int, chains: int) -> None:
         accepted, tried = self.counts.tolist()

@@ -1,0 +1,56 @@
+"""Collapsed scans and fused inner sweeps, each with no other move of the rows, against the listing."""
+
+from dataclasses import replace
+
+import numpy as np
+import pytest
+import torch
+
+import torchslice as ts
+from tests import listing as exact
+from tests.comparing import CODES, LIMIT, X, Y, table, worst_error
+from torchslice.mcmc.conditionals import sample_parameters
+from torchslice.mcmc.inner_sweeps import inner_sweeps
+from torchslice.mcmc.moves import collapsed_scan
+from torchslice.mcmc.statistics import collapse, matches_table
+
+HOLED_CODES, HOLED = CODES.copy(), X.copy()
+HOLED_CODES[2, 0] = -1
+HOLED[[0, 3, 6, 6], [1, 0, 0, 1]] = np.nan
+
+
+def scans_alone(model, data, listing, inner=0, chains=400):
+    engine = ts.Sampler(model, data, chains=chains)._engine
+    likelihood, scheme, rng, state, draws = engine.likelihood, engine.scheme, engine.rng, engine.state, []
+    with engine.working():
+        for _ in range(24):
+            state = inner_sweeps(scheme, state, rng, inner)
+            assert matches_table(likelihood, state)
+            draws.append(state.labels)
+            state = scheme.sample_process_parameters(collapse(likelihood, state), rng)
+            state = collapsed_scan.collapsed_scans(likelihood, scheme.process, state, rng, 1)
+            state = sample_parameters(likelihood, state, rng)[0]
+    return worst_error(torch.stack(draws[10:], 1).cpu().numpy(), {}, replace(listing, means={}))[0]
+
+
+@pytest.mark.usefixtures("form")
+def test_two_blocks_and_an_outcome():
+    blocks = ts.Categorical("c*"), ts.Gaussian("x*")
+    model = ts.Model(*blocks, outcome=ts.outcomes.Bernoulli("y"), process=ts.PitmanYor(alpha=0.5, discount=0.3))
+    terms = exact.categorical(HOLED_CODES, 3), exact.default_gaussian(X), exact.bernoulli(Y)
+    assert scans_alone(model, table(HOLED_CODES), exact.Listing.of(7, exact.pitman_yor(0.5, 0.3), *terms)) < LIMIT
+
+
+def test_missing_cells_that_only_the_fused_inner_sweeps_draw():
+    model = ts.Model(ts.Gaussian("x*"), process=ts.DirichletProcess(alpha=1.0))
+    listing = exact.Listing.of(7, exact.pitman_yor(1.0), exact.default_gaussian(HOLED))
+    assert scans_alone(model, table(x=HOLED), listing, inner=4, chains=1500) < LIMIT
+
+
+@pytest.mark.parametrize("broken", [False, True])
+def test_a_wrong_weight_of_the_spare_slots_misses_the_listing(monkeypatch, broken):
+    if broken:
+        monkeypatch.setattr(collapsed_scan.torch, "poisson", lambda mean, generator: mean / 2)
+    model = ts.Model(ts.Categorical("c*"), process=ts.DirichletProcess(alpha=2.0))
+    listing = exact.Listing.of(7, exact.pitman_yor(2.0), exact.categorical(CODES, 3))
+    assert (scans_alone(model, table(), listing) > LIMIT) == broken
