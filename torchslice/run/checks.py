@@ -13,7 +13,7 @@ import numpy as np
 from torchslice.posterior.agreement import MAX_R_HAT
 from torchslice.posterior.diagnostics import r_hat_and_ess
 
-STOPPING_ESS = 150
+STOPPING_ESS = 140
 """The least demand at which under one run in twenty stops with a true ESS below 100. See docs/diagnostics.md."""
 _GROWTH, _MIN_INTERVAL = 1.2, 50
 """Each check comes after a fifth more draws, so a run overshoots by a tenth on average."""
