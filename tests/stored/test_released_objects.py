@@ -28,6 +28,7 @@ def test_a_pickled_posterior_with_its_cached_answers_opens_and_pickles_again():
         assert posterior.log_density(COVARIATES).tolist() == pytest.approx(EXPECTED["log_density"], abs=1e-4)
         assert posterior.partition().tolist() == EXPECTED["partition"] and not posterior.converged
         assert torch.allclose(posterior.predict(TABLE).mean, stored["prediction"].mean, atol=0.01)
+        assert posterior.diagnostics().error["predictions"] > 0
         assert set(posterior.profiles().kind) >= {"share", "risk", "covariate"}
 
 

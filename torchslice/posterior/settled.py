@@ -2,13 +2,13 @@
 
 import warnings
 from collections.abc import Iterator, Sequence
+from dataclasses import replace
 
 import numpy as np
 import pandas as pd
 import torch
 from torch import Tensor
 
-from torchslice.errors import InputError
 from torchslice.factor import Factor
 from torchslice.mixture.predictive import Predictive
 from torchslice.outcomes.regression.expected import reference_floor
@@ -22,6 +22,9 @@ _MIN_ROWS, _MAX_ROWS, _ROWS_TIMES_DRAWS = 16, 200, 200_000
 """The new rows on which predictions are judged. Each costs a pass over the draws, so many draws get fewer rows."""
 _MAX_FEATURES = 48
 """A cluster's profile is judged on this many of its numbers at most, spread evenly over the columns."""
+_CANNOT_ANSWER = (ValueError, RuntimeError)
+"""A user's own block or family can sample without being able to simulate or to give a mean. The answers that need
+those are then unknown, because the warning at the end of a fit must not cost the user the fit."""
 
 
 def of_traces(summary: pd.DataFrame, scalars: dict[str, np.ndarray]) -> dict[str, Accuracy]:
@@ -55,7 +58,9 @@ def new_rows(mixture: Predictive, count: int) -> pd.DataFrame:
 
     A stored run holds no table, and simulated rows give it the same diagnostics wherever it is opened.
     """
-    frame, rng = imputation.sample_rows(mixture, count, 0), np.random.default_rng(0)
+    on_cpu = replace(mixture, options=replace(mixture.options, device="cpu"))
+    frame, rng = imputation.sample_rows(on_cpu, count, 0), np.random.default_rng(0)
+    frame = frame.replace([np.inf, -np.inf], np.nan)  # a new cluster's values, from the prior, can overflow
     if "outcome" not in mixture.schema:
         return frame
     effects = mixture.schema["outcome"]["effects"]
@@ -130,7 +135,7 @@ def of_new_rows(mixture: Predictive, chains: int) -> dict[str, Accuracy]:
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")  # they would be about rows that the user never saw
             return _of_new_rows(mixture, chains)
-    except (InputError, NotImplementedError):  # a user's own block or family may be unable to simulate
+    except _CANNOT_ANSWER:
         return unknown
 
 
@@ -160,10 +165,12 @@ def of_clusters(
         return {}
     partition = (sizeable.cumsum(0) - 1).where(sizeable, count)[partition]
     kept, clusters, risks = [snapshot["labels"] for snapshot in snapshots], {}, {}
-    parts = zip(
-        agreement.memberships(kept, partition, count), _of_profiles(snapshots, factors, partition, count), strict=True
-    )
-    for name, (membership, (profile, risk)) in zip(names[sizeable].tolist(), parts, strict=True):
+    memberships = list(agreement.memberships(kept, partition, count))
+    try:
+        described = list(_of_profiles(snapshots, factors, partition, count))
+    except _CANNOT_ANSWER:
+        described = [(membership, UNKNOWN) for membership in memberships]
+    for name, membership, (profile, risk) in zip(names[sizeable].tolist(), memberships, described, strict=True):
         clusters[f"cluster[{name}]"], risks[f"risk[{name}]"] = monte_carlo.worst(membership, profile), risk
     return clusters | (risks if factors[-1].is_outcome else {})
 

@@ -74,6 +74,7 @@ def _answers(chosen: pd.DataFrame, table: pd.DataFrame) -> Iterator[str]:
         phrase = _some_of(entries, len(_entries(table, kind)), noun)
         if kind == "cluster" and alike:
             phrase += ", with their risks" if len(entries) > 1 else ", with its risk"
+        aspect += "s" * (kind == "risk" and len(entries) > 1)
         yield f"the {aspect} of {phrase}" if aspect else phrase
     if "clusters" in chosen.index:
         yield _SINGLE["clusters"]

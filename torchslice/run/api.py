@@ -211,5 +211,9 @@ def _judged(analysis: Analysis | None) -> Posterior:
     """The posterior, with a warning if the chains have not converged."""
     assert analysis is not None
     if not analysis.converged:
-        warnings.warn(str(describe_verdict(analysis, in_python=True)), ConvergenceWarning, stacklevel=3)
+        try:
+            message = str(describe_verdict(analysis, in_python=True))
+        except KeyboardInterrupt:  # on a large table it takes a while, and Ctrl-C must not lose the draws
+            message = "\n".join(["Not converged. diagnostics() says what is settled.", *analysis.verdict.problems])
+        warnings.warn(message, ConvergenceWarning, stacklevel=3)
     return Posterior(analysis)

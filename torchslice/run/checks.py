@@ -46,6 +46,8 @@ class Reading:
     """The worst."""
     ess: float
     """The least bulk ESS."""
+    overruled: bool = False
+    """Whether these two passed, and the full checks then failed."""
 
     @property
     def shortfall(self) -> float:

@@ -62,7 +62,9 @@ class Monitor:
             if discarded and sum(draw >= discarded for draw in draws.kept) < _MIN_KEPT:
                 break
             readings.append(checks.read_traces(scalars, discarded))
-            if readings[-1].shortfall <= 1 and self._passes(draws, discarded, checks.STOPPING_ESS):
+            if readings[-1].shortfall > 1:
+                continue
+            if self._passes(draws, discarded, checks.STOPPING_ESS):
                 self.history = replace(self.history, discarded=discarded)
                 self._end(draws, "converged")
                 return readings[-1]
@@ -72,7 +74,7 @@ class Monitor:
             self._end(draws, "time" if late else "memory")
         else:
             self.goal = checks.next_check(draws.count, self.options.draws)
-        return best
+        return replace(best, overruled=best.shortfall <= 1)
 
     def _end(self, draws: Draws, ending: str) -> None:
         self.goal, self.history = draws.count, replace(self.history, ending=ending)

@@ -92,7 +92,9 @@ class Display:
             return
         line = f"draws {reading.discarded + 1:,} to {draws:,}: "
         line += f"worst R-hat {reading.r_hat:.3f}, least ESS {reading.ess:,.0f}"
-        if self.options.until_converged:
+        if reading.overruled:
+            line += ", but the partitions or another trace do not pass yet"
+        elif self.options.until_converged:
             line += f" (aiming for {MAX_R_HAT} and {STOPPING_ESS})"
         if self.bars:
             self.bars.footer = line
