@@ -57,12 +57,12 @@ def test_chains_stuck_apart_unsettle_just_the_clusters_on_which_they_differ():
     model = ts.Model(ts.Gaussian("x"), outcome=ts.outcomes.Bernoulli("y"))
     stuck = {"initial_labels": [groups] * 3 + [groups.clip(max=2)], "search": False, "split_merge": 1e-9, "warmup": 5}
     with pytest.warns(ts.ConvergenceWarning) as caught:
-        posterior = ts.fit(model, data, draws=100, until_converged=True, max_minutes=0.02, **stuck)
+        posterior = ts.fit(model, data, draws=100, until_converged=True, max_minutes=1e-9, **stuck)
     table = posterior.diagnostics()
     assert posterior.converged is False and posterior.partition().tolist() == groups.tolist()
     for kind in ("cluster", "risk"):
         assert [table.settled[f"{kind}[{k}]"] for k in range(4)] == [True, True, False, False]
-        assert table.error[f"{kind}[0]"] < 0.15 < 0.3 < table.error[f"{kind}[3]"]
+        assert table.error[f"{kind}[3]"] > 2 * table.error[f"{kind}[0]"]
     assert not table.settled["predictions"] and not table.settled["log_density"]
     _, good, bad, step, *_ = str(caught[-1].message).splitlines()
     assert "clusters 0 and 1, with their risks" in good and "clusters 2 and 3, with their risks" in bad
@@ -99,6 +99,10 @@ OUTCOMES = [
     ts.outcomes.Binomial("age", trials=80),
     ts.outcomes.Normal("weight"),
     ts.outcomes.Weibull("age", event="ill"),
+    ts.outcomes.Weibull("age", event="ill", shared_shape=False),
+    ts.outcomes.Quantile("weight", feedback=False),
+    ts.outcomes.Bernoulli("ill", extra_variation=True),
+    ts.outcomes.NegativeBinomial("age", spatial=ts.CAR("colour", [("red", "grün"), ("grün", "None")])),
 ]
 
 

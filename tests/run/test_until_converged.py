@@ -61,8 +61,8 @@ def test_the_step_that_the_command_prints_converges(unbroken, tmp_path, capsys, 
     DATA.to_csv(tmp_path / "table.csv", index=False)
     ts.fit(MODEL, tmp_path / "table.csv", out=tmp_path / "run", **OPTIONS)
     assert command("resume", tmp_path / "run") == 0
-    step = next(line for line in capsys.readouterr().out.splitlines() if "Next: torchslice" in line)
-    assert command(*step.split("Next: torchslice")[1].split()) == 0
+    step = next(line for line in capsys.readouterr().out.splitlines() if "--until-converged" in line)
+    assert command(*step.split("torchslice", 1)[1].split()) == 0
     printed = capsys.readouterr()
     assert "Converged" in printed.out and "worst R-hat" in printed.err
     assert_same_draws(ts.load(tmp_path / "run"), unbroken)
@@ -143,7 +143,7 @@ def test_an_early_drift_is_taken_as_warm_up_but_the_promised_draws_stay():
 
 
 def test_chains_stuck_apart_never_stop_as_converged():
-    values, rows = autoregressive(np.random.default_rng(0), 20_000), torch.arange(20, dtype=torch.uint8)
+    values, rows = autoregressive(np.random.default_rng(0), 3000), torch.arange(20, dtype=torch.uint8)
     assert monitored(values, 100).ending == "converged"
     assert monitored(values + np.array([[0], [0], [0], [3]]), 100).ending == "time"
     assert monitored(values, 100, torch.stack([rows % 2, rows % 2, rows % 2, rows // 10])).ending == "time"

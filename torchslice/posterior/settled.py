@@ -54,7 +54,7 @@ def _winsorised(draws: Tensor, outcome: OutcomeFactor, weights: Tensor) -> Tenso
 
 
 def new_rows(mixture: Predictive, count: int) -> pd.DataFrame:
-    """Rows from the posterior predictive distribution. Each fixed effect is drawn to match its mean and sd.
+    """Rows from the posterior predictive distribution. Fixed effects match their means and sds, and areas are random.
 
     A stored run holds no table, and simulated rows give it the same diagnostics wherever it is opened.
     """
@@ -63,7 +63,11 @@ def new_rows(mixture: Predictive, count: int) -> pd.DataFrame:
     frame = frame.replace([np.inf, -np.inf], np.nan)  # a new cluster's values, from the prior, can overflow
     if "outcome" not in mixture.schema:
         return frame
-    effects = mixture.schema["outcome"]["effects"]
+    described = mixture.schema["outcome"]
+    if "spatial" in described:
+        areas = described["spatial"]["areas"]
+        frame[described["columns"][-1]] = [areas[index] for index in rng.integers(len(areas), size=count)]
+    effects = described["effects"]
     moments = zip(effects["centre"], effects["scale"], strict=True)
     for column, levels in zip(effects["columns"], effects["levels"], strict=True):
         if levels is not None:
