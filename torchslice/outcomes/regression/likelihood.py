@@ -64,18 +64,18 @@ class Rows:
             self.family, self.offset[:, None], fields, None if self.observed is None else self.observed[:, None]
         )
 
-    def _masked(self, values: Tensor) -> Tensor:
+    def masked(self, values: Tensor) -> Tensor:
         return values if self.observed is None else torch.where(self.observed, values, 0.0)
 
     def log_likelihood(self, eta: Tensor) -> Tensor:
-        return self._masked(self.family.log_likelihood(eta, self.fields))
+        return self.masked(self.family.log_likelihood(eta, self.fields))
 
     def row_terms(self, eta: Tensor) -> Tensor:
         """The log likelihood, gradient and flattened curvature, joined on the predictors' axis, in float64."""
         joined = torch.cat(
             [self.family.log_likelihood(eta, self.fields), *self.family.derivatives(eta, self.fields)], -2
         )
-        return self._masked(joined).double()
+        return self.masked(joined).double()
 
     def predictor(self, theta: Tensor, labels: Tensor) -> Tensor:
         """η of each row in its own cluster, from θ `[chains, clusters, predictors]`."""

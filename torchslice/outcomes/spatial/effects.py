@@ -9,8 +9,6 @@ Every step keeps the sum of u at zero in each connected part:
 4. In each part, one colour against the others, since step 2 keeps the sum of every colour.
 """
 
-from dataclasses import replace
-
 import numpy as np
 import pyro.distributions as dist
 import torch
@@ -24,11 +22,12 @@ from torchslice.numerics.newton import Newton
 from torchslice.numerics.priors import central_value, log_density, rebuild
 from torchslice.numerics.random import Rng
 from torchslice.outcomes.regression.centering import Centering
-from torchslice.outcomes.regression.likelihood import Regression, Rows
+from torchslice.outcomes.regression.likelihood import Regression
 from torchslice.outcomes.regression.updates import OutcomeState
+from torchslice.outcomes.spatial.area_likelihood import AreaLikelihood, likelihood_of_areas
 from torchslice.outcomes.spatial.car import CAR
 from torchslice.outcomes.spatial.colours import MIN_BLOCK, Colour
-from torchslice.outcomes.spatial.field import Field, area_terms, pick
+from torchslice.outcomes.spatial.field import Field
 from torchslice.outcomes.spatial.smoothing import Smoother, SmoothParts
 
 _DEFAULT_PRIOR = (1.0, 0.01)
@@ -42,6 +41,7 @@ _CLIMBING_STEPS = (12, 4)
 """Newton steps of all areas at the start, and of the areas that a new partition has left far from their mode."""
 _FAR = 6.0
 """In posterior sds. An area lies so far from its mode by chance once in 500 million draws."""
+_DIFFERENCE_STEP = 1e-3
 _WALK_SD = 2.4
 """The best step of a random walk in one dimension, in posterior sds."""
 
@@ -62,6 +62,7 @@ class AreaEffects:
         # What shapes the proposals comes from the pooled fit, and so from the data alone.
         self._weights, self._pooled = pooled.derivatives[0, model.width], pooled.shared
         self._balance = (self._weights.sum() / field.degrees.sum()).clamp_min(1e-6)
+        self._differences = _DIFFERENCE_STEP * compute.tensor([-1.0, 0.0, 1.0])
         self._smoother: Smoother | None = None
         self._contrasts = self._colour_contrasts()
         self._rough_contrasts = field.laplacian(self._contrasts)
@@ -92,16 +93,13 @@ class AreaEffects:
             self._smoother = Smoother(self.field, self.areas, self._weights, centering.effects, self._balance)
         return self._smoother.at(self._prior_weight(shared))
 
-    def _rows(self, theta: Tensor, shared: Tensors, labels: Tensor) -> Rows:
-        """The rows, with all of η but the areas' effects as their offset."""
-        rows = self.model.rows({name: value for name, value in shared.items() if name != "area_effects"})
-        return replace(rows, offset=rows.predictor(theta, labels))
-
-    def _climb(self, rows: Rows, effects: Tensor, precision: Tensor, steps: int, least: float) -> Tensor:
+    def _climb(
+        self, likelihood: AreaLikelihood, effects: Tensor, precision: Tensor, steps: int, least: float
+    ) -> Tensor:
         """Damped Newton steps of the areas that lie over `least` sds from their mode. This is not an exact move."""
         field = self.field
         for _ in range(steps):
-            _, gradient, curvature = area_terms(rows, self.areas, effects).unbind(1)
+            _, gradient, curvature = likelihood.terms(effects).unbind(1)
             variance = (curvature + precision * field.degrees.clamp_min(1)).reciprocal_()
             step = field.constrained_step(gradient - precision * field.laplacian(effects), variance).nan_to_num_()
             step = step.where(step.square() > least**2 * variance, 0.0).clamp_(-1.0, 1.0)
@@ -113,29 +111,40 @@ class AreaEffects:
         compute, learned = self.model.compute, isinstance(self.prior, Distribution)
         value = central_value(self.prior, compute.device) if learned else compute.tensor(self.prior)
         precision = (value * self.unit).reshape(1, 1).repeat(len(labels), 1)
-        rows, flat = self._rows(point.theta, point.shared, labels), compute.zeros(len(labels), self.field.size)
+        likelihood, flat = (
+            likelihood_of_areas(self.model, point.theta, point.shared, labels),
+            compute.zeros(len(labels), self.field.size),
+        )
         weak = precision.minimum(self._balance.clamp_min(1.0)) if learned else precision
-        effects = self._climb(rows, flat, weak, _CLIMBING_STEPS[0], 0.0)
+        effects = self._climb(likelihood, flat, weak, _CLIMBING_STEPS[0], 0.0)
         return {"area_effects": effects, "log_precision": precision[:, 0].log()}
 
     def catch_up(self, theta: Tensor, shared: Tensors, labels: Tensor) -> Tensors:
         """Under the cut posterior, bring back the areas that a new partition has left far from their mode."""
-        rows, precision = self._rows(theta, shared, labels), shared["log_precision"].exp()[:, None]
-        return shared | {"area_effects": self._climb(rows, shared["area_effects"], precision, _CLIMBING_STEPS[1], _FAR)}
+        likelihood, precision = (
+            likelihood_of_areas(self.model, theta, shared, labels),
+            shared["log_precision"].exp()[:, None],
+        )
+        return shared | {
+            "area_effects": self._climb(likelihood, shared["area_effects"], precision, _CLIMBING_STEPS[1], _FAR)
+        }
 
     def update(self, theta: Tensor, shared: Tensors, labels: Tensor, rng: Rng) -> tuple[Tensors, Tensors]:
         """The shared parameters after the four steps, and the steps' acceptance counts."""
-        rows, learned = self._rows(theta, shared, labels), isinstance(self.prior, Distribution)
+        likelihood, learned = (
+            likelihood_of_areas(self.model, theta, shared, labels),
+            isinstance(self.prior, Distribution),
+        )
         if learned:
             shared = shared | {"log_precision": self._sample_precision(shared, rng)}
-        effects, terms, counts = self._sample_colours(rows, shared, rng)
+        effects, terms, counts = self._sample_colours(likelihood, shared, rng)
         log_precision, fit, moves = shared["log_precision"], terms[:, 0], {"areas": counts}
         if learned:
             effects, log_precision, fit, moves["spatial_scale"] = self._rescale(
-                rows, effects, log_precision, terms, rng
+                likelihood, effects, log_precision, terms, rng
             )
         shared = shared | {"log_precision": log_precision}
-        effects = self._shift_a_colour(rows, effects, shared, fit, rng)
+        effects = self._shift_a_colour(likelihood, effects, shared, fit, rng)
         # The sums are zero but for rounding error, which rescaling could otherwise build up.
         return shared | {"area_effects": self.field.centred(effects)}, moves
 
@@ -151,8 +160,8 @@ class AreaEffects:
         proposed = rng.log_gamma(shape) - rate.log()
         return proposed.where(rng.accept(self._log_prior(proposed) - self._log_prior(current)), current)
 
-    def _sample_colours(self, rows: Rows, shared: Tensors, rng: Rng) -> tuple[Tensor, Tensor, Tensor]:
-        """The new effects, their `area_terms` (0 for an island), and the acceptance counts.
+    def _sample_colours(self, likelihood: AreaLikelihood, shared: Tensors, rng: Rng) -> tuple[Tensor, Tensor, Tensor]:
+        """The new effects, their terms, and the acceptance counts.
 
         The more the prior outweighs the data, the nearer to normal is an area's posterior and the slower are the smooth
         patterns. So the blocks are then larger, and the over-relaxation is that of successive over-relaxation.
@@ -162,49 +171,47 @@ class AreaEffects:
         reach = (2 / (1 + (1 + 2 * weight).sqrt() / (1 + weight))).clamp_max_(_MAX_REACH)
         coin = rng.uniform(len(effects), 1) / _SHORT_SHARE
         reach, block_size = reach.where(coin > 1, (-5 * coin).exp()), (2 * weight + 2).clamp_(MIN_BLOCK, _MAX_BLOCK)
-        terms, moved = effects.new_zeros(len(effects), 3, self.field.size), []
-        for colour in self.colours:
-            values, own, accepted = colour.update(rows, effects, precision, reach, block_size, rng)
-            effects.scatter_(1, colour.areas.expand_as(values), values)
-            terms.scatter_(2, colour.areas.expand_as(own), own)
-            moved.append(accepted)
-        accepted = torch.cat(moved, 1)
-        return effects, terms, torch.stack([accepted.sum(1), torch.full_like(coin[:, 0], accepted.shape[1]).long()])
+        terms = likelihood.terms(effects)
+        moved = torch.stack(
+            [colour.update(likelihood, effects, terms, precision, reach, block_size, rng) for colour in self.colours]
+        ).sum(0)
+        tried = sum(len(colour.subset.areas) for colour in self.colours)
+        return effects, terms, torch.stack([moved, torch.full_like(moved, tried)])
 
-    def _scale_newton(self, effects: Tensor, log_precision: Tensor, terms: Tensor) -> Newton:
-        """The Newton step in s, for the effects eˢu and the precision e⁻²ˢτ."""
-        step = 1e-3
-        around = log_precision[:, None] - 2 * step * (self.model.compute.arange(3) - 1)
-        below, at, above = self._log_prior(around).split(1, 1)
-        slope, weight = central_differences(below, at, above, step)
+    def _scale_newton(self, effects: Tensor, log_precision: Tensor, terms: Tensor) -> tuple[Newton, Tensor]:
+        """The Newton step in s, for the effects eˢu and the precision e⁻²ˢτ, and the log prior of log τ."""
+        below, at, above = self._log_prior(log_precision[:, None] - 2 * self._differences).split(1, 1)
+        slope, weight = central_differences(below, at, above, _DIFFERENCE_STEP)
         gradient = (terms[:, 1] * effects).sum(1, keepdim=True) + slope
         curvature = (terms[:, 2] * effects).mul_(effects).sum(1, keepdim=True) + weight.clamp_min_(1.0)
-        return Newton.at(torch.zeros_like(slope), gradient, curvature, lambda change: change.clamp(-0.5, 0.5))
+        return Newton.at(torch.zeros_like(slope), gradient, curvature, lambda step: step.clamp(-0.5, 0.5)), at[:, 0]
 
     def _rescale(
-        self, rows: Rows, effects: Tensor, log_precision: Tensor, terms: Tensor, rng: Rng
+        self, likelihood: AreaLikelihood, effects: Tensor, log_precision: Tensor, terms: Tensor, rng: Rng
     ) -> tuple[Tensor, Tensor, Tensor, Tensor]:
         """The effects, log τ, each area's log likelihood and the acceptance counts. √τ u stays as it is."""
-        forward = self._scale_newton(effects, log_precision, terms)
+        forward, prior = self._scale_newton(effects, log_precision, terms)
         step = forward.draw(rng)
         scaled, proposed = effects * step.exp(), log_precision - 2 * step[:, 0]
-        new_terms = area_terms(rows, self.areas, scaled)
-        gain = (new_terms[:, 0] - terms[:, 0]) @ self.field.degrees.sign()  # islands do not move
-        hastings = self._scale_newton(scaled, proposed, new_terms).log_prob(-step) - forward.log_prob(step)
-        accepted = rng.accept(gain + self._log_prior(proposed) - self._log_prior(log_precision) + hastings)
-        effects, fit = scaled.where(accepted[:, None], effects), new_terms[:, 0].where(accepted[:, None], terms[:, 0])
-        return effects, proposed.where(accepted, log_precision), fit, acceptance_counts(accepted)
+        new_terms = likelihood.terms(scaled)
+        backward, new_prior = self._scale_newton(scaled, proposed, new_terms)
+        gain = (new_terms[:, 0] - terms[:, 0]).sum(1) + new_prior - prior
+        accepted = rng.accept(gain + backward.log_prob(-step) - forward.log_prob(step))
+        step = step.where(accepted[:, None], 0.0)
+        fit = new_terms[:, 0].where(accepted[:, None], terms[:, 0])
+        return effects * step.exp(), log_precision - 2 * step[:, 0], fit, acceptance_counts(accepted)
 
-    def _shift_a_colour(self, rows: Rows, effects: Tensor, shared: Tensors, fit: Tensor, rng: Rng) -> Tensor:
+    def _shift_a_colour(
+        self, likelihood: AreaLikelihood, effects: Tensor, shared: Tensors, fit: Tensor, rng: Rng
+    ) -> Tensor:
         """In each part, a random walk along the contrast of a random colour. `fit` is each area's log likelihood."""
         field, precision = self.field, shared["log_precision"].exp()[:, None]
         colour = (rng.uniform(len(effects)) * len(self.colours)).long()
         stiffness = precision * self._contrast_roughness.index_select(0, colour)
         information = self._contrast_information.index_select(0, colour) * self._gain_in_information(shared)[:, None]
         step = _WALK_SD * rng.normal(*stiffness.shape) * (stiffness + information).rsqrt_().nan_to_num_(0.0, 0.0)
-        proposed = torch.addcmul(effects, self._contrasts.index_select(0, colour), field.spread(step))
-        added = self.model.widened(pick(proposed, self.areas)[:, None].to(rows.offset.dtype), -2)
-        gain = sum_by(rows.log_likelihood(rows.offset + added)[:, 0].double(), self.areas, field.size).sub_(fit)
+        contrast = self._contrasts.index_select(0, colour)
+        gain = likelihood.log_likelihood(torch.addcmul(effects, contrast, field.spread(step))).sub_(fit)
         slope = field.part_sums(self._rough_contrasts.index_select(0, colour).mul_(effects)).mul_(precision)
         accepted = rng.accept(field.part_sums(gain) - step * (slope + stiffness * step / 2))
-        return proposed.where(field.spread(accepted), effects)
+        return torch.addcmul(effects, contrast, field.spread(step.where(accepted, 0.0)))

@@ -1,25 +1,12 @@
-"""A graph of areas on a device: sums over its parts and its edges, and the likelihood of each area's rows."""
+"""A graph of areas on a device, with sums over its connected parts and over its pairs of neighbours."""
 
 import torch
 from torch import Tensor
 
+from torchslice.kernels.areas import pick, roughness
 from torchslice.numerics.device import Compute
 from torchslice.numerics.groups import sum_by
-from torchslice.outcomes.regression.likelihood import Rows
 from torchslice.outcomes.spatial.graph import Graph
-
-
-def pick(values: Tensor, index: Tensor) -> Tensor:
-    """`values[..., index]`, by the operation that is quickest along the last axis."""
-    return values.gather(-1, index.expand(*values.shape[:-1], -1))
-
-
-def area_terms(rows: Rows, areas: Tensor, effects: Tensor) -> Tensor:
-    """Each area's log likelihood, gradient and curvature `[chains, 3, areas]`, where η is the rows' offset + effect."""
-    width = rows.offset.shape[1]
-    added = effects[..., None] if width == 1 else torch.nn.functional.pad(effects[..., None], (0, width - 1))
-    sums = rows.sums(added, areas.expand(len(effects), -1)).mT
-    return sums if width == 1 else torch.cat([sums[:, :2], sums[:, 1 + width, None]], 1)
 
 
 class Field:
@@ -50,14 +37,11 @@ class Field:
         step = variance * gradient
         return step - variance * self.spread(self.part_sums(step) / self.part_sums(variance))
 
-    def _differences(self, values: Tensor) -> Tensor:
-        return pick(values, self.first).sub_(pick(values, self.second))
-
-    def roughness(self, values: Tensor) -> Tensor:
+    def roughness(self, effects: Tensor) -> Tensor:
         """uᵀQu: the sum of the squared differences between neighbours."""
-        return self._differences(values).square_().sum(-1)
+        return roughness(effects, self.first, self.second)
 
     def laplacian(self, values: Tensor) -> Tensor:
         """Qu"""
-        differences = self._differences(values)
+        differences = pick(values, self.first).sub_(pick(values, self.second))
         return sum_by(differences, self.first, self.size).sub_(sum_by(differences, self.second, self.size))

@@ -10,8 +10,9 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
+from torchslice.kernels.areas import pick
 from torchslice.numerics.groups import Tensors, sum_by
-from torchslice.outcomes.spatial.field import Field, pick
+from torchslice.outcomes.spatial.field import Field
 
 _LEAST, _RATIO, _LEVELS = 1 / 8, 8.0, 5
 """S is solved where the prior's precision for an area is 1/8, 1, 8, 64 and 512 times the data's."""
