@@ -7,13 +7,22 @@ The move is a shear, whose Jacobian is 1, and what defines it does not change du
 
 from collections.abc import Iterator
 
-import torch
 from torch import Tensor
 
 from torchslice.numerics.groups import Tensors, sum_by_label
 from torchslice.outcomes.regression.centering import Centering
 from torchslice.outcomes.regression.likelihood import Regression
 from torchslice.outcomes.spatial.smoothing import SmoothParts
+
+_MIN_PRODUCT = 9
+"""With fewer entries in its result, a batched matrix product is slower than multiplying and adding."""
+
+
+def _products(left: Tensor, right: Tensor) -> Tensor:
+    """`left @ right.mT`, for `[chains, few, rows]`."""
+    if left.shape[1] * right.shape[1] < _MIN_PRODUCT:
+        return (left[:, :, None] * right[:, None]).sum(3)
+    return left @ right.mT
 
 
 class LocalCentering(Centering):
@@ -53,11 +62,12 @@ class LocalCentering(Centering):
 
     def expansion(self, gradient: Tensor, curvature: Tensor, theta: Tensor, shared: Tensors) -> tuple[Tensor, Tensor]:
         """With the priors of what follows β, which here can outweigh the likelihood."""
-        first, second = torch.zeros_like(shared["beta"]), torch.zeros_like(shared["beta"][:, :1, :1, None])
+        firsts, seconds = [], []
         for rows, effects in self._pieces():
-            first = first + gradient[..., rows] @ effects.mT
+            firsts.append(_products(gradient[..., rows], effects))
             weighted = curvature[:, :, None, rows] * effects[:, None]
-            second = second + (weighted.flatten(1, 2) @ effects.mT).unflatten(1, weighted.shape[1:3])
+            seconds.append(_products(weighted.flatten(1, 2), effects).unflatten(1, weighted.shape[1:3]))
+        first, second = sum(firsts[1:], firsts[0]), sum(seconds[1:], seconds[0])
         if self.pivots is not None:
             size = self.model.predictors
             slope, weight = (part[..., :size].mT for part in self.model.theta_prior.derivatives(theta))

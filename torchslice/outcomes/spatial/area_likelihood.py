@@ -61,8 +61,11 @@ class ExponentialLikelihood(AreaLikelihood):
         events, expected = self.events, self.expected
         if subset is not None:
             events, expected = pick(events, subset.areas), pick(expected, subset.areas)
-        mean = effects.exp().mul_(expected)
-        return torch.stack([(effects * events).sub_(mean), events - mean, mean], 1)
+        terms = effects.new_empty(len(effects), 3, effects.shape[1])
+        mean = torch.mul(effects.exp(), expected, out=terms[:, 2])
+        torch.sub(events, mean, out=terms[:, 1])
+        torch.mul(effects, events, out=terms[:, 0]).sub_(mean)
+        return terms
 
     def log_likelihood(self, effects: Tensor) -> Tensor:
         return (effects * self.events).addcmul_(effects.exp(), self.expected, value=-1)

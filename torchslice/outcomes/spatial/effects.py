@@ -149,6 +149,9 @@ class AreaEffects:
         return shared | {"area_effects": self.field.centred(effects)}, moves
 
     def _log_prior(self, log_precision: Tensor) -> Tensor:
+        """The log density of log τ, up to a constant."""
+        if isinstance(self.prior, Gamma):
+            return self.prior.concentration * log_precision - self.prior.rate / self.unit * log_precision.exp()
         return log_density(self.prior, log_precision.exp() / self.unit) + log_precision
 
     def _sample_precision(self, shared: Tensors, rng: Rng) -> Tensor:
