@@ -1,0 +1,48 @@
+"""The results that only some outcomes have: the areas' effects, and each cluster's own Weibull shape."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import torch
+from torch import Tensor
+
+from torchslice.errors import InputError
+from torchslice.factor import Schema
+from torchslice.posterior import estimates
+from torchslice.posterior.overlap import Overlap
+
+_MAX_NUMBERS = 2**22
+"""The draws of only so many values are held at once."""
+
+
+def area_effects(snapshots: Sequence[dict[str, Any]], schema: Schema, level: float) -> pd.DataFrame:
+    """The table of `Posterior.area_effects`."""
+    tails, described = estimates.tails(level), schema.get("outcome", {})
+    if "spatial" not in described:
+        raise InputError("This model has no areas. Give its outcome a spatial term, with spatial=ts.CAR(...).")
+    areas, unit = described["spatial"]["areas"], described["unit"] if described.get("linear") else 1.0
+    kept = [snapshot["parts"][-1]["shared"]["area_effects"] for snapshot in snapshots]
+    step, pieces = max(_MAX_NUMBERS // (len(kept) * len(kept[0])), 1), []
+    for start in range(0, len(areas), step):
+        draws = unit * torch.cat([effects[:, start : start + step] for effects in kept]).T.contiguous().numpy()
+        draws.sort(1)  # quantiles are found several times faster in sorted draws
+        mean, (lower, upper) = draws.mean(1), np.quantile(draws, tails, axis=1)
+        pieces.append([mean, draws.std(1), np.minimum(lower, mean), np.maximum(upper, mean), (draws > 0).mean(1)])
+    columns = ["mean", "sd", "lower", "upper", "above_zero"]
+    return pd.DataFrame(np.hstack(pieces).T, pd.Index(areas, name=described["columns"][-1]), columns)
+
+
+def cluster_shapes(
+    snapshots: Sequence[dict[str, Any]], partition: Tensor, weights: Tensor | None, level: float
+) -> Tensor:
+    """Each cluster's shape and its interval, `[3, clusters, 1]`. A draw averages the shapes of the cluster's rows."""
+    overlap, draws = Overlap(partition, weights=weights), []
+    for snapshot in snapshots:
+        shapes = snapshot["parts"][-1]["clusters"]["theta"][..., 1:].double().exp()
+        counts = torch.from_numpy(overlap.counts(snapshot["labels"], shapes.shape[1])).mT.double()
+        draws.append((counts @ shapes / torch.from_numpy(overlap.sizes)[:, None]).nan_to_num_(0.0))
+    values = torch.cat(draws)
+    ends = np.quantile(values.numpy(), estimates.tails(level), axis=0)
+    return estimates.with_interval(values.mean(0), *torch.from_numpy(ends))
