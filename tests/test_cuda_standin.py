@@ -74,6 +74,7 @@ CASES = {
 }
 
 
+@torch_forms_only()  # as on the device, where new rows are scored
 def results(posterior, frame):
     answers = [
         posterior.partition(),

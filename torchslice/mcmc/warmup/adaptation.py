@@ -168,4 +168,4 @@ class Warmup:
 
     def restore(self, plain: dict[str, Any]) -> None:
         vars(self).update(_PLAIN_SAMPLER | plain)
-        self.search = plain["search"] and Search(**plain["search"])
+        self.search = plain["search"] and Search.from_plain(plain["search"])

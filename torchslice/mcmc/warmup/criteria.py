@@ -58,12 +58,3 @@ def cost_of_clusters(likelihood: Likelihood, state: State, marginal: Tensor) -> 
     given_labels = (own - marginal + 0.5 * log_sizes).clamp_min(1.0)
     relief = 0.5 * working_parameters(likelihood, state.parts) * (once / twice).log()
     return (given_labels - relief.minimum(_MAX_OVERLAP_REDUCTION * given_labels)).where(is_large(state), 0.0).sum(1)
-
-
-def loss_without(likelihood: Likelihood, state: State) -> Tensor:
-    """`[chains, clusters]`: the log likelihood that is lost when one cluster is left out of the mixture."""
-    rows = state.labels.shape[1]
-    loss = rows * (-state.sizes / rows).log1p()
-    for _, scores in likelihood.scores(state, state.sizes.log()):
-        loss = loss - scores.softmax(1).clamp_max_(1 - 1e-6).neg_().log1p_().sum(2)
-    return loss

@@ -136,11 +136,6 @@ def _log_posterior(state: State, marginal: Tensor) -> Tensor:
     return (observed_marginal(state, marginal) + prior).where(state.sizes > 0, 0.0)
 
 
-def remove_clusters(likelihood: Likelihood, state: State, doomed: Tensor, rng: Rng) -> State:
-    """Give the rows of the `doomed` slots to the other clusters."""
-    return _scatter(likelihood, state, doomed, _elsewhere(likelihood, state, doomed, rng)[0], rng)
-
-
 def dissolve_clusters(likelihood: Likelihood, state: State, rng: Rng) -> State:
     """Remove the small clusters whose rows the larger ones explain better.
 
