@@ -13,7 +13,7 @@ from torchslice.data.sources import Data
 from torchslice.errors import whole_number
 from torchslice.mixture.module import Mixture
 from torchslice.model.model import Model
-from torchslice.posterior import assignment, imputation, prediction
+from torchslice.posterior import assignment, imputation, outcome_terms, prediction
 from torchslice.posterior.analysis import Analysis
 from torchslice.posterior.diagnostics import summarise
 from torchslice.posterior.draws import History
@@ -254,6 +254,29 @@ class Posterior:
         """
         return self._analysis.profiles(partition, level=level, weights=weights)
 
+    def area_effects(self, *, level: float = 0.95) -> pd.DataFrame:
+        """Give each area's effect under a spatial term, on the scale of the linear predictor.
+
+        Under the log link, the exponential of an effect is the area's rate relative to that of its
+        connected part of the map, beyond what the clusters and the fixed effects explain.
+
+        Args:
+            level: The probability that each interval holds.
+
+        Returns:
+            A DataFrame indexed by area, with the columns `mean`, `sd`, `lower`, `upper`, and `above_zero`,
+            which is the probability that the effect is positive. It includes any areas that have no rows.
+
+        Example:
+            >>> import torchslice as ts
+            >>> data = {"x": [0.1, 0.3, 9.1, 9.4], "y": [1, 0, 8, 9], "ward": ["a", "b", "c", "c"]}
+            >>> outcome = ts.outcomes.Poisson("y", spatial=ts.CAR("ward", [("a", "b"), ("b", "c")]))
+            >>> posterior = ts.fit(ts.Model(ts.Gaussian("x"), outcome=outcome), data, chains=2, warmup=5, draws=10)
+            >>> list(posterior.area_effects().index)
+            ['a', 'b', 'c']
+        """
+        return outcome_terms.area_effects(self._analysis.draws.snapshots(), self._analysis.schema, level)
+
     def assign(self, data: Data, partition: Any = None) -> Tensor:
         """Give the probability that each new row belongs to each cluster, from its covariates alone.
 
@@ -419,7 +442,7 @@ class Posterior:
 
         Returns:
             Matplotlib figures by name: `profiles`, `clusters`, `traces` and `similarity`, and where they
-            apply `groups`, `joins`, `map`, `fixed_effects`, `relevance` and `density`.
+            apply `groups`, `joins`, `map`, `fixed_effects`, `areas`, `relevance` and `density`.
 
         Example:
             >>> import torchslice as ts

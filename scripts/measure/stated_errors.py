@@ -13,6 +13,7 @@ from bench import tables
 from scipy.signal import lfilter
 
 import torchslice as ts
+from torchslice.data.simulate import simulate
 from torchslice.posterior import monte_carlo, settled
 from torchslice.posterior.agreement import MAX_R_HAT
 from torchslice.posterior.diagnostics import MIN_ESS, r_hat_and_ess
@@ -24,12 +25,9 @@ WIDTH = 2 * 1.96
 DEMANDS = (100, 120, 130, 140, 150)
 
 
-def penguins():
-    sizes = ["bill_length_mm", "bill_depth_mm", "flipper_length_mm"]
-    frame = tables.example("palmerpenguins/penguins")[[*sizes, "island", "sex", "body_mass_g"]].dropna()
-    outcome = ts.outcomes.Normal("body_mass_g", fixed_effects="sex")
-    model = ts.Model(ts.Gaussian(sizes), ts.Categorical("island"), outcome=outcome)
-    return model, frame, {"warmup": 100, "draws": 300, "until_converged": True, "max_minutes": 2}
+def mixed():
+    frame = simulate("mixed", 600)
+    return tables.simulated_model(frame), frame, {"warmup": 60, "draws": 150, "until_converged": True}
 
 
 def flchain():
@@ -152,7 +150,7 @@ def nested(runs=50):
 
 if __name__ == "__main__":
     parts = {
-        "converged": lambda: compare_seeds(penguins),
+        "converged": lambda: compare_seeds(mixed),
         "unconverged": lambda: compare_seeds(flchain),
         "stopping": stopping,
         "drifting": drifting,

@@ -74,8 +74,9 @@ def read_config(path: Path) -> dict[str, Any]:
         settings = {names[key]: read_setting(names[key], value) for key, value in entries.items()}
     except InputError as error:
         raise InputError(f"{path}: {error}") from None
-    if (data := settings.get("data")) and not Path(data).exists() and (path.parent / data).exists():
-        settings["data"] = str(path.parent / data)
+    for key in ("data", "neighbours"):
+        if isinstance(name := settings.get(key), str) and not Path(name).exists() and (path.parent / name).exists():
+            settings[key] = str(path.parent / name)
     return settings
 
 
