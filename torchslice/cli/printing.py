@@ -80,7 +80,7 @@ def print_sentences(lines: list[str]) -> None:
 
 def _print_clusters(console: Console, analysis: Analysis) -> None:
     view = tables.leading_view(analysis, _MAX_CLUSTERS)
-    _say(console, view.sentence)
+    _say(console, f"{view.sentence} {tables.settled_groups(analysis, view)}")
     console.print()
     _print_table(console, tables.cluster_table(analysis, view, _MARKS))
     if view.legend:

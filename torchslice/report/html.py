@@ -100,7 +100,7 @@ def _effects(analysis: Analysis) -> str:
 
 
 def _profiles(analysis: Analysis, view: tables.View, figure: Figure) -> str:
-    caption = view.sentence
+    caption = f"{view.sentence} {tables.settled_groups(analysis, view)}".strip()
     if analysis.model.blocks:
         caption += (
             " Red is above the overall value and blue is below. Of many columns, those that differ most are drawn."

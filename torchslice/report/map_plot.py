@@ -56,11 +56,11 @@ def _draw(axes: Axes, points: np.ndarray, rows: np.ndarray, view: View) -> None:
     clusters = np.intersect1d(labels, view.profiles.cluster.unique())
     colours, faces = _colours(points, labels, clusters), np.tile(_UNLABELLED, (len(rows), 1))
     size = float(np.clip(18_000 / len(rows), 9, 36))
-    places = _label_places(points, labels, clusters)
+    places, font = _label_places(points, labels, clusters), float(np.clip(200 / max(len(clusters), 1), 8, 11))
     for cluster, colour, place in zip(clusters, colours, places, strict=True):
         faces[labels == cluster] = colour
-        box = {"boxstyle": "round,pad=0.15", "facecolor": "white", "edgecolor": colour, "linewidth": 0.7, "alpha": 0.9}
-        axes.text(*place, str(cluster), color=colour, size=7.5, weight="bold", ha="center", va="center", bbox=box)
+        box = {"boxstyle": "round,pad=0.15", "facecolor": "white", "edgecolor": colour, "linewidth": 1.0}
+        axes.text(*place, str(cluster), color="#111", size=font, weight="bold", ha="center", va="center", bbox=box)
     faces[:, 3] = _opacity(certainty)
     order = np.argsort(certainty, kind="stable")
     axes.scatter(*points[order].T, s=size, c=faces[order], linewidths=0)

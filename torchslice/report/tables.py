@@ -112,6 +112,18 @@ def leading_note(analysis: Analysis, view: View) -> str:
     return cluster_view(analysis, len(view.partition), brief=True).note
 
 
+def settled_groups(analysis: Analysis, view: View) -> str:
+    """A sentence on which groups are settled, since the verdict speaks only of clusters. Nothing for clusters."""
+    if view.noun != "group":
+        return ""
+    settled = analysis.diagnostics(view.partition).settled
+    numbers = settled.index.str.extract(r"^(?:cluster|risk)\[(\d+)", expand=False)
+    by_group = settled.groupby(numbers, sort=False).all()
+    if by_group.all() or not by_group.any():
+        return f"{'Every sizeable' if by_group.any() else 'No'} group is settled."
+    return f"Groups that are not settled: {some(list(by_group.index[~by_group]))}."
+
+
 def cluster_table(analysis: Analysis, view: View, marks: int) -> pd.DataFrame:
     """A line for each cluster or group that is shown, with the `marks` columns that most set it apart."""
     shares = view.profiles[view.profiles.kind == "share"].set_index("cluster")
