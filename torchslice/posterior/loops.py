@@ -166,7 +166,7 @@ def tsne_gradient(points: ndarray, neighbours: ndarray, affinities: ndarray, gra
 
     Each row is drawn to its `neighbours`, and they to it, by its `affinities`. All rows repel each other.
     """
-    across, up, one, total = points[0], points[1], np.float32(1), 0.0
+    across, up, one, total = points[0], points[1], np.float32(1), np.float64(0)
     for row in range(len(across)):
         push_across = push_up = kernels = np.float32(0)
         for other in range(len(across)):

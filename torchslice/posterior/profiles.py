@@ -139,7 +139,7 @@ def tabulate(
     totals = partition.bincount(weights).numpy()
     present, labels = totals > 0, np.array(names, dtype=object)[order]
     (mean, lower, upper), sizes = values.numpy()[:, present][..., order], counts.numpy()[present]
-    overall = np.ma.average(np.ma.masked_invalid(mean), 0, totals[present]).filled(np.nan)
+    overall = np.ma.filled(np.ma.average(np.ma.masked_invalid(mean), 0, totals[present]), np.nan)
     overall[0] = np.nan
     return pd.DataFrame(
         {"cluster": clusters.numpy()[present].repeat(len(names)), "size": sizes.repeat(len(names))}

@@ -57,13 +57,13 @@ def _draw(axes: Axes, points: np.ndarray, rows: np.ndarray, view: View) -> None:
     colours, faces = _colours(points, labels, clusters), np.tile(_UNLABELLED, (len(rows), 1))
     size = float(np.clip(18_000 / len(rows), 9, 36))
     places, font = _label_places(points, labels, clusters), float(np.clip(200 / max(len(clusters), 1), 8, 11))
-    for cluster, colour, place in zip(clusters, colours, places, strict=True):
+    for cluster, colour, (x, y) in zip(clusters, colours, places, strict=True):
         faces[labels == cluster] = colour
         box = {"boxstyle": "round,pad=0.15", "facecolor": "white", "edgecolor": colour, "linewidth": 1.0}
-        axes.text(*place, str(cluster), color="#111", size=font, weight="bold", ha="center", va="center", bbox=box)
+        axes.text(x, y, str(cluster), color="#111", size=font, weight="bold", ha="center", va="center", bbox=box)
     faces[:, 3] = _opacity(certainty)
     order = np.argsort(certainty, kind="stable")
-    axes.scatter(*points[order].T, s=size, c=faces[order], linewidths=0)
+    axes.scatter(points[order, 0], points[order, 1], s=size, c=faces[order], linewidths=0)
     axes.set(xlim=(-0.56, 0.56), ylim=(-0.56, 0.56), aspect="equal")
     axes.set_title(f"{len(rows):,} of {len(view.partition):,} rows, by {view.noun}", fontsize=9)
     axes.set_axis_off()

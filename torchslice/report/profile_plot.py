@@ -7,7 +7,7 @@ import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import EngFormatter, FuncFormatter, LogLocator, NullFormatter
-from matplotlib.transforms import offset_copy
+from matplotlib.transforms import ScaledTranslation
 
 from torchslice.factor import Schema
 from torchslice.model.model import Model
@@ -75,7 +75,7 @@ def _draw_risks(axes: Axes, risks: Risks, order: list[int], linear: bool) -> Non
 
 
 def _legend_below(axes: Axes) -> None:
-    below = offset_copy(axes.transAxes, axes.figure, y=-18, units="points")
+    below = axes.transAxes + ScaledTranslation(0, -0.25, axes.figure.dpi_scale_trans)
     axes.legend(fontsize=8, loc="upper center", bbox_to_anchor=(0.5, 0), bbox_transform=below, ncols=2, frameon=False)
 
 
