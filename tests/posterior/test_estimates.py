@@ -143,7 +143,8 @@ def test_the_order_of_the_chains_changes_no_summary(run):
     assert same_partition(other.partition(clusters=2), posterior.partition(clusters=2))
     assert torch.equal(other.similarity(), posterior.similarity())
     assert torch.allclose(other.certainty(), posterior.certainty())
-    pd.testing.assert_frame_equal(other.profiles(), posterior.profiles())
+    from_draws = posterior.profiles().query("kind != 'predicted_risk'").reset_index(drop=True)  # `other` has no table
+    pd.testing.assert_frame_equal(other.profiles(), from_draws)
     pd.testing.assert_frame_equal(other.summary(), posterior.summary())
     # Each draw is paired with other prior draws of a new cluster's θ, which is Monte Carlo error.
     first, second = posterior.predict(frame), other.predict(frame)

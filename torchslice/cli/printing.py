@@ -51,10 +51,16 @@ def _say_advice(console: Console, lines: list[str]) -> None:
 def _print_table(console: Console, frame: pd.DataFrame) -> None:
     """Numbers are aligned. The columns of words stand beside them if all fit, and otherwise under them."""
     widths = {name: max(map(cell_len, [name, *frame[name]])) for name in frame}
-    below = [name for name in frame.columns[1:] if name == tables.MARKS or frame[name].str.len().max() > _MAX_CELL]
-    if sum(widths.values()) + len(_GAP) * (len(widths) - 1) <= console.width:
-        below = []
-    beside = [name for name in frame if name not in below]
+    beside = list(frame)
+
+    def too_wide() -> bool:
+        return sum(widths[name] + len(_GAP) for name in beside) - len(_GAP) > console.width
+
+    if too_wide():
+        beside[1:] = [name for name in beside[1:] if name != tables.MARKS and frame[name].str.len().max() <= _MAX_CELL]
+    while too_wide() and len(beside) > 1:
+        beside.pop()
+    below = [name for name in frame if name not in beside]
 
     def line(cells: list[str]) -> str:
         padded = []

@@ -17,13 +17,14 @@ from torchslice.factor import Factor
 from torchslice.outcomes.regression.expected import LARGEST, in_user_units, reference_floor, risk_of_clusters
 from torchslice.outcomes.regression.factor import OutcomeFactor
 from torchslice.posterior import estimates
+from torchslice.posterior.outcome_terms import cluster_shapes
 from torchslice.posterior.overlap import Overlap
 from torchslice.posterior.row_risks import RowRisks
 
 Snapshot = dict[str, Any]
 """One kept sweep of all chains: its `labels`, the mixture's `weights`, and each factor's parameters in `parts`."""
 
-_KINDS = ("share", "risk", "predicted_risk", "covariate")
+_KINDS = ("share", "risk", "predicted_risk", "shape", "covariate")
 _MAX_NUMBERS = 2**24
 """The draws of only so many values are held at once. Further clusters wait for another pass."""
 
@@ -134,6 +135,9 @@ def tabulate(
     if risks:
         names += [("predicted_risk", *feature) for feature in factors[-1].features]
         values = torch.cat([values, risks.predicted_risks(partition, weights, level)], 2)
+    if "mean_shape" in snapshots[0]["parts"][-1]["shared"]:
+        names.append(("shape", *factors[-1].features[0]))
+        values = torch.cat([values, cluster_shapes(snapshots, partition, weights, level)], 2)
 
     order = np.argsort([_KINDS.index(kind) for kind, _, _ in names], kind="stable")
     totals = partition.bincount(weights).numpy()

@@ -10,7 +10,7 @@ Both are at the row's own fixed effects and exposure, and come from the same dra
 """
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import torch
@@ -18,6 +18,7 @@ from torch import Tensor
 
 from torchslice.factor import Factor
 from torchslice.mixture.predictive import Predictive
+from torchslice.numerics.groups import map_tensors
 from torchslice.outcomes.regression.expected import in_user_units, reference_floor
 from torchslice.outcomes.regression.factor import OutcomeFactor
 from torchslice.posterior import estimates
@@ -33,6 +34,8 @@ _MIN_DRAWS = 40
 _MAX_INTERVAL_DRAWS = 200
 """The values of at most so many draws are stored for each row."""
 _MAX_NUMBERS = 2**22
+_CACHED_NUMBERS = 2**16
+"""Temporaries of this size stay in the processor's cache, which makes the pass several times quicker."""
 _LARGEST_FLOAT32 = 1e38
 
 
@@ -75,11 +78,14 @@ def _by_draw(mixture: Predictive, factors: list[Factor], labels: Tensor, span: s
     outcome, batches = factors[-1], []
     assert isinstance(outcome, OutcomeFactor)
     for batch in mixture.batches(factors):
-        chunks = []
+        chunks, no_new_cluster = [], replace(batch, fresh=map_tensors(lambda value: value[:, :1], batch.fresh))
         for rows in mixture.chunks(factors, batch, span):
             joint = batch.log_joint(factors, rows)
-            own = torch.full_like(joint, -torch.inf).scatter_(1, labels[batch.draws, None, rows].long(), 0.0)
-            chunks.append([*(outcome_given(outcome, batch, each, rows) for each in (own, joint)), joint.logsumexp(1)])
+            for within in outcome.compute.chunks(joint.shape[2], joint[..., 0].numel(), _CACHED_NUMBERS):
+                some, part = slice(rows.start + within.start, rows.start + within.stop), joint[..., within]
+                own = torch.full_like(part, -torch.inf).scatter_(1, labels[batch.draws, None, some].long(), 0.0)
+                fitted = outcome_given(outcome, no_new_cluster, own, some)
+                chunks.append([fitted, outcome_given(outcome, batch, part, some), part.logsumexp(1)])
         batches.append([torch.cat(values, -1) for values in zip(*chunks, strict=True)])
     return [torch.cat(values) for values in zip(*batches, strict=True)]
 

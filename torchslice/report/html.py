@@ -31,6 +31,11 @@ _SECTIONS = {
         "Fixed effects",
         "The change in the linear predictor for one unit of each effect, within a cluster.",
     ),
+    "areas": (
+        "Effects of the areas",
+        "What each area adds to the linear predictor, beyond the clusters and the fixed effects. The clusters' risks "
+        "are those of an area whose effect is 0.",
+    ),
     "relevance": (
         "Relevance of columns",
         "How much the clusters differ from the whole table in each column. At 0 a column plays no part in them.",

@@ -17,6 +17,8 @@ from matplotlib.ticker import MaxNLocator
 from torchslice.posterior.analysis import Analysis
 from torchslice.posterior.draws import evenly_spaced
 from torchslice.posterior.imputation import sample_rows
+from torchslice.posterior.outcome_terms import area_effects
+from torchslice.report.area_plot import area_figure
 from torchslice.report.formatting import shorten
 from torchslice.report.map_plot import MAX_LABELS, map_figure
 from torchslice.report.profile_plot import INK, MAX_CLUSTERS, draw_intervals, profile_figure
@@ -33,6 +35,7 @@ _STYLE: Any = {
     "axes.formatter.limits": (-5, 10),
     "svg.fonttype": "none",  # the browser then finds a font for any script
 }
+_MARGINALS = ("alpha", "discount", "total_mass", "scale", "shape", "dispersion", "extra_scale", "spatial_precision")
 _MAX_BARS = 40
 _MAX_CHAINS = 10
 """The legend names the chains if there are no more than this, which is the number of colours."""
@@ -69,11 +72,7 @@ def _effects(summary: pd.DataFrame) -> Figure:
 
 
 def _marginals(trace: dict[str, np.ndarray]) -> Figure:
-    names = [
-        name
-        for name in ("alpha", "discount", "total_mass", "scale", "shape")
-        if name in trace and np.ptp(trace[name]) > 0
-    ]
+    names = [name for name in _MARGINALS if name in trace and np.ptp(trace[name]) > 0]
     figure, (first, *others) = _grid(1 + len(names), 3, 3.8, 2.4)
     values, counts = np.unique(trace["clusters"], return_counts=True)
     first.bar(values, counts / counts.sum(), color=INK)
@@ -188,6 +187,8 @@ def all_figures(analysis: Analysis) -> dict[str, Figure]:
             figures["map"] = map_figure(drawn["points"].numpy(), drawn["rows"].numpy(), views)
         if "beta" in trace:
             figures["fixed_effects"] = _effects(summary)
+        if "spatial" in schema.get("outcome", {}):
+            figures["areas"] = area_figure(area_effects(analysis.draws.snapshots(), schema, 0.95))
         if "relevance" in trace:
             figures["relevance"] = relevance_figure(summary)
         figures |= {"clusters": _marginals(trace), "traces": _traces(trace), "similarity": _similarity(analysis)}

@@ -73,7 +73,9 @@ class Risks:
             }
         ends = lines[["mean", "lower", "upper"]].to_numpy()
         risks = pd.Series([interval(*each, as_percent=self.quantity == "probability") for each in ends], lines.index)
-        return {f"{self.quantity} (95% interval)": risks} | {name: lines[name].map(self._value) for name in names}
+        return {f"{self.quantity.replace('survival ', '')} (95% interval)": risks} | {
+            name: lines[name].map(self._value) for name in names
+        }
 
     def legend(self, noun: str) -> str:
         """What the columns mean."""

@@ -11,7 +11,7 @@ from torch import Tensor
 from torchslice.errors import some
 from torchslice.posterior.analysis import Analysis, Groups
 from torchslice.posterior.moments import MIN_ROWS
-from torchslice.report.formatting import number, percent, plural, shorten
+from torchslice.report.formatting import interval, number, percent, plural, shorten
 from torchslice.report.marks import marks_of
 from torchslice.report.risks import Risks, risks_of
 
@@ -136,6 +136,8 @@ def cluster_table(analysis: Analysis, view: View, marks: int) -> pd.DataFrame:
     if view.risks:
         table = table.assign(**view.risks.columns())
         table.loc[view.risks.misleading.cluster, view.noun] = "* " + table[view.noun]
+    if len(shapes := view.profiles[view.profiles.kind == "shape"]):
+        table["shape (95% interval)"] = [interval(*values) for values in shapes[["mean", "lower", "upper"]].to_numpy()]
     if analysis.model.blocks:
         table[MARKS] = marks_of(view.profiles, analysis.schema, marks)
     return table

@@ -7,6 +7,7 @@ import pandas as pd
 
 from torchslice.data.writing import write_csv
 from torchslice.posterior.analysis import Analysis
+from torchslice.posterior.outcome_terms import area_effects
 from torchslice.run.row_sources import write_rows
 
 
@@ -31,6 +32,8 @@ def write_results(analysis: Analysis, kept_rows: np.ndarray, folder: Path) -> np
     write_csv(folder / "diagnostics.csv", analysis.diagnostics().reset_index())
     write_csv(folder / "clusters.csv", cluster_lines(analysis, kept_rows))
     write_csv(folder / "profiles.csv", analysis.profiles())
+    if "spatial" in analysis.schema.get("outcome", {}):
+        write_csv(folder / "areas.csv", area_effects(analysis.draws.snapshots(), analysis.schema, 0.95).reset_index())
     figures = all_figures(analysis)
     write_report(analysis, folder / "report.html", figures)
     with styled():
