@@ -1,5 +1,6 @@
 """The kernels that take a whole step of a chain, against the torch forms, at the sizes where they are used."""
 
+import numba
 import numpy as np
 import pandas as pd
 import pytest
@@ -15,6 +16,17 @@ from torchslice.mcmc.inner_sweeps import inner_sweeps
 from torchslice.mcmc.moves import collapsed_scan
 from torchslice.mcmc.statistics import collapse, matches_table
 from torchslice.numerics.random import Rng
+
+
+@numba.njit
+def variates_of(stream, kind, count, shape):
+    draws = np.empty(count)
+    for at in range(count):
+        if kind == 0:
+            draws[at] = variates.uniform(stream)
+        else:
+            draws[at] = variates.normal(stream) if kind == 1 else variates.log_gamma(stream, shape)
+    return draws
 
 
 def engine_of(rows, dims, columns, holes=0.0, outcome=True, **options):
@@ -43,7 +55,7 @@ SHAPES = [(5, 14, 0.1, True), (0, 3, 0.0, False), (10, 0, 0.0, False)]
 
 @pytest.mark.parametrize(("dims", "columns", "holes", "outcome"), SHAPES)
 def test_the_label_draw(dims, columns, holes, outcome):
-    engine = engine_of(1003, dims, columns, holes, outcome, initial_clusters=60)
+    engine = engine_of(2051, dims, columns, holes, outcome, initial_clusters=60)
     likelihood, state = engine.likelihood, engine.state
     assert state.width >= 24 and likelihood.fused(state).suits(state.sizes)
     with engine.working():
@@ -63,13 +75,13 @@ def test_a_scan_draws_the_very_labels_of_the_torch_form(dims, columns, holes, ou
         state, usable = collapsed_scan._with_spare_slots(likelihood, collapse(likelihood, engine.state), engine.rng)
         weights = *collapsed_scan._log_weights(likelihood, engine.scheme.process, state), usable
         streams = seed_streams(2, engine.rng)
-        uniforms = torch.tensor([[variates.uniform(own) for _ in range(300)] for own in streams.copy()])
+        uniforms = torch.tensor(np.stack([variates_of(own, 0, 300, 0.0) for own in streams.copy()]))
         completed = state.parts[1].shared["_completed"] if holes else None
         labels = likelihood.fused(state).collapsed_scans(
             likelihood.terms(state), state.labels, completed, *weights, 2, streams
         )
         assert (labels != state.labels).sum() > 10
-        for uniform in uniforms.double().chunk(2, 1):
+        for uniform in uniforms.chunk(2, 1):
             state = collapsed_scan.scan(likelihood, state, *weights, uniform)
     assert torch.equal(labels, state.labels)
 
@@ -95,6 +107,5 @@ def test_inner_sweeps_have_the_distribution_of_the_torch_form():
 
 @pytest.mark.parametrize("shape", [None, 0.02, 0.7, 1.0, 40.0])
 def test_the_variates(shape):
-    stream = np.array([1], np.uint64)
-    draws = [variates.normal(stream) if shape is None else variates.log_gamma(stream, shape) for _ in range(50_000)]
+    draws = variates_of(np.array([1], np.uint64), 1 if shape is None else 2, 1_000_000, shape or 0.0)
     assert stats.kstest(draws, (stats.norm if shape is None else stats.loggamma(shape)).cdf).pvalue > 1e-6

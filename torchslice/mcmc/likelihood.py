@@ -24,6 +24,8 @@ ScoreAdjustment = Callable[[slice, Tensor], object]
 
 _MIN_FUSED_SLOTS = 24
 """With fewer, many lanes of a fused step would be idle, and a single label draw is quicker by the other kernels."""
+_MIN_FUSED_ROWS = 2048
+"""With fewer, the time that the fused draw saves is less than the time to build it."""
 
 
 def join_chunks(pieces: Sequence[Tensor]) -> Tensor:
@@ -133,8 +135,9 @@ class Likelihood:
         self, state: State, log_weights: Tensor, rng: Rng, allowed: Tensor | None = None
     ) -> tuple[Tensor, Tensor, Tensor]:
         """As `draw_labels`, where a row draws only from the `allowed` slots."""
-        fused = self.fused(state)
-        if not (fused and fused.suits(state.sizes) and state.width >= _MIN_FUSED_SLOTS):
+        large = state.width >= _MIN_FUSED_SLOTS and self.rows >= _MIN_FUSED_ROWS
+        fused = self.fused(state) if large else None
+        if not (fused and fused.suits(state.sizes)):
             if allowed is None:
                 return self.draw_labels(state, log_weights, rng)
             closed = torch.where(allowed, 0.0, IMPOSSIBLE).to(self.compute.dtype)[..., None]

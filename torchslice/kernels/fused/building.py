@@ -5,6 +5,7 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
+import numba
 from numba.core import event
 
 from torchslice.numerics.jit import jit
@@ -26,9 +27,14 @@ def kernel(function: Callable[..., Any], reorder_sums: bool = False) -> Any:
     return jit(function, _SOURCES, **options)
 
 
+def subroutine(function: Callable[..., Any], **options: Any) -> Any:
+    """A function that only kernels can call, which makes it quicker to build. Their cache holds its code."""
+    return numba.njit(**_OPTIONS, fastmath={"contract"}, no_cpython_wrapper=True, **options)(function)
+
+
 def piece(function: Callable[..., Any]) -> Any:
-    """A part of other kernels that makes no array, and so need not count the references to those that it is given."""
-    return jit(function, _SOURCES, **_OPTIONS, fastmath={"contract"}, _nrt=False, forceinline=True)
+    """A subroutine that is inlined. It makes no array, and so need not count the references to those it is given."""
+    return subroutine(function, _nrt=False, forceinline=True)
 
 
 class _Announcer(event.Listener):

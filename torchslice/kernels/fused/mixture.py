@@ -9,7 +9,7 @@ import math
 import numpy as np
 from numpy import ndarray
 
-from torchslice.kernels.fused.building import kernel, piece
+from torchslice.kernels.fused.building import kernel, piece, subroutine
 from torchslice.kernels.fused.conjugate import marginalise
 from torchslice.kernels.fused.lanes import (
     LANES,
@@ -31,7 +31,7 @@ _NEVER = -1e30
 """The score of padding."""
 
 
-@kernel
+@subroutine
 def lay_out(log_weights: ndarray, scores: ndarray) -> tuple[ndarray, ndarray, ndarray]:
     """The slots that have any weight, the place of each in the lanes, and `scores` `[kinds, slots]` by place."""
     slots, count = np.empty(len(log_weights), np.int64), 0
@@ -48,7 +48,7 @@ def lay_out(log_weights: ndarray, scores: ndarray) -> tuple[ndarray, ndarray, nd
     return slots[:count], places, held
 
 
-@kernel
+@subroutine
 def fill_table(logs: ndarray, slots: ndarray, places: ndarray, meanings: ndarray, table: ndarray) -> None:
     """`table` `[codes + 1, places]` gets each packed code's sum of `logs` `[slots, levels]`. Its last line stays 0."""
     by_level = np.zeros((logs.shape[1] + 1, table.shape[1]), table.dtype)
@@ -63,7 +63,7 @@ def fill_table(logs: ndarray, slots: ndarray, places: ndarray, meanings: ndarray
             store(table, (code, at), total)
 
 
-@kernel
+@subroutine
 def fill_whitening(
     log_weights: ndarray,
     mean: ndarray,
@@ -143,7 +143,7 @@ def _subtract_distances(
     store(tops, (lane + 3, 0), top_d)
 
 
-@kernel
+@subroutine
 def draw_rows(
     low: int,
     high: int,

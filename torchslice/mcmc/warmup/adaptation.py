@@ -47,6 +47,8 @@ _MAX_SCANNED_ROWS = 4096
 """In a larger table one row hardly moves its cluster's parameters, and an inner sweep does as well for less."""
 _SCAN_WORK = 3e6
 """The work of a sweep's scans, in scores of one row in one cluster. It takes about twice as long as the other steps."""
+_ENOUGH_SCANS = 3
+"""A scan does all that an inner sweep does, and so many of them take its place."""
 
 _MOVES_PER_INNER_SWEEP, _MOVES_PER_FUSED_SWEEP = 10, 2
 """See `_choose_inner_sweeps`. These gave about the most effective draws a second on real tables and on `cohort`."""
@@ -129,7 +131,8 @@ class Warmup:
         slowness = moved / clusters * moved / (chains * self.rows)
         fused = likelihood.fused(state)
         each = _MOVES_PER_FUSED_SWEEP if fused and fused.suits(state.sizes) else _MOVES_PER_INNER_SWEEP
-        self.inner_sweeps = min(round(slowness / each), _MAX_INNER_SWEEPS)
+        scanned = fused and self.scans >= _ENOUGH_SCANS
+        self.inner_sweeps = 0 if scanned else min(round(slowness / each), _MAX_INNER_SWEEPS)
 
     def _choose_split_merge(self, cluster_bytes: int, chains: int) -> None:
         accepted, tried = self.counts.tolist()
