@@ -13,8 +13,7 @@ from pathlib import Path
 
 import numpy as np
 import pandas as pd
-from bench import tables
-from sklearn import datasets
+from bench import real, tables
 from sklearn.cluster import KMeans
 from sklearn.decomposition import PCA
 from sklearn.metrics import adjusted_rand_score
@@ -28,19 +27,9 @@ FOLDS = 5
 OPTIONS = {"chains": 2, "warmup": 400, "draws": 300, "keep": 75}
 
 
-def bundled(name):
-    data = getattr(datasets, f"load_{name}")()
-    return pd.DataFrame(data.data).add_prefix("x"), data.target
-
-
 def digit_components():
-    frame, classes = bundled("digits")
+    frame, classes = real.bundled("digits")
     return pd.DataFrame(PCA(30, random_state=0).fit_transform(frame)).add_prefix("x"), classes
-
-
-def example(name, columns, classes=()):
-    frame = tables.example(name).dropna(subset=[*columns, *classes])
-    return frame[columns], frame.groupby(list(classes)).ngroup().to_numpy() if classes else None
 
 
 def nhanes(path):
@@ -49,20 +38,12 @@ def nhanes(path):
 
 
 def loaders(path):
-    sizes = ["bill_length_mm", "bill_depth_mm", "flipper_length_mm", "body_mass_g"]
-    acids = ["palmitic", "palmitoleic", "stearic", "oleic", "linoleic", "linolenic", "arachidic", "eicosenoic"]
-    crash = ["dvcat", "seatbelt", "frontal", "abcat", "occRole", "sex", "ageOFocc", "yearVeh"]
-    return {
-        "iris": lambda: bundled("iris"),
-        "wine": lambda: bundled("wine"),
-        "crabs": lambda: example("MASS/crabs", ["FL", "RW", "CL", "CW", "BD"], ["sp", "sex"]),
+    small = {name: load for name, load in real.SMALL.items() if name != "Old Faithful"}
+    return small | {
         "digits, 30 components": digit_components,
+        "digits": lambda: real.bundled("digits"),
+        "nassCDS": lambda: real.example("DAAG/nassCDS", real.CRASH),
         **({"NHANES": lambda: nhanes(path)} if path else {}),
-        "breast cancer": lambda: bundled("breast_cancer"),
-        "digits": lambda: bundled("digits"),
-        "penguins": lambda: example("palmerpenguins/penguins", sizes, ["species"]),
-        "olive oils": lambda: example("dslabs/olive", acids, ["area"]),
-        "nassCDS": lambda: example("DAAG/nassCDS", crash),
     }
 
 
