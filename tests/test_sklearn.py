@@ -54,6 +54,12 @@ def test_the_clusterer_on_text_and_holes(tmp_path):
     assert (as_array.labels_ == mixture.labels_).all() and as_array.sample(2)[0].shape == (2, 5)
 
 
+def test_sampled_levels_are_spelled_as_in_the_table():
+    frame = pd.DataFrame({"zip": np.array(["01", "02", "10"])[GROUPS], "grade": pd.Categorical(GROUPS.astype(str))})
+    rows, _ = DirichletProcessMixture(chains=1, warmup=0, draws=2, random_state=0).fit(frame).sample(200)
+    assert set(rows.zip) == {"01", "02", "10"} and rows.grade.dtype == frame.grade.dtype and rows.grade.notna().all()
+
+
 @pytest.mark.parametrize("classes", [["NA", "a", "A"], ["Survived", "Died", "Died"], [True, False, False]])
 def test_any_labels_come_back_as_they_were_given(classes):
     y = np.array(classes)[GROUPS]

@@ -10,9 +10,11 @@ import numpy as np
 import pandas as pd
 
 from torchslice import outcomes
+from torchslice.covariates.categorical.block import Categorical
 from torchslice.data.frames import arrow_to_pandas, is_arrow_frame
 from torchslice.data.layout import name_columns
 from torchslice.data.sources import as_table
+from torchslice.data.values import as_level, level_key
 from torchslice.errors import DataWarning, InputError, listing, whole_number
 from torchslice.model.choosing import choose_family
 from torchslice.model.model import Model
@@ -63,6 +65,13 @@ def _as_frame(X: Any, estimator: BaseEstimator, least_rows: int) -> pd.DataFrame
         if kinds := [kind.__name__ for kind in set(map(type, column)) if kind.__hash__ is None]:
             raise TypeError(f"Each cell of the X argument must be a string or a number, but {name!r} has a {kinds[0]}.")
     return X.infer_objects()
+
+
+def _as_spelled(levels: pd.Series, cells: pd.Series) -> pd.Series:
+    """Sampled `levels` as the fitted `cells` spell them. The model reads the text "01" as the level 1."""
+    spellings = {level_key(as_level(cell)): cell for cell in cells}
+    spelled = levels.map({level: spellings.get(level_key(as_level(level)), level) for level in levels.unique()})
+    return spelled.astype(cells.dtype) if isinstance(cells.dtype, pd.CategoricalDtype) else spelled
 
 
 class _Estimator(BaseEstimator):
@@ -187,6 +196,9 @@ class DirichletProcessMixture(ClusterMixin, _Estimator):
         self._fit(frame)
         self.labels_ = self.posterior_.partition(clusters=self.n_clusters).numpy()
         self._constants = {name: cells.dropna().iloc[0] for name, cells in frame.items() if cells.nunique() == 1}
+        blocks = [block for block in self.posterior_.model.blocks if isinstance(block, Categorical)]
+        coded = as_table(frame).select(name for block in blocks for name in block.columns)
+        self._cells = {name: frame[name].dropna().drop_duplicates() for name in coded}
         self._frame_columns = X.columns if hasattr(X, "columns") and hasattr(X, "iloc") else None
         return self
 
@@ -253,6 +265,7 @@ class DirichletProcessMixture(ClusterMixin, _Estimator):
         rows = self.posterior_.sample(whole_number("n_samples", n_samples, 1), seed=seed)
         below = self.posterior_.assign(rows, self.labels_).numpy().cumsum(1)[:, :-1]
         clusters = (below <= np.random.default_rng(seed).random((n_samples, 1))).sum(1)
+        rows = rows.assign(**{name: _as_spelled(rows[name], cells) for name, cells in self._cells.items()})
         rows = rows.reindex(columns=self._names).assign(**self._constants)
         if self._frame_columns is not None:
             return rows.set_axis(self._frame_columns, axis=1), clusters
