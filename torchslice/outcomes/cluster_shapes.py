@@ -3,6 +3,7 @@
 A cluster's θ then holds two numbers, its intercept and the log of its shape, and every step moves them together.
 """
 
+import math
 from dataclasses import dataclass
 
 import torch
@@ -13,11 +14,16 @@ from torchslice.outcomes.family import Row, Variant
 
 _MAX_STEP = 2.0
 """The longest Newton step of the intercept. That of the log shape is a quarter of it, as the shape is an exponent."""
+_MAX_LOG = 600.0
+"""Well within the range of a float64's logarithm."""
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class ClusterShapes(Variant):
     """`eta` is `[..., 2, rows]`: the linear predictor, and the log shape."""
+
+    horizon: float
+    """The longest time in the training table, in the unit of the rows' times."""
 
     def _apart(self, eta: Tensor, row: Row) -> tuple[Tensor, Row]:
         return eta[..., :1, :], {**row, "shape": eta[..., 1:, :].exp()}
@@ -36,6 +42,19 @@ class ClusterShapes(Variant):
         mixed = hazard * lever
         gradient = torch.cat([slope, torch.addcmul(row["event"], slope, lever)], -2)
         return gradient, torch.cat([hazard, mixed, mixed, torch.addcmul(row["event"], mixed, lever)], -2)
+
+    def _expected(self, eta: Tensor, row: Row) -> Tensor:
+        """The mean of the time up to the horizon. In a cluster with few events, the whole mean is astronomical.
+
+        With H the cumulative hazard at the horizon and a = 1/shape, it is horizon · H⁻ᵃ Γ(1 + a) P(a, H).
+        """
+        eta, row = self._apart(eta, row)
+        power, log_hazard = 1 / row["shape"], (eta + row["shape"] * math.log(self.horizon)).clamp_max_(_MAX_LOG)
+        hazard = log_hazard.exp()
+        log_chance = torch.special.gammainc(power, hazard).log_()
+        log_share = log_chance - power * log_hazard + (1 + power).lgamma()
+        # P underflows only where H is far below a, and the first order in H is then enough.
+        return self.horizon * log_share.where(log_chance > -_MAX_LOG, -hazard * power / (1 + power)).exp_()
 
     def _damp(self, step: Tensor) -> Tensor:
         length = torch.maximum(step[..., :1].abs(), 4 * step[..., 1:].abs())

@@ -21,6 +21,7 @@ from torch import Tensor
 from torch.distributions import Distribution
 
 from torchslice.errors import InputError, true_or_false
+from torchslice.factor import Schema
 from torchslice.numerics.groups import Tensors
 from torchslice.numerics.priors import Prior, check_prior
 from torchslice.outcomes.family import Family, FamilyHooks, Row, Variant
@@ -47,7 +48,7 @@ class MayVary(Family):
                 raise InputError("extra_scale is given, so turn on extra_variation (--extra-variation).")
             object.__setattr__(self, "extra_scale", check_prior("extra_scale", self.extra_scale, low=0))
 
-    def _as_sampled(self) -> Family:
+    def _as_sampled(self, schema: Schema) -> Family:
         return ExtraVariation(self.column, base=self, extra_scale=self.extra_scale) if self.extra_variation else self
 
     def _options_in_words(self) -> list[str]:

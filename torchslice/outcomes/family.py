@@ -160,7 +160,7 @@ class Family(ABC):
         """The columns that hold the outcome."""
         return [self.column]
 
-    def _as_sampled(self) -> "Family":
+    def _as_sampled(self, schema: Schema) -> "Family":
         """The family that the sampler works with. An option that adds parameters wraps this one in a `Variant`."""
         return self
 

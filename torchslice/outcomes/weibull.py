@@ -43,7 +43,8 @@ class Weibull(Family):
             False, yes and no, R's 2 (event) and 1 (censored), and common words such as `Died`,
             `Deceased` or `Relapse` against `Alive`, `Survived` or `Censored`.
         shared_shape: Whether all clusters have the same shape. With False each draws its own from the
-            prior `shape`, so that hazards are proportional only within a cluster.
+            prior `shape`, so that hazards are proportional only within a cluster. Profiles and
+            predictions then give the mean survival time restricted to the longest time in the table.
 
     Example:
         >>> import torchslice as ts
@@ -66,6 +67,7 @@ class Weibull(Family):
     def __post_init__(self) -> None:
         super().__post_init__()
         if not true_or_false("shared_shape", self.shared_shape):
+            vars(self)["_quantity"] = "restricted mean survival time"
             for name in ("shape", "theta"):
                 if isinstance(getattr(self, name), float):
                     raise InputError(f"With shared_shape=False, {name} must be a prior and not a fixed number.")
@@ -91,8 +93,8 @@ class Weibull(Family):
     def _columns(self) -> list[str]:
         return [self.column] if self.event is None else [self.column, self.event]
 
-    def _as_sampled(self) -> Family:
-        return self if self.shared_shape else ClusterShapes(self.column, base=self)
+    def _as_sampled(self, schema: Schema) -> Family:
+        return self if self.shared_shape else ClusterShapes(self.column, base=self, horizon=schema["horizon"])
 
     def _options_in_words(self) -> list[str]:
         return ["Each cluster has its own Weibull shape."] * (not self.shared_shape) + super()._options_in_words()
@@ -106,6 +108,10 @@ class Weibull(Family):
         schema["pivot"] = float((times / schema["unit"]).log().mul(times / mean).mean().nan_to_num())
         if self.event is not None:
             schema["event_levels"] = survival_levels(table, self.event, self.positive)
+        if not self.shared_shape:
+            longest = float(times.max()) if len(times) else 1.0
+            schema["horizon"] = longest / schema["unit"]
+            table.note(f"Mean survival times are restricted to {longest:,.6g}, the longest time that was seen.")
         return schema
 
     def _encode(self, schema: Schema, table: Table) -> Tensors:

@@ -158,7 +158,7 @@ class OutcomeFactor(Factor):
         if self.noise:
             shared, moves["extra_variation"] = self.noise.update(theta, shared, labels, rng)
         if self.spatial:
-            shared, counts = self.spatial.update(theta, shared, labels, rng)
+            theta, shared, counts = self.spatial.update(theta, shared, labels, occupied, rng)
             moves |= counts
         point = updates.OutcomeState.at(model, theta, shared, labels)
         if model.beta_prior and not model.beta_prior.fixed:

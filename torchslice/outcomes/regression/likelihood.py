@@ -102,7 +102,7 @@ class Regression:
 
     def __init__(self, family: Family, schema: Schema, table: Table, compute: Compute) -> None:
         given = FamilyHooks(family)
-        self.family, self.schema, self.compute = given.as_sampled(), schema, compute
+        self.family, self.schema, self.compute = given.as_sampled(schema), schema, compute
         self.hooks = FamilyHooks(self.family)
         self.dtype = compute.dtype if self.hooks.float32_safe else torch.float64
         self.predictors = len(schema.get("predictors", [None]))

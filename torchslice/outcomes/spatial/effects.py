@@ -7,6 +7,7 @@ Every step keeps the sum of u at zero in each connected part:
 3. The scale of u together with τ. Where the data say little about single areas, u and τ hold each other in place, and
    only this non-centred step moves them (Yu and Meng 2011).
 4. In each part, one colour against the others, since step 2 keeps the sum of every colour.
+5. On a small table, u against the clusters' intercepts (`exchange.py`).
 """
 
 import numpy as np
@@ -27,6 +28,7 @@ from torchslice.outcomes.regression.updates import OutcomeState
 from torchslice.outcomes.spatial.area_likelihood import AreaLikelihood, likelihood_of_areas
 from torchslice.outcomes.spatial.car import CAR
 from torchslice.outcomes.spatial.colours import MIN_BLOCK, Colour
+from torchslice.outcomes.spatial.exchange import exchange
 from torchslice.outcomes.spatial.field import Field
 from torchslice.outcomes.spatial.smoothing import Smoother, SmoothParts
 
@@ -42,6 +44,8 @@ _CLIMBING_STEPS = (12, 4)
 _FAR = 6.0
 """In posterior sds. An area lies so far from its mode by chance once in 500 million draws."""
 _DIFFERENCE_STEP = 1e-3
+_MAX_EXCHANGED = 4096
+"""The most rows and areas for step 5. Its cost is their number times the square of the number of clusters."""
 _WALK_SD = 2.4
 """The best step of a random walk in one dimension, in posterior sds."""
 
@@ -129,8 +133,10 @@ class AreaEffects:
             "area_effects": self._climb(likelihood, shared["area_effects"], precision, _CLIMBING_STEPS[1], _FAR)
         }
 
-    def update(self, theta: Tensor, shared: Tensors, labels: Tensor, rng: Rng) -> tuple[Tensors, Tensors]:
-        """The shared parameters after the four steps, and the steps' acceptance counts."""
+    def update(
+        self, theta: Tensor, shared: Tensors, labels: Tensor, occupied: Tensor, rng: Rng
+    ) -> tuple[Tensor, Tensors, Tensors]:
+        """θ and the shared parameters after all the steps, and the steps' acceptance counts."""
         likelihood, learned = (
             likelihood_of_areas(self.model, theta, shared, labels),
             isinstance(self.prior, Distribution),
@@ -146,7 +152,11 @@ class AreaEffects:
         shared = shared | {"log_precision": log_precision}
         effects = self._shift_a_colour(likelihood, effects, shared, fit, rng)
         # The sums are zero but for rounding error, which rescaling could otherwise build up.
-        return shared | {"area_effects": self.field.centred(effects)}, moves
+        shared["area_effects"] = self.field.centred(effects)
+        if max(len(self.areas), self.field.size) <= _MAX_EXCHANGED and not self.model.theta_prior.fixed:
+            theta, shared, accepted = exchange(self.model, self.field, theta, shared, labels, occupied, rng)
+            moves["theta_with_areas"] = acceptance_counts(accepted)
+        return theta, shared, moves
 
     def _log_prior(self, log_precision: Tensor) -> Tensor:
         """The log density of log τ, up to a constant."""
