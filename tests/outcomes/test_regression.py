@@ -64,6 +64,26 @@ def test_poisson():
     assert_agrees(one_cluster(family, frame), theirs.params[1:], theirs.bse[1:])
 
 
+def test_negative_binomial():
+    frame, effects = real("AER/NMES1988"), ["chronic", "school", "insurance"]
+    theirs = sm.NegativeBinomial(frame.visits, design(frame, effects)).fit(disp=0)
+    ours = one_cluster(ts.outcomes.NegativeBinomial("visits", fixed_effects=effects), frame)
+    assert_agrees(ours, theirs.params[1:-1], theirs.bse[1:-1])
+    assert ours["mean"]["dispersion"] == pytest.approx(theirs.params["alpha"], abs=0.35 * theirs.bse["alpha"])
+
+
+@pytest.mark.parametrize("quantile", [0.5, 0.9])
+def test_quantile(quantile):
+    """Only the estimates are compared. statsmodels' errors do not assume asymmetric Laplace residuals."""
+    frame, effects = real("AER/NMES1988"), ["age", "school", "gender"]
+    theirs = sm.QuantReg(frame.income, design(frame, effects)).fit(quantile)
+    ours = one_cluster(ts.outcomes.Quantile("income", quantile, fixed_effects=effects), frame)
+    found, loss = ours.filter(like="beta", axis=0), np.mean(theirs.resid * (quantile - (theirs.resid < 0)))
+    assert found.ess_bulk.min() > 200
+    assert (np.abs(found["mean"].to_numpy() - theirs.params[1:]) < 0.35 * theirs.bse[1:]).all()
+    assert ours["mean"]["scale"] == pytest.approx(loss, abs=0.35 * ours.sd["scale"])
+
+
 def test_normal():
     frame, effects = real("AER/NMES1988"), ["age", "income", "afam"]
     theirs = sm.OLS(frame.school, design(frame, effects)).fit()

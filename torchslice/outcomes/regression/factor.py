@@ -165,6 +165,10 @@ class OutcomeFactor(Factor):
             centering = self.centering_at(shared, labels, pivots)
             point, accepted = updates.update_beta(model, point, labels, occupied, centering, rng)
             moves["beta"] = acceptance_counts(accepted)
+            if not model.hooks.smooth:  # with only a stand-in for the curvature, a step achieves about half as much
+                point = updates.OutcomeState.at(model, point.theta, point.shared, labels, point.offset)
+                point, accepted = updates.update_beta(model, point, labels, occupied, centering, rng)
+                moves["beta"] += acceptance_counts(accepted)
         if model.dispersion_prior:
             point, accepted = updates.update_dispersion(model, point, labels, occupied, rng)
             moves[str(model.hooks.dispersion)] = acceptance_counts(accepted)
