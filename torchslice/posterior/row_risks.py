@@ -35,7 +35,7 @@ _MAX_INTERVAL_DRAWS = 200
 """The values of at most so many draws are stored for each row."""
 _MAX_NUMBERS = 2**22
 _CACHED_NUMBERS = 2**16
-"""Temporaries of this size stay in the processor's cache, which makes the pass several times quicker."""
+"""Temporaries of this size stay in the processor's cache, which saves about a third of the time."""
 _LARGEST_FLOAT32 = 1e38
 
 
