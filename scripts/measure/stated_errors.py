@@ -13,7 +13,6 @@ from bench import tables
 from scipy.signal import lfilter
 
 import torchslice as ts
-from torchslice.data.simulate import simulate
 from torchslice.posterior import monte_carlo, settled
 from torchslice.posterior.agreement import MAX_R_HAT
 from torchslice.posterior.diagnostics import MIN_ESS, r_hat_and_ess
@@ -25,9 +24,14 @@ WIDTH = 2 * 1.96
 DEMANDS = (100, 120, 130, 140, 150)
 
 
-def mixed():
-    frame = simulate("mixed", 600)
-    return tables.simulated_model(frame), frame, {"warmup": 60, "draws": 150, "until_converged": True}
+def three_groups(rows=200):
+    rng, group = np.random.default_rng(0), np.arange(rows) % 3
+    frame = pd.DataFrame(rng.normal(size=(rows, 2)) + 8 * np.eye(3, 2)[group]).add_prefix("g")
+    for name in ("c0", "c1"):
+        frame[name] = np.where(rng.random(rows) < 0.9, group, rng.integers(3, size=rows))
+    frame["w0"], frame["w1"] = rng.normal(size=(2, rows))
+    frame["y"] = rng.logistic(size=rows) < group - 1 + frame.w0 / 2
+    return tables.simulated_model(frame), frame, {"warmup": 50, "draws": 150, "until_converged": True}
 
 
 def flchain():
@@ -150,7 +154,7 @@ def nested(runs=50):
 
 if __name__ == "__main__":
     parts = {
-        "converged": lambda: compare_seeds(mixed),
+        "converged": lambda: compare_seeds(three_groups),
         "unconverged": lambda: compare_seeds(flchain),
         "stopping": stopping,
         "drifting": drifting,
