@@ -95,10 +95,10 @@ class _Estimator(BaseEstimator):
         return hasattr(self, "posterior_")
 
     def _store(self, arguments: dict[str, Any]) -> None:
-        vars(self).update({name: value for name, value in arguments.items() if name != "self"})
+        self.__dict__.update({name: value for name, value in arguments.items() if name != "self"})
 
     def _training_frame(self, X: Any, y: Any = "no_validation") -> pd.DataFrame:
-        vars(self).pop("posterior_", None)  # a fit that fails must not leave the last one with new names
+        self.__dict__.pop("posterior_", None)  # a fit that fails must not leave the last one with new names
         frame = _as_frame(X, self, least_rows=2)
         validate_data(self, frame, y, skip_check_array=True)
         numbered = [f"x{index}" for index in range(frame.shape[1])]
