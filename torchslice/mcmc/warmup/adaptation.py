@@ -38,14 +38,14 @@ _BATCHES = (4, 16)
 """The fewest tries that are worth a batch, and the most."""
 _BATCH_LIMITS = (2**14, 2**24)
 """The rows and the bytes of clusters, over all chains and tries, up to which a batch costs about two single tries."""
-_MIN_BATCH_RATE = 0.2
+_MIN_BATCH_RATE = 0.1
 """Batches per sweep. One costs several sweeps, but on a small table it is what changes the number of large clusters."""
 _ACCEPTANCES_PER_BATCH = 0.5
 """Each acceptance wastes the rest of its batch, so a batch is kept short enough for most to have none."""
 
 _MAX_SCANNED_ROWS = 4096
 """In a larger table one row hardly moves its cluster's parameters, and an inner sweep does as well for less."""
-_SCAN_WORK = 3e6
+_SCAN_WORK = 6e6
 """The work of a sweep's scans, in scores of one row in one cluster. It takes about twice as long as the other steps."""
 _ENOUGH_SCANS = 3
 """A scan does all that an inner sweep does, and so many of them take its place."""
