@@ -3,6 +3,7 @@
 
 import argparse
 import warnings
+from functools import partial
 
 import numpy as np
 import pyro.distributions as dist
@@ -137,32 +138,32 @@ def small_map():
 
 
 def further_families():
-    """By title: the family, the name of its dispersion, and y given η and that. A dispersion is LogNormal(-½, ½)."""
+    """By name: the family, the name of its dispersion, and y given η and that. A dispersion is LogNormal(-½, ½)."""
     outcomes, spread = ts.outcomes, dist.LogNormal(-0.5, 0.5)
     on_map = PRIORS | {"spatial": ts.CAR("area", small_map()[0], precision=dist.Gamma(3.0, 1.0))}
     varying = {"extra_variation": True, "extra_scale": spread}
     return {
-        "Quantile, spatial": (
+        "spatial_quantile": (
             outcomes.Quantile("y", 0.8, scale=spread, **on_map),
             "scale",
             lambda eta, s, rng: eta + s * (rng.exponential(1 / 0.8, len(eta)) - rng.exponential(1 / 0.2, len(eta))),
         ),
-        "NegativeBinomial": (
+        "negative_binomial": (
             outcomes.NegativeBinomial("y", exposure=3, dispersion=spread, **PRIORS),
             "dispersion",
             lambda eta, s, rng: rng.poisson(3 * np.exp(eta) * rng.gamma(1 / s, s, len(eta))),
         ),
-        "Poisson, extra variation, spatial": (
+        "spatial_extra_poisson": (
             outcomes.Poisson("y", exposure=3, **varying, **on_map),
             "extra_scale",
             lambda eta, s, rng: rng.poisson(3 * np.exp(rng.normal(eta, s))),
         ),
-        "Binomial, extra variation": (
+        "extra_binomial": (
             outcomes.Binomial("y", trials=6, **varying, **PRIORS),
             "extra_scale",
             lambda eta, s, rng: rng.binomial(6, special.expit(rng.normal(eta, s))),
         ),
-        "Weibull, a shape for each cluster": (
+        "cluster_shapes": (
             outcomes.Weibull("y", event="event", shape=spread, shared_shape=False, **PRIORS),
             "mean_shape",
             lambda eta, s, rng: (rng.exponential(size=len(eta)) * np.exp(-eta)) ** (1 / s),
@@ -191,15 +192,16 @@ def from_a_further_family(family, dispersion, draw, rng):
     return truth, data | {"y": y}, labels
 
 
-def further_ranks(repeats):
+def further_ranks(name, repeats):
     """Chains start from the true labels, and from the sampler's own first values of all else."""
-    for index, (title, (family, dispersion, draw)) in enumerate(further_families().items()):
-        model, found = ts.Model(ts.Categorical("x", levels=4), outcome=family, process=ts.DirichletProcess(1.0)), {}
-        for seed in range(repeats):
-            rng = np.random.default_rng([seed, 2, index])
-            truth, data, labels = from_a_further_family(family, dispersion, draw, rng)
-            add_ranks(found, truth, ts.Sampler(model, data, initial_labels=labels, seed=seed, **FROM_THE_TRUTH), rng)
-        show(f"Ranks over {repeats} tables of {LEARNED_ROWS} rows from the prior", list(rank_rows(title, found)))
+    families = further_families()
+    family, dispersion, draw = families[name]
+    model, found = ts.Model(ts.Categorical("x", levels=4), outcome=family, process=ts.DirichletProcess(1.0)), {}
+    for seed in range(repeats):
+        rng = np.random.default_rng([seed, 2, list(families).index(name)])
+        truth, data, labels = from_a_further_family(family, dispersion, draw, rng)
+        add_ranks(found, truth, ts.Sampler(model, data, initial_labels=labels, seed=seed, **FROM_THE_TRUTH), rng)
+    show(f"Ranks over {repeats} tables of {LEARNED_ROWS} rows from the prior", list(rank_rows(name, found)))
 
 
 def from_continuous_selection(schema, rng):
@@ -263,7 +265,8 @@ def coverage(repeats):
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--repeats", type=int, default=100)
-    parts = {"outcomes": ranks, "further": further_ranks, "learned": learned_ranks, "selection": selection_ranks}
+    parts = {"outcomes": ranks, "learned": learned_ranks, "selection": selection_ranks}
+    parts |= {name: partial(further_ranks, name) for name in further_families()}
     parts["coverage"] = lambda repeats: coverage(repeats // 2)
     parser.add_argument("--parts", nargs="*", choices=parts, default=list(parts))
     given = parser.parse_args()

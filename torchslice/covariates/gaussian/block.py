@@ -126,7 +126,8 @@ class Gaussian(Covariates):
         schema |= preparation.describe_scaling(schema, values, inspections, robust=learned, select=bool(self.select))
         full = not self.diagonal and len(columns) > 1
         if learned:
-            schema |= preparation.describe_learning(schema, values, inspections, full)
+            # In one column the two forms are the same model, and the full one has the faster sweeps.
+            schema |= preparation.describe_learning(schema, values, inspections, not self.diagonal)
         if full:
             schema |= self._describe_correlations(schema, table, values, bool(flat))
         # The report draws these under the predictive density. Past a few dozen columns that is slow.
@@ -159,16 +160,15 @@ class Gaussian(Covariates):
         if isinstance(self.prior, MeanPrecision):
             full = has_correlated_precision(self.prior) or isinstance(self.prior.mean, MultivariateNormal)
             return (FullMeanPrecision if full else DiagonalMeanPrecision)(schema, values, self.prior, compute)
-        diagonal = self.diagonal or values.shape[1] == 1  # in one column the two models are the same
         if self.select == "continuous":
             if isinstance(self.prior, str):
                 return LearnedContinuousInverseGamma(schema, values, True, compute)
             return ContinuousInverseGamma(schema, values, self.prior, True, compute)
         if isinstance(self.prior, str):
-            if diagonal:
+            if "correlation" not in schema:
                 return LearnedInverseGamma(schema, values, bool(self.select), compute)
             return LearnedInverseWishart(schema, values, compute)
-        if diagonal:
+        if self.diagonal or values.shape[1] == 1:  # in one column the two models are the same
             return InverseGammaFactor(schema, values, self.prior, bool(self.select), compute)
         return InverseWishartFactor(schema, values, self.prior, compute)
 

@@ -71,7 +71,7 @@ class _Areas(dict[Any, Level | None]):
 
     def of(self, cells: Iterable[Any]) -> list[Level | None]:
         try:
-            return [self[cell] for cell in cells]
+            return list(map(self.__getitem__, cells))
         except TypeError:
             raise InputError(f"neighbours must name areas by numbers or text, but holds {cells!r:.60}.") from None
 
@@ -91,7 +91,7 @@ def _rows_of(pairs: Any) -> list[_Row]:
         raise InputError("neighbours must be pairs of areas, not a square matrix. Pass np.transpose(matrix.nonzero()).")
     pairs = _plain(pairs)
     rows = [_plain(pair) for pair in pairs] if _is_collection(pairs) else [pairs]
-    for row in rows:
+    for row in {type(row): row for row in rows}.values():
         if not _is_collection(row):
             raise InputError(f"neighbours must be pairs of areas, a table or a path, but holds {row!r:.60}.")
     areas = _Areas()
@@ -102,6 +102,9 @@ def _from_rows(rows: Sequence[_Row], place: Callable[[int], str]) -> Graph:
     """Each row is a pair or one area. A third cell may be a weight of 1, as spdep and PySAL write it."""
     pairs: list[tuple[Level, Level]] = []
     for index, row in enumerate(rows):
+        if len(row) == 2 and row[0] is not None and row[1] is not None:  # the usual case
+            pairs.append((row[0], row[1]))
+            continue
         ends = [area for area in row[:2] if area is not None]
         rest = [cell for cell in row[2:] if cell is not None]
         if rest and not (ends and (rest == [1] or (rest == [0] and ends[0] == ends[-1]))):
@@ -198,9 +201,10 @@ def _from_file(path: Path) -> Graph:
 def _split(text: str, source: str) -> tuple[list[_Line], bool]:
     """The lines that are neither blank nor comments, and whether white space is what separates their cells."""
     numbered = [(number, line) for number, line in enumerate(text.split("\n"), 1) if line.strip()[:1] not in ("", "#")]
-    numbered = [(number, line) for number, line in numbered if not re.fullmatch(r'"?sep=."?\s*', line)]
-    unquoted = re.sub(r'"[^"]*"', "", "\n".join(line for _, line in numbered))
-    counts = {mark: sum(mark in line for line in unquoted.split("\n")) for mark in "\t;|,"}
+    if numbered and re.fullmatch(r'"?sep=."?\s*', numbered[0][1]):  # a hint for Excel
+        del numbered[0]
+    unquoted = re.sub(r'"[^"]*"', "", "\n".join(line for _, line in numbered)).split("\n")
+    counts = {mark: sum(mark in line for line in unquoted) for mark in "\t;|,"}
     delimiter = max(counts, key=counts.__getitem__) if any(counts.values()) else " "
     counted = bool(numbered) and delimiter in "\t " and numbered[0][1].strip(" ").isdecimal()
     lines = []
