@@ -28,7 +28,8 @@ def test_a_pickled_posterior_with_its_cached_answers_opens_and_pickles_again():
         assert posterior.log_density(COVARIATES).tolist() == pytest.approx(EXPECTED["log_density"], abs=1e-4)
         assert posterior.partition().tolist() == EXPECTED["partition"] and not posterior.converged
         assert torch.allclose(posterior.predict(TABLE).mean, stored["prediction"].mean, atol=0.01)
-        assert posterior.diagnostics().error["predictions"] > 0
+        errors = posterior.diagnostics().error  # three kept draws a chain are too few to judge the predictions
+        assert errors["alpha"] > 0 and errors.isna()["predictions"]
         assert set(posterior.profiles().kind) >= {"share", "risk", "covariate"}
 
 
