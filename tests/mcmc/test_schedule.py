@@ -36,6 +36,12 @@ def test_a_small_table_gets_batches_of_thorough_tries_unless_the_plain_sampler_i
     assert (plain.thorough, plain.batch, plain.inner_sweeps) == (False, 1, 0)
 
 
+@pytest.mark.parametrize(("concentration", "scanned"), [(1.0, True), (1e-12, False)])
+def test_a_small_table_is_scanned_unless_its_probabilities_would_underflow(concentration, scanned):
+    model = ts.Model(ts.Categorical("c", prior=concentration))
+    assert (schedule_after_warmup(model, overlapping(60)[1]).scans > 0) == scanned
+
+
 def test_split_merge_finds_a_gap_that_lies_across_strong_correlations():
     """As with the crabs of MASS: size dominates every column, and the species differ in shape."""
     rng, group = np.random.default_rng(0), np.arange(200) % 2

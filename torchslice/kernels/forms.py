@@ -20,6 +20,11 @@ class DirichletForm:
         """The work of scoring a row in a cluster in a scan, where the draw from that score counts 1."""
         return (len(self.packed.starts) - 1) / 4
 
+    @property
+    def underflows(self) -> bool:
+        """Whether a level can be so improbable that the fused scan's product of four would leave float32's range."""
+        return bool(self.concentration.min() / (len(self.packed.codes) + self.concentration.sum(-1).max()) < 1e-9)
+
 
 @dataclass(frozen=True)
 class WishartForm:

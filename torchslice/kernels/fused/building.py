@@ -29,7 +29,8 @@ def kernel(function: Callable[..., Any], reorder_sums: bool = False) -> Any:
 
 def subroutine(function: Callable[..., Any], **options: Any) -> Any:
     """A function that only kernels can call, which makes it quicker to build. Their cache holds its code."""
-    return numba.njit(**_OPTIONS, fastmath={"contract"}, no_cpython_wrapper=True, **options)(function)
+    options |= _OPTIONS | {"fastmath": {"contract"}, "no_cpython_wrapper": True}
+    return numba.njit(**options)(function)
 
 
 def piece(function: Callable[..., Any]) -> Any:

@@ -8,6 +8,7 @@ from typing import Any
 
 import torch
 
+from torchslice.kernels.forms import DirichletForm
 from torchslice.mcmc.likelihood import Likelihood
 from torchslice.mcmc.moves.collapsed_scan import SPARE_SLOTS
 from torchslice.mcmc.schemes.anchored import Anchored
@@ -48,7 +49,7 @@ _MAX_SCANNED_ROWS = 4096
 _SCAN_WORK = 6e6
 """The work of a sweep's scans, in scores of one row in one cluster. It takes about twice as long as the other steps."""
 _ENOUGH_SCANS = 3
-"""A scan does all that an inner sweep does, and so many of them take its place."""
+"""So many scans take the place of the inner sweeps."""
 
 _MOVES_PER_INNER_SWEEP, _MOVES_PER_FUSED_SWEEP = 10, 2
 """See `_choose_inner_sweeps`. These gave about the most effective draws a second on real tables and on `cohort`."""
@@ -58,7 +59,7 @@ _REVIEW_EVERY = 16
 """Sweeps between choices of the number of inner sweeps, so that the rest of warm-up gains from them too."""
 
 _PLAIN_SAMPLER = {"adapts": False, "inner_sweeps": 0, "scans": 0, "batch": 1, "movement": 0}
-"""What a checkpoint of version 0.1 lacks. With these it resumes under the sampler that it began with."""
+"""What a checkpoint of version 0.1 lacks. With these its exact sweeps stay as they were."""
 
 
 class Warmup:
@@ -116,7 +117,7 @@ class Warmup:
     def _choose_scans(self, likelihood: Likelihood, state: State) -> None:
         """On a small table, as many collapsed scans as there are clusters, or as are cheap if that is fewer."""
         forms = likelihood.conjugate_forms(state) if self.rows <= _MAX_SCANNED_ROWS else None
-        if forms:
+        if forms and not any(isinstance(form, DirichletForm) and form.underflows for form in forms):
             _, clusters, chains = self.movement.tolist()
             work = state.labels.numel() * (clusters / chains + SPARE_SLOTS) * (1 + sum(form.cost for form in forms))
             self.scans = round(min(clusters / chains, _SCAN_WORK / work))
@@ -131,7 +132,8 @@ class Warmup:
         slowness = moved / clusters * moved / (chains * self.rows)
         fused = likelihood.fused(state)
         each = _MOVES_PER_FUSED_SWEEP if fused and fused.suits(state.sizes) else _MOVES_PER_INNER_SWEEP
-        scanned = fused and self.scans >= _ENOUGH_SCANS
+        imputes = any(factor.imputes_missing for factor in likelihood.factors)  # a scan holds the missing cells
+        scanned = fused and self.scans >= _ENOUGH_SCANS and not imputes
         self.inner_sweeps = 0 if scanned else min(round(slowness / each), _MAX_INNER_SWEEPS)
 
     def _choose_split_merge(self, cluster_bytes: int, chains: int) -> None:

@@ -70,7 +70,9 @@ class Search:
         known = {name: value for name, value in plain.items() if name not in ("first", "target")}
         if plain.get("target") is not None:
             known["growing"] = plain["target"].isnan()
-        return cls(**known | ({"stage": "finished"} if plain["stage"] == "prune" else {}))
+        if plain["stage"] == "prune":
+            known["stage"] = "finished"
+        return cls(**known)
 
     @property
     def finished(self) -> bool:
