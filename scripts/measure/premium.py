@@ -59,6 +59,9 @@ ON_MAP = {
 CASES = {
     "Bernoulli": Case("BernoulliDiscrete", outcomes.Bernoulli),
     "Bernoulli, mixed covariates": Case("BernoulliMixed", outcomes.Bernoulli),
+    "the same, PReMiuM started at the truth": Case(
+        "BernoulliMixed", outcomes.Bernoulli, hyperparameters="initAlloc=rep(0:2, each=167)"
+    ),
     "binomial": Case("BinomialNormal", BINOMIAL),
     "Poisson": Case("PoissonDiscrete", POISSON),
     "normal": Case("NormalDiscrete", NORMAL),
@@ -146,7 +149,7 @@ def compare(title, case, folder):
         "ARI": f"{adjusted_rand(ours, theirs):.2f}",
         "Pairs": f"{np.abs(together - (1 - np.fromfile(folder / 'apart.bin'))).mean():.3f}",
         "Seconds": f"{seconds:.0f}, {float((folder / 'seconds.txt').read_text()):.0f}",
-        "ESS of β": f"{ess.min():.0f}, {their_ess.min():.0f}",
+        "Least ESS of β": f"{ess.min():.0f}, {their_ess.min():.0f}",
     }
     for trace, file in [("alpha", "alpha"), *([case.also] if case.also else [])]:
         means = (" ".join(f"{value:.2f}" for value in each[0]) for each in summaries(posterior, folder, trace, file))

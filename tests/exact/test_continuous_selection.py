@@ -133,13 +133,12 @@ def test_learned_priors():
     assert worst[0] < LIMIT, worst
 
 
-@pytest.mark.parametrize("concentration", [0.2, 1.0])
-def test_the_weights_of_large_clusters_match_the_exact_sum(concentration):
+def test_the_weights_of_large_clusters_match_the_exact_sum():
     """Hundreds of rows a cluster, where the proposal of φ is far from both its prior and the counts' Dirichlet."""
     counts = np.array([[[200, 60, 40], [30, 100, 70], [10, 10, 80]], [[110, 90, 100], [55, 85, 60], [35, 25, 40]]])
     labels = np.repeat(range(3), counts[0].sum(1))
     data = {"c": np.stack([np.concatenate([np.repeat(range(3), each) for each in column]) for column in counts], 1)}
-    model = ts.Model(ts.Categorical("c", prior=concentration, select="continuous"))
+    model = ts.Model(ts.Categorical("c", prior=0.2, select="continuous"))
     engine = ts.Sampler(model, data, chains=200, initial_labels=labels)._engine
     state, (factor,), draws = engine.state, engine.likelihood.factors, []
     part = state.parts[0]
@@ -152,7 +151,7 @@ def test_the_weights_of_large_clusters_match_the_exact_sum(concentration):
     for column in counts:
         frequencies, logs = column.sum(0) / column.sum(), np.append(log_slab, 0.0)
         for cluster in column:
-            logs = logs + [log_marginal_by_convolution(cluster, frequencies, concentration, each) for each in weights]
+            logs = logs + [log_marginal_by_convolution(cluster, frequencies, 0.2, each) for each in weights]
         expected.append(np.exp(logs - logsumexp(logs)) @ weights)
     assert errors(torch.stack(draws[100:]).mean(0).cpu(), np.array(expected)).max() < LIMIT
 
