@@ -1,8 +1,7 @@
-"""Measure the figures of docs/outcomes.md: `python scripts/measure/outcome_terms.py [spatial] [extra] [cut]`."""
+"""Measure the figures of docs/outcomes.md: `python scripts/measure/outcome_terms.py [spatial] [extra] [binary] [cut]`."""
 
 import sys
 import time
-import warnings
 from dataclasses import replace
 
 import numpy as np
@@ -13,6 +12,8 @@ from scipy.special import expit
 
 import torchslice as ts
 from torchslice import outcomes
+from torchslice.options import DEFAULTS
+from torchslice.posterior.diagnostics import scalar_traces, summarise
 
 EFFECTS = ["noisy", "smooth"]
 
@@ -43,22 +44,26 @@ def model_of(family: outcomes.Family) -> ts.Model:
 def milliseconds(frame: pd.DataFrame, *families: outcomes.Family) -> list[float]:
     """The CPU time of a sweep from the true clusters. The samplers take turns, so that they meet the same machine."""
     samplers = [ts.Sampler(model_of(family), frame, initial_labels="truth", search=False) for family in families]
-    times = np.zeros(len(samplers))
+    times = np.zeros((7, len(samplers)))
     for sampler in samplers:
         sampler.warmup(40)
-    for turn in range(4 * len(samplers)):
+    for turn, index in np.ndindex(times.shape):
         began = time.process_time()
-        for _ in range(10):
-            samplers[turn % len(samplers)].step()
-        times[turn % len(samplers)] += time.process_time() - began
-    return (times * 1000 / 40).round(1).tolist()
+        for _ in range(6):
+            samplers[index].step()
+        times[turn, index] = (time.process_time() - began) / 6
+    return (1000 * np.median(times, 0)).round(1).tolist()
 
 
 def show(family: outcomes.Family, frame: pd.DataFrame) -> None:
-    summary = ts.fit(model_of(family), frame, progress=False).summary()
-    print(
-        summary.filter(regex="beta|precision|scale", axis=0)[["mean", "sd", "ess_bulk", "r_hat"]].round(3), flush=True
-    )
+    """The traces of a default run, without the time that its other results take."""
+    sampler = ts.Sampler(model_of(family), frame)
+    sampler.warmup(DEFAULTS.warmup)
+    steps = [sampler.step() for _ in range(DEFAULTS.draws)]
+    names = [name for name in ("beta", "spatial_precision", "extra_scale") if name in steps[0]]
+    trace = {name: torch.stack([step[name] for step in steps], 1) for name in names}
+    summary = summarise(scalar_traces(trace, {"beta": EFFECTS}), 0.95)
+    print(summary[["mean", "sd", "ess_bulk", "r_hat"]].round(3), flush=True)
 
 
 def spatial() -> None:
@@ -73,6 +78,10 @@ def spatial() -> None:
 def extra() -> None:
     frame, _ = simulate(70, 5.0, 10.0)
     show(outcomes.Poisson("count", exposure="exposure", fixed_effects=EFFECTS, extra_variation=True), frame)
+
+
+def binary() -> None:
+    frame, _ = simulate(45, 5.0, 10.0)
     show(outcomes.Bernoulli("event", fixed_effects=EFFECTS, extra_variation=True), frame)
 
 
@@ -108,6 +117,5 @@ def cut() -> None:
 
 
 if __name__ == "__main__":
-    warnings.simplefilter("ignore", ts.ConvergenceWarning)
-    for name in sys.argv[1:] or ["spatial", "extra", "cut"]:
-        {"spatial": spatial, "extra": extra, "cut": cut}[name]()
+    for name in sys.argv[1:] or ["spatial", "extra", "binary", "cut"]:
+        {"spatial": spatial, "extra": extra, "binary": binary, "cut": cut}[name]()

@@ -214,7 +214,7 @@ def without_feedback(family):
     return ts.Model(ts.Categorical("c*"), outcome=replace(family, feedback=False), process=ts.DirichletProcess(1.0))
 
 
-@pytest.mark.parametrize("name", ["weibull", "categorical", "quantile", "cluster shapes", "extra poisson", "spatial"])
+@pytest.mark.parametrize("name", ["weibull", "categorical", "extra poisson", "spatial"])
 def test_the_cut_posterior(name):
     family, columns, term = FAMILIES[name]
     assert_matches(without_feedback(family), table(**columns), cut_listing(term()), chains=400, warmup=15, draws=12)

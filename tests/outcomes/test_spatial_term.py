@@ -106,7 +106,7 @@ def test_a_run_opens_and_resumes_without_its_file_of_neighbours(tmp_path):
     assert (effects.loc[67] == 0).all() and len(posterior.summary()) < 10
     ends = [effects["mean"].idxmin(), effects["mean"].idxmax()]
     low, high = posterior.predict({"x": [0, 0], "w": [1.0, 1.0], "area": ends}).mean
-    assert np.log(high / low).item() == pytest.approx(np.ptp(effects["mean"]), rel=0.3)
+    assert (high / low).log().item() == pytest.approx(np.ptp(effects["mean"]), rel=0.3)
     assert posterior.log_density({"x": [0]}).isfinite().all() and "area" not in posterior.sample(3)
     for columns, message in (({}, "depends on the area 'area'"), ({"area": [99]}, "not among the neighbours: 99")):
         with pytest.raises(ts.InputError, match=message):

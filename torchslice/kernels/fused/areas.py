@@ -93,11 +93,11 @@ def settle(
             sums[block, 2] += variance
             sums[block, 3] += new_newton
             sums[block, 4] += new_variance
-        for block in range(len(accepted)):
-            if sums[block, 2] != 0.0:  # most blocks are empty when the rest are large
-                drifts = sums[block, 3] ** 2 / sums[block, 4] - sums[block, 1] ** 2 / sums[block, 2]
-                odds = math.exp(sums[block, 0] + sharpness * drifts) * products[block] * sums[block, 4] / sums[block, 2]
-                accepted[block] = uniform[chain, block] ** 2 < odds
+        for each in range(len(accepted)):
+            if sums[each, 2] != 0.0:  # most blocks are empty when the rest are large
+                drifts = sums[each, 3] ** 2 / sums[each, 4] - sums[each, 1] ** 2 / sums[each, 2]
+                odds = math.exp(sums[each, 0] + sharpness * drifts) * products[each] * sums[each, 4] / sums[each, 2]
+                accepted[each] = uniform[chain, each] ** 2 < odds
         for place in range(len(areas)):
             if accepted[np.uintp(blocks[chain, place])]:
                 area = np.uintp(areas[place])
