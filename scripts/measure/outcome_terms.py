@@ -1,4 +1,4 @@
-"""Measure the figures of docs/outcomes.md: `python scripts/measure/outcome_terms.py [spatial] [extra] [binary] [cut]`."""
+"""Measure the figures of docs/outcomes.md. Name any of spatial, extra, binary and cut to measure only those."""
 
 import sys
 import time
