@@ -48,7 +48,7 @@ class Posterior:
     trace: dict[str, Tensor]
     """Each traced quantity by name, `[chains, draws, ...]`, for every draw."""
     acceptance: dict[str, float]
-    """The acceptance rate of each move that was tried after warm-up."""
+    """The acceptance rate of each move that was tried after warm-up, in any discarded draws too."""
 
     def __init__(self, analysis: Analysis) -> None:
         self.model, self.trace, self.acceptance = analysis.model, analysis.trace, analysis.acceptance
@@ -144,9 +144,10 @@ class Posterior:
         Returns:
             A DataFrame with a row for each row of `summary()`, for `predictions` and `log_density`, and for
             `cluster[k]` and `risk[k]` of each cluster with at least 10 rows and 0.5% of the table. A model
-            with no outcome has no predictions or risks. The columns are `r_hat`, `ess`, `error`, which is the
-            Monte Carlo standard error as a share of the posterior sd, and `settled`, which is True if R-hat
-            is at most 1.05 and the ESS at least 100. Where the draws are too few to tell, the numbers are NaN.
+            with no outcome has no predictions or risks, and a spatial term adds `area_effects`.
+            The columns are `r_hat`, `ess`, `error`, which is the Monte Carlo standard error as a share of the
+            posterior sd, and `settled`, which is True if R-hat is at most 1.05 and the ESS at least 100.
+            Where the draws are too few to tell, the numbers are NaN.
 
         Example:
             >>> import torchslice as ts

@@ -13,7 +13,10 @@ from scipy.signal import lfilter
 
 import torchslice as ts
 from tests.studies import study, study_model
-from torchslice.posterior import agreement, monte_carlo, settled
+from torchslice.posterior import agreement, diagnostics, monte_carlo, settled
+from torchslice.posterior.analysis import Analysis
+from torchslice.posterior.draws import Draws, History
+from torchslice.report import verdict
 
 
 def autoregressive(shape, rho):
@@ -115,6 +118,49 @@ def test_one_short_chain_of_any_family_has_finite_diagnostics(outcome):
         table = posterior.diagnostics()
     assert np.isfinite(table[["ess", "error"]]).all(axis=None) and "cluster[0]" in table.index
     assert ("predictions" in table.index) == ("risk[0]" in table.index) == (outcome is not None)
+    assert ("area_effects" in table.index) == isinstance(outcome, ts.outcomes.NegativeBinomial)
+
+
+def test_chains_that_differ_on_the_areas_unsettle_them():
+    schema, effects = {"outcome": {"spatial": {"areas": "abc"}}}, np.random.default_rng(0).normal(size=(100, 4, 3))
+    for gap, agree in ((0, True), (2, False)):
+        draws = torch.from_numpy(effects + gap * np.eye(4, 3))
+        snapshots = [{"labels": range(4), "parts": [{"shared": {"area_effects": draw}}]} for draw in draws]
+        assert settled.tabulate(settled.of_areas(snapshots, schema)).settled.tolist() == [agree]
+
+
+def test_an_overflow_is_not_taken_for_a_constant():
+    values = autoregressive((4, 200), 0.0) + 5 * np.arange(4)[:, None]
+    values[0, 0] = np.inf
+    assert np.isnan(monte_carlo.pooled(monte_carlo.standardised(values[None]))).all()
+    assert diagnostics.r_hat_and_ess(values)[0] > 2
+
+
+def test_clusters_too_small_to_judge_are_not_called_settled():
+    good, bad = monte_carlo.Accuracy(1.0, 400, 0.05), monte_carlo.Accuracy(1.2, 20, 0.2)
+    answers = {"cluster[0]": good, "cluster[1]": good, "clusters": bad}
+    assert verdict._sentences(settled.tabulate(answers), False, 2)[0] == "Settled: all 2 clusters."
+    assert verdict._sentences(settled.tabulate(answers), False, 5)[0] == "Settled: the 2 largest clusters."
+    assert "3 clusters too small" in verdict._sentences(settled.tabulate(answers | {"clusters": good}), True, 5)[1]
+
+
+def test_the_verdict_says_when_too_few_partitions_are_kept(short):
+    def verdict_on(kept):
+        old, trace = short._analysis, {"clusters": torch.from_numpy(autoregressive((2, 400), 0.0))}
+        draws = Draws(400, [trace], {}, {draw: {"labels": labels} for draw, labels in enumerate(kept)})
+        return verdict.describe_verdict(Analysis(old.model, old.schema, old.options, draws, history=History(0, "time")))
+
+    labels = torch.stack([torch.arange(40) % 2, torch.arange(40) // 20])
+    assert "too few partitions" in verdict_on([labels]).details[0]
+    assert "fit again with keep=" in verdict_on([labels, labels]).step
+
+
+def test_a_fault_in_the_verdict_does_not_cost_the_fit(monkeypatch):
+    monkeypatch.setattr(settled.imputation, "sample_rows", lambda *_: {}["a user's own code"])
+    with pytest.warns(ts.ConvergenceWarning, match="Not converged"):
+        posterior = ts.fit(study_model(), study(), chains=10, warmup=0, draws=10, inner_sweeps=0)
+    with pytest.raises(KeyError):
+        posterior.diagnostics()
 
 
 def test_one_draw_settles_nothing():

@@ -18,6 +18,7 @@ from torchslice.mcmc.engine import Engine
 from torchslice.options import Options
 from torchslice.posterior.draws import Draws, History
 from torchslice.run import checks, monitor
+from torchslice.run.config import read_config
 
 MODEL = ts.Model(ts.Categorical(["a", "b"]), process=ts.DirichletProcess(1.0))
 DATA = pd.DataFrame({"a": list("xxxyyyzz"), "b": list("uuuvvvuv")})
@@ -88,6 +89,17 @@ def test_discarded_draws_are_gone_wherever_the_run_is_opened(tmp_path, monkeypat
     assert length(ts.resume(tmp_path, data=DATA, until_converged=False)) == 35
     longer = ts.resume(tmp_path, data=DATA, draws=40).trace["log_likelihood"]
     assert longer.shape[1] == 40 and torch.equal(longer[:, :35], posterior.trace["log_likelihood"])
+    assert "ask for 75 and leave those out" in (tmp_path / "config.yaml").read_text()
+    assert read_config(tmp_path / "config.yaml")["draws"] == 40
+
+
+def test_the_set_length_of_a_run_without_a_file_asks_for_the_table(tmp_path, no_report):
+    with pytest.warns(ts.ConvergenceWarning) as caught:
+        ts.fit(MODEL, DATA, out=tmp_path, **OPTIONS | {"draws": 4})
+    DATA.to_csv(table := tmp_path / "table.csv", index=False)
+    step = str(caught[0].message).split("set length: torchslice")[1]
+    assert command(*step.replace("FILE", str(table)).split()) == 0
+    assert length(ts.load(tmp_path)) == 100
 
 
 @pytest.mark.parametrize("value", [0, -1, float("nan"), float("inf"), "5", True, None])
@@ -111,11 +123,11 @@ def autoregressive(rng, draws, rho=0.8):
     return lfilter([1], [1, -rho], rng.normal(size=(4, 100 + draws)))[:, 100:]
 
 
-def monitored(values, promised, labels=None, keep=64):
+def monitored(values, promised, labels=None, keep=250):
     """The monitor after a run whose one trace is `values`. Its clock runs out with them."""
-    options = Options(draws=promised, keep=keep, until_converged=True)
+    options = Options(chains=len(values), draws=promised, keep=keep, until_converged=True)
     watcher, draws = monitor.Monitor(options, {}, History(), began=np.inf), Draws()
-    snapshot = {"labels": torch.zeros(4, 20, dtype=torch.uint8) if labels is None else labels}
+    snapshot = {"labels": torch.zeros(len(values), 20, dtype=torch.uint8) if labels is None else labels}
     watcher.begin(draws, finished=False)
     while draws.count < watcher.goal:
         end = min(watcher.goal, values.shape[1])
@@ -123,7 +135,8 @@ def monitored(values, promised, labels=None, keep=64):
         draws.add({"clusters": torch.from_numpy(values[:, draws.count : end])}, {}, kept, keep)
         watcher.began = -np.inf if end == values.shape[1] else np.inf
         watcher.review(draws, shown=False)
-    return SimpleNamespace(count=draws.count, **vars(watcher.history))
+    kept = len(values) * len(draws.without_first(watcher.history.discarded).kept)
+    return SimpleNamespace(count=draws.count, kept=kept, **vars(watcher.history))
 
 
 def test_stopping_on_a_lucky_check_is_rare():
@@ -140,6 +153,29 @@ def test_an_early_drift_is_taken_as_warm_up_but_the_promised_draws_stay():
     run = monitored(values, 1000)
     assert run.ending == "converged" and run.count == 1440 and 360 <= run.discarded <= 440
     assert monitored(values, 1000, keep=2).discarded == 0  # too few partitions would be left to compare
+
+
+@pytest.mark.parametrize(("chains", "least"), [(1, 150), (2, 200)])
+def test_a_converged_run_keeps_enough_draws_to_settle_its_answers(chains, least):
+    """The drift passes once half is discarded, which leaves as few as 63 of a chain's 250 kept draws."""
+    values = np.random.default_rng(0).normal(size=(chains, 4000))
+    values[0, :450] += 20
+    run = monitored(values, 500)
+    assert run.ending == "converged" and run.kept >= least
+    assert abs(values[:, run.discarded : run.count].mean()) < 0.1  # the error of 100 effective draws
+
+
+def test_a_short_drift_that_ranks_hide_is_discarded():
+    """These 60 draws pass R-hat and the bulk ESS, and move the mean by 0.3 sd."""
+    values = np.random.default_rng(0).normal(size=(4, 1000))
+    values[0, :60] += 20
+    assert checks.read_traces({"clusters": values}, 0).shortfall < 1
+    labels = torch.zeros(4, 20, dtype=torch.uint8)
+    draws = Draws(1000, [{"clusters": torch.from_numpy(values)}])
+    draws.kept = {draw: {"labels": labels} for draw in range(0, 1000, 4)}
+    watcher = monitor.Monitor(Options(draws=500, until_converged=True), {}, History(), np.inf, goal=1000)
+    watcher.review(draws, shown=False)
+    assert (watcher.history.ending, watcher.history.discarded) == ("converged", 250)
 
 
 def test_chains_stuck_apart_never_stop_as_converged():

@@ -113,7 +113,8 @@ class Analysis:
         """Of the answers that need no partition."""
         with _on_cpu():
             new_rows = settled.of_new_rows(self.thinned_predictive(None), len(self.kept[0]))
-        return settled.of_traces(self.summary, self.scalars) | new_rows
+            areas = settled.of_areas(self.draws.snapshots(), self.schema)
+        return settled.of_traces(self.summary, self.scalars) | new_rows | areas
 
     def _diagnose(self, partition: Tensor) -> pd.DataFrame:
         with _on_cpu(), self.thinned_predictive(1).unbound() as factors:

@@ -78,8 +78,13 @@ def pooled(series: np.ndarray, variance: float | None = None, slack: float = 0.0
 
 
 def standardised(series: np.ndarray) -> np.ndarray:
-    """Each series `[series, chains, draws]` in units of its own sd. The constant ones are left out."""
+    """Each series `[series, chains, draws]` in units of its own sd. The constant ones are left out.
+
+    So are those that overflow, unless all do: `pooled` then finds the answer unknown.
+    """
     size = np.abs(series).max((1, 2))
+    if np.isinf(size).all():
+        return series
     varies = ~(np.ptp(series, (1, 2)) <= ROUNDING * size)
     scaled = series[varies] / size[varies, None, None]  # the square of a risk under a log link can overflow
     return scaled / scaled.std((1, 2), keepdims=True)
@@ -87,7 +92,7 @@ def standardised(series: np.ndarray) -> np.ndarray:
 
 def is_constant(values: np.ndarray) -> bool:
     """Whether a float64 trace varies by no more than rounding. It then has nothing to converge to."""
-    return bool(np.ptp(values) <= 1e-11 * np.abs(values).max())
+    return bool(np.ptp(values) <= 1e-11 * np.abs(values).max() < math.inf)
 
 
 def error_of_trace(values: np.ndarray) -> float:

@@ -9,7 +9,7 @@ import pandas as pd
 import torch
 from torch import Tensor
 
-from torchslice.factor import Factor
+from torchslice.factor import Factor, Schema
 from torchslice.mixture.predictive import Predictive
 from torchslice.outcomes.regression.expected import reference_floor
 from torchslice.outcomes.regression.factor import OutcomeFactor
@@ -22,6 +22,8 @@ _MIN_ROWS, _MAX_ROWS, _ROWS_TIMES_DRAWS = 16, 200, 200_000
 """The new rows on which predictions are judged. Each costs a pass over the draws, so many draws get fewer rows."""
 _MAX_FEATURES = 48
 """A cluster's profile is judged on this many of its numbers at most, spread evenly over the columns."""
+_MAX_AREAS = 500
+"""The areas' effects are judged on this many at most, spread evenly over the map's list."""
 _CANNOT_ANSWER = (ValueError, RuntimeError)
 """A user's own block or family can sample without being able to simulate or to give a mean. The answers that need
 those are then unknown, because the warning at the end of a fit must not cost the user the fit."""
@@ -141,6 +143,15 @@ def of_new_rows(mixture: Predictive, chains: int) -> dict[str, Accuracy]:
             return _of_new_rows(mixture, chains)
     except _CANNOT_ANSWER:
         return unknown
+
+
+def of_areas(snapshots: Sequence[profiles.Snapshot], schema: Schema) -> dict[str, Accuracy]:
+    """`area_effects`, if the outcome has a spatial term."""
+    if "spatial" not in schema.get("outcome", {}):
+        return {}
+    areas = evenly_spaced(len(schema["outcome"]["spatial"]["areas"]), _MAX_AREAS)
+    draws = torch.cat([snapshot["parts"][-1]["shared"]["area_effects"][:, areas] for snapshot in snapshots])
+    return {"area_effects": _of_means(draws, len(snapshots[0]["labels"]))}
 
 
 def _of_profiles(

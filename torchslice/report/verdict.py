@@ -21,6 +21,7 @@ _STUCK_R_HAT = 1.5
 _SINGLE = {
     "predictions": "the predictions",
     "log_density": "the density of new rows",
+    "area_effects": "the areas' effects",
     "clusters": "the number of clusters",
 }
 _INDEXED = {
@@ -56,22 +57,24 @@ def _entries(table: pd.DataFrame, kind: str) -> list[str]:
     return [name[len(kind) + 1 : -1] for name in table.index if name.startswith(f"{kind}[")]
 
 
-def _some_of(entries: list[str], total: int, noun: str) -> str:
+def _some_of(entries: list[str], total: int, noun: str, clusters: int) -> str:
+    """`total` entries were judged. The partition's other `clusters` are too small."""
+    judged = plural(total, f"largest {noun}" if noun == "cluster" and total < clusters else noun)
     if len(entries) == total:
-        return f"all {plural(total, noun)}" if total > 1 else f"{noun} {entries[0]}"
+        return f"{'the' if 'largest' in judged else 'all'} {judged}" if total > 1 else f"{noun} {entries[0]}"
     if len(entries) > _MAX_NAMED:
-        return f"{len(entries):,} of the {plural(total, noun)}"
+        return f"{len(entries):,} of the {judged}"
     return f"{noun}{'s' * (len(entries) > 1)} {_listed(entries)}"
 
 
-def _answers(chosen: pd.DataFrame, table: pd.DataFrame) -> Iterator[str]:
+def _answers(chosen: pd.DataFrame, table: pd.DataFrame, clusters: int) -> Iterator[str]:
     """Phrases for those of the `chosen` rows that people report."""
-    yield from (_SINGLE[name] for name in ("predictions", "log_density") if name in chosen.index)
+    yield from (_SINGLE[name] for name in ("predictions", "log_density", "area_effects") if name in chosen.index)
     alike = _entries(chosen, "cluster") == _entries(chosen, "risk")
     for kind, (aspect, noun) in _INDEXED.items():
         if not (entries := _entries(chosen, kind)) or (kind == "risk" and alike):
             continue
-        phrase = _some_of(entries, len(_entries(table, kind)), noun)
+        phrase = _some_of(entries, len(_entries(table, kind)), noun, clusters)
         if kind == "cluster" and alike:
             phrase += ", with their risks" if len(entries) > 1 else ", with its risk"
         aspect += "s" * (kind == "risk" and len(entries) > 1)
@@ -80,15 +83,17 @@ def _answers(chosen: pd.DataFrame, table: pd.DataFrame) -> Iterator[str]:
         yield _SINGLE["clusters"]
 
 
-def _sentences(table: pd.DataFrame, converged: bool) -> list[str]:
+def _sentences(table: pd.DataFrame, converged: bool, clusters: int) -> list[str]:
     settled, unsettled = table[table.settled], table[~table.settled]
-    good, bad = list(_answers(settled, table)), list(_answers(unsettled, table))
+    good, bad = list(_answers(settled, table, clusters)), list(_answers(unsettled, table, clusters))
     if traces := [name for name in unsettled.index if name not in _SINGLE and name.split("[")[0] not in _INDEXED]:
         bad.append(f"the trace{'s' * (len(traces) > 1)} {some(traces, _MAX_NAMED // 2)}")
     if not bad and not converged:
         bad.append("the partition as a whole")
     if not bad:
-        return [f"Every answer is settled, with a Monte Carlo error of at most {table.error.max():.2f} posterior sd."]
+        every = f"Every answer is settled, with a Monte Carlo error of at most {table.error.max():.2f} posterior sd."
+        small = clusters - len(_entries(table, "cluster"))
+        return [every, *[f"That leaves out {plural(small, 'cluster')} too small to judge."] * bool(small)]
     if "predictions" in unsettled.index and math.isfinite(error := unsettled.error["predictions"]):
         bad[0] += f" (Monte Carlo error {error:.2f} posterior sd)"
     first = f"Settled: {'; '.join(good)}." if good else "None of the main answers is settled yet."
@@ -107,12 +112,24 @@ def _go_on(analysis: Analysis, in_python: bool, **options: int) -> str:
     return " ".join([resume_command(folder), *flags])
 
 
+def _step_to_keep(analysis: Analysis, enough: int) -> str:
+    """Nothing, unless `keep` leaves under `enough` draws, which a longer run would not mend."""
+    chains, sweeps = len(analysis.kept[0]), len(analysis.kept)
+    if chains * sweeps >= enough or sweeps == analysis.draws.count:
+        return ""
+    keep = max(4 * (analysis.options.keep or 0), 100 * math.ceil(8 * MIN_ESS / chains / 100))
+    return f"Too few draws are kept ({chains * sweeps}). Next: fit again with keep={keep}"
+
+
 def _step_to_converge(analysis: Analysis, in_python: bool) -> str:
     ending, draws, options = analysis.history.ending, analysis.verdict.suggested_draws, analysis.options
     if ending == "memory":
         return f"The run stopped before its draws filled the memory. Next: {_go_on(analysis, in_python, draws=draws)}"
     if ending != "time":
         return f"Next: {_go_on(analysis, in_python, until_converged=True)}"
+    traces_pass = analysis.summary.r_hat.max() <= MAX_R_HAT and analysis.summary.ess_bulk.min() >= MIN_ESS
+    if traces_pass and (step := _step_to_keep(analysis, MIN_ESS)):  # so few partitions can differ by chance
+        return step
     stuck = max(analysis.summary.r_hat.max(), analysis.verdict.partition_r_hat) > _STUCK_R_HAT
     if stuck and not options.search:
         return "The time is up, and the chains are stuck apart. Next: fit again with search=True and the default starts"
@@ -123,16 +140,15 @@ def _step_to_converge(analysis: Analysis, in_python: bool) -> str:
 
 def _step_to_settle(analysis: Analysis, in_python: bool) -> str:
     """For a run whose traces have converged. The other answers rest on the kept draws, which may be too few."""
-    chains, sweeps = len(analysis.kept[0]), len(analysis.kept)
-    if chains * sweeps < 2 * MIN_ESS and sweeps < analysis.draws.count:
-        keep = max(4 * (analysis.options.keep or 0), 100 * math.ceil(8 * MIN_ESS / chains / 100))
-        return f"Only {plural(chains * sweeps, 'draw')} are kept. Next: fit again with keep={keep}"
-    return f"To settle the rest: {_go_on(analysis, in_python, draws=analysis.verdict.suggested_draws)}"
+    longer = _go_on(analysis, in_python, draws=analysis.verdict.suggested_draws)
+    return _step_to_keep(analysis, 2 * MIN_ESS) or f"To settle the rest: {longer}"
 
 
 def _details(analysis: Analysis, unknown: list[str]) -> list[str]:
+    compared = len(analysis.kept) >= (2 if len(analysis.kept[0]) > 1 else 4)
+    partitions = "and the partitions agree" if compared else "but too few partitions are kept to compare"
     lines = list(analysis.verdict.problems) or [
-        f"Every trace's R-hat is at most {MAX_R_HAT}, its bulk ESS is at least {MIN_ESS}, and the partitions agree."
+        f"Every trace's R-hat is at most {MAX_R_HAT}, its bulk ESS is at least {MIN_ESS}, {partitions}."
     ]
     if unknown:
         lines.append(f"There is no estimate of the error of {some(unknown, _MAX_NAMED)}.")
@@ -140,7 +156,10 @@ def _details(analysis: Analysis, unknown: list[str]) -> list[str]:
         lines.append(f"Each chain made {plural(analysis.draws.count + discarded, 'draw')}.")
         lines[-1] += f" The first {discarded:,} were taken as further warm-up, and are left out." * bool(discarded)
     if analysis.folder and not analysis.converged and analysis.history.ending is None:
-        lines.append(f"For a run of a set length: {resume_command(analysis.folder, analysis.verdict.suggested_draws)}")
+        draws, needs = analysis.verdict.suggested_draws, analysis.history.resume_needs
+        command = resume_command(analysis.folder, draws) + " --data FILE" * ("data" in needs)
+        step = _go_on(analysis, in_python=True, draws=draws) if "model" in needs else command
+        lines.append(f"For a run of a set length: {step}")
     return lines
 
 
@@ -151,8 +170,8 @@ def describe_verdict(analysis: Analysis, in_python: bool = False) -> Statement:
         sentences = [f"With {plural(kept, 'kept draw')}, no prediction or cluster can be called settled."]
         more_would_help = True
     else:
-        table = analysis.diagnostics()
-        sentences, unknown = _sentences(table, analysis.converged), list(table.index[table.ess.isna()])
+        table, clusters = analysis.diagnostics(), len(analysis.partition().unique())
+        sentences, unknown = _sentences(table, analysis.converged, clusters), list(table.index[table.ess.isna()])
         more_would_help = not (table.settled | table.ess.isna()).all()
     if analysis.converged:
         headline = (

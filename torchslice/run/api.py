@@ -166,7 +166,7 @@ def resume(
             run's own setting.
 
     Returns:
-        The `Posterior` of all the draws, old and new.
+        The `Posterior` of all the draws, old and new, but for any that `until_converged` took as warm-up.
 
     Raises:
         InputError: If the data or the model differs from the run's, or the folder is in use.
@@ -213,7 +213,7 @@ def _judged(analysis: Analysis | None) -> Posterior:
     if not analysis.converged:
         try:
             message = str(describe_verdict(analysis, in_python=True))
-        except KeyboardInterrupt:  # on a large table it takes a while, and Ctrl-C must not lose the draws
+        except (KeyboardInterrupt, Exception):  # it is slow and calls the user's code, and must not lose the draws
             message = "\n".join(["Not converged. diagnostics() says what is settled.", *analysis.verdict.problems])
         warnings.warn(message, ConvergenceWarning, stacklevel=3)
     return Posterior(analysis)

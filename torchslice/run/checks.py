@@ -15,12 +15,16 @@ from torchslice.posterior.diagnostics import r_hat_and_ess
 
 STOPPING_ESS = 140
 """The least demand at which under one run in twenty stops with a true ESS below 100. See docs/diagnostics.md."""
+ENOUGH_KEPT = 200
+"""With this many kept draws over all chains, thinning leaves an ESS of 140 at about 120, so answers can be settled."""
+_SURE_SHARE = 0.6
+"""Some check in each doubling of a run finds this share of `keep` in store, after a quarter is discarded."""
 _GROWTH, _MIN_INTERVAL = 1.2, 50
 """Each check comes after a fifth more draws, so a run overshoots by a tenth on average."""
 _EARLY_SHARES = (0.0, 0.25, 0.5)
 """The shares of a lengthened run that may be taken as further warm-up. Half is Gelman and Rubin's (1992) choice."""
 _MIN_GAIN = 2
-"""Where no check passes, early draws are discarded only if that divides the shortfall by this much."""
+"""Early draws hold a drift if discarding them multiplies the ESS, or divides the shortfall, by this much."""
 _SUSPECTS, _BATCHES, _MAX_DRAWS = 4, 8, 2048
 """A reading takes the few traces whose batch means vary most, thinned. Its cost is then nearly that of one pass."""
 
@@ -35,6 +39,12 @@ def next_check(count: int, first: int) -> int:
 def possible_discards(count: int, promised: int) -> list[int]:
     """The numbers of early draws that may be discarded, from none upwards. Each leaves the `promised` draws."""
     return sorted({min(int(share * count), count - promised) for share in _EARLY_SHARES})
+
+
+def least_kept(chains: int, keep: int | None) -> float:
+    """The kept draws, over all chains, that a run waits for. It is 0 if `keep` is too small to settle much."""
+    within_reach = math.inf if keep is None else _SURE_SHARE * chains * keep
+    return min(within_reach, ENOUGH_KEPT) if within_reach >= STOPPING_ESS else 0
 
 
 @dataclass(frozen=True)
@@ -71,6 +81,11 @@ def read_traces(scalars: dict[str, np.ndarray], discarded: int) -> Reading:
     thinned = (values[:, discarded :: math.ceil(draws / _MAX_DRAWS)].astype(np.float64) for values in scalars.values())
     r_hat, ess = np.transpose([r_hat_and_ess(values) for values in sorted(thinned, key=_slowness)[-_SUSPECTS:]])
     return Reading(discarded, float(r_hat.max()), float(ess.min()))
+
+
+def holds_drift(reading: Reading, readings: list[Reading]) -> bool:
+    """Whether fewer draws are worth far more. Ranks hide a short drift, however much it moves the means."""
+    return any(other.discarded > reading.discarded and other.ess > _MIN_GAIN * reading.ess for other in readings)
 
 
 def best_reading(readings: list[Reading]) -> Reading:

@@ -105,13 +105,24 @@ def start(
     return analysis
 
 
+def _config_note(run: Run) -> str:
+    """A comment for `config.yaml`, where its settings alone would not give the run's draws."""
+    discarded, options = run.monitor.history.discarded, run.problem.options
+    if not discarded or options.until_converged:
+        return ""
+    return (
+        f"# The first {discarded} draws were taken as further warm-up. To repeat the run, "
+        f"ask for {discarded + options.draws} and leave those out.\n"
+    )
+
+
 def _finish(run: Run, progress: bool | None) -> Analysis | None:
     """Sample until the run is complete, and write its results."""
     folder, problem = run.folder, run.problem
 
     def open_files() -> None:
         if folder and run.ranks.leads:
-            write_text(folder / "config.yaml", write_settings(run.settings))
+            write_text(folder / "config.yaml", _config_note(run) + write_settings(run.settings))
             run.board = TensorBoardWriter(folder, problem.options.chains, run.done, problem.schema["trace_labels"])
             if not run.done:
                 run.board.add_hparams(run.settings)

@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 
 from torchslice.numerics.groups import map_tensors
 from torchslice.options import Options
-from torchslice.posterior import diagnostics
+from torchslice.posterior import agreement, diagnostics
 from torchslice.posterior.draws import Draws, History
 from torchslice.run import checks
 from torchslice.run.checks import Reading
@@ -57,21 +57,24 @@ class Monitor:
         return checks.read_traces(diagnostics.scalar_traces(draws.trace(), self.labels), self.history.discarded)
 
     def _check(self, draws: Draws, late: bool) -> Reading:
-        scalars, readings = diagnostics.scalar_traces(draws.trace(), self.labels), []
-        for discarded in checks.possible_discards(draws.count, self.options.draws):
-            if discarded and sum(draw >= discarded for draw in draws.kept) < _MIN_KEPT:
-                break
-            readings.append(checks.read_traces(scalars, discarded))
-            if readings[-1].shortfall > 1:
+        limit = "time" if late else "memory" if self._is_full(draws) else None
+        wanted = 0 if limit else checks.least_kept(self.options.chains, self.options.keep)
+        discards = checks.possible_discards(draws.count, self.options.draws)
+        kept = {count: sum(draw >= count for draw in draws.kept) for count in discards}
+        scalars = diagnostics.scalar_traces(draws.trace(), self.labels)
+        readings = [checks.read_traces(scalars, count) for count in discards if not count or kept[count] >= _MIN_KEPT]
+        for reading in readings:
+            if reading.shortfall > 1 or checks.holds_drift(reading, readings):
                 continue
-            if self._passes(draws, discarded, checks.STOPPING_ESS):
-                self.history = replace(self.history, discarded=discarded)
+            enough = self.options.chains * kept[reading.discarded] >= wanted
+            if enough and self._passes(draws, reading.discarded, checks.STOPPING_ESS):
+                self.history = replace(self.history, discarded=reading.discarded)
                 self._end(draws, "converged")
-                return readings[-1]
+                return reading
         best = checks.best_reading(readings)
         self.history = replace(self.history, discarded=best.discarded)
-        if late or self._is_full(draws):
-            self._end(draws, "time" if late else "memory")
+        if limit:
+            self._end(draws, limit)
         else:
             self.goal = checks.next_check(draws.count, self.options.draws)
         return replace(best, overruled=best.shortfall <= 1)
@@ -82,9 +85,11 @@ class Monitor:
     def _passes(self, draws: Draws, discarded: int, least_ess: float) -> bool:
         """The very verdict that the posterior of these draws will give, and a demand on every ESS."""
         rest = draws.without_first(discarded)
+        kept = [snapshot["labels"] for snapshot in rest.snapshots()]
+        if agreement.partition_r_hat(kept)[0] > agreement.MAX_R_HAT:  # first, as its cost does not grow with the run
+            return False
         scalars = diagnostics.scalar_traces(rest.trace(), self.labels)
         summary = diagnostics.summarise(scalars, 0.95)
-        kept = [snapshot["labels"] for snapshot in rest.snapshots()]
         return bool((summary.ess_bulk >= least_ess).all()) and not diagnostics.judge(summary, scalars, kept).problems
 
     def _is_full(self, draws: Draws) -> bool:

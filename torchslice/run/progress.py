@@ -93,7 +93,7 @@ class Display:
         line = f"draws {reading.discarded + 1:,} to {draws:,}: "
         line += f"worst R-hat {reading.r_hat:.3f}, least ESS {reading.ess:,.0f}"
         if reading.overruled:
-            line += ", but the partitions or another trace do not pass yet"
+            line += ", but another check still fails"
         elif self.options.until_converged:
             line += f" (aiming for {MAX_R_HAT} and {STOPPING_ESS})"
         if self.bars:
