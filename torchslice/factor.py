@@ -192,7 +192,10 @@ class Factor(ABC):
         return part.shared
 
     def sample_nonconjugate_prior(self, chains: int, count: int, rng: Rng) -> Tensors:
-        """Nonconjugate parameters `[chains, count, ...]` from the prior."""
+        """Nonconjugate parameters `[chains, count, ...]` from the prior.
+
+        A factor that can integrate them out for a single row may give none. `sample_singleton` then draws them.
+        """
         return {}
 
     def sample_singleton(self, rows: Tensor, nonconjugate: Tensors, shared: Tensors, rng: Rng) -> Tensors:
