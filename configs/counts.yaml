@@ -5,4 +5,5 @@ categorical: [health, chronic, adl, married, employed, insurance, medicaid]
 outcome: hospital
 family: poisson
 fixed_effects: [age, gender]
-theta: Normal(-1, 1.5)
+priors: learned
+until_converged: true

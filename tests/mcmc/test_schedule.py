@@ -8,7 +8,7 @@ import torchslice as ts
 from tests.studies import assert_same_draws, command, study, study_model
 
 
-def overlapping(rows=4200):
+def overlapping(rows=1500):
     """Two classes that three weak columns barely tell apart, so that most rows move in every sweep."""
     rng = np.random.default_rng(0)
     group = np.arange(rows) % 2

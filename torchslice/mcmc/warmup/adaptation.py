@@ -48,8 +48,10 @@ _MAX_SCANNED_ROWS = 4096
 """In a larger table one row hardly moves its cluster's parameters, and an inner sweep does as well for less."""
 _SCAN_WORK = 6e6
 """The work of a sweep's scans, in scores of one row in one cluster. It takes about twice as long as the other steps."""
-_ENOUGH_SCANS = 3
-"""So many scans take the place of the inner sweeps."""
+_SCANS_PER_PARAMETER_SHARE = 15
+"""Scans for each cluster parameter per row. The more parameters there are, the less else moves the rows."""
+_SCAN_WORTH = 2
+"""The inner sweeps that one scan makes needless. It moves the clusters' sizes about twice as far as one of those."""
 
 _MOVES_PER_INNER_SWEEP, _MOVES_PER_FUSED_SWEEP = 10, 2
 """See `_choose_inner_sweeps`. These gave about the most effective draws a second on real tables and on `cohort`."""
@@ -115,12 +117,13 @@ class Warmup:
         return state, info
 
     def _choose_scans(self, likelihood: Likelihood, state: State) -> None:
-        """On a small table, as many collapsed scans as there are clusters, or as are cheap if that is fewer."""
+        """On a small table, scans in proportion to the parameters, but no more than there are clusters or are cheap."""
         forms = likelihood.conjugate_forms(state) if self.rows <= _MAX_SCANNED_ROWS else None
         if forms and not any(isinstance(form, DirichletForm) and form.underflows for form in forms):
             _, clusters, chains = self.movement.tolist()
             work = state.labels.numel() * (clusters / chains + SPARE_SLOTS) * (1 + sum(form.cost for form in forms))
-            self.scans = round(min(clusters / chains, _SCAN_WORK / work))
+            share = clusters / chains * sum(factor.free_parameters for factor in likelihood.factors) / self.rows
+            self.scans = round(min(max(_SCANS_PER_PARAMETER_SHARE * share, 1), clusters / chains, _SCAN_WORK / work))
 
     def _choose_inner_sweeps(self, likelihood: Likelihood, state: State) -> None:
         """None where few rows move, and tens where many do.
@@ -133,8 +136,8 @@ class Warmup:
         fused = likelihood.fused(state)
         each = _MOVES_PER_FUSED_SWEEP if fused and fused.suits(state.sizes) else _MOVES_PER_INNER_SWEEP
         imputes = any(factor.imputes_missing for factor in likelihood.factors)  # a scan holds the missing cells
-        scanned = fused and self.scans >= _ENOUGH_SCANS and not imputes
-        self.inner_sweeps = 0 if scanned else min(round(slowness / each), _MAX_INNER_SWEEPS)
+        wanted = min(round(slowness / each), _MAX_INNER_SWEEPS)
+        self.inner_sweeps = 0 if wanted <= _SCAN_WORTH * self.scans and not imputes else wanted
 
     def _choose_split_merge(self, cluster_bytes: int, chains: int) -> None:
         accepted, tried = self.counts.tolist()
