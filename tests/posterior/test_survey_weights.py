@@ -1,5 +1,6 @@
 """Survey weights in the profiles, from Python and from the command."""
 
+import pickle
 from pathlib import Path
 
 import numpy as np
@@ -114,3 +115,16 @@ def test_the_command_keeps_the_weights_with_the_run(frame, tmp_path, monkeypatch
     pd.testing.assert_frame_equal(loaded.profiles(weights=False), loaded.profiles(weights=np.ones(120)))
     with pytest.raises(ts.InputError, match="Pass the weights themselves"):
         loaded.profiles(weights="height")
+
+
+def test_a_stored_posterior_still_aligns_a_series(posterior, frame):
+    expected, stored = posterior.profiles(weights=WEIGHTS), pickle.loads(pickle.dumps(posterior))
+    for weights in (frame.w.sort_index(), frame.w.set_axis(frame.index * 1.0).sort_values()):
+        pd.testing.assert_frame_equal(stored.profiles(weights=weights), expected)
+
+
+def test_a_table_of_lists_has_no_index_to_align_by():
+    shuffled = study().assign(w=WEIGHTS).sample(frac=1, random_state=0)
+    posterior = ts.fit(ts.Model(ts.Gaussian("height")), {"height": shuffled.height.tolist()}, **QUICK)
+    expected = posterior.profiles(weights=shuffled.w.to_numpy())
+    pd.testing.assert_frame_equal(posterior.profiles(weights=shuffled.w), expected)

@@ -25,7 +25,7 @@ from torchslice.options import Options
 from torchslice.posterior import embedding
 from torchslice.posterior.draws import Draws, evenly_spaced
 from torchslice.posterior.row_risks import RowRisks, affordable_draws, row_risks
-from torchslice.posterior.survey_weights import column_weights, given_weights
+from torchslice.posterior.survey_weights import column_weights, given_weights, index_keys
 
 
 @dataclass(frozen=True)
@@ -69,12 +69,17 @@ class FittedRows:
             return None
         return column_weights(self.table, name, self.kept)
 
+    @cached_property
+    def keys(self) -> Tensor | None:
+        """The `index_keys` of the fitted DataFrame, by which a Series of weights is aligned."""
+        return self.source.stored.get("keys") if self.source.index is None else index_keys(self.source.index)
+
     def read_weights(self, weights: Any) -> Tensor | None:
         """The argument `weights` of `Posterior.profiles`, checked."""
         if weights is None or weights is False:
             return self.weights if weights is None else None
         if not isinstance(weights, str):
-            return given_weights(weights, self.kept, self.source.index)
+            return given_weights(weights, self.kept, self.keys)
         if weights == self.options.weights and self.weights is not None:
             return self.weights
         if self.table is None:
@@ -116,5 +121,5 @@ class FittedRows:
 
     def as_plain(self) -> dict[str, Any]:
         """All that can be computed, as tensors, for `RowSource.stored`."""
-        values = {"weights": self.weights, "risks": self.risks and vars(self.risks), "map": self.map}
+        values = {"weights": self.weights, "keys": self.keys, "risks": self.risks and vars(self.risks), "map": self.map}
         return {"kept": torch.from_numpy(self.kept)} | {name: each for name, each in values.items() if each is not None}

@@ -42,20 +42,30 @@ def column_weights(table: Table, name: str, kept: np.ndarray) -> Tensor:
     return _checked(table.numbers([name])[:, 0].detach().numpy(), f"The weight {name!r}", place)
 
 
-def _aligned(weights: pd.Series, index: pd.Index | None) -> pd.Series:
-    """In the order of the fitted rows' `index`, if that finds each of them once."""
-    if index is None or not (index.is_unique and weights.index.is_unique and index.isin(weights.index).all()):
+def index_keys(index: pd.Index) -> Tensor:
+    """A hash of each label, which unlike the labels can be stored as a tensor."""
+    if index.dtype.kind in "iuf" and not index.hasnans and (index % 1 == 0).all():
+        index = index.astype(np.int64)  # 3 and 3.0 are one label
+    return torch.from_numpy(pd.util.hash_pandas_object(index).to_numpy(copy=True).view(np.int64))
+
+
+def _aligned(weights: pd.Series, keys: Tensor | None) -> pd.Series:
+    """In the order of the fitted rows, if the `index_keys` of their index find each of them once."""
+    if keys is None:
         return weights
-    return weights.loc[index]
+    fitted, given = pd.Index(keys.numpy()), pd.Index(index_keys(weights.index).numpy())
+    if fitted.is_unique and given.is_unique and ((places := given.get_indexer(fitted)) >= 0).all():
+        return weights.iloc[places]
+    return weights
 
 
-def given_weights(weights: Any, kept: np.ndarray, index: pd.Index | None) -> Tensor:
+def given_weights(weights: Any, kept: np.ndarray, keys: Tensor | None) -> Tensor:
     """The weights `[rows]` from a number for each fitted row, or for each input row, of which some are `kept`."""
     if isinstance(weights, Tensor):
         weights = weights.detach().cpu().double()
     try:
         if isinstance(weights, pd.Series):
-            weights = _aligned(weights, index).to_numpy(dtype=np.float64, na_value=np.nan)
+            weights = _aligned(weights, keys).to_numpy(dtype=np.float64, na_value=np.nan)
         values = np.asarray(weights, dtype=np.float64)
     except (TypeError, ValueError):
         raise InputError(f"{_FORMS}, but this {type(weights).__name__} holds something else.") from None

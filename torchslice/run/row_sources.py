@@ -46,7 +46,8 @@ def source_of_fit(problem: Problem, from_file: bool) -> RowSource:
     """The rows of a run that has just been sampled."""
     table = problem.table if from_file else _copied(problem.table)
     first = next(iter(table.cells.values()))
-    index = first.index if isinstance(first, pd.Series) and not from_file else None
+    # A list is held as a Series with no name, and the index of that is not the caller's.
+    index = first.index if isinstance(first, pd.Series) and first.name is not None and not from_file else None
     return RowSource(lambda: table, {"kept": torch.from_numpy(problem.kept_rows)}, index)
 
 
@@ -57,13 +58,13 @@ def write_rows(analysis: Analysis, folder: Path) -> None:
 
 
 def _read_rows(folder: Path, saved: dict[str, Any]) -> dict[str, Any]:
-    """What `write_rows` stored. If the run has gone on since, only the weights still hold."""
+    """What `write_rows` stored. If the run has gone on since, only the weights and keys still hold."""
     with contextlib.suppress(Exception):  # the file is absent or damaged, and its content is then computed again
         stored = torch.load(folder / ROWS, map_location="cpu", weights_only=True)
         if torch.equal(stored["kept"], saved["kept_rows"]):
             discarded = saved.get("history", {}).get("discarded", 0)
             current = stored.pop("draws") == [discarded, saved["draws"]["count"] - discarded]
-            return {name: value for name, value in stored.items() if current or name == "weights"}
+            return {name: value for name, value in stored.items() if current or name in ("weights", "keys")}
     return {}
 
 
