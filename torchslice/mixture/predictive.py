@@ -28,6 +28,11 @@ PRIOR_DRAWS = 16
 _BATCH_NUMBERS = 2**21
 
 
+def cached_numbers() -> int:
+    """The size of temporaries that stay in the processor's cache, with a share for each thread."""
+    return 2**16 * torch.get_num_threads()
+
+
 @dataclass(frozen=True)
 class Batch:
     """Some of the draws, with float64 parameters for each factor."""
@@ -42,14 +47,37 @@ class Batch:
 
     def log_joint(self, factors: Sequence[Factor], rows: slice) -> Tensor:
         """log weight + log density `[draws, clusters + 1, rows]`, with a new cluster last."""
-        count = rows.stop - rows.start
-        known = self.log_weights[..., None].expand(-1, -1, count).double()
-        new = self.log_new[:, None].expand(-1, count)
-        for factor, clusters, shared, fresh in zip(factors, self.clusters, self.shared, self.fresh, strict=False):
+        return self._joined(self._scores(factors, rows), self.log_joint_of_new(factors, rows))
+
+    def log_joint_in_pieces(self, factors: Sequence[Factor], rows: slice) -> Iterator[tuple[slice, Tensor]]:
+        """`log_joint` of a few of the `rows` at a time, for work that passes over it many times."""
+        scores, new = self._scores(factors, rows), self.log_joint_of_new(factors, rows)
+        for some in factors[0].compute.chunks(new.shape[1], self.log_weights.numel(), cached_numbers()):
+            joint = self._joined([score[..., some] for score in scores], new[:, some])
+            yield slice(rows.start + some.start, rows.start + some.stop), joint
+
+    def log_joint_of_new(self, factors: Sequence[Factor], rows: slice) -> Tensor:
+        """log weight + log density `[draws, rows]` of a new cluster."""
+        parts = zip(factors, self.fresh, self.shared, strict=False)
+        terms = (_log_new(factor, fresh, shared, rows) for factor, fresh, shared in parts if not factor.all_missing)
+        return sum(terms, self.log_new[:, None].expand(-1, rows.stop - rows.start))
+
+    def summed_scores(self, factors: Sequence[Factor], rows: slice) -> Tensor:
+        """The log density `[draws, clusters, rows]`, in the dtype of the passes over rows."""
+        shape = (*self.log_weights.shape, rows.stop - rows.start)
+        scores = self.log_weights.new_zeros(shape, dtype=factors[0].compute.dtype)
+        for factor, clusters, shared in zip(factors, self.clusters, self.shared, strict=False):
             if not factor.all_missing:
-                known = known + factor.score(clusters, shared, rows)
-                new = new + _log_new(factor, fresh, shared, rows)
-        return torch.cat([known, new[:, None]], 1)
+                factor.scorer(clusters, shared)(rows, scores)
+        return scores
+
+    def _scores(self, factors: Sequence[Factor], rows: slice) -> list[Tensor]:
+        parts = zip(factors, self.clusters, self.shared, strict=False)
+        return [factor.score(clusters, shared, rows) for factor, clusters, shared in parts if not factor.all_missing]
+
+    def _joined(self, scores: list[Tensor], new: Tensor) -> Tensor:
+        known = self.log_weights[..., None].expand(-1, -1, new.shape[1])
+        return torch.cat([sum(scores, known), new[:, None]], 1)
 
 
 def _log_new(factor: Factor, fresh: Tensors, shared: Tensors, rows: slice) -> Tensor:

@@ -14,6 +14,7 @@ import torch
 from torch import Tensor
 
 from torchslice.errors import InputError
+from torchslice.kernels.dispatch import arrays, runs_fused
 
 MAX_RATIO = 5.0
 """Wide enough that a log-normal posterior whose 95% interval spans a factor of 20 loses under 1% of its mean, and
@@ -41,10 +42,12 @@ def cluster_limit(values: Tensor, major: Tensor, floor: float, dim: int) -> Tens
 
 def weighted_quantiles(values: Tensor, weights: Tensor, levels: list[float]) -> Tensor:
     """`[levels, ...]`, over the first axis."""
-    ordered, order = values.movedim(0, -1).sort(-1)
-    running = weights.expand_as(values).movedim(0, -1).gather(-1, order).cumsum(-1)
+    values, weights = values.movedim(0, -1), weights.expand_as(values).movedim(0, -1)
+    # On the CPU, numpy sorts several times faster.
+    order = torch.from_numpy(arrays(values)[0].argsort(-1)) if runs_fused(values) else values.argsort(-1)
+    running = weights.gather(-1, order).cumsum(-1)
     places = torch.searchsorted(running, running.new_tensor(levels).expand(*running.shape[:-1], -1).contiguous())
-    return ordered.gather(-1, places.clamp_max(len(values) - 1)).movedim(-1, 0)
+    return values.gather(-1, order.gather(-1, places.clamp_max(values.shape[-1] - 1))).movedim(-1, 0)
 
 
 def mean_of_draws(values: Tensor, weights: Tensor, floor: float | None) -> Tensor:

@@ -1,5 +1,7 @@
 """The expected outcome of new rows, summed over the clusters that each may join or open."""
 
+import math
+from collections.abc import Iterator
 from dataclasses import dataclass, field
 
 import pandas as pd
@@ -10,12 +12,16 @@ from torchslice.data.sources import Data
 from torchslice.data.values import Level
 from torchslice.errors import InputError
 from torchslice.factor import Factor
-from torchslice.mixture.predictive import Batch, Predictive
+from torchslice.mixture.predictive import Batch, Predictive, cached_numbers
+from torchslice.numerics.groups import Tensors
 from torchslice.outcomes.regression.expected import expected_outcomes, in_user_units, reference_floor
 from torchslice.outcomes.regression.factor import OutcomeFactor
-from torchslice.posterior import estimates
+from torchslice.outcomes.regression.likelihood import Regression
+from torchslice.posterior import estimates, fused_prediction
 
 _NUMBERS = 2**22
+_LOG_FLOOR = -600.0
+"""A term is at least e to this power times a row's largest, as arithmetic on denormal numbers is slow."""
 _MIN_EFFECTIVE_DRAWS = 40
 """The draws' weights are flattened until this many draws count, or a tenth of them. Fewer give no usable interval."""
 
@@ -75,46 +81,73 @@ def draw_weights(log_density: Tensor) -> Tensor:
     weight, and then the weights are flattened until enough draws count.
     """
     weights = torch.full_like(log_density, 1 / len(log_density))
-    for power in (0.25, 0.5, 1.0):
-        tempered = (power * log_density).softmax(0)
-        weights = tempered.where(
-            1 / tempered.square().sum(0) >= min(len(log_density) / 10, _MIN_EFFECTIVE_DRAWS), weights
-        )
+    terms = (log_density - log_density.amax(0)).div_(4).clamp_min_(_LOG_FLOOR / 8).exp_()
+    for _ in range(3):  # the powers 1/4, 1/2 and 1 of the density, each the square of the last
+        total, squares = terms.sum(0), terms.square()
+        enough = total.square() / squares.sum(0) >= min(len(log_density) / 10, _MIN_EFFECTIVE_DRAWS)
+        weights, terms = terms.div_(total).where(enough, weights), squares
     return weights
 
 
-def outcome_given(outcome: OutcomeFactor, batch: Batch, joint: Tensor, rows: slice) -> Tensor:
-    """Each draw's expected outcome `[draws, features, rows]`, from the log `joint` `[draws, clusters + 1, rows]`."""
-    model, chances = outcome.model, joint.softmax(1)
-    known = expected_outcomes(model, batch.clusters[-1]["theta"], batch.shared[-1], rows)
-    new = expected_outcomes(model, batch.fresh[-1]["theta"], batch.shared[-1], rows)
+def expected_in_clusters(model: Regression, theta: Tensor, shared: Tensors, rows: slice) -> Tensor:
+    """As `expected_outcomes`, but for one row only if the outcome has no fixed effects and no further column."""
+    if not len(model.effects) and len(model.schema["columns"]) == 1:
+        rows = slice(rows.start, rows.start + 1)
+    return expected_outcomes(model, theta, shared, rows)
+
+
+def outcome_given(outcome: OutcomeFactor, batch: Batch, joint: Tensor, rows: slice) -> tuple[Tensor, Tensor]:
+    """Each draw's expected outcome `[draws, features, rows]`, from the log `joint` `[draws, clusters + 1, rows]`.
+
+    Also gives the log of the joint's sum over the clusters, `[draws, rows]`.
+    """
+    model, peak = outcome.model, joint.amax(1, keepdim=True)
+    terms = (joint - peak).clamp_min_(_LOG_FLOOR).exp_()
+    known = expected_in_clusters(model, batch.clusters[-1]["theta"], batch.shared[-1], rows)
+    new = expected_in_clusters(model, batch.fresh[-1]["theta"], batch.shared[-1], rows)
     if (floor := reference_floor(model)) is not None:
-        major = (
-            estimates.is_major(joint[:, :-1].softmax(1), 1) | estimates.is_major(batch.log_weights.exp(), 1)[..., None]
-        )
+        major = joint[:, :-1] >= joint[:, :-1].amax(1, keepdim=True) + math.log(estimates.MAJOR_SHARE)
+        major |= estimates.is_major(batch.log_weights.exp(), 1)[..., None]
         limit = estimates.cluster_limit(known, major[:, :, None], floor, 1)
         known, new = known.clamp(-limit, limit), new.clamp(-limit, limit)
-    return (known * chances[:, :-1, None]).sum(1) + new.mean(1) * chances[:, -1:]
+    total = terms.sum(1, keepdim=True)
+    weighted = (known * terms[:, :-1, None]).sum(1) + new.mean(1) * terms[:, -1:]
+    return weighted / total, (total.log() + peak)[:, 0]
+
+
+def _pieces(
+    outcome: OutcomeFactor, factors: list[Factor], batch: Batch, chunk: slice
+) -> Iterator[tuple[slice, tuple[Tensor, Tensor]]]:
+    if fused_prediction.suits(outcome.model, batch):
+        yield chunk, fused_prediction.outcome_given(outcome.model, factors, batch, chunk)
+    else:
+        for rows, joint in batch.log_joint_in_pieces(factors, chunk):
+            yield rows, outcome_given(outcome, batch, joint, rows)
 
 
 def per_draw(mixture: Predictive, factors: list[Factor], outcome: OutcomeFactor, span: slice) -> tuple[Tensor, Tensor]:
-    means, densities = [], []
+    """The results of `outcome_given` for all draws and a `span` of the rows."""
+    means = outcome.compute.zeros(len(mixture.new), len(outcome.features), span.stop - span.start)
+    densities = torch.empty_like(means[:, 0])
     for batch in mixture.batches(factors):
-        joints = [(rows, batch.log_joint(factors, rows)) for rows in mixture.chunks(factors, batch, span)]
-        means.append(torch.cat([outcome_given(outcome, batch, joint, rows) for rows, joint in joints], -1))
-        densities.append(torch.cat([joint.logsumexp(1) for _, joint in joints], -1))
-    return torch.cat(means), torch.cat(densities)
+        for chunk in mixture.chunks(factors, batch, span):
+            for rows, values in _pieces(outcome, factors, batch, chunk):
+                at = slice(rows.start - span.start, rows.stop - span.start)
+                means[batch.draws, :, at], densities[batch.draws, at] = values
+    return means, densities
 
 
 def expected_with_interval(mixture: Predictive, factors: list[Factor], level: float) -> Tensor:
     """The expected outcome and the ends of its interval, `[3, rows, features]`, for factors with the outcome hidden."""
     outcome, quantiles, pieces = factors[-1], estimates.tails(level), []
     assert isinstance(outcome, OutcomeFactor)
+    floor = reference_floor(outcome.model)
     for span in outcome.compute.chunks(outcome.rows, len(mixture.new) * len(outcome.features), _NUMBERS):
         means, densities = per_draw(mixture, factors, outcome, span)
-        weights = draw_weights(densities)[:, None]
-        mean = estimates.mean_of_draws(means, weights, reference_floor(outcome.model))
-        pieces.append(estimates.with_interval(mean, *estimates.weighted_quantiles(means, weights, quantiles)).mT)
+        for some in outcome.compute.chunks(means.shape[2], means[..., 0].numel(), cached_numbers()):
+            values, weights = means[..., some], draw_weights(densities[:, some])[:, None]
+            mean = estimates.mean_of_draws(values, weights, floor)
+            pieces.append(estimates.with_interval(mean, *estimates.weighted_quantiles(values, weights, quantiles)).mT)
     results = in_user_units(outcome.model, torch.cat(pieces, 1))
     if "exposure" in outcome.model.raw:
         results[:, outcome.model.raw["exposure"].isnan()] = torch.nan

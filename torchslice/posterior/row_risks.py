@@ -10,20 +10,20 @@ Both are at the row's own fixed effects and exposure, and come from the same dra
 """
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 import torch
 from torch import Tensor
 
 from torchslice.factor import Factor
-from torchslice.mixture.predictive import Predictive
+from torchslice.mixture.predictive import Predictive, cached_numbers
 from torchslice.numerics.groups import map_tensors
 from torchslice.outcomes.regression.expected import in_user_units, reference_floor
 from torchslice.outcomes.regression.factor import OutcomeFactor
 from torchslice.posterior import estimates
 from torchslice.posterior.draws import evenly_spaced
-from torchslice.posterior.prediction import draw_weights, outcome_given
+from torchslice.posterior.prediction import draw_weights, expected_in_clusters, per_draw
 
 _MAX_WORK = 2**25
 """Rows × clusters × draws that take a second or two. A larger run is thinned."""
@@ -34,8 +34,6 @@ _MIN_DRAWS = 40
 _MAX_INTERVAL_DRAWS = 200
 """The values of at most so many draws are stored for each row."""
 _MAX_NUMBERS = 2**22
-_CACHED_NUMBERS = 2**16
-"""Temporaries of this size stay in the processor's cache, which saves about a third of the time."""
 _LARGEST_FLOAT32 = 1e38
 
 
@@ -73,21 +71,15 @@ def affordable_draws(factors: Sequence[Factor], clusters: int) -> int:
     return max(int(_MAX_WORK / (factors[0].rows * clusters * units)), _MIN_DRAWS)
 
 
-def _by_draw(mixture: Predictive, factors: list[Factor], labels: Tensor, span: slice) -> list[Tensor]:
-    """The fitted and predicted values `[draws, features, rows]`, and the covariates' log density `[draws, rows]`."""
-    outcome, batches = factors[-1], []
-    assert isinstance(outcome, OutcomeFactor)
-    for batch in mixture.batches(factors):
-        chunks, no_new_cluster = [], replace(batch, fresh=map_tensors(lambda value: value[:, :1], batch.fresh))
-        for rows in mixture.chunks(factors, batch, span):
-            joint = batch.log_joint(factors, rows)
-            for within in outcome.compute.chunks(joint.shape[2], joint[..., 0].numel(), _CACHED_NUMBERS):
-                some, part = slice(rows.start + within.start, rows.start + within.stop), joint[..., within]
-                own = torch.full_like(part, -torch.inf).scatter_(1, labels[batch.draws, None, some].long(), 0.0)
-                fitted = outcome_given(outcome, no_new_cluster, own, some)
-                chunks.append([fitted, outcome_given(outcome, batch, part, some), part.logsumexp(1)])
-        batches.append([torch.cat(values, -1) for values in zip(*chunks, strict=True)])
-    return [torch.cat(values) for values in zip(*batches, strict=True)]
+def _in_own_clusters(mixture: Predictive, outcome: OutcomeFactor, labels: Tensor, span: slice) -> Tensor:
+    """The fitted values `[draws, features, rows]`."""
+    (*_, clusters), (*_, shared) = mixture.parameters_of(slice(None))
+    theta, shared, pieces = clusters["theta"].double(), map_tensors(Tensor.double, shared), []
+    for some in outcome.compute.chunks(span.stop - span.start, theta.numel(), cached_numbers()):
+        rows = slice(span.start + some.start, span.start + some.stop)
+        values = expected_in_clusters(outcome.model, theta, shared, rows)
+        pieces.append(values.take_along_dim(labels[:, None, None, rows].long(), 1)[:, 0])
+    return torch.cat(pieces, -1)
 
 
 def row_risks(mixture: Predictive, factors: list[Factor], labels: Tensor) -> RowRisks:
@@ -99,7 +91,8 @@ def row_risks(mixture: Predictive, factors: list[Factor], labels: Tensor) -> Row
     zeros = outcome.compute.zeros(*shape)
     risks = RowRisks(zeros, zeros.clone(), zeros.new_empty(*shape, len(stored), dtype=torch.float32))
     for span in outcome.compute.chunks(outcome.rows, len(labels) * shape[1], _MAX_NUMBERS):
-        fitted, predicted, densities = _by_draw(mixture, factors, labels, span)
+        fitted = _in_own_clusters(mixture, outcome, labels, span)
+        predicted, densities = per_draw(mixture, factors, outcome, span)
         equal = fitted.new_full((1, 1, 1), 1 / len(labels))
         risks.fitted[span] = in_user_units(model, estimates.mean_of_draws(fitted, equal, floor)).T
         mean = estimates.mean_of_draws(predicted, draw_weights(densities)[:, None], floor)
