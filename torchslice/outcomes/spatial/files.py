@@ -8,7 +8,7 @@ import os
 import re
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from pathlib import Path
-from typing import Any, TypeAlias
+from typing import Any, TypeAlias, cast
 
 import numpy as np
 
@@ -53,7 +53,7 @@ def read_graph(neighbours: Neighbours) -> Graph:
     elif isinstance(neighbours, Mapping) and not _holds_columns(neighbours):
         graph = _from_mapping(neighbours)
     elif isinstance(neighbours, Mapping | Table) or hasattr(neighbours, "iloc") or is_arrow_frame(neighbours):
-        graph = _from_table(as_table(neighbours))  # type: ignore[arg-type]
+        graph = _from_table(as_table(cast(Data, neighbours)))
     else:
         graph = _from_rows(_rows_of(neighbours), lambda row: f"Pair {row + 1:,} of neighbours")
     if not graph.first:
