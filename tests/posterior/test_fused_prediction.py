@@ -16,7 +16,9 @@ FAMILIES = {
     "normal": outcomes.Normal("weight", fixed_effects="age"),
     "quantile": outcomes.Quantile("weight", 0.8),
     "poisson": outcomes.Poisson("visits", fixed_effects="sex"),
-    "negative binomial": outcomes.NegativeBinomial("visits", exposure="age", spatial=ts.CAR("code", [(-5, 5), (5, 15)])),
+    "negative binomial": outcomes.NegativeBinomial(
+        "visits", exposure="age", spatial=ts.CAR("code", [(-5, 5), (5, 15)])
+    ),
 }
 
 
