@@ -67,6 +67,7 @@ MILD = ["dirichlet", "gamma_alpha", "lognormal_alpha", "both_random", "pitman_yo
 PAIRS = [
     *((name, scheme) for name in CASES if name != "sticks" for scheme in URNS),
     *((name, scheme) for name in [*MILD, "sticks"] for scheme in STICKS),
+    *((name, "plain") for name in ("dirichlet", "wide_discount", "stable_0.75", "gamma_0.75", "tilt_0.25")),
     ("gamma_0.25", "geometric"),
     ("tilt_0.25", "geometric"),
 ]
@@ -78,6 +79,8 @@ def test_pair_matches_the_listing(name, scheme):
     prior = make_prior()
     listing = exact.Listing.of(ROWS, prior, exact.categorical(CODES[:ROWS], 3))
     effort = {"chains": 400}
+    if scheme == "plain":  # the anchored steps with no collapsed scans, which could hide a fault of theirs
+        scheme, effort = "anchored", effort | {"inner_sweeps": 0}
     if scheme in STICKS:  # with a discount, a batch is as slow as its longest tail of sticks
         effort = {"chains": 120 if process.typical_discount else 300, "warmup": 120, "draws": 80}
     _, trace = assert_matches(

@@ -22,7 +22,7 @@ def test_a_broken_sampler_misses_the_listing(monkeypatch, fault):
     monkeypatch.setattr(*BREAKS[fault])
     model = ts.Model(ts.Categorical("c*"), process=ts.DirichletProcess(alpha=1.0))
     listing = exact.Listing.of(7, exact.pitman_yor(1.0), exact.categorical(CODES, 3))
-    assert worst_error(*sample(model, table(), split_merge=1), listing)[0] > LIMIT
+    assert worst_error(*sample(model, table(), split_merge=1, inner_sweeps=0), listing)[0] > LIMIT
 
 
 def shift_after(move, discount):

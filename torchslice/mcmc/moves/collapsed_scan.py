@@ -65,7 +65,9 @@ def _log_weights(likelihood: Likelihood, process: GibbsTypePrior, state: State) 
     """The prior's log weight of joining n rows, for each n from 0, and that of opening a slot beside K clusters."""
     sizes, clusters = (likelihood.compute.arange(count + 1).double() for count in (likelihood.rows, state.width))
     joining = (sizes - state.process["discount"][:, None]).log_().where(sizes > 0, 0.0)
-    correction = process.log_correction(clusters, clusters + 1, likelihood.rows)
+    correction = torch.zeros_like(clusters)
+    if process.has_correction:
+        correction = process.log_correction(clusters, clusters + 1, likelihood.rows)
     return joining, state.process["log_rate"][:, None] - math.log(SPARE_SLOTS) + correction
 
 
