@@ -123,7 +123,9 @@ class Search:
             return tidy(likelihood, state, rng)[0]
         self.saved, self.last = state.as_plain(), now
         wanted = (now[2] * torch.where(self.gain > 2 * _LARGE_GAIN, 1.0, 0.5)).ceil() * self.growing
-        return split_clusters(likelihood, collapse(likelihood, state), rng, wanted)[0]
+        state = split_clusters(likelihood, collapse(likelihood, state), rng, wanted)[0]
+        # Of three groups in a row, only the second split shows a plain gain.
+        return split_clusters(likelihood, state, rng)[0]
 
     def _judge(self, state: State, now: Tensor) -> State:
         """End the growth of each chain whose round did not pay, and undo the round where it was of no use."""
