@@ -242,7 +242,7 @@ class Posterior:
 
         Returns:
             A DataFrame with a row for each cluster and quantity. Its columns are `cluster`, `size`, `kind`
-            (`share`, `risk`, `predicted_risk` or `covariate`), `column`, `level`, `mean`, `lower`, `upper`,
+            (`share`, `risk`, `predicted_risk`, `shape` or `covariate`), `column`, `level`, `mean`, `lower`, `upper`,
             and `overall`, which is the average over all rows.
 
         Example:

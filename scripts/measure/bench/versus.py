@@ -119,10 +119,11 @@ def scaling(bench):
 
 
 def building(bench):
-    """`mixed` with missing cells needs every kernel."""
+    """`mixed` with missing cells and an inner sweep needs nearly every kernel."""
     cache = {"NUMBA_CACHE_DIR": str(bench.folder / "kernels")}
+    options = {"holes": 0.0005, "inner_sweeps": 1}
     first, second = (
-        measure(bench, HERE, 1, "first_sweeps", cache, table=bench.path("mixed", 0.02), holes=0.1)["seconds"]
+        measure(bench, HERE, 1, "first_sweeps", cache, table=bench.path("mixed", 0.02), **options)["seconds"]
         for _ in range(2)
     )
     show("Building the kernels", [{"first run, s": f"{first:.1f}", "second run, s": f"{second:.1f}"}])
