@@ -7,5 +7,6 @@ priors: learned
 transform: auto
 outcome: term
 positive: 60
+feedback: false
 warmup: 150
 until_converged: true

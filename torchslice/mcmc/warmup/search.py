@@ -40,6 +40,8 @@ _MIN_FIRST_GAIN = 1 / 3
 """The first round compares freshly split clusters with ones that had time to adjust, and so understates the gain."""
 _MIN_COST_SHARE = 0.25
 """Each split of a round is charged at least this share of the mean cost of a cluster."""
+_SECOND_SPLITS, _FEW_CLUSTERS = 3, 16
+"""One stray row can hide the gain of a split, so where clusters are few it is tried several times."""
 _ABRUPT_FALL = 0.3
 """Under a logarithmic likelihood a round gains 2/3 of the one before. Far less means that K was reached."""
 
@@ -125,7 +127,9 @@ class Search:
         wanted = (now[2] * torch.where(self.gain > 2 * _LARGE_GAIN, 1.0, 0.5)).ceil() * self.growing
         state = split_clusters(likelihood, collapse(likelihood, state), rng, wanted)[0]
         # Of three groups in a row, only the second split shows a plain gain.
-        return split_clusters(likelihood, state, rng)[0]
+        for _ in range(_SECOND_SPLITS if state.width <= _FEW_CLUSTERS else 1):
+            state = split_clusters(likelihood, state, rng)[0]
+        return state
 
     def _judge(self, state: State, now: Tensor) -> State:
         """End the growth of each chain whose round did not pay, and undo the round where it was of no use."""
