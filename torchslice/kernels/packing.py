@@ -6,6 +6,7 @@ a missing cell or for padding, and always carries the value 0.
 
 import math
 from collections.abc import Callable, Sequence
+from functools import cached_property
 
 import torch
 from torch import Tensor
@@ -20,6 +21,8 @@ from torchslice.numerics.threads import in_parallel
 _MAX_COLUMNS = 6
 _MAX_CODES = 24_000
 _MAX_DENSE = 2**17
+_GROUP_PACKS = 18
+"""The fused look-up takes this many packs at a time, so that their part of the table stays in the cache."""
 
 
 def _plan(radices: Sequence[int], rows: int) -> list[list[int]]:
@@ -100,13 +103,22 @@ class PackedCodes:
             return lambda rows, out: _add_lookups(self.codes[rows], table, out)
         from torchslice.kernels.fused import packing as fused
 
-        blocks, (codes, depth) = -(-len(values) // fused.LANES), self.meanings.shape
-        table = values.new_empty(blocks, codes, fused.LANES, dtype=self.compute.dtype)
+        blocks, (codes, depth) = -(-len(values) // fused.SLOTS), self.meanings.shape
+        table = values.new_empty(blocks, codes + 1, fused.SLOTS, dtype=self.compute.dtype)
+        table[:, codes] = 0
         in_parallel(fused.fill_table, codes, blocks * depth, *arrays(values.double(), self.meanings, table))
-        cost = blocks * (fused.LANES + 2 * self.codes.shape[1])
+        cost = blocks * (fused.SLOTS + 4 * self.codes.shape[1])
         return lambda rows, out: in_parallel(
-            fused.add_lookups, out.shape[1], cost, *arrays(self.codes[rows], table), written(out)
+            fused.add_lookups, out.shape[1], cost, rows.start or 0, *arrays(self._grouped, table), written(out)
         )
+
+    @cached_property
+    def _grouped(self) -> Tensor:
+        """The codes as `[groups, rows, packs]`, padded with the code after the last."""
+        packs = self.codes.shape[1]
+        groups = -(-packs // _GROUP_PACKS)
+        padded = pad(self.codes, (0, -packs % groups), value=len(self.meanings))
+        return padded.unflatten(1, (groups, -1)).transpose(0, 1).contiguous()
 
     def lookup_each(self, values: Tensor, rows: Tensor) -> Tensor:
         """Each chain's sums of its own `values` `[chains, levels]`, for its own `rows` `[chains, size]`."""

@@ -6,48 +6,73 @@ from numpy import ndarray
 from torchslice.kernels.fused.building import kernel
 from torchslice.kernels.fused.lanes import LANES, load, load_some, store, store_some, transpose, zeros
 
+SLOTS = 16
+"""The clusters of one block of the table. In float32 they fill a cache line, which is one vector or two."""
+_SECOND = SLOTS - LANES
+_TILE = 2048
+"""The rows that are taken together, so that their sums stay in the cache beside one group's part of the table."""
+
 
 @kernel
 def fill_table(low: int, high: int, values: ndarray, meanings: ndarray, table: ndarray) -> None:
-    """`table` `[blocks, codes, LANES]` gets each code's sum of `values` `[slots, levels]`, for a range of codes."""
+    """`table` `[blocks, codes, SLOTS]` gets each code's sum of `values` `[slots, levels]`, for a range of codes."""
     slots, levels = values.shape
-    by_level = np.empty((levels + 1, LANES), table.dtype)
+    by_level = np.zeros((levels + 1, SLOTS), table.dtype)
     for block in range(len(table)):
-        for level in range(levels + 1):
-            store(by_level, (level, 0), zeros(table))
-        for lane in range(min(LANES, slots - block * LANES)):
+        for slot in range(min(SLOTS, slots - block * SLOTS)):
             for level in range(levels):
-                by_level[level, lane] = values[block * LANES + lane, level]
+                by_level[level, slot] = values[block * SLOTS + slot, level]
         for code in range(low, high):
-            total = zeros(table)
-            for place in range(meanings.shape[1]):
-                total += load(by_level, (meanings[code, place], 0))
-            store(table, (block, code, 0), total)
+            for at in range(0, SLOTS, LANES):
+                total = zeros(table)
+                for place in range(meanings.shape[1]):
+                    total += load(by_level, (meanings[code, place], at))
+                store(table, (block, code, at), total)
 
 
 @kernel
-def add_lookups(low: int, high: int, codes: ndarray, table: ndarray, out: ndarray) -> None:
-    square = np.empty((LANES, LANES), out.dtype)
-    for block in range(len(table)):
-        for first in range(low, high, LANES):
-            # Four rows at a time keep several loads under way. Past the end, the last row is repeated.
-            for lane in range(0, LANES, 4):
-                row = first + lane
-                i, j, k, m = min(row, high - 1), min(row + 1, high - 1), min(row + 2, high - 1), min(row + 3, high - 1)
-                a = b = c = d = zeros(out)
-                for pack in range(codes.shape[1]):
-                    a += load(table, (block, codes[i, pack], 0))
-                    b += load(table, (block, codes[j, pack], 0))
-                    c += load(table, (block, codes[k, pack], 0))
-                    d += load(table, (block, codes[m, pack], 0))
-                store(square, (lane, 0), a)
-                store(square, (lane + 1, 0), b)
-                store(square, (lane + 2, 0), c)
-                store(square, (lane + 3, 0), d)
-            transpose(square)
-            for lane in range(min(LANES, len(out) - block * LANES)):
-                place = (block * LANES + lane, first)
-                store_some(out, place, high - first, load_some(out, place, high - first) + load(square, (lane, 0)))
+def add_lookups(low: int, high: int, start: int, codes: ndarray, table: ndarray, out: ndarray) -> None:
+    """`codes` is `[groups, rows, packs]`, and the rows of `out` begin at row `start` of it."""
+    sums, square = np.zeros((_TILE + 4, SLOTS), out.dtype), np.empty((LANES, LANES), out.dtype)
+    for first in range(low, high, _TILE):
+        count, last = min(high - first, _TILE), np.uintp(start + high - 1)
+        for block in range(len(table)):
+            for group in range(len(codes)):
+                # Four rows at a time keep several loads under way. Past the end, the last row is repeated.
+                for at in range(0, count, 4):
+                    row = start + first + at
+                    i, j = np.uintp(row), min(np.uintp(row + 1), last)
+                    k, m = min(np.uintp(row + 2), last), min(np.uintp(row + 3), last)
+                    a = b = c = d = e = f = g = h = zeros(out)
+                    if group:
+                        a, e = load(sums, (at, 0)), load(sums, (at, _SECOND))
+                        b, f = load(sums, (at + 1, 0)), load(sums, (at + 1, _SECOND))
+                        c, g = load(sums, (at + 2, 0)), load(sums, (at + 2, _SECOND))
+                        d, h = load(sums, (at + 3, 0)), load(sums, (at + 3, _SECOND))
+                    for pack in range(codes.shape[2]):
+                        p, q = codes[group, i, pack], codes[group, j, pack]
+                        r, s = codes[group, k, pack], codes[group, m, pack]
+                        a, e = a + load(table, (block, p, 0)), e + load(table, (block, p, _SECOND))
+                        b, f = b + load(table, (block, q, 0)), f + load(table, (block, q, _SECOND))
+                        c, g = c + load(table, (block, r, 0)), g + load(table, (block, r, _SECOND))
+                        d, h = d + load(table, (block, s, 0)), h + load(table, (block, s, _SECOND))
+                    store(sums, (at, 0), a)
+                    store(sums, (at + 1, 0), b)
+                    store(sums, (at + 2, 0), c)
+                    store(sums, (at + 3, 0), d)
+                    if _SECOND:
+                        store(sums, (at, _SECOND), e)
+                        store(sums, (at + 1, _SECOND), f)
+                        store(sums, (at + 2, _SECOND), g)
+                        store(sums, (at + 3, _SECOND), h)
+            for slot in range(block * SLOTS, min((block + 1) * SLOTS, len(out)), LANES):
+                for at in range(0, count, LANES):
+                    for lane in range(LANES):
+                        store(square, (lane, 0), load(sums, (at + lane, slot % SLOTS)))
+                    transpose(square)
+                    for lane in range(min(LANES, len(out) - slot)):
+                        place = (slot + lane, first + at)
+                        store_some(out, place, count - at, load_some(out, place, count - at) + load(square, (lane, 0)))
 
 
 @kernel
