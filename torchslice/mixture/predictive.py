@@ -12,7 +12,7 @@ from torch import Tensor
 from torchslice.data.sources import Data, as_table
 from torchslice.data.table import Table
 from torchslice.data.values import Level
-from torchslice.errors import InputError
+from torchslice.errors import InputError, listing
 from torchslice.factor import Factor, Schema
 from torchslice.kernels.labels import IMPOSSIBLE
 from torchslice.model.binding import bind
@@ -153,13 +153,32 @@ class Predictive:
     def bound(self, data: Data, outcome: bool = True) -> Iterator[list[Factor]]:
         """The factors over new rows. Without `outcome`, the outcome is hidden and the fixed effects are needed."""
         table, described = self.table(data), self.schema.get("outcome")
-        if described and (not outcome or table.find(described["columns"][0]) is None):
+        if not outcome or self.has_outcome(table):
+            self.require_effects(table)
+        if described and not (outcome and self.has_outcome(table)):
             hidden: dict[str, Level | None] = {name: None for name in described["columns"] if table.find(name) is None}
             table = table.with_columns(
                 hidden | {described["columns"][0]: None} | (self._plain_effects() if outcome else {})
             )
         with full_precision(self.new.device):
             yield bind(self.model, self.schema, table, Compute(self.new.device, self.dtype), training=False)
+
+    def has_outcome(self, table: Table) -> bool:
+        return "outcome" in self.schema and table.find(self.schema["outcome"]["columns"][0]) is not None
+
+    def require_effects(self, table: Table) -> None:
+        """Refuse new rows that lack a fixed effect, since it has no distribution to be integrated over."""
+        columns = self.schema["outcome"]["effects"]["columns"] if "outcome" in self.schema else []
+        if lacking := [name for name in columns if table.find(name) is None]:
+            fault = f"There is no column {listing(lacking)} in {table.source}."
+        elif holed := next((name for name in columns if table.absent(name).any()), None):
+            fault = f"The fixed effect {holed!r} is missing in {table.place(int(table.absent(holed).argmax()))}."
+        else:
+            return
+        raise InputError(
+            f"{fault} The outcome {self.schema['outcome']['columns'][0]!r} depends on the fixed effects, so each new "
+            "row needs them all. A row's cluster does not depend on them, and Posterior.assign gives it without them."
+        )
 
     def _plain_effects(self) -> dict[str, Level | None]:
         effects = self.schema["outcome"]["effects"]

@@ -101,6 +101,8 @@ def impute(mixture: Predictive, data: Data) -> pd.DataFrame:
     incomplete = np.any(list(holes.values()), axis=0)
     if not incomplete.any():
         return frame
+    if mixture.has_outcome(table):  # before rows are left out, so that a message counts them as the user does
+        mixture.require_effects(table)
     for name, values in _fills(mixture.on_run_device(), table.take(incomplete)).items():
         if (found := table.find(name)) and holes[found].any():
             column = frame.iloc[:, places[found]]
