@@ -34,15 +34,24 @@ def area_effects(snapshots: Sequence[dict[str, Any]], schema: Schema, level: flo
     return pd.DataFrame(np.hstack(pieces).T, pd.Index(areas, name=described["columns"][-1]), columns)
 
 
-def cluster_shapes(
-    snapshots: Sequence[dict[str, Any]], partition: Tensor, weights: Tensor | None, level: float
-) -> Tensor:
-    """Each cluster's shape and its interval, `[3, clusters, 1]`. A draw averages the shapes of the cluster's rows."""
+def has_cluster_shapes(snapshots: Sequence[dict[str, Any]]) -> bool:
+    return "mean_shape" in snapshots[0]["parts"][-1]["shared"]
+
+
+def draws_of_shapes(snapshots: Sequence[dict[str, Any]], partition: Tensor, weights: Tensor | None = None) -> Tensor:
+    """`[sweeps * chains, clusters, 1]`. A draw averages the shapes of the cluster's rows."""
     overlap, draws = Overlap(partition, weights=weights), []
     for snapshot in snapshots:
         shapes = snapshot["parts"][-1]["clusters"]["theta"][..., 1:].double().exp()
         counts = torch.from_numpy(overlap.counts(snapshot["labels"], shapes.shape[1])).mT.double()
         draws.append((counts @ shapes / torch.from_numpy(overlap.sizes)[:, None]).nan_to_num_(0.0))
-    values = torch.cat(draws)
+    return torch.cat(draws)
+
+
+def cluster_shapes(
+    snapshots: Sequence[dict[str, Any]], partition: Tensor, weights: Tensor | None, level: float
+) -> Tensor:
+    """Each cluster's shape and its interval, `[3, clusters, 1]`."""
+    values = draws_of_shapes(snapshots, partition, weights)
     ends = np.quantile(values.numpy(), estimates.tails(level), axis=0)
     return estimates.with_interval(values.mean(0), *torch.from_numpy(ends))

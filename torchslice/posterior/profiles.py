@@ -17,7 +17,7 @@ from torchslice.factor import Factor
 from torchslice.outcomes.regression.expected import LARGEST, in_user_units, reference_floor, risk_of_clusters
 from torchslice.outcomes.regression.factor import OutcomeFactor
 from torchslice.posterior import estimates
-from torchslice.posterior.outcome_terms import cluster_shapes
+from torchslice.posterior.outcome_terms import cluster_shapes, has_cluster_shapes
 from torchslice.posterior.overlap import Overlap
 from torchslice.posterior.row_risks import RowRisks
 
@@ -135,7 +135,7 @@ def tabulate(
     if risks:
         names += [("predicted_risk", *feature) for feature in factors[-1].features]
         values = torch.cat([values, risks.predicted_risks(partition, weights, level)], 2)
-    if "mean_shape" in snapshots[0]["parts"][-1]["shared"]:
+    if has_cluster_shapes(snapshots):
         names.append(("shape", *factors[-1].features[0]))
         values = torch.cat([values, cluster_shapes(snapshots, partition, weights, level)], 2)
 

@@ -13,7 +13,7 @@ from torchslice.factor import Factor, Schema
 from torchslice.mixture.predictive import Predictive
 from torchslice.outcomes.regression.expected import reference_floor
 from torchslice.outcomes.regression.factor import OutcomeFactor
-from torchslice.posterior import agreement, estimates, imputation, monte_carlo, prediction, profiles
+from torchslice.posterior import agreement, estimates, imputation, monte_carlo, outcome_terms, prediction, profiles
 from torchslice.posterior.diagnostics import MIN_ESS
 from torchslice.posterior.draws import evenly_spaced
 from torchslice.posterior.monte_carlo import MIN_DRAWS, UNKNOWN, Accuracy
@@ -173,7 +173,10 @@ def _of_profiles(
 def of_clusters(
     snapshots: Sequence[profiles.Snapshot], factors: Sequence[Factor], partition: Tensor
 ) -> dict[str, Accuracy]:
-    """`cluster[k]` for each sizeable cluster of `partition`, and then `risk[k]` if the model has an outcome."""
+    """`cluster[k]` for each sizeable cluster of `partition`, and then `risk[k]` if the model has an outcome.
+
+    A cluster's own Weibull shape is judged with its risk.
+    """
     names, partition, sizes = partition.unique(return_inverse=True, return_counts=True)
     sizeable = torch.from_numpy(agreement.are_sizeable(sizes.numpy()))
     if not (count := int(sizeable.sum())):
@@ -185,6 +188,12 @@ def of_clusters(
         described = list(_of_profiles(snapshots, factors, partition, count))
     except _CANNOT_ANSWER:
         described = [(membership, UNKNOWN) for membership in memberships]
+    if outcome_terms.has_cluster_shapes(snapshots):
+        shapes = outcome_terms.draws_of_shapes(snapshots, partition)[:, :count].unbind(1)
+        described = [
+            (profile, monte_carlo.worst(risk, _of_means(shape, len(kept[0]))))
+            for (profile, risk), shape in zip(described, shapes, strict=True)
+        ]
     for name, membership, (profile, risk) in zip(names[sizeable].tolist(), memberships, described, strict=True):
         clusters[f"cluster[{name}]"], risks[f"risk[{name}]"] = monte_carlo.worst(membership, profile), risk
     return clusters | (risks if factors[-1].is_outcome else {})

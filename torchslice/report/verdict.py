@@ -100,25 +100,39 @@ def _sentences(table: pd.DataFrame, converged: bool, clusters: int) -> list[str]
     return [first, f"Not settled: {'; '.join(bad)}."]
 
 
+def _as_keywords(options: dict[str, int]) -> list[str]:
+    return [f"{name}={value}" for name, value in options.items()]
+
+
+def _as_flags(options: dict[str, int]) -> list[str]:
+    return [f"--{name.replace('_', '-')}" + f" {value}" * (value is not True) for name, value in options.items()]
+
+
+def _fit_again(analysis: Analysis, in_python: bool, **options: int) -> str:
+    """A new run under these options. `fit` refuses the folder of this one."""
+    if analysis.folder is None:
+        return f"fit again with {', '.join(_as_keywords(options))}"
+    spelt = ", ".join(_as_keywords(options)) if in_python or analysis.history.resume_needs else None
+    return f"fit again, into a new folder, with {spelt or ' '.join(_as_flags(options))}"
+
+
 def _go_on(analysis: Analysis, in_python: bool, **options: int) -> str:
     """The command or call that lengthens the run under these options."""
-    keywords = [f"{name}={value}" for name, value in options.items()]
     if (folder := analysis.folder) is None:
-        return f"fit again with {', '.join(keywords)}"
+        return _fit_again(analysis, in_python, **options)
     if in_python or analysis.history.resume_needs:
         needs = [f"{name}={name}" for name in analysis.history.resume_needs]
-        return f"ts.resume({', '.join([json.dumps(str(folder), ensure_ascii=False), *keywords, *needs])})"
-    flags = [f"--{name.replace('_', '-')}" + f" {value}" * (value is not True) for name, value in options.items()]
-    return " ".join([resume_command(folder), *flags])
+        return f"ts.resume({', '.join([json.dumps(str(folder), ensure_ascii=False), *_as_keywords(options), *needs])})"
+    return " ".join([resume_command(folder), *_as_flags(options)])
 
 
-def _step_to_keep(analysis: Analysis, enough: int) -> str:
+def _step_to_keep(analysis: Analysis, in_python: bool, enough: int) -> str:
     """Nothing, unless `keep` leaves under `enough` draws, which a longer run would not mend."""
     chains, sweeps = len(analysis.kept[0]), len(analysis.kept)
     if chains * sweeps >= enough or sweeps == analysis.draws.count:
         return ""
     keep = max(4 * (analysis.options.keep or 0), 100 * math.ceil(8 * MIN_ESS / chains / 100))
-    return f"Too few draws are kept ({chains * sweeps}). Next: fit again with keep={keep}"
+    return f"Too few draws are kept ({chains * sweeps}). Next: {_fit_again(analysis, in_python, keep=keep)}"
 
 
 def _step_to_converge(analysis: Analysis, in_python: bool) -> str:
@@ -128,11 +142,12 @@ def _step_to_converge(analysis: Analysis, in_python: bool) -> str:
     if ending != "time":
         return f"Next: {_go_on(analysis, in_python, until_converged=True)}"
     traces_pass = analysis.summary.r_hat.max() <= MAX_R_HAT and analysis.summary.ess_bulk.min() >= MIN_ESS
-    if traces_pass and (step := _step_to_keep(analysis, MIN_ESS)):  # so few partitions can differ by chance
-        return step
+    if traces_pass and (step := _step_to_keep(analysis, in_python, MIN_ESS)):
+        return step  # so few partitions can differ by chance
     stuck = max(analysis.summary.r_hat.max(), analysis.verdict.partition_r_hat) > _STUCK_R_HAT
     if stuck and not options.search:
-        return "The time is up, and the chains are stuck apart. Next: fit again with search=True and the default starts"
+        again = _fit_again(analysis, in_python, search=True)
+        return f"The time is up, and the chains are stuck apart. Next: {again} and the default starts"
     minutes = max(math.ceil(options.max_minutes * draws / analysis.draws.count), int(DEFAULTS.max_minutes))
     reason = "The time is up" + ", and the chains are so far apart that they may need much longer" * bool(stuck)
     return f"{reason}. Next: {_go_on(analysis, in_python, until_converged=True, max_minutes=minutes)}"
@@ -141,7 +156,7 @@ def _step_to_converge(analysis: Analysis, in_python: bool) -> str:
 def _step_to_settle(analysis: Analysis, in_python: bool) -> str:
     """For a run whose traces have converged. The other answers rest on the kept draws, which may be too few."""
     longer = _go_on(analysis, in_python, draws=analysis.verdict.suggested_draws)
-    return _step_to_keep(analysis, 2 * MIN_ESS) or f"To settle the rest: {longer}"
+    return _step_to_keep(analysis, in_python, 2 * MIN_ESS) or f"To settle the rest: {longer}"
 
 
 def _details(analysis: Analysis, unknown: list[str]) -> list[str]:
