@@ -178,7 +178,8 @@ class Factor(ABC):
     def sample_hyperparameters(self, part: FactorState, sizes: Tensor, rng: Rng, sweep: int) -> tuple[Tensors, Tensors]:
         """The shared parameters with those of a learned prior drawn anew, and any moves' acceptance counts.
 
-        The conjugate parameters are integrated out here. `sweep` lets a costly step run on some sweeps only.
+        The conjugate parameters are integrated out here. A costly step may run on some values of `sweep` only.
+        A sweep that calls this several times counts on from its own number.
         """
         return part.shared, {}
 

@@ -29,6 +29,16 @@ def test_inner_sweeps_are_taken_only_where_many_rows_move():
     assert schedule_after_warmup(*overlapping(), initial_clusters=3, scheme="blocked").inner_sweeps == 0
 
 
+@pytest.mark.parametrize(("inner_sweeps", "turns"), [(0, 1), (6, 2), (60, 4)])
+def test_a_learned_prior_takes_more_turns_beside_many_inner_sweeps(inner_sweeps, turns):
+    model = ts.Model(ts.Gaussian("x", diagonal=True, prior="learned"))
+    engine = ts.Sampler(model, {"x": np.arange(30.0)}, chains=1, search=False, inner_sweeps=inner_sweeps)._engine
+    engine.sweeps = 10
+    moves = [engine.sweep().moves for _ in range(2)]
+    for step in ("gaussian_df", "gaussian_width"):
+        assert sum(int(each[step][1]) for each in moves if step in each) == turns
+
+
 def test_a_small_table_gets_batches_of_thorough_tries_unless_the_plain_sampler_is_asked_for():
     start = {"initial_labels": np.arange(120) % 3}
     chosen, plain = (schedule_after_warmup(study_model(), study(), inner_sweeps=n, **start) for n in (None, 0))

@@ -35,14 +35,16 @@ def relabel(likelihood: Likelihood, state: State, labels: Tensor, rng: Rng) -> S
     return move_rows(likelihood, sample_missing_cells(likelihood, state, labels, rng), labels)
 
 
-def sample_hyperparameters(likelihood: Likelihood, state: State, rng: Rng, sweep: int) -> tuple[State, Tensors]:
+def sample_hyperparameters(likelihood: Likelihood, state: State, rng: Rng, turns: range) -> tuple[State, Tensors]:
     """Draw the parameters of any learned priors. Also gives their moves' acceptance counts."""
     parts = []
     moves: Tensors = {}
     for factor, part in likelihood.with_states(state):
-        shared, counts = factor.sample_hyperparameters(part, state.sizes, rng, sweep)
-        parts.append(replace(part, shared=shared))
-        moves |= counts
+        for turn in turns:
+            shared, counts = factor.sample_hyperparameters(part, state.sizes, rng, turn)
+            part = replace(part, shared=shared)
+            moves |= {name: moves.get(name, 0) + count for name, count in counts.items()}
+        parts.append(part)
     return replace(state, parts=tuple(parts)), moves
 
 

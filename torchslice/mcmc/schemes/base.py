@@ -16,6 +16,9 @@ from torchslice.numerics.groups import Tensors
 from torchslice.numerics.random import Rng
 from torchslice.processes.base import GibbsTypePrior, Process
 
+_LABEL_DRAWS_PER_TURN, _MAX_TURNS = 6, 4
+"""A scan counts as two draws. After four turns the priors have all but forgotten their past, given the partition."""
+
 
 @dataclass(frozen=True)
 class SweepSchedule:
@@ -35,6 +38,15 @@ class SweepSchedule:
     """Whether every other try takes the thorough launch. Each launch finds divisions that the other misses."""
     scans: int = 0
     """The collapsed scans that come before split-merge. Their torch form takes many operations, and runs once."""
+
+    @property
+    def learning_turns(self) -> range:
+        """The turns that any learned priors take in this sweep. Each kind of step has the odd turns or the even ones.
+
+        With one turn against tens of inner sweeps or scans, the priors' parameters would be the slowest traces.
+        """
+        more = (self.inner_sweeps + 2 * self.scans) // _LABEL_DRAWS_PER_TURN
+        return range(self.sweep, self.sweep + min(1 + more, _MAX_TURNS))
 
     @property
     def tries(self) -> range:
