@@ -35,8 +35,7 @@ class Columnwise(CovariateFactor):
         own = self.column_marginals(statistics, shared)
         if not self.select:
             return own.sum(-1)
-        baseline = self.column_baselines(statistics)
-        return (baseline + selection.log_mixture(own - baseline, shared["relevance"])).sum(-1)
+        return selection.mix(own, self.column_baselines(statistics), shared["relevance"]).sum(-1)
 
     def _evidence(self, statistics: Tensor, shared: Tensors) -> Tensor:
         return self.column_marginals(statistics, shared) - self.column_baselines(statistics)
@@ -58,13 +57,13 @@ class Columnwise(CovariateFactor):
     def update(self, part: FactorState, labels: Tensor, sizes: Tensor, rng: Rng) -> FactorUpdate:
         if not self.select:
             return super().update(part, labels, sizes, rng)
-        baseline = self.column_baselines(part.statistics)
-        evidence = self.column_marginals(part.statistics, part.shared) - baseline
+        own, baseline = self.column_marginals(part.statistics, part.shared), self.column_baselines(part.statistics)
+        evidence = own - baseline
         relevance = selection.draw_relevance(evidence, part.shared["relevance"], rng)
         clusters = self.draw_columns(
             part.statistics, part.shared, selection.sample_inclusion_indicators(evidence, relevance, rng), rng
         )
-        marginal = (baseline + selection.log_mixture(evidence, relevance)).sum(-1)
+        marginal = selection.mix(own, baseline, relevance).sum(-1)
         return FactorUpdate(replace(part, clusters=clusters, shared=part.shared | {"relevance": relevance}), marginal)
 
     def neutral_hyperparameters(self, shared: Tensors) -> Tensors:

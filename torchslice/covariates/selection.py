@@ -4,7 +4,7 @@ With probability ρⱼ a cluster has its own parameters for column j, and its in
 Otherwise the column follows the baseline, its distribution in the whole table. The relevance ρⱼ is 0
 with probability 1/2, and otherwise Beta(1/2, 1/2).
 
-Everything here works from the log Bayes factor of each indicator, `evidence` = log m₁ - log m₀
+The draws work from the log Bayes factor of each indicator, `evidence` = log m₁ - log m₀
 `[chains, clusters, columns]`, which is 0 in an empty slot.
 """
 
@@ -30,14 +30,9 @@ def check_select(select: object) -> bool:
     return bool(select)
 
 
-def mix(own: Tensor, baseline: Tensor, relevance: Tensor) -> Tensor:
-    """log(ρ m₁ + (1 - ρ) m₀), from log m₁ and log m₀."""
+def mix(own: Tensor, baseline: Tensor | float, relevance: Tensor) -> Tensor:
+    """log(ρ m₁ + (1 - ρ) m₀), from log m₁ and log m₀: the likelihood with the indicator integrated out."""
     return torch.logaddexp(own + relevance.log()[:, None], baseline + relevance.neg().log1p()[:, None])
-
-
-def log_mixture(evidence: Tensor, relevance: Tensor) -> Tensor:
-    """log(ρ m₁/m₀ + 1 - ρ), with the indicator integrated out."""
-    return torch.logaddexp(evidence + relevance.log()[:, None], relevance.neg().log1p()[:, None])
 
 
 def sample_inclusion_indicators(evidence: Tensor, relevance: Tensor, rng: Rng) -> Tensor:

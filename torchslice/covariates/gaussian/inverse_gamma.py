@@ -107,7 +107,7 @@ class InverseGammaFactor(DiagonalRows, Columnwise):
         density, evidence = self._prior_predictive
         if evidence is None:
             return density[:, rows]
-        return density[:, rows] + selection.log_mixture(evidence[rows], shared["relevance"].to(evidence.dtype)).sum(-1)
+        return density[:, rows] + selection.mix(evidence[rows], 0.0, shared["relevance"].to(evidence.dtype)).sum(-1)
 
     def launch_parameters(self, statistics: Tensor, shared: Tensors, coarse: bool) -> tuple[Tensor, Tensor]:
         mean, variance = super().launch_parameters(statistics, shared, coarse)
