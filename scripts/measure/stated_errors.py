@@ -5,18 +5,22 @@ import argparse
 import sys
 import time
 import warnings
+from unittest import mock
 
 import numpy as np
 import pandas as pd
+import torch
 from arviz_stats.base import array_stats
 from bench import tables
 from scipy.signal import lfilter
 
 import torchslice as ts
+from torchslice.options import Options
 from torchslice.posterior import monte_carlo, settled
-from torchslice.posterior.agreement import MAX_R_HAT
 from torchslice.posterior.diagnostics import MIN_ESS, r_hat_and_ess
+from torchslice.posterior.draws import Draws, History, stride_at
 from torchslice.run import checks
+from torchslice.run.monitor import Monitor
 
 SEEDS, ROWS = 10, 200
 WIDTH = 2 * 1.96
@@ -85,16 +89,32 @@ def autoregressive(rng, chains, draws, time_constant):
     return lfilter([1], [1, -rho], shocks)
 
 
-def stops(values, first, demands, discards=True):
-    """For each demand on the ESS, the draws that have been made and discarded when a check first passes."""
-    found, count = {}, first
-    while len(found) < len(demands) and count <= values.shape[1]:
-        for discarded in checks.possible_discards(count, first) if discards else [0]:
-            reading = checks.read_traces({"clusters": values[:, :count]}, discarded)
-            passed = [demand for demand in demands if reading.r_hat <= MAX_R_HAT and reading.ess >= demand]
-            found = dict.fromkeys(passed, (count, discarded)) | found
-        count = checks.next_check(count, first)
-    return found
+def stop(values, first):
+    """The draws that have been made and discarded when a run's own monitor ends it. All partitions agree."""
+    options = Options(chains=len(values), draws=first, until_converged=True)
+    monitor, snapshot = Monitor(options, {}, History(), time.monotonic()), {"labels": torch.zeros(len(values), 1)}
+    monitor.begin(Draws(), finished=False)
+    while not monitor.history.ending:
+        if (count := monitor.goal) > values.shape[1]:
+            raise RuntimeError("The simulated chains are too short for the run to stop.")
+        kept = dict.fromkeys(range(0, count, stride_at(count - 1, options.keep)), snapshot)
+        monitor.review(Draws(count, [{"clusters": torch.from_numpy(values[:, :count])}], {}, kept), shown=False)
+    return monitor.goal, monitor.history.discarded
+
+
+def stops(values, first):
+    """`stop` under each demand on the ESS. The readings do not depend on it, so each is made once."""
+    readings, read_traces = {}, checks.read_traces
+
+    def read_once(scalars, discarded):
+        if (key := (scalars["clusters"].shape[1], discarded)) not in readings:
+            readings[key] = read_traces(scalars, discarded)
+        return readings[key]
+
+    for demand in DEMANDS:
+        with mock.patch.multiple(checks, STOPPING_ESS=demand, read_traces=read_once):
+            found = stop(values, first)
+        yield demand, found
 
 
 def stopping(runs=600):
@@ -103,7 +123,7 @@ def stopping(runs=600):
     for _ in range(runs):
         time_constant = rng.uniform(20, 24)  # so that the checks fall at every true ESS
         values = autoregressive(rng, 4, 4000, time_constant)
-        for demand, (count, discarded) in stops(values, 250, DEMANDS).items():
+        for demand, (count, discarded) in stops(values, 250):
             made, used = 4 * count / time_constant, 4 * (count - discarded) / time_constant
             results.append((demand, used < MIN_ESS, made, values[:, discarded:count].mean() ** 2))
     means = pd.DataFrame(results).groupby(0).mean()
@@ -129,7 +149,9 @@ def drifting(runs=40):
         for run in counts:
             values = autoregressive(rng, 4, 40_000, 30)
             values[0, :length] += np.linspace(5, 0, length)
-            run[:] = [stops(values, 1000, [checks.STOPPING_ESS], on)[checks.STOPPING_ESS][0] for on in (True, False)]
+            run[0] = stop(values, 1000)[0]
+            with mock.patch.object(checks, "possible_discards", return_value=[0]):
+                run[1] = stop(values, 1000)[0]
         with_discards, without = np.median(counts, 0)
         lines.append({"drift": length, "with discards": f"{with_discards:,.0f}", "without": f"{without:,.0f}"})
     tables.show("The median draws until a run stops", lines)
