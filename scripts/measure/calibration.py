@@ -168,6 +168,11 @@ def further_families():
             "mean_shape",
             lambda eta, s, rng: (rng.exponential(size=len(eta)) * np.exp(-eta)) ** (1 / s),
         ),
+        "extra_bernoulli": (
+            outcomes.Bernoulli("y", **varying, **PRIORS),
+            "extra_scale",
+            lambda eta, s, rng: rng.binomial(1, special.expit(rng.normal(eta, s))),
+        ),
     }
 
 

@@ -44,6 +44,7 @@ class Case:
     blocks: dict = field(default_factory=dict)
     also: tuple[str, str] | None = None
     """One more parameter to compare: its trace, and PReMiuM's file."""
+    sweeps: int = SWEEPS
 
 
 NORMAL = partial(outcomes.Normal, scale=sd_of_precision(2.5, 2.5))
@@ -51,6 +52,8 @@ BINOMIAL, POISSON = partial(outcomes.Binomial, trials="outcomeT"), partial(outco
 WEIBULL = partial(outcomes.Weibull, event="event", shape=dist.Gamma(2.5, 1.0))
 QUANTILE = partial(outcomes.Quantile, quantile=0.25, scale=dist.InverseGamma(2.5, 2.5))
 EXTRA = {"extra_variation": True, "extra_scale": sd_of_precision(5.0, 0.5)}
+VARYING = {"options": "extraYVar=TRUE", "sweeps": 24 * SWEEPS}
+"""Under extra variation, PReMiuM's β needs this many sweeps for an ESS of about 100."""
 ON_MAP = {
     "options": "includeCAR=TRUE",
     "hyperparameters": "shapeTauCAR=2, rateTauCAR=0.05",
@@ -71,9 +74,9 @@ CASES = {
     "quantile": Case(
         "QuantileNormal", partial(QUANTILE, theta=dist.StudentT(7.0, 0.0, 100.0)), "", "pQuantile=0.25, sigmaTheta=100"
     ),
-    "Bernoulli, extra variation": Case("BernoulliDiscrete", partial(outcomes.Bernoulli, **EXTRA), "extraYVar=TRUE"),
-    "binomial, extra variation": Case("BinomialNormal", partial(BINOMIAL, **EXTRA), "extraYVar=TRUE"),
-    "Poisson, extra variation": Case("PoissonDiscrete", partial(POISSON, **EXTRA), "extraYVar=TRUE"),
+    "Bernoulli, extra variation": Case("BernoulliDiscrete", partial(outcomes.Bernoulli, **EXTRA), **VARYING),
+    "binomial, extra variation": Case("BinomialNormal", partial(BINOMIAL, **EXTRA), **VARYING),
+    "Poisson, extra variation": Case("PoissonDiscrete", partial(POISSON, **EXTRA), **VARYING),
     "normal, spatial": Case("NormalNormalSpatial", NORMAL, **ON_MAP),
     "Poisson, spatial": Case("PoissonNormalSpatial", POISSON, **ON_MAP),
     **{
@@ -100,7 +103,7 @@ def run_premium(case, folder):
     if not (folder / "seconds.txt").exists():
         folder.mkdir(parents=True, exist_ok=True)
         script = Path(__file__).with_name("bench") / "agreement.R"
-        words = [script, folder, case.simulator, ROWS, SWEEPS, case.options + " ", case.hyperparameters + " "]
+        words = [script, folder, case.simulator, ROWS, case.sweeps, case.options + " ", case.hyperparameters + " "]
         subprocess.run(["Rscript", *map(str, words)], check=True, stdout=subprocess.DEVNULL, timeout=600)
     table = pd.read_csv(folder / "table.csv")
     return table.assign(area=table.index + 1)

@@ -4,6 +4,7 @@ suppressMessages(library(PReMiuM))
 given <- commandArgs(trailingOnly = TRUE)
 setwd(given[1])
 arguments <- function(text) eval(parse(text = paste0("list(", text, ")")))
+sweeps <- as.integer(given[4])
 set.seed(1)
 design <- get(paste0("clusSummary", given[2]))()
 design$clusterSizes <- round(design$clusterSizes * min(1, as.integer(given[3]) / sum(design$clusterSizes)))
@@ -15,7 +16,7 @@ table[effects] <- scale(table[effects], scale = FALSE)  # torchslice centres the
 continuous <- switch(inputs$xModel, Normal = inputs$covNames, Mixed = inputs$continuousCovs, NULL)
 options <- list(
   yModel = inputs$yModel, xModel = inputs$xModel, data = table, covNames = inputs$covNames, output = "run",
-  fixedEffectsNames = effects, nBurn = 1000, nSweeps = as.integer(given[4]), nFilter = 5, nProgress = 1000,
+  fixedEffectsNames = effects, nBurn = sweeps / 4, nSweeps = sweeps, nFilter = sweeps / 800, nProgress = 1000,
   nClusInit = 20, seed = 1
 )
 options$outcomeT <- inputs$outcomeT
