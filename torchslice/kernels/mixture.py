@@ -29,7 +29,8 @@ _ROWS_A_PATTERN = 24
 """Each pattern of missing cells costs as much as this many rows. With more patterns, other kernels are quicker."""
 _MAX_DIMS, _MAX_CODES = 32, 4096
 """Past these, the parameters of all of a chain's clusters no longer stay in the cache."""
-_MAX_HELD_SCORES = 2**24
+MAX_HELD_SCORES = 2**24
+"""The outcome's scores are computed once for all inner sweeps, if they are no more than this many numbers."""
 
 
 @dataclass(frozen=True)
@@ -83,7 +84,7 @@ class FusedMixture:
             len(self.absent) <= max(len(self.values) // _ROWS_A_PATTERN, 8)
             and self.dims <= _MAX_DIMS
             and (self.packed is None or len(self.packed.meanings) <= _MAX_CODES)
-            and self.kinds * sizes.numel() <= _MAX_HELD_SCORES
+            and self.kinds * sizes.numel() <= MAX_HELD_SCORES
         )
 
     def _sorted(self, values: Tensor, axis: int = 1) -> Tensor:

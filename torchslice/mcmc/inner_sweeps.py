@@ -12,7 +12,7 @@ from torch import Tensor
 from torchslice.factor import FactorState
 from torchslice.kernels.forms import DirichletForm
 from torchslice.kernels.labels import draw_rows
-from torchslice.kernels.mixture import FusedMixture
+from torchslice.kernels.mixture import MAX_HELD_SCORES, FusedMixture
 from torchslice.mcmc.conditionals import sample_missing_cells
 from torchslice.mcmc.likelihood import Likelihood, join_chunks
 from torchslice.mcmc.schemes.anchored import below_anchor, draw_priorities, highest
@@ -22,9 +22,6 @@ from torchslice.mcmc.statistics import move_rows
 from torchslice.numerics.groups import Tensors
 from torchslice.numerics.random import Rng
 
-_MAX_HELD_SCORES = 2**24
-"""The outcome's scores are computed once for all inner sweeps, if they are no more than this many numbers."""
-
 
 def inner_sweeps(scheme: Scheme, state: State, rng: Rng, count: int) -> State:
     """Take `count` inner sweeps. The anchors are drawn once, as no inner sweep can change them."""
@@ -33,7 +30,7 @@ def inner_sweeps(scheme: Scheme, state: State, rng: Rng, count: int) -> State:
     likelihood = scheme.likelihood
     with likelihood.compute.without_syncs():
         anchors, priorities = _draw_anchors(state, rng)
-        if isinstance(scheme, PartitionScheme) and (fused := likelihood.fused(state)) and fused.suits(state.sizes):
+        if isinstance(scheme, PartitionScheme) and (fused := likelihood.fused_draws(state)):
             return _fused_sweeps(likelihood, fused, state, anchors, priorities, count, rng)
         held = _outcome_scores(likelihood, state) if count > 1 else None
         for _ in range(count):
@@ -74,7 +71,7 @@ def _fused_sweeps(
 
 def _outcome_scores(likelihood: Likelihood, state: State) -> Tensor | None:
     outcome, part = likelihood.factors[-1], state.parts[-1]
-    if not outcome.is_outcome or state.sizes.numel() * likelihood.rows > _MAX_HELD_SCORES:
+    if not outcome.is_outcome or state.sizes.numel() * likelihood.rows > MAX_HELD_SCORES:
         return None
     return outcome.score(part.clusters, part.shared, slice(0, likelihood.rows))
 

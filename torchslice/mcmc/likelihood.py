@@ -65,6 +65,11 @@ class Likelihood:
             self._fused = FusedMixture(self.terms(state.map_slots(lambda value: value[:, :1])), self.compute)
         return self._fused
 
+    def fused_draws(self, state: State) -> FusedMixture | None:
+        """`fused`, where its label draws and inner sweeps are worth using too."""
+        fused = self.fused(state)
+        return fused if fused and fused.suits(state.sizes) else None
+
     def terms(self, state: State) -> Terms:
         """What those kernels need of the likelihood. The outcome's scores are kept while its parameters stay."""
         forms: dict[type, Any] = {type(form): form for form in self.conjugate_forms(state) or ()}
@@ -126,18 +131,17 @@ class Likelihood:
             picks.append(pick)
             totals.append(total)
         total = join_chunks(totals)
-        mass = (log_weights if counted is None else log_weights.where(counted, IMPOSSIBLE)).logsumexp(1)
-        fit = (join_chunks(fits) if adjust_scores else total).sum(1, dtype=torch.float64).sub_(mass, alpha=self.rows)
-        self.check_finite(state, fit)
-        return join_chunks(picks), total, fit + self.log_jacobian
+        masses = log_weights if counted is None else log_weights.where(counted, IMPOSSIBLE)
+        fit = self._log_likelihood(state, join_chunks(fits) if adjust_scores else total, masses)
+        return join_chunks(picks), total, fit
 
     def draw_among(
         self, state: State, log_weights: Tensor, rng: Rng, allowed: Tensor | None = None
     ) -> tuple[Tensor, Tensor, Tensor]:
         """As `draw_labels`, where a row draws only from the `allowed` slots."""
         large = state.width >= _MIN_FUSED_SLOTS and self.rows >= _MIN_FUSED_ROWS
-        fused = self.fused(state) if large else None
-        if not (fused and fused.suits(state.sizes)):
+        fused = self.fused_draws(state) if large else None
+        if not fused:
             if allowed is None:
                 return self.draw_labels(state, log_weights, rng)
             closed = torch.where(allowed, 0.0, IMPOSSIBLE).to(self.compute.dtype)[..., None]
@@ -153,9 +157,13 @@ class Likelihood:
         if allowed is not None:
             rest = fused.draw_labels(terms, log_weights.where(~allowed, IMPOSSIBLE), clusters, uniform)[1]
             whole = torch.logaddexp(totals, rest)
-        fit = whole.sum(1, dtype=torch.float64).sub_(log_weights.logsumexp(1), alpha=self.rows)
+        return picks, totals, self._log_likelihood(state, whole, log_weights)
+
+    def _log_likelihood(self, state: State, log_totals: Tensor, log_weights: Tensor) -> Tensor:
+        """Each chain's, from its rows' total weights under the unnormalised `log_weights`."""
+        fit = log_totals.sum(1, dtype=torch.float64).sub_(log_weights.logsumexp(1), alpha=self.rows)
         self.check_finite(state, fit)
-        return picks, totals, fit + self.log_jacobian
+        return fit + self.log_jacobian
 
     def check_finite(self, state: State, fit: Tensor) -> None:
         """Stop with the name of the factor at fault if the log likelihood `fit` is NaN. One host sync."""

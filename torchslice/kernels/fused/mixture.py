@@ -24,11 +24,10 @@ from torchslice.kernels.fused.lanes import (
     transpose,
     zeros,
 )
+from torchslice.kernels.labels import IMPOSSIBLE
 
 PACKS = 4
 """The codes of a row are padded to a multiple of this, with the index of a line of zeros."""
-_NEVER = -1e30
-"""The score of padding."""
 
 
 @subroutine
@@ -37,7 +36,7 @@ def lay_out(log_weights: ndarray, scores: ndarray) -> tuple[ndarray, ndarray, nd
     slots, count = np.empty(len(log_weights), np.int64), 0
     for slot in range(len(log_weights)):
         slots[count] = slot
-        count += not log_weights[slot] <= _NEVER / 2
+        count += not log_weights[slot] <= IMPOSSIBLE / 2
     vectors = max((count + LANES - 1) // LANES, 1)
     places, held = np.empty(count, np.int64), np.zeros((len(scores), vectors * LANES), scores.dtype)
     for cluster in range(count):
@@ -78,7 +77,7 @@ def fill_whitening(
     """For rows that lack the `absent` cells, the Gaussian score is `constant` less the squares of `whitening` · v."""
     lines = np.empty(spare.shape[1:])
     for place in range(len(constant)):
-        constant[place] = _NEVER
+        constant[place] = IMPOSSIBLE
     for cluster in range(len(slots)):
         slot, place = slots[cluster], places[cluster]
         constant[place] = log_weights[slot] + marginalise(mean, root, slot, absent, lines, spare)
@@ -92,7 +91,7 @@ def _look_up(first: int, last: int, lookups: tuple, scores: ndarray, tops: ndarr
     """Begin the scores of `LANES` rows with all but the Gaussian distances, and note their maxima."""
     codes, table, constant, kinds, held = lookups
     for lane in range(LANES):  # past the end, the last row is repeated
-        row, top, at = min(np.uintp(first + lane), last), zeros(table) + _NEVER, 0
+        row, top, at = min(np.uintp(first + lane), last), zeros(table) + IMPOSSIBLE, 0
         a, b, c, d, kind = codes[row, 0], codes[row, 1], codes[row, 2], codes[row, 3], kinds[row]
         while at < len(constant):
             score = (load(table, (a, at)) + load(table, (b, at))) + (load(table, (c, at)) + load(table, (d, at)))
@@ -102,7 +101,7 @@ def _look_up(first: int, last: int, lookups: tuple, scores: ndarray, tops: ndarr
         store(tops, (lane, 0), top)
     for pack in range(PACKS, codes.shape[1], PACKS):
         for lane in range(LANES):
-            row, top, at = min(np.uintp(first + lane), last), zeros(table) + _NEVER, 0
+            row, top, at = min(np.uintp(first + lane), last), zeros(table) + IMPOSSIBLE, 0
             a, b, c, d = codes[row, pack], codes[row, pack + 1], codes[row, pack + 2], codes[row, pack + 3]
             while at < len(constant):
                 score = (load(table, (a, at)) + load(table, (b, at))) + (load(table, (c, at)) + load(table, (d, at)))
@@ -119,7 +118,7 @@ def _subtract_distances(
     """Finish the scores of four rows, which share each load, and note their maxima."""
     i, j = min(np.uintp(first + lane), last), min(np.uintp(first + lane + 1), last)
     k, m = min(np.uintp(first + lane + 2), last), min(np.uintp(first + lane + 3), last)
-    top_a = top_b = top_c = top_d = zeros(scores) + _NEVER
+    top_a = top_b = top_c = top_d = zeros(scores) + IMPOSSIBLE
     for vector in range(len(whitening)):
         at = vector * LANES
         a, b = load(scores, (lane, at)), load(scores, (lane + 1, at))

@@ -14,6 +14,7 @@ from torchslice.kernels.fused.building import kernel, piece
 from torchslice.kernels.fused.conjugate import add_moments, factorise
 from torchslice.kernels.fused.lanes import LANES, exp, if_less, load, log, repeat, store, zeros
 from torchslice.kernels.fused.variates import uniform
+from torchslice.kernels.labels import IMPOSSIBLE
 
 _MIN_REST = 0.05
 """Below this, 1 - q has lost too many digits, and the row is taken out of its cluster first."""
@@ -23,7 +24,6 @@ _PRODUCT_COLUMNS, _MIN_PRODUCT = 4, 1e-37
 """Columns whose probabilities are multiplied before one logarithm is taken, and a floor against underflow."""
 _SIZE, _EMPTY, _JOIN, _STAY, _SLOT, _SCORE, _REST, _SPARE = range(8)
 """What is noted of each slot. `_JOIN` and `_STAY` are the parts of a score that do not depend on the row."""
-_NEVER = -1e30
 
 
 @piece
@@ -90,7 +90,7 @@ def _score(row: int, own: int, birth: float, table: tuple, prior: tuple, slots: 
         slots,
     )
     columns, size, alone = levels.shape[1], values.shape[1], 1 if own >= 0 and notes[_SIZE, own] == 1 else 0
-    top = zeros(notes) + _NEVER
+    top = zeros(notes) + IMPOSSIBLE
     for at in range(0, notes.shape[1], LANES):
         away = load(notes, (_SLOT, at)) - own
         mine = if_less(away * away, 0.5, 1.0, 0.0)
@@ -181,7 +181,7 @@ def collapsed_scans(
             add_moments(moments, label[row], values, row, 1.0)
             notes[_SIZE, label[row]] += 1
         for slot in range(width):
-            notes[_SLOT, slot], notes[_JOIN, slot] = slot, _NEVER
+            notes[_SLOT, slot], notes[_JOIN, slot] = slot, IMPOSSIBLE
             clusters += notes[_SIZE, slot] > 0
             if slot < usable[chain]:
                 _invert(of_prior, moments, slot, inverses[slot])

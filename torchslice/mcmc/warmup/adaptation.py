@@ -133,8 +133,7 @@ class Warmup:
         """
         moved, clusters, chains = self.movement.tolist()
         slowness = moved / clusters * moved / (chains * self.rows)
-        fused = likelihood.fused(state)
-        each = _MOVES_PER_FUSED_SWEEP if fused and fused.suits(state.sizes) else _MOVES_PER_INNER_SWEEP
+        each = _MOVES_PER_FUSED_SWEEP if likelihood.fused_draws(state) else _MOVES_PER_INNER_SWEEP
         imputes = any(factor.imputes_missing for factor in likelihood.factors)  # a scan holds the missing cells
         wanted = min(round(slowness / each), _MAX_INNER_SWEEPS)
         self.inner_sweeps = 0 if wanted <= _SCAN_WORTH * self.scans and not imputes else wanted
