@@ -3,7 +3,6 @@
 
 import argparse
 import itertools
-import sys
 import time
 import warnings
 from functools import partial
@@ -12,7 +11,6 @@ from unittest import mock
 import numpy as np
 import pandas as pd
 import torch
-from arviz_stats.base import array_stats
 from bench import tables
 from bench.worker import effective
 
@@ -87,28 +85,6 @@ def reference(given):
     tables.show("NHANES reference case, default settings, from 1, 5 and 50 clusters", rows)
 
 
-def patience(given):
-    """R-hat on the reference case as a default run is lengthened."""
-    sampler, steps, rows = make_sampler(*tables.nhanes(given.nhanes, continuous=False)), [], []
-    began = time.perf_counter()
-    sampler.warmup(500)
-    for draws in (1000, 4000, *range(16_000, 160_001, 16_000)):
-        steps += [sampler.step() for _ in range(draws - len(steps))]
-        names = ("clusters", "alpha", "log_likelihood", "log_partition_posterior")
-        r_hats = {
-            name: float(array_stats.rhat(torch.stack([step[name] for step in steps], 1).cpu().numpy()))
-            for name in names
-        }
-        rows.append(
-            {"draws": f"{draws:,}", "seconds": f"{time.perf_counter() - began:.0f}"}
-            | {name: f"{value:.3f}" for name, value in r_hats.items()}
-        )
-        print(rows[-1], file=sys.stderr)  # the whole table can take an hour
-        if max(r_hats.values()) < 1.05:
-            break
-    tables.show("R-hat on the NHANES reference case, four chains", rows)
-
-
 def real(given):
     cases = {"NHANES, mixed": tables.nhanes(given.nhanes, continuous=True)} if given.nhanes else {}
     rows = []
@@ -157,9 +133,9 @@ def jumps(given):
         with mock.patch.dict(vars(split_merge), changes.get(title, {})):
             sampler = make_sampler(*case, chains=16, split_merge=1 if title in changes else None, seed=given.seeds[0])
             sampler.warmup(200)
-            began = time.perf_counter()
+            began = time.process_time()
             steps = [sampler.step() for _ in range(1200)]
-        seconds = time.perf_counter() - began
+        seconds = time.process_time() - began
         traces = (torch.stack([step[key] for step in steps], 1).cpu().numpy() for key in ("clusters", "log_likelihood"))
         rows[title][name] = listed(effective(trace) / seconds for trace in traces)
     tables.show("Effective draws a second of K, and of the log likelihood, from 16 chains", list(rows.values()))
@@ -183,7 +159,7 @@ def structureless(given):
 
 
 def main():
-    studies = {study.__name__: study for study in (separated, cohort, structureless, real, jumps, reference, patience)}
+    studies = {study.__name__: study for study in (separated, cohort, structureless, real, jumps, reference)}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("studies", nargs="*", metavar="STUDY", help=f"any of {', '.join(studies)} (default: all)")
     parser.add_argument("--nhanes", help="the adults of NHANESraw as a CSV file; without it, its studies are skipped")
@@ -193,7 +169,7 @@ def main():
     for name in given.studies or studies:
         if name not in studies:
             parser.error(f"there is no study {name!r}")
-        if name in ("reference", "patience") and not given.nhanes:
+        if name == "reference" and not given.nhanes:
             print(f"\n{name} is skipped: it needs --nhanes.")
         else:
             studies[name](given)
