@@ -14,7 +14,7 @@ from torchslice.numerics.groups import Tensors
 from torchslice.posterior.agreement import MAX_R_HAT, partition_r_hat
 from torchslice.posterior.draws import KeptLabels
 from torchslice.posterior.estimates import tails
-from torchslice.posterior.monte_carlo import MIN_DRAWS, is_constant
+from torchslice.posterior.monte_carlo import FINE_ROUNDING, MIN_DRAWS, is_constant
 
 MIN_ESS = 100
 """With this many effective draws, the Monte Carlo error of a mean is a tenth of the posterior sd."""
@@ -40,6 +40,18 @@ def _arviz() -> Iterator[Any]:
         yield array_stats
 
 
+def _with_ties(values: np.ndarray) -> np.ndarray:
+    """The trace with its rounding errors removed, for ranking.
+
+    Where the clusters are plain, most draws are one partition. Each chain sums its log posterior in an
+    order of its own, and ranks would take the last digits for chains that stay apart.
+    """
+    centre = np.quantile(values, 0.5, method="lower")
+    step = FINE_ROUNDING * abs(centre)
+    tied = centre + step * np.round((values - centre) / step)
+    return np.where(np.isfinite(tied), tied, values)
+
+
 def r_hat_and_ess(values: np.ndarray) -> tuple[float, float]:
     """Rank-normalised split R-hat and bulk ESS (Vehtari et al. 2021) of one float64 trace `[chains, draws]`."""
     if values.shape[1] < MIN_DRAWS:
@@ -47,7 +59,7 @@ def r_hat_and_ess(values: np.ndarray) -> tuple[float, float]:
     if is_constant(values):
         return 1.0, values.size
     with _arviz() as stats:
-        half = values.shape[1] // 2
+        values, half = _with_ties(values), values.shape[1] // 2
         chains = values if len(values) > 1 else values[0, : 2 * half].reshape(2, half)
         r_hat = float(stats.rhat(chains))
         if math.isnan(r_hat):  # the folded values are constant, as with two values equally often
@@ -61,7 +73,7 @@ def _mixing(values: np.ndarray) -> tuple[float, float, float]:
     if values.shape[1] < MIN_DRAWS or is_constant(values):
         return bulk, bulk, r_hat
     with _arviz() as stats:
-        return bulk, float(stats.ess(values, method="tail", prob=(0.05, 0.95))), r_hat
+        return bulk, float(stats.ess(_with_ties(values), method="tail", prob=(0.05, 0.95))), r_hat
 
 
 def summarise(scalars: dict[str, np.ndarray], level: float) -> pd.DataFrame:
@@ -92,7 +104,12 @@ def _odd_chains(values: np.ndarray) -> str:
         return "the two halves of the chain differ"
     low, high = int(means.argmin()), int(means.argmax())
     digits = max(0, 1 - math.floor(math.log10(max(means[high] - means[low], 1e-9))))
-    return f"chain {low} averages {means[low]:,.{digits}f} and chain {high} {means[high]:,.{digits}f}"
+    return f"chain {low} averages {means[low]:z,.{digits}f} and chain {high} {means[high]:z,.{digits}f}"
+
+
+def _over_the_limit(r_hat: float) -> str:
+    """An R-hat that failed, with the digits to show that it did."""
+    return f"{r_hat:.2f}" if round(r_hat, 2) != MAX_R_HAT else f"{math.ceil(1000 * r_hat) / 1000:.3f}"
 
 
 def judge(summary: pd.DataFrame, scalars: dict[str, np.ndarray], kept: KeptLabels) -> Verdict:
@@ -102,14 +119,14 @@ def judge(summary: pd.DataFrame, scalars: dict[str, np.ndarray], kept: KeptLabel
         return Verdict([f"{draws} draws are too few to check."], math.nan, 1000)
     apart = summary.r_hat[~(summary.r_hat <= MAX_R_HAT)].sort_values(ascending=False)
     problems += [
-        f"R-hat of {name} is {value:.2f}: {_odd_chains(scalars[str(name)])}."
+        f"R-hat of {name} is {_over_the_limit(value)}: {_odd_chains(scalars[str(name)])}."
         for name, value in apart[:_MAX_NAMED].items()
     ]
     if len(apart) > _MAX_NAMED:
         problems.append(f"R-hat is over {MAX_R_HAT} for {len(apart) - _MAX_NAMED} more quantities.")
     few = summary.ess_bulk[~(summary.ess_bulk >= MIN_ESS)].sort_values()
     if len(few):
-        worst = ", ".join(f"{name} ({value:.0f})" for name, value in few[:_MAX_NAMED].items())
+        worst = ", ".join(f"{name} ({min(value, MIN_ESS - 1):.0f})" for name, value in few[:_MAX_NAMED].items())
         problems.append(
             f"The bulk ESS is under {MIN_ESS} for {worst}"
             + (f" and {len(few) - _MAX_NAMED} more." if len(few) > _MAX_NAMED else ".")
@@ -118,7 +135,7 @@ def judge(summary: pd.DataFrame, scalars: dict[str, np.ndarray], kept: KeptLabel
     if r_hat > MAX_R_HAT:
         sets = " | ".join(", ".join(map(str, group[:8])) for group in groups[:8])
         which = f"The chains group as {sets}." if len(groups) > 1 else "They drift within the run."
-        problems.append(f"The chains' partitions differ (R-hat {r_hat:.2f}). {which}")
+        problems.append(f"The chains' partitions differ (R-hat {_over_the_limit(r_hat)}). {which}")
     # Aim for half as much again as the least ESS, with a run two to ten times as long.
     shortfall = 1.5 * MIN_ESS / max(float(summary.ess_bulk.min()), 1.0)
     return Verdict(problems, r_hat, 100 * math.ceil(draws * min(max(shortfall, 2), 10) / 100))

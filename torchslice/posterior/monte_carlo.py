@@ -13,7 +13,9 @@ import numpy as np
 MIN_DRAWS = 4
 """Split R-hat needs two draws in each half of a chain."""
 ROUNDING = 1e-6
-"""Kept parameters may be float32. A series whose range is under this share of its size is a constant."""
+"""Kept parameters may be float32, on a scale of 1. A series that varies by less is a constant."""
+FINE_ROUNDING = 1e-11
+"""The same for float64, as a share of a value's size."""
 
 
 class Accuracy(NamedTuple):
@@ -83,16 +85,17 @@ def standardised(series: np.ndarray) -> np.ndarray:
     So are those that overflow, unless all do: `pooled` then finds the answer unknown.
     """
     size = np.abs(series).max((1, 2))
-    if np.isinf(size).all():
+    if np.isinf(size).all():  # or there are none
         return series
-    varies = ~(np.ptp(series, (1, 2)) <= ROUNDING * size)
+    # A large size can be a mere offset, as with dates in years, and that was added in float64.
+    varies = ~(np.ptp(series, (1, 2)) <= np.maximum(ROUNDING * size.clip(max=1), FINE_ROUNDING * size))
     scaled = series[varies] / size[varies, None, None]  # the square of a risk under a log link can overflow
     return scaled / scaled.std((1, 2), keepdims=True)
 
 
 def is_constant(values: np.ndarray) -> bool:
     """Whether a float64 trace varies by no more than rounding. It then has nothing to converge to."""
-    return bool(np.ptp(values) <= 1e-11 * np.abs(values).max() < math.inf)
+    return bool(np.ptp(values) <= FINE_ROUNDING * np.abs(values).max() < math.inf)
 
 
 def error_of_trace(values: np.ndarray) -> float:

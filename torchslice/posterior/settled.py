@@ -108,9 +108,10 @@ def _of_estimate(draws: Tensor, influence: Tensor, sd: Tensor, chains: int) -> A
     To first order its error is that of the mean of `influence`. That misses chains that carry no
     weight in the estimate, so the draws themselves must agree too.
     """
-    varies = sd > monte_carlo.ROUNDING * draws.abs().amax(0)
+    rounding = monte_carlo.ROUNDING * draws.abs().amax(0).clamp_min(1)
+    varies, constant = sd > rounding, draws.std(0) <= rounding
     linear = monte_carlo.pooled(_by_chain((influence / sd)[:, varies], chains), variance=float(varies.sum()))
-    return monte_carlo.worst(linear, _of_means(draws, chains))
+    return monte_carlo.worst(linear, _of_means(draws[:, ~constant], chains))
 
 
 def _of_new_rows(mixture: Predictive, chains: int) -> dict[str, Accuracy]:

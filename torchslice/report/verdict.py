@@ -12,6 +12,7 @@ from torchslice.options import DEFAULTS
 from torchslice.posterior.agreement import MAX_R_HAT
 from torchslice.posterior.analysis import Analysis
 from torchslice.posterior.diagnostics import MIN_ESS
+from torchslice.posterior.monte_carlo import MIN_DRAWS
 from torchslice.report.formatting import plural, resume_command
 
 _MAX_NAMED = 6
@@ -126,22 +127,26 @@ def _go_on(analysis: Analysis, in_python: bool, **options: int) -> str:
     return " ".join([resume_command(folder), *_as_flags(options)])
 
 
-def _step_to_keep(analysis: Analysis, in_python: bool, enough: int) -> str:
-    """Nothing, unless `keep` leaves under `enough` draws, which a longer run would not mend."""
+def _step_to_keep(analysis: Analysis, in_python: bool, enough: int, **options: int) -> str:
+    """Nothing, unless `keep` leaves under `enough` draws or too few in a chain, which a longer run would not mend."""
     chains, sweeps = len(analysis.kept[0]), len(analysis.kept)
-    if chains * sweeps >= enough or sweeps == analysis.draws.count:
+    if (chains * sweeps >= enough and sweeps >= MIN_DRAWS) or sweeps == analysis.draws.count:
         return ""
     keep = max(4 * (analysis.options.keep or 0), 100 * math.ceil(8 * MIN_ESS / chains / 100))
-    return f"Too few draws are kept ({chains * sweeps}). Next: {_fit_again(analysis, in_python, keep=keep)}"
+    again = _fit_again(analysis, in_python, keep=keep, **options)
+    return f"Too few draws are kept ({sweeps} in each chain). Next: {again}"
 
 
 def _step_to_converge(analysis: Analysis, in_python: bool) -> str:
     ending, draws, options = analysis.history.ending, analysis.verdict.suggested_draws, analysis.options
     if ending == "memory":
         return f"The run stopped before its draws filled the memory. Next: {_go_on(analysis, in_python, draws=draws)}"
-    if ending != "time":
-        return f"Next: {_go_on(analysis, in_python, until_converged=True)}"
     traces_pass = analysis.summary.r_hat.max() <= MAX_R_HAT and analysis.summary.ess_bulk.min() >= MIN_ESS
+    if ending != "time":
+        # A run that can be resumed is worth its sweeps, unless its few partitions are all that holds it back.
+        begins_anew = traces_pass or analysis.folder is None
+        step = _step_to_keep(analysis, in_python, MIN_ESS, until_converged=True) if begins_anew else ""
+        return step or f"Next: {_go_on(analysis, in_python, until_converged=True)}"
     if traces_pass and (step := _step_to_keep(analysis, in_python, MIN_ESS)):
         return step  # so few partitions can differ by chance
     stuck = max(analysis.summary.r_hat.max(), analysis.verdict.partition_r_hat) > _STUCK_R_HAT
@@ -180,9 +185,11 @@ def _details(analysis: Analysis, unknown: list[str]) -> list[str]:
 
 def describe_verdict(analysis: Analysis, in_python: bool = False) -> Statement:
     """The verdict on a run. Its next step is a command, unless the reader is `in_python` or a command cannot do it."""
-    kept, unknown = len(analysis.kept) * len(analysis.kept[0]), []
-    if kept < MIN_ESS:  # nothing that rests on them can be settled, so the partition need not be found
-        sentences = [f"With {plural(kept, 'kept draw')}, no prediction or cluster can be called settled."]
+    sweeps, unknown = len(analysis.kept), []
+    kept = sweeps * len(analysis.kept[0])
+    if kept < MIN_ESS or sweeps < MIN_DRAWS:  # nothing that rests on them can be settled, so no partition is needed
+        few = plural(kept, "kept draw") if kept < MIN_ESS else f"{plural(sweeps, 'kept draw')} in each chain"
+        sentences = [f"With {few}, no prediction or cluster can be called settled."]
         more_would_help = True
     else:
         table, clusters = analysis.diagnostics(), len(analysis.partition().unique())
