@@ -1,4 +1,4 @@
-"""Measure the figures of docs/outcomes.md. Name any of spatial, extra, binary and cut to measure only those."""
+"""Measure the figures of docs/outcomes.md and docs/spatial.md, or any of spatial, extra, binary and cut."""
 
 import sys
 import time
@@ -41,17 +41,18 @@ def model_of(family: outcomes.Family) -> ts.Model:
     return ts.Model(ts.Categorical("c[0-3]"), ts.Gaussian("g*"), outcome=family)
 
 
-def milliseconds(frame: pd.DataFrame, *families: outcomes.Family) -> list[float]:
+def milliseconds(frame: pd.DataFrame, *families: outcomes.Family, **options) -> list[float]:
     """The CPU time of a sweep from the true clusters. The samplers take turns, so that they meet the same machine."""
-    samplers = [ts.Sampler(model_of(family), frame, initial_labels="truth", search=False) for family in families]
+    options |= {"initial_labels": "truth", "search": False}
+    samplers = [ts.Sampler(model_of(family), frame, **options) for family in families]
     times = np.zeros((7, len(samplers)))
     for sampler in samplers:
         sampler.warmup(40)
     for turn, index in np.ndindex(times.shape):
         began = time.process_time()
-        for _ in range(6):
+        for _ in range(10):
             samplers[index].step()
-        times[turn, index] = (time.process_time() - began) / 6
+        times[turn, index] = (time.process_time() - began) / 10
     return (1000 * np.median(times, 0)).round(1).tolist()
 
 
@@ -68,10 +69,12 @@ def show(family: outcomes.Family, frame: pd.DataFrame) -> None:
 
 def spatial() -> None:
     plain = outcomes.Poisson("y", exposure="exposure", fixed_effects=EFFECTS)
-    for side in (32, 100):
+    for side in (316, 32, 100):
         frame, pairs = simulate(side, 5.0, 10.0)
         family = replace(plain, spatial=ts.CAR("area", pairs))
-        print(f"{side**2:,} areas, ms a sweep without the term and with it:", milliseconds(frame, plain, family))
+        for options in ({}, {"inner_sweeps": 0}):
+            times = milliseconds(frame, plain, family, **options)
+            print(f"{side**2:,} areas {options}, ms a sweep without the term and with it:", times, flush=True)
     show(family, frame)
 
 

@@ -50,6 +50,7 @@ def converging(chosen, seeds):
     rows = []
     for name, load in chosen.items():
         (frame, outcome), runs = load(), []
+        ts.fit(ts.Model.infer(frame, outcome=outcome), frame, warmup=40, draws=8, search=False).diagnostics()  # kernels
         for seed in seeds:
             posterior, seconds = settle(frame, outcome, seed)
             summary, answers = posterior.summary(), posterior.diagnostics()
@@ -60,6 +61,7 @@ def converging(chosen, seeds):
                     "draws": f"{posterior.trace['clusters'].shape[1]:,}",
                     "worst R-hat": f"{summary.r_hat.max():.2f}",
                     "least ESS": f"{summary.ess_bulk.min():.0f}",
+                    "slowest": summary.ess_bulk.idxmin(),
                     "mean K": f"{summary['mean']['clusters']:.1f}",
                     "settled clusters": f"{clusters.sum()} of {len(clusters)}",
                     "error of the density": f"{answers.error['log_density']:.2f}",
