@@ -14,7 +14,6 @@ FAMILIES = {
     "bernoulli": outcomes.Bernoulli("ill", fixed_effects=["age", "sex"]),
     "binomial": outcomes.Binomial("visits", trials="age"),
     "normal": outcomes.Normal("weight", fixed_effects="age"),
-    "quantile": outcomes.Quantile("weight", 0.8),
     "poisson": outcomes.Poisson("visits", fixed_effects="sex"),
     "negative binomial": outcomes.NegativeBinomial(
         "visits", exposure="age", spatial=ts.CAR("code", [(-5, 5), (5, 15)])

@@ -15,7 +15,7 @@ from torchslice.outcomes.regression.expected import reference_floor
 from torchslice.outcomes.regression.likelihood import Regression
 from torchslice.posterior import estimates
 
-_IDENTITY = (outcomes.Normal, outcomes.Quantile)
+_IDENTITY = (outcomes.Normal,)
 _LOG = (outcomes.Poisson, outcomes.NegativeBinomial)
 _LOGIT = (outcomes.Bernoulli, outcomes.Binomial)
 _MAX_LOG = 280.0

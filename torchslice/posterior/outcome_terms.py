@@ -1,4 +1,4 @@
-"""The results that only some outcomes have: the areas' effects, and each cluster's own Weibull shape."""
+"""The results that only some outcomes have: the areas' effects, the clusters' Weibull shapes, a new row's quantile."""
 
 from collections.abc import Sequence
 from typing import Any
@@ -10,6 +10,10 @@ from torch import Tensor
 
 from torchslice.errors import InputError
 from torchslice.factor import Schema
+from torchslice.mixture.predictive import Batch
+from torchslice.outcomes.quantile import Quantile
+from torchslice.outcomes.regression.likelihood import Regression
+from torchslice.outcomes.regression.mixture_quantile import mixture_quantile
 from torchslice.posterior import estimates
 from torchslice.posterior.overlap import Overlap
 
@@ -55,3 +59,14 @@ def cluster_shapes(
     values = draws_of_shapes(snapshots, partition, weights)
     ends = np.quantile(values.numpy(), estimates.tails(level), axis=0)
     return estimates.with_interval(values.mean(0), *torch.from_numpy(ends))
+
+
+def quantile_given(model: Regression, batch: Batch, chances: Tensor, rows: slice) -> Tensor:
+    """Each draw's quantile `[draws, 1, rows]`, from the `chances` `[draws, clusters + 1, rows]`, a new cluster last."""
+    assert isinstance(model.family, Quantile)
+    model.require_areas()
+    shared, known, fresh = batch.shared[-1], batch.clusters[-1]["theta"], batch.fresh[-1]["theta"].double()
+    new = (chances[:, -1:] / fresh.shape[1]).expand(-1, fresh.shape[1], -1)
+    centres, weights = torch.cat([known, fresh], 1)[..., 0], torch.cat([chances[:, :-1], new], 1).double()
+    at_means = mixture_quantile(centres, weights, shared["log_dispersion"].exp(), model.family.quantile)
+    return at_means[:, None] + model.offset(shared, rows, torch.float64)

@@ -14,10 +14,12 @@ from torchslice.errors import InputError
 from torchslice.factor import Factor
 from torchslice.mixture.predictive import Batch, Predictive, cached_numbers
 from torchslice.numerics.groups import Tensors
+from torchslice.outcomes.quantile import Quantile
 from torchslice.outcomes.regression.expected import expected_outcomes, in_user_units, reference_floor
 from torchslice.outcomes.regression.factor import OutcomeFactor
 from torchslice.outcomes.regression.likelihood import Regression
 from torchslice.posterior import estimates, fused_prediction
+from torchslice.posterior.outcome_terms import quantile_given
 
 _NUMBERS = 2**22
 _LOG_FLOOR = -600.0
@@ -103,6 +105,10 @@ def outcome_given(outcome: OutcomeFactor, batch: Batch, joint: Tensor, rows: sli
     """
     model, peak = outcome.model, joint.amax(1, keepdim=True)
     terms = (joint - peak).clamp_min_(_LOG_FLOOR).exp_()
+    total = terms.sum(1, keepdim=True)
+    density = (total.log() + peak)[:, 0]
+    if type(model.family) is Quantile:  # a subclass may have another distribution
+        return quantile_given(model, batch, terms / total, rows), density
     known = expected_in_clusters(model, batch.clusters[-1]["theta"], batch.shared[-1], rows)
     new = expected_in_clusters(model, batch.fresh[-1]["theta"], batch.shared[-1], rows)
     if (floor := reference_floor(model)) is not None:
@@ -110,9 +116,8 @@ def outcome_given(outcome: OutcomeFactor, batch: Batch, joint: Tensor, rows: sli
         major |= estimates.is_major(batch.log_weights.exp(), 1)[..., None]
         limit = estimates.cluster_limit(known, major[:, :, None], floor, 1)
         known, new = known.clamp(-limit, limit), new.clamp(-limit, limit)
-    total = terms.sum(1, keepdim=True)
     weighted = (known * terms[:, :-1, None]).sum(1) + new.mean(1) * terms[:, -1:]
-    return weighted / total, (total.log() + peak)[:, 0]
+    return weighted / total, density
 
 
 def _pieces(

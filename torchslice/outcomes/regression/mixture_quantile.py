@@ -1,0 +1,48 @@
+"""The quantile of a mixture of asymmetric Laplace distributions, which is what a `Quantile` outcome predicts.
+
+The clusters' own quantiles cannot be averaged. The outcome helps to form the clusters, so they lie side by side along
+it, and the average of their quantiles is then nearer to the outcome's mean than to its quantile.
+
+In units of the scale, a cluster whose quantile is u has the chance q exp((1 - q)(t - u)) below a point t ≤ u, and
+(1 - q) exp(-q(t - u)) above a point t ≥ u. So between two neighbouring u the mixture's distribution function is a
+constant and two exponentials, however many the clusters are.
+"""
+
+import torch
+from torch import Tensor
+
+_BISECTIONS = 26
+"""These find the quantile to a part in 10⁸ of the gap between the two clusters that it lies between."""
+
+
+def mixture_quantile(centres: Tensor, weights: Tensor, scale: Tensor, quantile: float) -> Tensor:
+    """Each row's quantile, `[draws, rows]`.
+
+    Args:
+        centres: The quantile of each cluster, `[draws, clusters]`. There must be at least two.
+        weights: Each row's chance of each cluster, `[draws, clusters, rows]`.
+        scale: The scale that the clusters share, `[draws]`.
+        quantile: The chance q that lies below the result, and below each centre within its cluster.
+    """
+    below, above = quantile, 1 - quantile
+    knots, order = (centres / scale[:, None]).sort(1)
+    weights = weights.take_along_dim(order[..., None], 1)
+    distances = (knots[:, :, None] - knots[:, None]).abs_()
+    # At each knot: the mass above it of the clusters up to it, and the mass below it of the clusters from it on.
+    spilled_up = (above * (-below * distances).exp_()).tril_() @ weights
+    spilled_down = (below * (-above * distances).exp_()).triu_() @ weights
+    passed = weights.cumsum(1)
+    at_knots = (passed - spilled_up).add_(spilled_down).sub_(weights, alpha=below)
+    left = (at_knots <= below).sum(1).sub_(1).clamp_(0, knots.shape[1] - 2)
+
+    start = knots.gather(1, left)
+    gap = knots.gather(1, left + 1) - start
+    excess, up = (each.gather(1, left[:, None])[:, 0] for each in (passed - below, spilled_up))
+    down = spilled_down.gather(1, left[:, None] + 1)[:, 0]
+    point, step = gap / 2, gap / 4
+    for _ in range(_BISECTIONS):
+        error = torch.addcmul(excess, up, (-below * point).exp_(), value=-1)
+        error.addcmul_(down, (point - gap).mul_(above).exp_())
+        point.addcmul_(error.sign_(), step, value=-1)
+        step.div_(2)
+    return (start + point) * scale[:, None]
