@@ -4,9 +4,11 @@ import os
 from dataclasses import dataclass
 from pathlib import Path
 
+import numpy as np
+
 from torchslice.covariates.base import column_names
 from torchslice.data.table import Table
-from torchslice.errors import InputError
+from torchslice.errors import InputError, listing
 from torchslice.factor import Schema
 from torchslice.numerics.priors import Prior, check_prior
 from torchslice.outcomes.spatial.files import Neighbours, read_graph
@@ -69,11 +71,18 @@ class CAR:
         return words + (f" Islands ({islands:,}) have an effect of 0." if islands else "")
 
     def describe(self, table: Table) -> Schema:
-        """The graph as plain values, after a check that every training row has an area in it."""
-        if (absent := self.graph.locate(table, self.column) < 0).any():
+        """The graph as plain values, after a check that every training row has an area in it.
+
+        Areas with no rows are named in a note, since a misspelt area would otherwise lose its border unnoticed.
+        """
+        found = self.graph.locate(table, self.column)
+        if (absent := found < 0).any():
             raise InputError(
                 f"The area {self.column!r} is missing in {int(absent.sum()):,} rows, first in "
                 f"{table.place(int(absent.argmax()))}. Fill it in, or drop those rows when fitting: "
                 "drop_missing='fixed_effects' (--drop-missing fixed_effects)."
             )
+        if len(empty := np.setdiff1d(np.arange(len(self.graph.areas)), found)):
+            names = listing([self.graph.areas[index] for index in empty], 5)
+            table.note(f"Areas of the neighbours that have no rows ({len(empty):,}): {names}. Check their spelling.")
         return self.graph.as_plain()

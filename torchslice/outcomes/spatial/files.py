@@ -30,6 +30,9 @@ _Line: TypeAlias = tuple[int, list[str]]
 _ASCII_FORMATS = (".por", ".rds", ".rda", ".rdata")
 """Formats that can pass for text, although they are not delimited."""
 _PAIRS = "Give two columns, with a pair of neighbouring areas in each row."
+_FILL = "Name both areas of every pair. A cell such as NA counts as empty."
+_MAX_TITLES = 5
+_SKIPPED = re.compile(r"\s*($|#|```)")
 
 
 def read_graph(neighbours: Neighbours) -> Graph:
@@ -101,6 +104,7 @@ def _rows_of(pairs: Any) -> list[_Row]:
 def _from_rows(rows: Sequence[_Row], place: Callable[[int], str]) -> Graph:
     """Each row is a pair or one area. A third cell may be a weight of 1, as spdep and PySAL write it."""
     pairs: list[tuple[Level, Level]] = []
+    alone: dict[object, int] = {}
     for index, row in enumerate(rows):
         if len(row) == 2 and row[0] is not None and row[1] is not None:  # the usual case
             pairs.append((row[0], row[1]))
@@ -111,9 +115,19 @@ def _from_rows(rows: Sequence[_Row], place: Callable[[int], str]) -> Graph:
             raise InputError(
                 f"{place(index)} has {listing(row, 5)}, which is more than a pair. {_PAIRS} Pairs have no weights."
             )
+        if ends and row[0] is None:
+            raise InputError(f"{place(index)} has the neighbour {ends[0]!r}, but no area before it. {_FILL}")
+        if len(ends) == 1:
+            alone.setdefault(level_key(ends[0]), index)
         if ends:
             pairs.append((ends[0], ends[-1]))
-    return Graph.from_pairs(pairs)
+    graph = Graph.from_pairs(pairs)
+    for area, degree in zip(graph.areas, graph.degrees, strict=True) if alone else ():
+        if degree and level_key(area) in alone:
+            raise InputError(
+                f"{place(alone[level_key(area)])} gives {area!r} no neighbour, but it is not an island. {_FILL}"
+            )
+    return graph
 
 
 def _from_table(table: Table, header_may_be_a_pair: bool = False) -> Graph:
@@ -195,12 +209,14 @@ def _from_file(path: Path) -> Graph:
         return _from_counted_lists(int(top[0]), lines[1:], source)
     if spaced and len(top) == 4 and top[0] == "0" and top[1].isdecimal():  # GAL: 0, areas, file, key
         return _from_counted_lists(int(top[1]), lines[1:], source)
+    if spaced and 2 * sum(len(cells) > 1 for _, cells in lines) < len(lines):  # names, a few of which hold a space
+        raise InputError(f"Most lines of {source} have only one column. {_PAIRS}")
     return _from_lines(lines, source)
 
 
 def _split(text: str, source: str) -> tuple[list[_Line], bool]:
     """The lines that are neither blank nor comments, and whether white space is what separates their cells."""
-    numbered = [(number, line) for number, line in enumerate(text.split("\n"), 1) if line.strip()[:1] not in ("", "#")]
+    numbered = [(number, line) for number, line in enumerate(text.split("\n"), 1) if not _SKIPPED.match(line)]
     if numbered and re.fullmatch(r'"?sep=."?\s*', numbered[0][1]):  # a hint for Excel
         del numbered[0]
     unquoted = re.sub(r'"[^"]*"', "", "\n".join(line for _, line in numbered)).split("\n")
@@ -221,9 +237,19 @@ def _split(text: str, source: str) -> tuple[list[_Line], bool]:
     return lines, counted or delimiter == " "
 
 
+def _count_titles(rows: Sequence[_Row]) -> int:
+    """The rows of one cell that stand above a header. With no header below them, they are islands."""
+    for index, row in enumerate(rows[: _MAX_TITLES + 1]):
+        if len(cells := [cell for cell in row if cell is not None]) > 1:
+            return index if index and _is_header(cells, rows[index + 1 :]) else 0
+    return 0
+
+
 def _from_lines(lines: Sequence[_Line], source: str) -> Graph:
     areas = _Areas()
     rows: list[_Row] = [areas.of(cells) for _, cells in lines]
+    titles = _count_titles(rows)
+    lines, rows = lines[titles:], rows[titles:]
     # R and pandas write row names in a first column, whose name is empty or absent.
     unnamed = len(rows[0]) > 2 and rows[0][0] is None
     absent = len(rows) > 1 and all(len(row) == len(rows[0]) + 1 for row in rows[1:]) and _is_header(rows[0], rows[1:])
