@@ -22,8 +22,14 @@ class Continuous(Family):
     _dispersion = "scale"
 
     def _describe(self, table: Table) -> Schema:
-        centre, scale, _ = centre_and_scale(table.numbers([self.column]))
-        return {"centre": float(centre), "unit": float(scale), "linear": True}
+        """Where most values are tied, `step` is the typical distance between neighbouring ones."""
+        values = table.numbers([self.column]).detach()
+        centre, scale, _ = centre_and_scale(values)
+        schema: Schema = {"centre": float(centre), "unit": float(scale), "linear": True}
+        seen = values[~values.isnan()]
+        if 1 < len(distinct := seen.unique()) <= len(seen) / 2:
+            schema["step"] = float(distinct.diff().median())
+        return schema
 
     def _encode(self, schema: Schema, table: Table) -> Tensors:
         return {"y": (table.numbers([self.column])[:, 0] - schema["centre"]) / schema["unit"]}

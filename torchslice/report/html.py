@@ -11,6 +11,7 @@ import pandas as pd
 from matplotlib.figure import Figure
 
 from torchslice.data.writing import write_text
+from torchslice.outcomes.regression.collapse import collapse_note
 from torchslice.posterior.analysis import Analysis
 from torchslice.posterior.groups import KEPT_SEPARATION, MAX_GROUPS
 from torchslice.posterior.moments import MIN_ROWS
@@ -146,7 +147,8 @@ def _diagnostics(analysis: Analysis, verdict: Statement) -> str:
 
 def write_report(analysis: Analysis, path: Path, figures: dict[str, Figure]) -> Path:
     verdict = describe_verdict(analysis)
-    advice = "".join(f"<p>{_advice(line)}</p>" for line in [*verdict.sentences, verdict.step] if line)
+    collapse = collapse_note(analysis.model.outcome, analysis.schema.get("outcome", {}), analysis.trace)
+    advice = "".join(f"<p>{_advice(line)}</p>" for line in [collapse, *verdict.sentences, verdict.step] if line)
     chains, draws = analysis.trace["clusters"].shape
     title = "Profile regression" if analysis.model.outcome else "Clustering"
     warmup = analysis.options.warmup + analysis.history.discarded

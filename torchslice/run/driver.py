@@ -15,6 +15,7 @@ from torchslice.mcmc.engine import Engine
 from torchslice.mcmc.problem import Problem
 from torchslice.model.model import Model
 from torchslice.options import DEFAULTS
+from torchslice.outcomes.regression.collapse import warn_if_collapsed
 from torchslice.posterior.analysis import Analysis
 from torchslice.posterior.draws import Draws, History
 from torchslice.report.formatting import resume_command
@@ -142,6 +143,7 @@ def _finish(run: Run, progress: bool | None) -> Analysis | None:
         analysis = Analysis(problem.model, problem.schema, problem.options, draws, folder, source, history)
         if folder and run.board:
             run.board.add_image("profiles", write_results(analysis, problem.kept_rows, folder), run.done - 1)
+        warn_if_collapsed(problem.model.outcome, problem.schema.get("outcome", {}), analysis.trace)
         return analysis
     finally:
         if run.board:
