@@ -13,7 +13,7 @@ SCORE = np.arange(150) % 3
 
 @pytest.mark.parametrize("family", [ts.outcomes.Normal, ts.outcomes.Quantile])
 def test_a_cluster_for_each_value_is_reported(family):
-    with pytest.warns(ts.DataWarning, match="exact value of the outcome 'y': its values lie 10 apart.*feedback=False"):
+    with pytest.warns(ts.DataWarning, match="'y' is fitted almost exactly: its values lie 10 apart.*feedback=False"):
         ts.fit(ts.Model(outcome=family("y")), {"y": 10.0 * SCORE}, initial_labels=SCORE, **QUICK)
 
 

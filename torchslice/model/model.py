@@ -194,7 +194,8 @@ def named_roles(model: Model) -> list[tuple[str, list[str]]]:
 def check_roles(roles: list[tuple[str, list[str]]]) -> None:
     seen: dict[str, str] = {}
     for role, columns in roles:
-        for column in columns:
+        for index, column in enumerate(columns):
+            own = "the outcome's exposure, trials, event or area" if role == "the outcome" and index else role
             if column in seen:
-                raise InputError(f"Column {column!r} is both {seen[column]} and {role}. Give each column one role.")
-            seen[column] = role
+                raise InputError(f"Column {column!r} is both {seen[column]} and {own}. Give each column one role.")
+            seen[column] = own

@@ -29,10 +29,10 @@ def collapse_note(family: Family | None, described: Schema, trace: dict[str, Ten
     if family.distribution(torch.zeros_like(scale), {"scale": scale}).stddev >= _MIN_SD_IN_STEPS * described["step"]:
         return ""
     return (
-        f"The clusters have sorted the rows by the exact value of the outcome {described['columns'][0]!r}: its values "
-        f"lie {described['step']:.3g} apart, and scale fell to {float(scale):.2g}. So the clusters, their risks and "
-        "any β say little about the covariates. Fit again with feedback=False (--no-feedback), or with a family for "
-        "counts or levels."
+        f"The outcome {described['columns'][0]!r} is fitted almost exactly: its values lie {described['step']:.3g} "
+        f"apart, and scale fell to {float(scale):.2g}. This happens when each value gets a cluster of its own, and the "
+        "clusters, their risks and any β then say little about the covariates. Fit again with feedback=False "
+        "(--no-feedback), or with a family for counts or levels."
     )
 
 
