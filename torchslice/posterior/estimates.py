@@ -7,7 +7,8 @@ average. So wherever the expected outcome is unbounded, both averages behind it 
 1. within a draw, no minor or new cluster counts for more than `MAX_RATIO` times the largest major one;
 2. across draws, no draw counts for more than `MAX_RATIO` times the upper quartile of the draws.
 
-Sizes are absolute values. Probabilities are averaged as they are, so they still sum to one.
+Sizes are absolute values. A binomial probability is winsorised too, since among many trials it acts as a rate. Other
+probabilities are averaged as they are, so they still sum to one.
 """
 
 import torch

@@ -47,9 +47,12 @@ def reference_floor(model: Regression) -> float | None:
     """None if the expected outcome is bounded. Otherwise, the least size against which a value is judged to be wild.
 
     That is 0 for a positive outcome. One that can take either sign may have a mean near 0, so its floor is 1 unit.
+    Many trials measure a probability so small that the prior's, in a new cluster, is wild beside it. So that has a
+    floor too, of one success in the typical number of trials.
     """
     if model.hooks.quantity == "probability":
-        return None
+        trials = model.schema.get("typical", {}).get("trials", 1.0)
+        return 1 / trials if trials > 1 else None
     if model.schema.get("linear") or model.hooks.log_link:
         return 1.0 if model.schema.get("linear") else 0.0
     support = model.family.distribution(model.compute.zeros(1), _fields(model, model.hooks.reference_row(), {})).support
