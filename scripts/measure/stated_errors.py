@@ -2,6 +2,7 @@
 """Whether the diagnostics can be believed: the stated errors, the rule for stopping, and nested R-hat."""
 
 import argparse
+import itertools
 import sys
 import time
 import warnings
@@ -157,6 +158,36 @@ def drifting(runs=40):
     tables.show("The median draws until a run stops", lines)
 
 
+def visits(rng, chains, draws, share, stay):
+    """Whether each chain is in a second mode, which has this `share` of the posterior and this mean `stay`."""
+    inside = np.zeros((chains, draws))
+    for chain in inside:
+        at, state = 0, rng.random() < share
+        while at < draws:
+            length = rng.geometric(1 / stay if state else share / (1 - share) / stay)
+            chain[at : at + length], at, state = state, at + length, not state
+    return inside
+
+
+def second_mode(runs=100, share=0.1, gap=4):
+    """Four chains are exact from their first draw, and now and then visit a mode that lies `gap` sds away."""
+    lines = []
+    for stay, discards in itertools.product((100, 300), (checks.possible_discards, lambda *_: [0])):
+        rng, found = np.random.default_rng(0), []
+        for _ in range(runs):
+            inside = visits(rng, 4, 50_000, share, stay)
+            values = gap * inside + autoregressive(rng, *inside.shape, 5)
+            with mock.patch.object(checks, "possible_discards", discards):
+                count, discarded = stop(values, 1000)
+            used = values[:, discarded:count]
+            miss = (used.mean() - gap * share) / used.std()
+            found.append((inside[:, discarded:count].mean(), monte_carlo.error_of_trace(used), miss**2))
+        seen, stated, square = np.mean(found, 0)
+        figures = {"share found": f"{seen:.1%}", "stated": f"{stated:.2f}", "true error": f"{square**0.5:.2f}"}
+        lines.append({"mean stay": stay, "discards": discards is checks.possible_discards} | figures)
+    tables.show(f"A second mode with {share:.0%} of the posterior", lines)
+
+
 def nested(runs=50):
     """256 chains in 8 superchains. A stuck chain stays in one of two modes, as its own search chose."""
     rng, lines, superchains = np.random.default_rng(0), [], np.arange(256) // 32
@@ -180,6 +211,7 @@ if __name__ == "__main__":
         "unconverged": lambda: compare_seeds(flchain),
         "stopping": stopping,
         "drifting": drifting,
+        "second_mode": second_mode,
         "nested": nested,
     }
     parser = argparse.ArgumentParser(description=__doc__)

@@ -12,6 +12,7 @@ import numpy as np
 
 from torchslice.posterior.agreement import MAX_R_HAT
 from torchslice.posterior.diagnostics import r_hat_and_ess
+from torchslice.posterior.monte_carlo import FINE_ROUNDING
 
 STOPPING_ESS = 140
 """The least demand at which under one run in twenty stops with a true ESS below 100. See docs/diagnostics.md."""
@@ -27,6 +28,10 @@ _MIN_GAIN = 2
 """Early draws hold a drift if discarding them multiplies the ESS, or divides the shortfall, by this much."""
 _SUSPECTS, _BATCHES, _MAX_DRAWS = 4, 8, 2048
 """A reading takes the few traces whose batch means vary most, thinned. Its cost is then nearly that of one pass."""
+_STRETCHES, _USUAL, _FAR = 32, 2, 5
+"""A chain is cut into so many stretches. One is usual, or far out, by these many sds of the later stretches' means."""
+_MIN_SHIFT = 0.05
+"""Excursions count if they move a mean by this many posterior sds, which is half the error at an ESS of 100."""
 
 
 def next_check(count: int, first: int) -> int:
@@ -75,12 +80,40 @@ def _slowness(values: np.ndarray) -> float:
         return float(np.nan_to_num(batches.mean(1).var() / batches.var()))
 
 
-def read_traces(scalars: dict[str, np.ndarray], discarded: int) -> Reading:
-    """The worst R-hat and the least bulk ESS of the traces `[chains, draws]` that seem slowest."""
+def _slowest(scalars: dict[str, np.ndarray], discarded: int) -> list[np.ndarray]:
+    """The traces `[chains, draws]` that seem slowest, thinned."""
     draws = scalars["clusters"].shape[1] - discarded
     thinned = (values[:, discarded :: math.ceil(draws / _MAX_DRAWS)].astype(np.float64) for values in scalars.values())
-    r_hat, ess = np.transpose([r_hat_and_ess(values) for values in sorted(thinned, key=_slowness)[-_SUSPECTS:]])
+    return sorted(thinned, key=_slowness)[-_SUSPECTS:]
+
+
+def read_traces(scalars: dict[str, np.ndarray], discarded: int) -> Reading:
+    """The worst R-hat and the least bulk ESS of the traces `[chains, draws]` that seem slowest."""
+    r_hat, ess = np.transpose([r_hat_and_ess(values) for values in _slowest(scalars, discarded)])
     return Reading(discarded, float(r_hat.max()), float(ess.min()))
+
+
+def _leaves_early(values: np.ndarray, share: float) -> bool:
+    """Whether, in the first `share` of a trace, chains go far from the later draws after having been among them."""
+    size = max(values.shape[1] // _STRETCHES, 1)
+    means = values[:, : values.shape[1] // size * size].reshape(len(values), -1, size).mean(2)
+    early = math.ceil(share * means.shape[1])
+    with np.errstate(all="ignore"):
+        later = values[:, int(share * values.shape[1]) :]
+        gaps = means[:, :early] - later.mean()
+        spread = max(means[:, min(early, means.shape[1] - 1) :].std(), FINE_ROUNDING * abs(later.mean()))
+        arrived = np.logical_or.accumulate(np.abs(gaps) <= _USUAL * spread, 1)
+        return bool(abs(gaps[arrived & (np.abs(gaps) > _FAR * spread)].sum()) > _MIN_SHIFT * means.size * later.std())
+
+
+def without_excursions(scalars: dict[str, np.ndarray], discards: list[int]) -> list[int]:
+    """Those `discards` that can pass for a slow start.
+
+    A chain that arrives and then leaves again has found another part of the posterior. Discarding
+    that visit would end the run sooner, with that part missing and too small an error.
+    """
+    draws, slowest = scalars["clusters"].shape[1], _slowest(scalars, 0) if any(discards) else []
+    return [count for count in discards if not (count and any(_leaves_early(each, count / draws) for each in slowest))]
 
 
 def holds_drift(reading: Reading, readings: list[Reading]) -> bool:

@@ -59,9 +59,9 @@ class Monitor:
     def _check(self, draws: Draws, late: bool) -> Reading:
         limit = "time" if late else "memory" if self._is_full(draws) else None
         wanted = 0 if limit else checks.least_kept(self.options.chains, self.options.keep)
-        discards = checks.possible_discards(draws.count, self.options.draws)
-        kept = {count: sum(draw >= count for draw in draws.kept) for count in discards}
         scalars = diagnostics.scalar_traces(draws.trace(), self.labels)
+        discards = checks.without_excursions(scalars, checks.possible_discards(draws.count, self.options.draws))
+        kept = {count: sum(draw >= count for draw in draws.kept) for count in discards}
         readings = [checks.read_traces(scalars, count) for count in discards if not count or kept[count] >= _MIN_KEPT]
         for reading in readings:
             if reading.shortfall > 1 or checks.holds_drift(reading, readings):
