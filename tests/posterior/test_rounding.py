@@ -30,6 +30,12 @@ def test_two_plain_groups_have_the_r_hat_of_their_rounded_trace():
     assert posterior.summary().r_hat["log_partition_posterior"] == pytest.approx(array_stats.rhat(rounded), abs=1e-3)
 
 
+def test_a_count_keeps_its_own_ties():
+    """The chains differ only in their spread, so it is the R-hat of the distances from the median that counts."""
+    counts = 7 + np.round(np.random.default_rng(0).normal(size=(4, 300)) * [[1], [1], [1], [2]])
+    assert diagnostics.r_hat_and_ess(counts)[0] == array_stats.rhat(counts) > 1.02
+
+
 def test_an_offset_does_not_hide_chains_that_differ_on_a_mean():
     """The means are dates in years, and the chains lie two hours apart."""
     hours = np.random.default_rng(0).normal(size=(1, 4, 200)) + 2 * np.eye(4, 1)

@@ -47,7 +47,7 @@ def _with_ties(values: np.ndarray) -> np.ndarray:
     order of its own, and ranks would take the last digits for chains that stay apart.
     """
     centre = np.quantile(values, 0.5, method="lower")
-    step = FINE_ROUNDING * abs(centre)
+    step = 2 ** np.floor(np.log2(FINE_ROUNDING * abs(centre)))  # a power of two leaves whole numbers as they are
     tied = centre + step * np.round((values - centre) / step)
     return np.where(np.isfinite(tied), tied, values)
 

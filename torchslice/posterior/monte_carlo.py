@@ -85,7 +85,7 @@ def standardised(series: np.ndarray) -> np.ndarray:
     So are those that overflow, unless all do: `pooled` then finds the answer unknown.
     """
     size = np.abs(series).max((1, 2))
-    if np.isinf(size).all():  # or there are none
+    if np.isinf(size).all():
         return series
     # A large size can be a mere offset, as with dates in years, and that was added in float64.
     varies = ~(np.ptp(series, (1, 2)) <= np.maximum(ROUNDING * size.clip(max=1), FINE_ROUNDING * size))
