@@ -8,7 +8,7 @@ import torch
 
 import torchslice as ts
 from torchslice.posterior.analysis import Analysis
-from torchslice.posterior.draws import Draws
+from torchslice.posterior.draws import Draws, History
 from torchslice.report.verdict import describe_verdict
 
 
@@ -16,11 +16,12 @@ from torchslice.report.verdict import describe_verdict
 def verdict_on():
     old = ts.fit(ts.Model(ts.Categorical("x")), {"x": np.arange(40) % 2}, chains=2, warmup=0, draws=1)._analysis
 
-    def verdict(labels, gap, folder):
+    def verdict(labels, gap, folder, ending=None):
         """Each chain keeps two draws, both of its own `labels`. The first chain's trace is off by `gap`."""
         trace = np.random.default_rng(0).normal(size=(len(labels), 400)) + gap * np.eye(len(labels), 1)
         draws = Draws(400, [{"clusters": torch.from_numpy(trace)}], {}, {at: {"labels": labels} for at in (0, 256)})
-        return describe_verdict(Analysis(old.model, old.schema, replace(old.options, keep=2), draws, folder))
+        options, history = replace(old.options, keep=2), History(0, ending)
+        return describe_verdict(Analysis(old.model, old.schema, options, draws, folder, history=history))
 
     return verdict
 
@@ -34,5 +35,6 @@ def test_many_chains_do_not_make_up_for_too_few_draws_in_each(verdict_on):
 def test_a_longer_run_alone_is_advised_only_where_it_saves_the_sweeps_so_far(verdict_on, tmp_path):
     labels = torch.stack([torch.arange(40) % 2, torch.arange(40) // 20])
     assert verdict_on(labels, 9, None).step.endswith("fit again with keep=400, until_converged=True")
+    assert "fit again with keep=400, until_converged=True, max_minutes=" in verdict_on(labels, 9, None, "time").step
     assert verdict_on(labels, 0, tmp_path).step.endswith("--keep 400 --until-converged")
     assert verdict_on(labels, 9, tmp_path).step == f"Next: torchslice resume {tmp_path} --until-converged"

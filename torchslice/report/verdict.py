@@ -155,7 +155,9 @@ def _step_to_converge(analysis: Analysis, in_python: bool) -> str:
         return f"The time is up, and the chains are stuck apart. Next: {again} and the default starts"
     minutes = max(math.ceil(options.max_minutes * draws / analysis.draws.count), int(DEFAULTS.max_minutes))
     reason = "The time is up" + ", and the chains are so far apart that they may need much longer" * bool(stuck)
-    return f"{reason}. Next: {_go_on(analysis, in_python, until_converged=True, max_minutes=minutes)}"
+    longer = {"until_converged": True, "max_minutes": minutes}
+    step = _step_to_keep(analysis, in_python, MIN_ESS, **longer) if analysis.folder is None else ""
+    return f"{reason}. {step or f'Next: {_go_on(analysis, in_python, **longer)}'}"
 
 
 def _step_to_settle(analysis: Analysis, in_python: bool) -> str:
