@@ -53,7 +53,7 @@ WEIBULL = partial(outcomes.Weibull, event="event", shape=dist.Gamma(2.5, 1.0))
 QUANTILE = partial(outcomes.Quantile, quantile=0.25, scale=dist.InverseGamma(2.5, 2.5))
 EXTRA = {"extra_variation": True, "extra_scale": sd_of_precision(5.0, 0.5)}
 VARYING = {"options": "extraYVar=TRUE", "sweeps": 24 * SWEEPS}
-"""Under extra variation, PReMiuM's β needs this many sweeps for an ESS of about 100."""
+"""Under extra variation, PReMiuM's β has an ESS under 10 after the usual sweeps."""
 ON_MAP = {
     "options": "includeCAR=TRUE",
     "hyperparameters": "shapeTauCAR=2, rateTauCAR=0.05",
