@@ -21,7 +21,8 @@ STICKS = ts.StickBreaking(lambda j: dist.Beta(1.0, 1 + 1 / j))
         (ts.DirichletProcess(), {"label_moves": [4]}, "label move cannot be 4"),
     ],
 )
-def test_a_refusal_names_what_works_and_leaves_no_folder(process, options, message, tmp_path):
+def test_a_refusal_names_what_works_and_leaves_no_folder(process, options, message, tmp_path, monkeypatch):
+    monkeypatch.setattr("torchslice.mcmc.schemes.sticks._MAX_STICKS", 2**18)
     with pytest.raises(ts.InputError, match=message):
         ts.fit(study_model(process=process), study(), out=tmp_path / "run", **QUICK, **options)
     assert not (tmp_path / "run").exists()

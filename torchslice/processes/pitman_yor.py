@@ -10,7 +10,6 @@ from torch import Tensor
 
 from torchslice.errors import InputError
 from torchslice.numerics.groups import Tensors
-from torchslice.numerics.logs import log_beta_function
 from torchslice.numerics.priors import Prior, bounds, central_value, check_prior, rebuild
 from torchslice.numerics.random import Rng
 from torchslice.processes.base import (
@@ -106,11 +105,17 @@ class PitmanYor(GibbsTypePrior, BetaSticks):
     def update_from_sticks(
         self, values: Tensors, log_stick: Tensor, log_rest: Tensor, active: Tensor, rng: Rng
     ) -> Tensors:
+        """The `active` sticks are the first m. Their Beta functions telescope, so only m logarithms remain."""
         index = torch.arange(1, active.shape[1] + 1, dtype=log_rest.dtype, device=active.device)
+        terms = torch.stack([torch.ones_like(log_rest), log_stick, log_rest, index * log_rest])
+        count, of_sticks, of_rests, by_index = terms.where(active, 0.0).sum(2, keepdim=True)
 
         def log_likelihood(alpha: Tensor, discount: Tensor) -> Tensor:
-            a, b = 1 - discount[..., None], alpha[..., None] + index * discount[..., None]
-            terms = a * log_stick[:, None] + b * log_rest[:, None] - log_beta_function(a, b)
-            return torch.where(active[:, None], terms, 0.0).sum(-1)
+            factors = torch.addcmul(alpha[..., None], index, discount[..., None])
+            rising = factors.where((index < count)[:, None], 1.0).log_().sum(-1)
+            constant = (
+                rising + (alpha + 1).lgamma() - (alpha + count * discount).lgamma() - count * (1 - discount).lgamma()
+            )
+            return constant + alpha * of_rests + discount * (by_index - of_sticks)
 
         return self._draw(values, log_likelihood, rng)
