@@ -82,7 +82,7 @@ def _describe_block(block: Covariates, described: Schema) -> list[str]:
     for transform in dict.fromkeys(filter(None, transforms.values())):
         columns = [column for column, own in transforms.items() if own == transform]
         lines.append(f"Modelled on the {transform} scale, and reported in their own units: {some(columns)}.")
-    if steps := [f"{column} to {step:g}" for column, step in (described.get("resolutions") or {}).items() if step]:
+    if steps := [f"{column} to {step:.3g}" for column, step in (described.get("resolutions") or {}).items() if step]:
         lines.append(f"Treated as rounded: {some(steps)}.")
     return lines
 
