@@ -8,5 +8,7 @@ transform: auto
 outcome: term
 positive: 60
 feedback: false
-warmup: 150
+inner_sweeps: 50  # the clusters overlap, and these cost far less than whole sweeps
+warmup: 100
+draws: 300
 until_converged: true

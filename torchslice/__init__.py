@@ -24,7 +24,7 @@ if TYPE_CHECKING:
     from torchslice.run.api import fit, load, resume
     from torchslice.sampler import Sampler
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 
 __all__ = [
     "CAR",

@@ -29,20 +29,16 @@ WIDTH = 2 * 1.96
 DEMANDS = (100, 120, 130, 140, 150)
 
 
-def three_groups(rows=200):
-    rng, group = np.random.default_rng(0), np.arange(rows) % 3
-    frame = pd.DataFrame(rng.normal(size=(rows, 2)) + 8 * np.eye(3, 2)[group]).add_prefix("g")
-    for name in ("c0", "c1"):
-        frame[name] = np.where(rng.random(rows) < 0.9, group, rng.integers(3, size=rows))
-    frame["w0"], frame["w1"] = rng.normal(size=(2, rows))
-    frame["y"] = rng.logistic(size=rows) < group - 1 + frame.w0 / 2
-    return tables.simulated_model(frame), frame, {"warmup": 50, "draws": 150, "until_converged": True}
+def crabs():
+    frame = tables.example("MASS/crabs")[["FL", "RW", "CL", "CW", "BD", "sex"]]
+    return ts.Model.infer(frame, outcome="sex"), frame, {"warmup": 200, "draws": 300, "until_converged": True}
 
 
 def flchain():
     frame = tables.example("survival/flchain").sample(2000, random_state=0)
     frame = frame[["kappa", "lambda", "creatinine", "mgus", "sample.yr", "age", "sex", "death"]]
-    return ts.Model.infer(frame, outcome="death", fixed_effects=["age", "sex"]), frame, {"warmup": 150, "draws": 200}
+    model = ts.Model.infer(frame, outcome="death", fixed_effects=["age", "sex"])
+    return model, frame, {"warmup": 150, "draws": 200, "inner_sweeps": 0}
 
 
 def estimates(posterior, rows, partition):
@@ -65,7 +61,7 @@ def compare_seeds(table):
     model, frame, options = table()
     rows, partition, stated, found, converged = frame.sample(ROWS, random_state=0), None, [], [], 0
     for seed in range(SEEDS):
-        posterior = ts.fit(model, frame, seed=seed, inner_sweeps=0, **options)
+        posterior = ts.fit(model, frame, seed=seed, **options)
         partition = posterior.partition() if partition is None else partition
         stated.append(posterior.diagnostics(partition).error)
         found.append(estimates(posterior, rows, partition))
@@ -207,7 +203,7 @@ def nested(runs=50):
 
 if __name__ == "__main__":
     parts = {
-        "converged": lambda: compare_seeds(three_groups),
+        "converged": lambda: compare_seeds(crabs),
         "unconverged": lambda: compare_seeds(flchain),
         "stopping": stopping,
         "drifting": drifting,
