@@ -158,7 +158,14 @@ def test_an_automatic_log_gives_a_density_on_the_whole_line_and_a_plain_one_refu
         ts.fit(ts.Model(ts.Gaussian("x", transform="log")), {"x": [1.0, 0.0, 2.0]})
 
 
-def test_a_resolution_spreads_the_training_rows_by_the_seed_and_leaves_new_rows_alone():
+def test_every_seed_samples_the_same_posterior_of_rounded_values():
+    data, model = {"x": np.tile([0.0, 10.0], 50)}, ts.Model(ts.Gaussian("x", resolution=3))
+    samplers = [ts.Sampler(model, data, initial_labels=np.arange(100) % 2, seed=seed) for seed in (0, 1)]
+    first, second = (sampler._engine.state.parts[0].statistics for sampler in samplers)
+    assert torch.equal(first, second)
+
+
+def test_a_resolution_spreads_the_training_rows_and_leaves_new_rows_alone():
     data, model = {"x": np.tile([0.0, 10.0], 500)}, ts.Model(ts.Gaussian("x", resolution=3, prior="learned"))
     options = {"initial_labels": np.arange(1000) % 2, "search": False} | QUICK
     first, again = ts.fit(model, data, **options), ts.fit(model, data, **options)

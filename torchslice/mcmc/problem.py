@@ -46,6 +46,4 @@ class Problem:
             table = table.take(keep)
         labels = None if options.initial_labels is None else given_labels(options, table)
         clusters = options.initial_clusters or spread_clusters(options.chains, table.rows)
-        return cls(
-            model, options, scheme, table, keep, schema or describe(model, table, options.seed), labels, clusters
-        )
+        return cls(model, options, scheme, table, keep, schema or describe(model, table), labels, clusters)

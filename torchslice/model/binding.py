@@ -20,6 +20,10 @@ from torchslice.outcomes.regression.design import describe_effects
 from torchslice.outcomes.regression.factor import OutcomeFactor
 from torchslice.outcomes.regression.separation import warn_if_separated
 
+_NOISE_SEED = 8_410_733
+"""Of the noise that spreads rounded values. With the run's seed, each run would have a posterior of its own, and runs
+would differ by more than their Monte Carlo errors. It is not 0, from which a user's simulated table may come."""
+
 
 def columns_by_role(model: Model, table: Table) -> list[list[str]]:
     """The table's columns for each block, and then for any outcome and its fixed effects."""
@@ -44,7 +48,7 @@ def complete_rows(model: Model, table: Table, drop_missing: str | None) -> np.nd
     return keep
 
 
-def describe(model: Model, table: Table, seed: int = 0) -> Schema:
+def describe(model: Model, table: Table) -> Schema:
     """All that the model learns from the training table before sampling, as plain values."""
     roles = columns_by_role(model, table)
     schema: Schema = {
@@ -55,7 +59,7 @@ def describe(model: Model, table: Table, seed: int = 0) -> Schema:
     learned: Counter[type] = Counter()
     for index, (block, described) in enumerate(zip(model.blocks, schema["blocks"], strict=True)):
         if "resolutions" in described:
-            described["noise_seed"] = [seed, index]
+            described["noise_seed"] = [_NOISE_SEED, index]
         if is_learned(getattr(block, "prior", None)):  # a second learned block of a kind has traces that end in _2
             kind = Gaussian if isinstance(block, Gaussian) else Categorical
             learned[kind] += 1
