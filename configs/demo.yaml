@@ -8,7 +8,8 @@ transform: auto
 outcome: term
 positive: 60
 feedback: false
-inner_sweeps: 50  # the clusters overlap, and these cost far less than whole sweeps
+alpha: 1  # learning it gives the same two groups, and takes nearly three times as long
+inner_sweeps: 40  # the clusters overlap, and these cost far less than whole sweeps
 warmup: 100
 draws: 300
 until_converged: true
