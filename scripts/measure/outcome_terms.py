@@ -34,7 +34,8 @@ def simulate(side: int, exposure: float, precision: float) -> tuple[pd.DataFrame
     varied = eta + 0.5 * rng.normal(size=rows)
     counts = {"y": eta + effects / np.sqrt(precision), "count": varied}
     frame = frame.assign(**{name: rng.poisson(exposure * np.exp(each)) for name, each in counts.items()})
-    return frame.assign(event=rng.random(rows) < expit(varied - 1), exposure=exposure), pairs
+    frame = frame.assign(event=rng.random(rows) < expit(varied - 1), exposure=exposure)
+    return frame.assign(flat=rng.poisson(exposure * np.exp(eta))), pairs
 
 
 def model_of(family: outcomes.Family) -> ts.Model:
@@ -68,13 +69,13 @@ def show(family: outcomes.Family, frame: pd.DataFrame) -> None:
 
 
 def spatial() -> None:
-    plain = outcomes.Poisson("y", exposure="exposure", fixed_effects=EFFECTS)
-    for side in (316, 32, 100):
+    """The model without the term gets counts with no effects of areas, for which it would take on more clusters."""
+    plain = outcomes.Poisson("flat", exposure="exposure", fixed_effects=EFFECTS)
+    for side in (316, 100):
         frame, pairs = simulate(side, 5.0, 10.0)
-        family = replace(plain, spatial=ts.CAR("area", pairs))
-        for options in ({}, {"inner_sweeps": 0}):
-            times = milliseconds(frame, plain, family, **options)
-            print(f"{side**2:,} areas {options}, ms a sweep without the term and with it:", times, flush=True)
+        family = replace(plain, column="y", spatial=ts.CAR("area", pairs))
+        times = milliseconds(frame, plain, family, inner_sweeps=0)
+        print(f"{side**2:,} areas, ms a sweep without the term and with it:", times, flush=True)
     show(family, frame)
 
 
