@@ -1,4 +1,5 @@
 import contextlib
+import gc
 import os
 
 import pytest
@@ -10,6 +11,8 @@ from torchslice.kernels.dispatch import torch_forms_only
 if "PYTEST_XDIST_WORKER" in os.environ:
     os.environ["OMP_NUM_THREADS"] = "1"
     torch.set_num_threads(1)
+
+gc.set_threshold(50_000)  # a collection may walk through all the objects of torch, Numba and matplotlib
 
 
 @pytest.fixture(params=["fused", "torch"])

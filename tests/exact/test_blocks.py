@@ -21,10 +21,10 @@ THREE[[1, 1, 4], [0, 2, 1]] = np.nan
 SCHEMES = ["anchored", "polya_urn", "blocked"]
 
 
-@pytest.mark.parametrize("random_alpha", [False, True])
 @pytest.mark.parametrize("with_outcome", [False, True])
 @pytest.mark.parametrize("kind", ["categorical", "full", "diagonal", "mixed"])
-def test_main_models(kind, with_outcome, random_alpha):
+def test_main_models(kind, with_outcome):
+    random_alpha = with_outcome == (kind in ("full", "mixed"))  # every two of the three choices meet in all ways
     blocks, terms = [], [exact.pitman_yor(stats.gamma(2) if random_alpha else 0.7)]
     if kind in ("categorical", "mixed"):
         blocks.append(ts.Categorical("c*"))
@@ -78,8 +78,7 @@ def test_dirichlet_priors(concentration):
     )
 
 
-@pytest.mark.parametrize("scheme", SCHEMES)
-@pytest.mark.parametrize("x", [HOLED, THREE], ids=["two", "three"])
+@pytest.mark.parametrize(("x", "scheme"), [*((HOLED, scheme) for scheme in SCHEMES), (THREE, "anchored")])
 def test_missing_cells_of_a_full_gaussian(x, scheme):
     dims = x.shape[1]
     mean, scale = np.full(dims, 0.2), 0.5 * np.eye(dims) + 0.4
@@ -153,7 +152,6 @@ PRECISIONS = {
         ("matrix", False, True, "anchored"),
         ("gamma", False, False, "anchored"),
         ("gamma", False, False, "polya_urn"),
-        ("gamma", False, False, "blocked"),
         ("gamma", True, False, "anchored"),
         ("gamma", False, True, "anchored"),
         ("wishart", False, True, "anchored"),

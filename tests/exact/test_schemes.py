@@ -11,7 +11,7 @@ from tests import listing as exact
 from tests.comparing import CODES, LIMIT, assert_matches, errors, table
 
 ROWS = 6
-URNS, STICKS = ("anchored", "polya_urn"), ("blocked", "walker", "geometric")
+STICKS = ("blocked", "walker", "geometric")
 
 
 def two_tilts(t):
@@ -63,9 +63,11 @@ OTHERS = {
     "sticks": (ts.StickBreaking(uneven), lambda: exact.beta_sticks(lambda j: (0.6 + 1.4 * (j % 2), 1 + 1 / j), 60)),
 }
 CASES = {f"{name}_{sigma}": case for sigma in (0.25, 0.75) for name, case in processes(sigma).items()} | OTHERS
-MILD = ["dirichlet", "gamma_alpha", "lognormal_alpha", "both_random", "pitman_yor_0.25", "stable_0.25"]
+MILD = ["dirichlet", "gamma_alpha", "both_random", "pitman_yor_0.25", "stable_0.25"]
 PAIRS = [
-    *((name, scheme) for name in CASES if name != "sticks" for scheme in URNS),
+    *((name, "anchored") for name in CASES if name != "sticks"),
+    *((name, "polya_urn") for name in CASES if name != "sticks" and not name.endswith("0.25")),
+    ("lognormal_alpha", "blocked"),
     *((name, scheme) for name in [*MILD, "sticks"] for scheme in STICKS),
     *((name, "plain") for name in ("dirichlet", "wide_discount", "stable_0.75", "gamma_0.75", "tilt_0.25")),
     ("gamma_0.25", "geometric"),

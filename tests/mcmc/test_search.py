@@ -54,5 +54,5 @@ def test_overlapping_clusters_reach_the_long_run_likelihood():
     model = ts.Model(
         ts.Categorical(categorical), outcome=ts.outcomes.Bernoulli("Diabetes", fixed_effects=["Age", "Gender"])
     )
-    fits = ts.fit(model, frame, draws=200, keep=5, **STARTS).trace["log_likelihood"].mean(1)
+    fits = ts.fit(model, frame, draws=200, keep=5, inner_sweeps=4, **STARTS).trace["log_likelihood"].mean(1)
     assert ((fits + 88_200).abs() < 130).all()

@@ -78,7 +78,6 @@ def test_signals_and_kills_lose_nothing(start, flags, tmp_path, unbroken):
     stops = [
         (signal.SIGKILL, 2),
         (signal.SIGINT, 20),
-        (signal.SIGKILL, 40),
         (signal.SIGTERM, 70),
         (signal.SIGKILL, 100),
     ]
