@@ -77,6 +77,11 @@ def acceptance_counts(accepted: Tensor, attempted: Tensor | None = None) -> Tens
     return torch.stack([accepted & attempted, attempted]).long()
 
 
+def add_counts(moves: Tensors, more: Tensors) -> Tensors:
+    """The acceptance counts of both, summed for each move."""
+    return moves | {name: moves.get(name, 0) + counts for name, counts in more.items()}
+
+
 @dataclass(frozen=True)
 class SplitSets:
     """The three sets of rows in a split or merge: the parts A and B, and their union."""

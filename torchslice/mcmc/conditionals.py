@@ -5,7 +5,7 @@ from dataclasses import replace
 
 from torch import Tensor
 
-from torchslice.factor import FactorUpdate
+from torchslice.factor import FactorUpdate, add_counts
 from torchslice.mcmc.likelihood import Likelihood
 from torchslice.mcmc.state import State
 from torchslice.mcmc.statistics import move_rows
@@ -43,7 +43,7 @@ def sample_hyperparameters(likelihood: Likelihood, state: State, rng: Rng, turns
         for turn in turns:
             shared, counts = factor.sample_hyperparameters(part, state.sizes, rng, turn)
             part = replace(part, shared=shared)
-            moves |= {name: moves.get(name, 0) + count for name, count in counts.items()}
+            moves = add_counts(moves, counts)
         parts.append(part)
     return replace(state, parts=tuple(parts)), moves
 

@@ -22,13 +22,18 @@ from torchslice.processes.base import (
 )
 
 
+def _log_rising(alpha: Tensor, discount: Tensor, count: Tensor, most: int) -> Tensor:
+    """log[∏_{0<k<m} (α+kσ) · Γ(α+1)], for parameters `[chains, points]` and each chain's `count` m, up to `most`."""
+    steps = torch.arange(1, most + 1, dtype=count.dtype, device=count.device)
+    factors = (alpha[..., None] + steps * discount[..., None]).where((steps < count[:, None])[:, None], 1.0)
+    return factors.log_().sum(-1) + (alpha + 1).lgamma()
+
+
 def _log_eppf(alpha: Tensor, discount: Tensor, sizes: Tensor, rows: int) -> Tensor:
     """log[∏_{k<K} (α+kσ) · Γ(α+1)/Γ(α+n) · ∏ₖ Γ(nₖ-σ)/Γ(1-σ)], for parameters `[chains, points]`."""
-    steps = torch.arange(1, sizes.shape[1] + 1, dtype=sizes.dtype, device=sizes.device)
-    opened = (steps < count_clusters(sizes)[:, None])[:, None]
-    rising = torch.where(opened, (alpha[..., None] + steps * discount[..., None]).log(), 0.0).sum(-1)
+    rising = _log_rising(alpha, discount, count_clusters(sizes), sizes.shape[1])
     clusters = log_size_terms(sizes[:, None], discount[..., None]).sum(-1)
-    return rising + (alpha + 1).lgamma() - (alpha + rows).lgamma() + clusters
+    return rising - (alpha + rows).lgamma() + clusters
 
 
 @dataclass(frozen=True)
@@ -111,11 +116,8 @@ class PitmanYor(GibbsTypePrior, BetaSticks):
         count, of_sticks, of_rests, by_index = terms.where(active, 0.0).sum(2, keepdim=True)
 
         def log_likelihood(alpha: Tensor, discount: Tensor) -> Tensor:
-            factors = torch.addcmul(alpha[..., None], index, discount[..., None])
-            rising = factors.where((index < count)[:, None], 1.0).log_().sum(-1)
-            constant = (
-                rising + (alpha + 1).lgamma() - (alpha + count * discount).lgamma() - count * (1 - discount).lgamma()
-            )
+            rising = _log_rising(alpha, discount, count[:, 0], len(index))
+            constant = rising - (alpha + count * discount).lgamma() - count * (1 - discount).lgamma()
             return constant + alpha * of_rests + discount * (by_index - of_sticks)
 
         return self._draw(values, log_likelihood, rng)

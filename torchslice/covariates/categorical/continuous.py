@@ -29,7 +29,7 @@ from torchslice.covariates.continuous_selection import (
     to_angle,
     to_weight,
 )
-from torchslice.factor import FactorState, FactorUpdate, Schema, SplitSets, acceptance_counts
+from torchslice.factor import FactorState, FactorUpdate, Schema, SplitSets, acceptance_counts, add_counts
 from torchslice.numerics.device import Compute
 from torchslice.numerics.groups import Tensors, select
 from torchslice.numerics.random import Rng
@@ -273,5 +273,5 @@ class LearnedContinuousDirichlet(ContinuousDirichlet, LearnedDirichlet):
         for sweep in _LEARNING_SWEEPS:
             shared, counts = super().sample_hyperparameters(part, sizes, rng, sweep)
             part = replace(part, shared=shared)
-            moves |= {name: moves.get(name, 0) + each for name, each in counts.items()}
+            moves = add_counts(moves, counts)
         return part.shared, moves

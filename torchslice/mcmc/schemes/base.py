@@ -6,6 +6,7 @@ from dataclasses import dataclass, replace
 
 from torch import Tensor
 
+from torchslice.factor import add_counts
 from torchslice.kernels.dispatch import runs_fused
 from torchslice.kernels.labels import IMPOSSIBLE
 from torchslice.mcmc.likelihood import Likelihood
@@ -123,7 +124,7 @@ class PartitionScheme(Scheme):
         for number in schedule.tries if self.likelihood.rows > 1 else ():
             thorough = schedule.thorough and number % 2 == 0
             state, counts = try_in_batches(self.likelihood, self.process, state, rng, schedule.batch, thorough)
-            moves = {name: moves.get(name, 0) + count for name, count in counts.items()}
+            moves = add_counts(moves, counts)
         return state.compacted() if moves else state, moves
 
     def draw_masses(self, state: State, rng: Rng) -> Tensor:

@@ -16,7 +16,7 @@ What is left of the previous draw shrinks geometrically with the number of steps
 import torch
 from torch import Tensor
 
-from torchslice.factor import Factor, FactorState, FactorUpdate, LaunchScorer, Scorer, acceptance_counts
+from torchslice.factor import Factor, FactorState, FactorUpdate, LaunchScorer, Scorer, acceptance_counts, add_counts
 from torchslice.numerics.groups import Members, Tensors, select
 from torchslice.numerics.newton import Newton
 from torchslice.numerics.random import Rng
@@ -94,7 +94,7 @@ class CutOutcome(Factor):
                 point, accepted = updates.step_theta(model, point, labels, rng)
                 counts["theta"] = acceptance_counts(accepted, occupied).sum(-1)
             theta, shared = point.theta, point.shared
-            moves = {name: moves.get(name, 0) + count for name, count in counts.items()}
+            moves = add_counts(moves, counts)
         drawn = FactorState(part.statistics, {"theta": theta}, outcome.with_mean_shape(theta, shared, sizes))
         return FactorUpdate(drawn, torch.zeros_like(sizes), moves)
 
