@@ -6,6 +6,7 @@ import torch
 
 import torchslice as ts
 from tests.studies import assert_same_draws, command, study, study_model
+from torchslice.kernels.dispatch import torch_forms_only
 
 
 def overlapping(rows=1500):
@@ -50,6 +51,16 @@ def test_a_small_table_gets_batches_of_thorough_tries_unless_the_plain_sampler_i
 def test_a_small_table_is_scanned_unless_its_probabilities_would_underflow(concentration, scanned):
     model = ts.Model(ts.Categorical("c", prior=concentration))
     assert (schedule_after_warmup(model, overlapping(60)[1]).scans > 0) == scanned
+
+
+def test_warmup_counts_only_the_scans_that_will_run():
+    """The torch form takes one scan a sweep. Those that it skips must not stand in for inner sweeps."""
+    rng, group = np.random.default_rng(0), np.arange(120) % 4
+    data = {"x": rng.normal(size=(120, 4)) + 6 * np.eye(4)[group]}
+    given = ts.Model(ts.Gaussian("x")), data
+    assert schedule_after_warmup(*given, initial_labels=group).scans > 1
+    with torch_forms_only():
+        assert schedule_after_warmup(*given, initial_labels=group).scans == 1
 
 
 def test_split_merge_finds_a_gap_that_lies_across_strong_correlations():

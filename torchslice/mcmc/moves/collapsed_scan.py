@@ -28,6 +28,8 @@ from torchslice.processes.base import GibbsTypePrior, count_clusters
 
 SPARE_SLOTS = 5.0
 """μ. The number of clusters can rise by about this much in one call."""
+STEPWISE_SCANS = 1
+"""The most scans a sweep in the torch form, which takes many operations."""
 _WINDOW_NUMBERS = 2**22
 """The statistics that the torch form holds for a window: those of every slot, as each of its rows meets them."""
 

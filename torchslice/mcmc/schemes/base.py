@@ -10,7 +10,7 @@ from torchslice.factor import add_counts
 from torchslice.kernels.dispatch import runs_fused
 from torchslice.kernels.labels import IMPOSSIBLE
 from torchslice.mcmc.likelihood import Likelihood
-from torchslice.mcmc.moves.collapsed_scan import collapsed_scans
+from torchslice.mcmc.moves.collapsed_scan import STEPWISE_SCANS, collapsed_scans
 from torchslice.mcmc.moves.split_merge import try_in_batches
 from torchslice.mcmc.state import State
 from torchslice.numerics.groups import Tensors
@@ -119,7 +119,7 @@ class PartitionScheme(Scheme):
     def move_clusters(self, state: State, rng: Rng, schedule: SweepSchedule) -> tuple[State, Tensors]:
         moves: Tensors = {}
         if schedule.scans:
-            count = schedule.scans if runs_fused(state.sizes) else 1
+            count = schedule.scans if runs_fused(state.sizes) else STEPWISE_SCANS
             state = collapsed_scans(self.likelihood, self.process, state, rng, count)
         for number in schedule.tries if self.likelihood.rows > 1 else ():
             thorough = schedule.thorough and number % 2 == 0

@@ -3,6 +3,7 @@
 Everything is set by counts and never by the clock, so that a seed fixes the draws.
 """
 
+import math
 from dataclasses import replace
 from typing import Any
 
@@ -10,7 +11,7 @@ import torch
 
 from torchslice.kernels.forms import DirichletForm
 from torchslice.mcmc.likelihood import Likelihood
-from torchslice.mcmc.moves.collapsed_scan import SPARE_SLOTS
+from torchslice.mcmc.moves.collapsed_scan import SPARE_SLOTS, STEPWISE_SCANS
 from torchslice.mcmc.schemes.anchored import Anchored
 from torchslice.mcmc.schemes.base import PartitionScheme, Scheme, SweepSchedule
 from torchslice.mcmc.state import State
@@ -123,7 +124,8 @@ class Warmup:
             _, clusters, chains = self.movement.tolist()
             work = state.labels.numel() * (clusters / chains + SPARE_SLOTS) * (1 + sum(form.cost for form in forms))
             share = clusters / chains * sum(factor.free_parameters for factor in likelihood.factors) / self.rows
-            self.scans = round(min(max(_SCANS_PER_PARAMETER_SHARE * share, 1), clusters / chains, _SCAN_WORK / work))
+            most = min(clusters / chains, _SCAN_WORK / work, math.inf if likelihood.fused(state) else STEPWISE_SCANS)
+            self.scans = round(min(max(_SCANS_PER_PARAMETER_SHARE * share, 1), most))
 
     def _choose_inner_sweeps(self, likelihood: Likelihood, state: State) -> None:
         """None where few rows move, and tens where many do.
