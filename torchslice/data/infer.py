@@ -54,6 +54,11 @@ def infer_roles(table: Table, taken: set[str]) -> Roles:
     return roles
 
 
+def identifier_columns(table: Table, taken: set[str]) -> list[str]:
+    """The columns, other than those `taken`, that name the rows or the people in them. Their values may repeat."""
+    return [name for name in table.cells if name not in taken and _role(table, name) in ("identifier", "row names")]
+
+
 def _role(table: Table, name: str) -> str:
     observed, numeric = int((~table.absent(name)).sum()), table.is_numeric(name)
     if name == ROW_NAMES:
