@@ -246,6 +246,10 @@ class Analysis:
         partition = self.partition() if partition is None else as_partition(partition, self.schema["rows"])
         return self._tabulate(partition, level, weights)
 
+    def stored_rows(self) -> dict[str, Any]:
+        """What a run folder or a pickle holds in place of the table, for `RowSource.stored`."""
+        return self.rows.as_plain()
+
     @cached_property
     def predictive(self) -> Predictive:
         """The predictive distribution from all kept draws. It holds a copy of their parameters."""
