@@ -1,12 +1,12 @@
 """One column, as its distinct values and each row's index into them."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
 
-from torchslice.data.values import Level, as_level, level_key, parse_number, tidy
+from torchslice.data.values import Level, as_level, has_leading_zero, level_key, parse_number, tidy
 
 
 @dataclass(frozen=True)
@@ -19,18 +19,33 @@ class Column:
     """The values are a pandas categorical's categories: all are levels, in this order."""
     ambiguous: str | None = None
     """A value such as 1,234, if it is a number under either decimal mark and nothing tells which is meant."""
+    texts: Sequence[str | None] = ()
+    """Each of `values` as it is written, or None if it is not text."""
+    coded: bool = False
+    """Whether the numbers are codes, such as `02134`. Their levels are then their text."""
 
     @classmethod
     def of(cls, cells: pd.Series, missing: frozenset[Level], decimal: str | None) -> "Column":
         if isinstance(cells.dtype, pd.CategoricalDtype):
-            return cls(cells.cat.codes.to_numpy(), [as_level(value) for value in cells.cat.categories], declared=True)
-        codes, distinct = pd.factorize(cells)
+            values, texts = [as_level(value) for value in cells.cat.categories], _texts(cells.cat.categories)
+            coded = _any_leading_zero(texts) or (all(texts) and len(set(values)) < len(set(texts)))  # 1.1 and 1.10
+            return cls(cells.cat.codes.to_numpy(), values, declared=True, texts=texts, coded=coded)
+        # Given a Series of objects, some versions of pandas turn its dates and durations into NumPy's.
+        codes, distinct = pd.factorize(cells.to_numpy() if cells.dtype == object else cells)
         raw = [tidy(value) if isinstance(value, str) else value for value in np.asarray(distinct)]
         kept = [index for index, value in enumerate(raw) if as_level(value) not in missing]
         renumber = np.full(len(raw) + 1, -1, dtype=np.min_scalar_type(-len(raw) - 1))
         renumber[kept] = np.arange(len(kept))
-        values, ambiguous = read_numbers([raw[index] for index in kept], decimal)
-        return cls(renumber[codes], values, ambiguous=ambiguous)
+        raw = [raw[index] for index in kept]
+        values, ambiguous = read_numbers(raw, decimal)
+        texts = [value if isinstance(value, str) else None for value in raw]
+        return cls(renumber[codes], values, ambiguous=ambiguous, texts=texts, coded=_any_leading_zero(texts))
+
+    def labels(self) -> list[Level]:
+        """Each of `values` as a level."""
+        if not self.coded:
+            return self.values
+        return [text or str(value) for text, value in zip(self.texts, self.values, strict=True)]
 
     def counts(self) -> np.ndarray:
         return np.bincount(self.codes[self.codes >= 0], minlength=len(self.values))
@@ -38,13 +53,29 @@ class Column:
     def spellings(self) -> list[list[Level]]:
         """The levels in order, each as its spellings with the commonest first."""
         if self.declared:
-            return [[value] for value in dict.fromkeys(self.values)]
-        tally: dict[tuple[int, float, str], dict[Level, int]] = {}
-        for value, count in zip(self.values, self.counts(), strict=True):
+            return [[label] for label in dict.fromkeys(self.labels())]
+        tally: dict[tuple[object, str], dict[Level, int]] = {}
+        for label, count in zip(self.labels(), self.counts(), strict=True):
             if count:
-                ways = tally.setdefault(level_key(value), {})
-                ways[value] = ways.get(value, 0) + count
+                ways = tally.setdefault((level_key(label), str(label).casefold() if self.coded else ""), {})
+                ways[label] = ways.get(label, 0) + count
         return [sorted(ways, key=lambda way: (-ways[way], str(way))) for _, ways in sorted(tally.items())]
+
+    def merged_numbers(self) -> list[list[str]]:
+        """The texts that differ but are one level because they are one number, as `1.1` and `1.10` are."""
+        ways: dict[Level, set[str]] = {}
+        for text, label in zip(self.texts, self.labels(), strict=False):
+            if text and not isinstance(label, str | bool):
+                ways.setdefault(label, set()).add(text)
+        return [sorted(texts) for texts in ways.values() if len(texts) > 1]
+
+
+def _texts(values: Iterable[object]) -> list[str | None]:
+    return [tidy(value) if isinstance(value, str) else None for value in values]
+
+
+def _any_leading_zero(texts: Sequence[str | None]) -> bool:
+    return any(text and has_leading_zero(text) for text in texts)
 
 
 def read_numbers(raw: Sequence[object], decimal: str | None) -> tuple[list[Level], str | None]:

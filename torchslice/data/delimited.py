@@ -15,7 +15,7 @@ import pandas as pd
 from torchslice.data import limits
 from torchslice.data.layout import ROW_NAMES, SAMPLE_ROWS, extent, find_header, is_units_row, name_columns, total_note
 from torchslice.data.table import Format1, Table
-from torchslice.data.values import Level, needed_decimal, parse_number, tidy
+from torchslice.data.values import Level, has_leading_zero, needed_decimal, parse_number, tidy
 from torchslice.errors import InputError
 
 _MARKS = (
@@ -198,6 +198,16 @@ def _body(
     return body, numbers
 
 
+def _coded_columns(body: list[str], delimiter: str) -> set[int]:
+    """The columns in which some cell has a leading zero, which parsing it as a number would lose."""
+    inside = rf'[^{re.escape(delimiter)}"\s]'
+    hint = re.compile(rf"0(?<!{inside}0)\d+(?!{inside})")  # most lines need not be split
+    records = csv.reader(filter(hint.search, body), delimiter=delimiter)
+    return {
+        at for cells in records for at, cell in enumerate(cells) if cell[:1] in "0 " and has_leading_zero(cell.strip())
+    }
+
+
 def _parse(body: list[str], delimiter: str, width: int, missing: Sequence[Level], decimal: str | None) -> pd.DataFrame:
     """Plain numbers are parsed here, for speed. Any other cell stays text until its column is used."""
     with warnings.catch_warnings():
@@ -207,6 +217,7 @@ def _parse(body: list[str], delimiter: str, width: int, missing: Sequence[Level]
             sep=delimiter,
             names=range(width),
             index_col=False,
+            dtype=dict.fromkeys(_coded_columns(body, delimiter), object),
             skip_blank_lines=False,
             keep_default_na=False,
             na_values=["", *map(str, missing)],

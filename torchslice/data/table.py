@@ -3,6 +3,7 @@
 import fnmatch
 import functools
 import hashlib
+import itertools
 import warnings
 from collections import Counter
 from collections.abc import Iterable, Mapping, Sequence
@@ -23,6 +24,7 @@ from torchslice.errors import DataWarning, InputError, listing, suggest
 
 _MAX_CODES = 10
 """A column of words and at most this many different numbers holds codes, not measurements with stray words."""
+_FIRST_CELLS = 100
 
 
 def count_levels(codes: Tensor, levels: int) -> list[int]:
@@ -131,7 +133,9 @@ class Table:
         try:
             return Column.of(cells, self._tokens | also_missing, self.decimal)
         except TypeError:
-            raise InputError(f"Column {name!r} of {self.source} holds lists or objects, not single values.") from None
+            raise InputError(
+                f"Column {name!r} of {self.source} holds lists or objects, not single values. Leave it out."
+            ) from None
 
     @functools.cached_property
     def _quantities(self) -> dict[str, Quantity | None]:
@@ -203,7 +207,14 @@ class Table:
             return False
         if quantity := self.quantity(name):
             return not quantity.mixed
-        return _is_mostly_numbers(self.column(name))
+        return not self.column(name).coded and _is_mostly_numbers(self.column(name))
+
+    def holds_lists(self, name: str) -> bool:
+        """Whether the cells are lists or records, which no model can use."""
+        cells = self.cells[self.require(name)]
+        if isinstance(cells, Slot) or cells.dtype.kind != "O":
+            return False
+        return any(map(pd.api.types.is_list_like, cells.dropna().head(_FIRST_CELLS)))
 
     def absent(self, name: str) -> np.ndarray:
         """Which rows miss this column."""
@@ -272,7 +283,7 @@ class Table:
         spellings = self.column(name).spellings()
         if (quantity := self.quantity(name)) and quantity.problem:
             self.note(f"Column {name!r} is read as levels, because it {quantity.problem}")
-        for ways in spellings:
+        for ways in (*spellings, *self.column(name).merged_numbers()):
             if len(ways) > 1:
                 self.note(f"Column {name!r}: {listing(ways)} are read as one level.")
         return [ways[0] for ways in spellings]
@@ -281,12 +292,15 @@ class Table:
         """Each row's index into `levels`, -1 where missing. Unless `strict`, an unknown level is missing."""
         errors_are_levels = not SPREADSHEET_ERRORS.isdisjoint(levels)
         column = self._factorize(name, self.series(name)) if errors_are_levels else self.column(name)
-        exact = {level: index for index, level in enumerate(levels) if level is not None}
+        exact: dict[Any, int] = {level: index for index, level in enumerate(levels) if level is not None}
         loose = {level_key(level): index for level, index in reversed(exact.items())}
-        lookup = [exact.get(value, loose.get(level_key(value), -2)) for value in column.values]
+        lookup = [
+            exact.get(text, exact.get(value, loose.get(level_key(value), -2)))
+            for value, text in itertools.zip_longest(column.values, column.texts)
+        ]
         codes = np.array([*lookup, -1], dtype=np.int64)[column.codes]
         if (unknown := codes == -2).any():
-            values = list(dict.fromkeys(column.values[code] for code in np.unique(column.codes[unknown])))
+            values = list(dict.fromkeys(np.array(column.labels(), dtype=object)[np.unique(column.codes[unknown])]))
             problem = f"Column {name!r} has {listing(values)}, first in {self.place(int(unknown.argmax()))}"
             if strict:
                 raise InputError(f"{problem}, but its levels are {listing(exact)}.")

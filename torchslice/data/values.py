@@ -40,6 +40,11 @@ def parse_number(text: str, decimal: str) -> float | None:
     return float(text) if _PLAIN.fullmatch(text) else None
 
 
+def has_leading_zero(text: str) -> bool:
+    """Whether `text` is digits such as `02134`, which are a code: no number is written so."""
+    return len(text) > 1 and text[0] == "0" and text.isascii() and text.isdigit()
+
+
 def needed_decimal(cells: Collection[str]) -> str | None:
     """The decimal mark that most cells need in order to be numbers, or None if no cell needs either."""
     readable = {mark: {cell for cell in cells if parse_number(cell, mark) is not None} for mark in ".,"}
@@ -72,4 +77,6 @@ def as_level(value: Any) -> Level:
 
 def level_key(level: Level) -> tuple[int, float, str]:
     """A key that is equal for all spellings of one level, and sorts numbers before text."""
+    if isinstance(level, str) and _PLAIN.fullmatch(level):  # a code such as 01 also answers to its number
+        level = as_level(level)
     return (1, 0, level.casefold()) if isinstance(level, str) else (0, level, "")

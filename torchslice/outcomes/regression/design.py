@@ -40,7 +40,14 @@ def describe_effects(table: Table, columns: list[str]) -> Schema:
 def _has_slope(table: Table, column: str) -> bool:
     """A few recurring texts with a unit, such as the doses `5 mg` and `10 mg`, name groups and are dummy-coded."""
     if not table.is_numeric(column):
-        return False
+        cells = table.column(column)
+        padded = cells.coded and not cells.declared and not any(isinstance(value, str) for value in cells.values)
+        if padded:
+            table.note(
+                f"The fixed effect {column!r} has one slope, though its leading zeros suggest codes. For levels, "
+                "make it a pandas categorical or put a letter before each code."
+            )
+        return padded
     quantity = table.quantity(column)
     if quantity is None or quantity.is_time or not are_codes(table.column(column).codes[~table.absent(column)]):
         return True
