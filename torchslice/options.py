@@ -147,6 +147,12 @@ class Options:
         "the column of survey weights, by which the profiles and the report then describe the population. The "
         "weights do not change the draws",
     )
+    frequencies: str | None = option(
+        None,
+        "text",
+        "the column that says how many identical rows each row stands for. The posterior is that of the table with "
+        "the rows repeated, and a result for each row gives the commonest cluster of its copies",
+    )
 
     def __post_init__(self) -> None:
         for name, least in (("chains", 1), ("warmup", 0), ("draws", 1), ("seed", 0)):
@@ -165,6 +171,8 @@ class Options:
         _one_of("drop_missing", self.drop_missing, ("fixed_effects", "any", None))
         if not isinstance(self.weights, str | None):
             raise InputError("weights must be the name of a column here. Posterior.profiles also takes an array.")
+        if not isinstance(self.frequencies, str | None):
+            raise InputError("frequencies must be the name of a column. Add the counts to the table.")
         self._check_moves()
         self._check_start()
         if self.missing is not None:

@@ -19,6 +19,7 @@ from torchslice.posterior.diagnostics import summarise
 from torchslice.posterior.draws import History
 from torchslice.posterior.export import to_datatree
 from torchslice.posterior.fitted_rows import RowSource
+from torchslice.posterior.input_rows import InputRows
 from torchslice.report.notebook import posterior_html
 
 if TYPE_CHECKING:
@@ -31,6 +32,9 @@ class Posterior:
     Results are tensors on the CPU unless stated. Intervals are equal-tailed, and are extended in the rare
     case that they would not reach their own mean. Traces hold every draw, and all else uses the kept draws.
     New rows are scored on the run's device, if this machine has it.
+
+    Under `frequencies`, `[rows]` means every row of the table as it was given, while sizes and shares count
+    the copies. A row's cluster is the commonest among its copies, and -1 if none of them was fitted.
 
     Args:
         analysis: The package's own record of a run. A program never makes a `Posterior` itself.
@@ -58,7 +62,7 @@ class Posterior:
         """A pickle holds the draws and what the results took from the table, but not the table."""
         analysis = self._analysis
         public = {name: value for name, value in vars(self).items() if name not in ("_analysis", "labels")}
-        public |= {"_rows": analysis.rows.as_plain(), "_history": vars(analysis.history)}
+        public |= {"_rows": analysis.stored_rows(), "_history": vars(analysis.history)}
         return public | {f"_{name}": getattr(analysis, name) for name in ("schema", "options", "draws", "folder")}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
@@ -67,6 +71,10 @@ class Posterior:
         self._analysis = Analysis(
             self.model, state["_schema"], state["_options"], state["_draws"], state["_folder"], source, history
         )
+
+    @property
+    def _input(self) -> InputRows:
+        return InputRows(self._analysis)
 
     def __repr__(self) -> str:
         chains, draws = self.trace["clusters"].shape
@@ -90,7 +98,7 @@ class Posterior:
             >>> posterior.labels.shape
             torch.Size([2, 10, 6])
         """
-        return self._analysis.draws.labels().int()
+        return self._input.labels(self._analysis.draws.labels()).int()
 
     def summary(self, *, level: float = 0.95) -> pd.DataFrame:
         """Summarise every scalar that was traced, such as the number of clusters, α and each β.
@@ -102,7 +110,7 @@ class Posterior:
 
         Returns:
             A DataFrame with a row for each scalar, and the columns `mean`, `sd`, `lower`, `upper`,
-            `ess_bulk`, `ess_tail` and `r_hat`.
+            `ess_bulk`, `ess_tail` and `r_hat`. A constant, such as a fixed α, has NaN as its ESS.
 
         Example:
             >>> import torchslice as ts
@@ -147,7 +155,7 @@ class Posterior:
             with no outcome has no predictions or risks, and a spatial term adds `area_effects`.
             The columns are `r_hat`, `ess`, `error`, which is the Monte Carlo standard error as a share of the
             posterior sd, and `settled`, which is True if R-hat is at most 1.05 and the ESS at least 100.
-            Where the draws are too few to tell, the numbers are NaN.
+            Where the draws are too few to tell, the numbers are NaN. So is the ESS of a constant.
 
         Example:
             >>> import torchslice as ts
@@ -156,7 +164,7 @@ class Posterior:
             >>> bool(posterior.diagnostics().settled["log_density"])  # 20 draws are too few
             False
         """
-        return self._analysis.diagnostics(partition)
+        return self._analysis.diagnostics(self._input.read_partition(partition))
 
     def partition(self, method: str = "vi", *, clusters: int | None = None) -> Tensor:
         """Sum up the draws in one clustering of the rows.
@@ -179,7 +187,7 @@ class Posterior:
             >>> posterior.partition(clusters=2).tolist()
             [0, 0, 0, 1, 1, 1]
         """
-        return self._analysis.partition(method, clusters=clusters)
+        return self._input.labels(self._analysis.partition(method, clusters=clusters))
 
     def certainty(self, partition: Any = None) -> Tensor:
         """Say how sure each row's cluster is.
@@ -202,7 +210,7 @@ class Posterior:
             >>> posterior.certainty([0, 0, 0, 1, 1, 1]).shape
             torch.Size([6])
         """
-        return self._analysis.certainty(partition)
+        return self._input.certainty(partition)
 
     def similarity(self, rows: Any = None) -> Tensor:
         """Give the probability that each two rows share a cluster.
@@ -221,7 +229,7 @@ class Posterior:
             >>> posterior.similarity([0, 5]).diagonal().tolist()
             [1.0, 1.0]
         """
-        return self._analysis.similarity(rows)
+        return self._input.similarity(rows)
 
     def profiles(self, partition: Any = None, *, level: float = 0.95, weights: Any = None) -> pd.DataFrame:
         """Describe each cluster by its share of the population, its risk and its covariates.
@@ -243,7 +251,10 @@ class Posterior:
         Returns:
             A DataFrame with a row for each cluster and quantity. Its columns are `cluster`, `size`, `kind`
             (`share`, `risk`, `predicted_risk`, `shape` or `covariate`), `column`, `level`, `mean`, `lower`, `upper`,
-            and `overall`, which is the average over all rows.
+            `overall`, which is the average over all rows, `observed`, which is the plain value among the cluster's
+            own rows, and `cells`, the number of observed cells behind it. Where clusters overlap, `mean` lies nearer
+            to `overall` than `observed` does, and where `cells` is 0 it says nothing of those rows. If the table is
+            gone, the last two are NaN except for the run's own partition and groups.
 
         Example:
             >>> import torchslice as ts
@@ -253,6 +264,7 @@ class Posterior:
             >>> posterior.profiles([0, 0, 0, 1, 1, 1]).query("cluster == 0").kind.tolist()
             ['share', 'risk', 'predicted_risk', 'covariate']
         """
+        partition, weights = self._input.read_partition(partition), self._input.read_weights(weights)
         return self._analysis.profiles(partition, level=level, weights=weights)
 
     def area_effects(self, *, level: float = 0.95) -> pd.DataFrame:
@@ -308,7 +320,7 @@ class Posterior:
             >>> posterior.assign({"x": [0.2, 5.1]}, [0, 0, 0, 1, 1, 1]).argmax(1).tolist()
             [0, 1]
         """
-        return assignment.assign(self._analysis, data, partition)
+        return assignment.assign(self._analysis, data, self._input.read_partition(partition))
 
     def predict(self, data: Data, *, level: float = 0.95) -> prediction.Prediction:
         """Give each row's expected outcome, from its covariates and fixed effects.
@@ -436,7 +448,7 @@ class Posterior:
             >>> posterior.to_module().log_prob({"x": [0.2, 2.5]}).shape
             torch.Size([2])
         """
-        return assignment.to_module(self._analysis, partition)
+        return assignment.to_module(self._analysis, self._input.read_partition(partition))
 
     def figures(self) -> dict[str, "Figure"]:
         """Draw the report's plots.

@@ -23,7 +23,7 @@ from torchslice.numerics.device import resolve_device
 from torchslice.report import formatting
 from torchslice.run import driver
 from torchslice.run.config import read_config
-from torchslice.run.folder import check_unused, locked, read_checkpoint, require_run
+from torchslice.run.folder import check_unused, locked, read_checkpoint, require_run, stored_identifiers
 from torchslice.run.model_settings import model_of_settings
 from torchslice.run.ranks import join_ranks
 from torchslice.run.results import write_results
@@ -71,7 +71,7 @@ def fit(config: str | None, **flags: Any) -> None:
             check_unused(folder)
         table = as_table(settings["data"], options.missing, options.decimal, sheet=options.sheet)
         completed, decisions = complete_settings(_settle_numbers(settings, table), table)
-        return Problem.of(model_of_settings(completed), table, options), decisions
+        return Problem.of(model_of_settings(completed), table, options, identify=True), decisions
 
     with join_ranks() as ranks:
         folder = ranks.announce(
@@ -100,7 +100,7 @@ def report(run: str) -> None:
     with locked(folder):
         saved = read_checkpoint(folder)
         analysis = driver.open_run(folder, saved, None)
-        write_results(analysis, saved["kept_rows"].numpy(), folder)
+        write_results(analysis, saved["kept_rows"].numpy(), folder, stored_identifiers(saved))
     print_sentences(formatting.describe_model(analysis.model, saved["schema"]))
     print_results(analysis, folder)
 
@@ -113,9 +113,9 @@ def predict(run: str, new: str, out: str | None = None, level: float = 0.95, dev
     if device is not None:
         saved["settings"]["device"] = str(resolve_device(device))
     with torch.no_grad():
-        frame = prediction_lines(driver.open_run(folder, saved, None), saved["kept_rows"].numpy(), folder, new, level)
+        frame = prediction_lines(driver.open_run(folder, saved, None), saved, folder, new, level)
     if out is None:
-        as_csv(frame).to_csv(sys.stdout, index=False)
+        as_csv(frame).to_csv(sys.stdout, index=False, lineterminator="\n")  # the stream adds any "\r" itself
         return
     write_csv(Path(out), frame)
     print(f"Wrote {len(frame):,} predictions to {out}.")

@@ -1,6 +1,7 @@
 """Reading the command line and reporting mistakes. torch is loaded only after the flags have been read."""
 
 import argparse
+import functools
 import io
 import os
 import sys
@@ -10,6 +11,7 @@ from typing import Any, NoReturn
 
 from torchslice import __version__
 from torchslice.errors import InputError, suggest
+from torchslice.report.text import printable
 from torchslice.run.settings import GROUPS, SETTINGS
 
 _FLAGS = {"--" + name.replace("_", "-"): name for name in SETTINGS}
@@ -104,6 +106,11 @@ def _parse(words: Sequence[str]) -> dict[str, Any]:
     return vars(given)
 
 
+def _print_aside(text: str) -> None:
+    """Print to standard error. A control character in a name must not drive the terminal."""
+    print("\n".join(map(printable, text.split("\n"))), file=sys.stderr)
+
+
 def main(words: Sequence[str] | None = None) -> int:
     """Results go to standard output, and all else to standard error. A user's mistake gives status 2."""
     rank = os.environ.get("RANK", "0")
@@ -111,13 +118,14 @@ def main(words: Sequence[str] | None = None) -> int:
     if isinstance(sys.stdout, io.TextIOWrapper):  # a name that the terminal cannot show must not lose the results
         sys.stdout.reconfigure(errors="backslashreplace")
 
-    def say(text: object) -> None:
-        """Under torchrun every rank has the same warnings and stops, so only the first prints them."""
+    @functools.cache
+    def say(text: str) -> None:
+        """Print a warning or a stop once, though each pass over a table and each rank of torchrun may give it."""
         if rank == "0":
-            print(text, file=sys.stderr)
+            _print_aside(text)
 
     def fail(error: Exception, status: int) -> int:
-        print(f"error: {error}" if rank == "0" else f"error: Rank {rank}: {error}", file=sys.stderr)
+        _print_aside(f"error: {error}" if rank == "0" else f"error: Rank {rank}: {error}")
         return status
 
     try:

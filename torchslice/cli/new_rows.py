@@ -2,21 +2,28 @@
 
 import warnings
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from torchslice.data.identifiers import Identifiers, find_identifiers, read_identifiers, with_identifiers
 from torchslice.data.sources import Data
+from torchslice.data.table import Table
 from torchslice.errors import DataWarning
 from torchslice.posterior import assignment, estimates, prediction
 from torchslice.posterior.analysis import Analysis
+from torchslice.run.folder import stored_identifiers
 from torchslice.run.results import cluster_lines
 
 
-def _partitions_in(lines: pd.DataFrame, kept_rows: np.ndarray) -> dict[str, np.ndarray]:
-    """The fitted rows' clusters, and their groups if there are any, from lines such as those of clusters.csv."""
-    fitted = lines.set_index("row").loc[np.flatnonzero(kept_rows)]
-    if len(lines) != len(kept_rows):
+def _partitions_in(lines: pd.DataFrame, counts: np.ndarray) -> dict[str, np.ndarray]:
+    """The fitted rows' clusters, and their groups if there are any, from lines such as those of clusters.csv.
+
+    `counts` says how many times each input row was fitted.
+    """
+    fitted = lines.set_index("row").loc[np.arange(len(counts)).repeat(counts)]
+    if len(lines) != len(counts):
         raise ValueError("the lines are not those of the run's table")
     names = ["cluster", "group"] if "group" in fitted else ["cluster"]
     return {name: fitted[name].astype("Int64").to_numpy(dtype=np.int64) for name in names}
@@ -24,8 +31,9 @@ def _partitions_in(lines: pd.DataFrame, kept_rows: np.ndarray) -> dict[str, np.n
 
 def _partitions(analysis: Analysis, kept_rows: np.ndarray, path: Path) -> dict[str, np.ndarray]:
     """The run's own file is read, since another release that wrote it may have numbered the clusters otherwise."""
+    counts = np.array(analysis.schema.get("frequencies", kept_rows), dtype=np.int64)
     try:
-        return _partitions_in(pd.read_csv(path), kept_rows)
+        return _partitions_in(pd.read_csv(path, usecols=lambda name: name in ("row", "cluster", "group")), counts)
     except FileNotFoundError:  # the run has not finished
         pass
     except (OSError, KeyError, TypeError, ValueError):
@@ -35,19 +43,26 @@ def _partitions(analysis: Analysis, kept_rows: np.ndarray, path: Path) -> dict[s
             DataWarning,
             stacklevel=2,
         )
-    return _partitions_in(cluster_lines(analysis, kept_rows), kept_rows)
+    return _partitions_in(cluster_lines(analysis, kept_rows), counts)
 
 
-def prediction_lines(analysis: Analysis, kept_rows: np.ndarray, folder: Path, new: Data, level: float) -> pd.DataFrame:
-    """A line for each of the `new` rows. The columns of any outcome come first."""
+def _identifiers(analysis: Analysis, saved: dict[str, Any], table: Table) -> Identifiers:
+    """The run's own identifiers are known by name, since a few new rows cannot show what a column is."""
+    known = [found for name in stored_identifiers(saved) if (found := table.find(name))]
+    taken = [*analysis.schema["missing"], analysis.options.weights, analysis.options.frequencies]
+    return read_identifiers(table, known or find_identifiers(table, taken))
+
+
+def prediction_lines(analysis: Analysis, saved: dict[str, Any], folder: Path, new: Data, level: float) -> pd.DataFrame:
+    """A line for each of the `new` rows, from the checkpoint `saved`. The columns of any outcome come first."""
     estimates.tails(level)
     table = analysis.thinned_predictive(1).table(new)
     if analysis.model.outcome:
         lines = prediction.predict(analysis.predictive, table, level).to_frame()
     else:
         lines = pd.DataFrame(index=range(table.rows))
-    for name, partition in _partitions(analysis, kept_rows, folder / "clusters.csv").items():
+    for name, partition in _partitions(analysis, saved["kept_rows"].numpy(), folder / "clusters.csv").items():
         chance, likeliest = assignment.assign(analysis, table, partition).max(1)
         lines[name] = np.unique(partition)[likeliest.numpy()]
         lines[f"{name}_probability"] = chance.numpy()
-    return lines
+    return with_identifiers(lines, _identifiers(analysis, saved, table))

@@ -32,18 +32,7 @@ class Expanded(Table):
 
 def expand(table: Table, column: str) -> Expanded:
     """The table with each row as many times as `column` says, in the same order. The column itself stays."""
-    origins = Copies(read_counts(table, column)).origins
-    rows = torch.from_numpy(origins)
-    matrices = {id(slot.matrix): slot.matrix for slot in table.cells.values() if isinstance(slot, Slot)}
-    matrices = {key: matrix[rows.to(matrix.device)] for key, matrix in matrices.items()}
-    cells = {
-        name: Slot(matrices[id(cells.matrix)], cells.index) if isinstance(cells, Slot) else cells.iloc[origins]
-        for name, cells in table.cells.items()
-    }
-    lines = None if table.lines is None else table.lines[origins]
-    parts: dict[str, Any] = {part.name: getattr(table, part.name) for part in fields(Table)}
-    parts |= {"cells": cells, "rows": len(origins), "lines": lines, "_columns": {}}
-    return Expanded(**parts, origins=origins)
+    return Copies(read_counts(table, column)).of_table(table)
 
 
 def read_counts(table: Table, column: str) -> np.ndarray:
@@ -83,6 +72,20 @@ class Copies:
         """The row of each copy."""
         self.first = (counts.cumsum() - counts)[counts > 0]
         """The first copy of each row that has any."""
+
+    def of_table(self, table: Table) -> Expanded:
+        origins = self.origins
+        rows = torch.from_numpy(origins)
+        matrices = {id(slot.matrix): slot.matrix for slot in table.cells.values() if isinstance(slot, Slot)}
+        matrices = {key: matrix[rows.to(matrix.device)] for key, matrix in matrices.items()}
+        cells = {
+            name: Slot(matrices[id(cells.matrix)], cells.index) if isinstance(cells, Slot) else cells.iloc[origins]
+            for name, cells in table.cells.items()
+        }
+        lines = None if table.lines is None else table.lines[origins]
+        parts: dict[str, Any] = {part.name: getattr(table, part.name) for part in fields(Table)}
+        parts |= {"cells": cells, "rows": len(origins), "lines": lines, "_columns": {}}
+        return Expanded(**parts, origins=origins)
 
     def repeat(self, values: Tensor) -> Tensor:
         """From `[..., rows]` to `[..., copies]`."""

@@ -57,6 +57,7 @@ def fit(
     sheet: str | int | None = None,
     drop_missing: str | None = None,
     weights: str | None = None,
+    frequencies: str | None = None,
     out: PathLike | None = None,
     progress: bool | None = None,
     until_converged: bool = DEFAULTS.until_converged,
@@ -98,7 +99,7 @@ def fit(
         check_unused(folder)
     began = time.monotonic()
     with _running():
-        problem = Problem.of(model, data, options)
+        problem = Problem.of(model, data, options, identify=folder is not None)
         if is_watched() if progress is None else progress:
             print("\n".join(formatting.describe_model(model, problem.schema)), file=sys.stderr)
         return _judged(driver.start(problem, driver.location(data), folder, progress, Ranks(), began))

@@ -27,11 +27,12 @@ from torchslice.run.monitor import Monitor
 from torchslice.run.prior_check import warn_if_the_prior_fights_the_data
 from torchslice.run.ranks import Ranks
 from torchslice.run.results import write_results
-from torchslice.run.row_sources import check_weights, source_of_fit, source_of_folder
+from torchslice.run.row_sources import source_of_fit, source_of_folder
 from torchslice.run.settings import options_of
 from torchslice.run.stopping import Stopped
 from torchslice.run.stored_model import stored_model
 from torchslice.run.tensorboard import TensorBoardWriter
+from torchslice.run.weights import check_weights, warn_if_weights_are_frequencies
 
 
 def location(data: Any) -> str | None:
@@ -72,6 +73,7 @@ def start(
 
     def prepare() -> Run:
         check_weights(problem)
+        warn_if_weights_are_frequencies(problem)
         mine = ranks.divide(problem.options.chains)[ranks.rank :: ranks.size]
         settings = settings_of(problem, source, folder)
         monitor = Monitor(problem.options, problem.schema["trace_labels"], _history(settings, {}), began)
@@ -142,7 +144,8 @@ def _finish(run: Run, progress: bool | None) -> Analysis | None:
         source = source_of_fit(problem, from_file=run.settings["data"] is not None)
         analysis = Analysis(problem.model, problem.schema, problem.options, draws, folder, source, history)
         if folder and run.board:
-            run.board.add_image("profiles", write_results(analysis, problem.kept_rows, folder), run.done - 1)
+            figure = write_results(analysis, problem.kept_rows, folder, problem.identifiers or {})
+            run.board.add_image("profiles", figure, run.done - 1)
         warn_if_collapsed(problem.model.outcome, problem.schema.get("outcome", {}), analysis.trace)
         return analysis
     finally:
@@ -203,15 +206,16 @@ def _restore(folder: Path, changes: dict[str, Any], model: Model | None, data: D
     elif (data := settings["data"]) is None or not (is_example(data) or Path(data).exists()):
         whence = "did not come from a file" if data is None else f"is no longer at {data}"
         raise InputError(f"The run's table {whence}. Pass it as data= (--data).")
-    problem = Problem.of(
-        model, data, replace(options_of(settings), initial_clusters=1, initial_labels=None), saved["schema"]
-    )
+    options = replace(options_of(settings), initial_clusters=1, initial_labels=None)
+    problem = Problem.of(model, data, options, saved["schema"], identify=True)
     if problem.fingerprint() != saved["fingerprint"]:
         raise InputError(
             f"{problem.table.source} has changed since the run in {folder} began. Pass the original data, "
             "or start a new run."
         )
     check_weights(problem)
+    if not problem.identifiers and problem.kept_rows.tolist() == saved["kept_rows"].tolist():
+        problem = replace(problem, identifiers=folders.stored_identifiers(saved))
     done = saved["shards"][0]["sweeps"]
     history = _history(settings, saved.get("history", {}))
     monitor = Monitor(problem.options, problem.schema["trace_labels"], history, began)

@@ -1,6 +1,7 @@
 """The run folder: its lock, and writing and reading its checkpoint."""
 
 import contextlib
+import json
 import shutil
 import zipfile
 from collections.abc import Iterator
@@ -10,6 +11,7 @@ from typing import Any
 import filelock
 import torch
 
+from torchslice.data.identifiers import Identifiers
 from torchslice.data.writing import replacing, writing_in
 from torchslice.errors import InputError
 from torchslice.report.formatting import resume_command
@@ -64,6 +66,11 @@ def discard(folder: Path) -> None:
 def write_checkpoint(folder: Path, content: dict[str, Any]) -> None:
     with replacing(folder / CHECKPOINT) as file:
         torch.save({"format": FORMAT} | content, file)
+
+
+def stored_identifiers(saved: dict[str, Any]) -> Identifiers:
+    """A checkpoint holds them as one JSON text, which torch reads far sooner than a string for each row."""
+    return json.loads(saved.get("identifiers", "{}"))
 
 
 def require_run(folder: Path) -> None:

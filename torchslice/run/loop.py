@@ -6,6 +6,7 @@ The size of a batch never affects the draws.
 """
 
 import contextlib
+import json
 import shutil
 import signal
 import time
@@ -62,6 +63,7 @@ class Run:
         writes = self.folder and self.ranks.leads
         self.fingerprint = self.problem.fingerprint() if writes else None
         self.model_record = record_model(self.problem.model, self.problem.schema) if writes else None
+        self.identifiers = json.dumps(self.problem.identifiers or {}) if writes else None
 
     @property
     def total(self) -> int:
@@ -102,6 +104,7 @@ class Run:
             "schema": self.problem.schema,
             "fingerprint": self.fingerprint,
             "kept_rows": torch.from_numpy(self.problem.kept_rows),
+            "identifiers": self.identifiers,
             "shards": states,
             "draws": self.draws.as_plain(),
             "history": {name: getattr(self.monitor.history, name) for name in ("discarded", "ending")},

@@ -90,7 +90,7 @@ class Monitor:
             return False
         scalars = diagnostics.scalar_traces(rest.trace(), self.labels)
         summary = diagnostics.summarise(scalars, 0.95)
-        return bool((summary.ess_bulk >= least_ess).all()) and not diagnostics.judge(summary, scalars, kept).problems
+        return not (summary.ess_bulk < least_ess).any() and not diagnostics.judge(summary, scalars, kept).problems
 
     def _is_full(self, draws: Draws) -> bool:
         sizes: list[int] = []

@@ -5,22 +5,30 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
+from torchslice.data.identifiers import Identifiers, with_identifiers
 from torchslice.data.writing import write_csv
 from torchslice.posterior.analysis import Analysis
+from torchslice.posterior.input_rows import InputRows
 from torchslice.posterior.outcome_terms import area_effects
 from torchslice.run.row_sources import write_rows
 
 
 def cluster_lines(analysis: Analysis, kept_rows: np.ndarray) -> pd.DataFrame:
     """A line for each input row, with its `group` too where the results lead with groups. A dropped row is empty."""
-    fitted = pd.DataFrame({"cluster": analysis.partition().numpy(), "certainty": analysis.certainty().numpy().round(4)})
+    rows = InputRows(analysis)
+    fitted = pd.DataFrame(
+        {"cluster": rows.labels(analysis.partition()).numpy(), "certainty": rows.certainty().numpy().round(4)}
+    )
     if analysis.groups:
-        fitted["group"] = analysis.groups.partition.numpy()
+        fitted["group"] = rows.labels(analysis.groups.partition).numpy()
+    if rows.copies:
+        kept_rows = rows.copies.counts > 0
+        fitted = fitted[kept_rows]
     whole = fitted.astype({name: "Int64" for name in fitted if name != "certainty"})
     return whole.set_index(np.flatnonzero(kept_rows)).reindex(range(len(kept_rows))).rename_axis("row").reset_index()
 
 
-def write_results(analysis: Analysis, kept_rows: np.ndarray, folder: Path) -> np.ndarray:
+def write_results(analysis: Analysis, kept_rows: np.ndarray, folder: Path, identifiers: Identifiers) -> np.ndarray:
     """Write the CSV files and the report, and return the pixels of the report's first figure."""
     from matplotlib.backends.backend_agg import FigureCanvasAgg
 
@@ -30,7 +38,7 @@ def write_results(analysis: Analysis, kept_rows: np.ndarray, folder: Path) -> np
     write_rows(analysis, folder)
     write_csv(folder / "summary.csv", analysis.summary.reset_index())
     write_csv(folder / "diagnostics.csv", analysis.diagnostics().reset_index())
-    write_csv(folder / "clusters.csv", cluster_lines(analysis, kept_rows))
+    write_csv(folder / "clusters.csv", with_identifiers(cluster_lines(analysis, kept_rows), identifiers))
     write_csv(folder / "profiles.csv", analysis.profiles())
     if "spatial" in analysis.schema.get("outcome", {}):
         write_csv(folder / "areas.csv", area_effects(analysis.draws.snapshots(), analysis.schema, 0.95).reset_index())

@@ -16,19 +16,9 @@ from torchslice.mcmc.problem import Problem
 from torchslice.model.model import Model
 from torchslice.posterior.analysis import Analysis
 from torchslice.posterior.fitted_rows import RowSource
-from torchslice.posterior.survey_weights import column_weights
 from torchslice.run.settings import options_of
 
 ROWS = "rows.pt"
-
-
-def check_weights(problem: Problem) -> None:
-    """Refuse bad survey weights before any sampling."""
-    if (name := problem.options.weights) is None:
-        return
-    if problem.table.require(name) in problem.schema["missing"]:
-        raise InputError(f"Column {name!r} is both the weights and a part of the model. Give each column one role.")
-    column_weights(problem.table, name, problem.kept_rows)
 
 
 def _copied(table: Table) -> Table:
@@ -54,7 +44,7 @@ def source_of_fit(problem: Problem, from_file: bool) -> RowSource:
 def write_rows(analysis: Analysis, folder: Path) -> None:
     """Store what the results took from the table."""
     with replacing(folder / ROWS) as file:
-        torch.save({"draws": [analysis.history.discarded, analysis.draws.count]} | analysis.rows.as_plain(), file)
+        torch.save({"draws": [analysis.history.discarded, analysis.draws.count]} | analysis.stored_rows(), file)
 
 
 def _read_rows(folder: Path, saved: dict[str, Any]) -> dict[str, Any]:
