@@ -24,7 +24,7 @@ CODE = "<code>"
 """Written in place of a function, or of a class of the user's own, since code is never stored."""
 _STRING = re.compile(r"""'(?:[^'\\]|\\.)*'|"(?:[^"\\]|\\.)*\"""")
 
-_WRITTEN_IF_SET = ("transform", "resolution")
+_WRITTEN_IF_SET = ("transform", "resolution", "joint")
 """Format 1 may lack these options, and a stored run is matched to its model by this text."""
 
 _OURS: dict[str, Any] = {kind.__name__: kind for kind in (Categorical, Gaussian, MeanPrecision, NormalInverseWishart)}
