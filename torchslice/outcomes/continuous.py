@@ -1,10 +1,12 @@
 """What the families of a continuous outcome share: the identity link, standardising, and a residual scale."""
 
-from dataclasses import dataclass
+from dataclasses import astuple, dataclass
 
 import pyro.distributions as dist
 from torch import Tensor
 
+from torchslice.covariates.gaussian.inspection import Inspection
+from torchslice.covariates.gaussian.support import find_support
 from torchslice.data.scaling import centre_and_scale
 from torchslice.data.table import Table
 from torchslice.factor import Schema
@@ -27,6 +29,7 @@ class Continuous(Family):
         centre, scale, _ = centre_and_scale(values)
         schema: Schema = {"centre": float(centre), "unit": float(scale), "linear": True}
         seen = values[~values.isnan()]
+        schema["support"] = list(astuple(find_support(Inspection.of(seen.cpu().numpy()))))
         if 1 < len(distinct := seen.unique()) <= len(seen) / 2:
             schema["step"] = float(distinct.diff().median())
         return schema

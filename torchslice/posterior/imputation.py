@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from torchslice.covariates.base import CovariateFactor
+from torchslice.covariates.gaussian.support import Support, supports_of
 from torchslice.data.sources import Data
 from torchslice.data.table import Table
 from torchslice.factor import Factor
@@ -17,6 +18,11 @@ from torchslice.numerics.random import Rng
 from torchslice.outcomes.regression.expected import best_outcomes, simulate_outcomes
 from torchslice.outcomes.regression.factor import OutcomeFactor
 from torchslice.posterior.prediction import expected_with_interval
+
+
+def _supports(mixture: Predictive) -> dict[str, Support]:
+    """Of the covariates, by column."""
+    return {name: support for block in mixture.schema["blocks"] for name, support in supports_of(block).items()}
 
 
 def sample_rows(mixture: Predictive, count: int, seed: int) -> pd.DataFrame:
@@ -54,7 +60,10 @@ def _simulate(mixture: Predictive, factors: list[Factor], draws: Tensor, slots: 
         else:
             assert isinstance(factor, CovariateFactor)
             columns |= factor.simulate(own, rng)
-    return columns
+    supports, outcome = _supports(mixture), mixture.schema.get("outcome", {})
+    if "support" in outcome:
+        supports[outcome["columns"][0]] = Support(*outcome["support"])
+    return columns | {name: support.nearest(columns[name]) for name, support in supports.items()}
 
 
 def _expected_covariates(mixture: Predictive, factors: list[Factor]) -> dict[str, Any]:
@@ -81,6 +90,7 @@ def _fills(mixture: Predictive, table: Table) -> dict[str, Any]:
     """By column, the value to fill in for each row. An outcome gets the value that `predict` gives."""
     with mixture.bound(table) as factors:
         fills = _expected_covariates(mixture, factors)
+    fills |= {name: support.clip(fills[name]) for name, support in _supports(mixture).items()}
     column = mixture.schema["outcome"]["columns"][0] if mixture.model.outcome else None
     if column is not None and (found := table.find(column)) and table.absent(found).any():
         with mixture.bound(table, outcome=False) as factors:

@@ -8,6 +8,7 @@ from torch import Tensor
 
 from torchslice.covariates.gaussian.inspection import Inspection
 from torchslice.covariates.gaussian.skew import choose_log_shift
+from torchslice.covariates.gaussian.support import describe_supports
 from torchslice.covariates.gaussian.transform import Transform
 from torchslice.data.scaling import centre_and_scale
 from torchslice.data.table import Table
@@ -99,7 +100,7 @@ def describe_scaling(
         for name, column in inspections.items()
         if len(column.values) > 1 and (name in logs or (robust and (column.wild or column.spike is not None)))
     }
-    return scaling | ({"ranges": ranges} if ranges else {})
+    return scaling | ({"ranges": ranges} if ranges else {}) | describe_supports(schema, inspections, robust)
 
 
 def collinear_columns(products: Tensor) -> list[bool]:

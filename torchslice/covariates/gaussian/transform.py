@@ -21,8 +21,9 @@ WILD_LIMIT = 1000.0
 """Robust standardisation leaves a wild value wild. Its square must not swamp the other rows' in float64."""
 _MAX_VARIANCE = 4.0
 """In a log-normal mean, no cluster counts as more than twice as wide as its whole column."""
-_MAX_OVERSHOOT = 100.0
-"""A simulated value may leave a column's training range by this many times its width."""
+_MAX_OVERSHOOT = 3.0
+"""A simulated value may leave a column's training range by this many times its width. Once a logarithm is undone, a
+rare row from a new cluster would otherwise set the mean of thousands."""
 
 
 def spread_over_resolution(schema: Schema, values: Tensor) -> Tensor:
