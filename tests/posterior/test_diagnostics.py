@@ -53,7 +53,7 @@ def test_a_constant_is_no_failure_unless_the_chains_hold_different_ones():
     summary = summarise(
         {"same": np.full((4, 100), 3.0), "apart": np.repeat([[3.0], [3.0], [4.0], [4.0]], 100, 1)}, 0.95
     )
-    assert summary.r_hat["same"] == 1 and summary.ess_bulk["same"] == 400
+    assert summary.r_hat["same"] == 1 and summary.loc["same", ["ess_bulk", "ess_tail"]].isna().all()
     assert not summary.r_hat["apart"] <= 1.05
 
 

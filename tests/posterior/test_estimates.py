@@ -147,7 +147,7 @@ def test_the_order_of_the_chains_changes_no_summary(run):
     assert torch.equal(other.similarity(), posterior.similarity())
     assert torch.allclose(other.certainty(), posterior.certainty())
     from_draws = posterior.profiles().query("kind != 'predicted_risk'").reset_index(drop=True)  # `other` has no table
-    pd.testing.assert_frame_equal(other.profiles(), from_draws)
+    pd.testing.assert_frame_equal(other.profiles(), from_draws.assign(observed=np.nan, cells=np.nan))
     pd.testing.assert_frame_equal(other.summary(), posterior.summary())
     # Each draw is paired with other prior draws of a new cluster's θ, which is Monte Carlo error.
     first, second = posterior.predict(frame), other.predict(frame)

@@ -116,7 +116,8 @@ def test_one_short_chain_of_any_family_has_finite_diagnostics(outcome):
     with warnings.catch_warnings():
         warnings.simplefilter("error")
         table = posterior.diagnostics()
-    assert np.isfinite(table[["ess", "error"]]).all(axis=None) and "cluster[0]" in table.index
+    assert np.isfinite(table.error).all() and "cluster[0]" in table.index
+    assert np.isfinite(table.ess).equals(table.error > 0), "only a constant has no ESS"
     assert ("predictions" in table.index) == ("risk[0]" in table.index) == (outcome is not None)
     assert ("area_effects" in table.index) == isinstance(outcome, ts.outcomes.NegativeBinomial)
 

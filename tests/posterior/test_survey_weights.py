@@ -120,7 +120,7 @@ def test_the_command_keeps_the_weights_with_the_run(frame, tmp_path, monkeypatch
 def test_a_stored_posterior_still_aligns_a_series(posterior, frame):
     expected, stored = posterior.profiles(weights=WEIGHTS), pickle.loads(pickle.dumps(posterior))
     for weights in (frame.w.sort_index(), frame.w.set_axis(frame.index * 1.0).sort_values()):
-        pd.testing.assert_frame_equal(stored.profiles(weights=weights), expected)
+        pd.testing.assert_frame_equal(stored.profiles(weights=weights), expected.assign(observed=np.nan, cells=np.nan))
 
 
 def test_a_table_of_lists_has_no_index_to_align_by():

@@ -1,6 +1,5 @@
 """The summary that a command ends with."""
 
-import shlex
 import shutil
 import sys
 from pathlib import Path
@@ -13,6 +12,7 @@ from rich.text import Text
 from torchslice.posterior.analysis import Analysis
 from torchslice.report import tables
 from torchslice.report.formatting import split_command
+from torchslice.report.text import printable, shell_word
 from torchslice.report.verdict import describe_verdict
 
 _WIDTH = 100
@@ -32,13 +32,13 @@ def _console() -> Console:
 
 def _say(console: Console, text: str, indent: int = 0, hanging: int = 0, style: str = "") -> None:
     """Wrap at words. The first line is indented by `indent`, and the others by `hanging` more."""
-    for index, line in enumerate(Text(text).wrap(console, max(console.width - indent - hanging, 20))):
+    for index, line in enumerate(Text(printable(text)).wrap(console, max(console.width - indent - hanging, 20))):
         console.print(" " * (indent + hanging * bool(index)) + line.plain.rstrip(), style=style, soft_wrap=True)
 
 
 def _say_advice(console: Console, lines: list[str]) -> None:
     """A command is never wrapped, so that it can be copied. If it does not fit, it takes a line of its own."""
-    for line in filter(None, lines):
+    for line in map(printable, filter(None, lines)):
         if cell_len(line) <= console.width:
             console.print(line, soft_wrap=True)
             continue
@@ -50,6 +50,7 @@ def _say_advice(console: Console, lines: list[str]) -> None:
 
 def _print_table(console: Console, frame: pd.DataFrame) -> None:
     """Numbers are aligned. The columns of words stand beside them if all fit, and otherwise under them."""
+    frame = frame.map(printable).rename(columns=printable)
     widths = {name: max(map(cell_len, [name, *frame[name]])) for name in frame}
     beside = list(frame)
 
@@ -113,14 +114,14 @@ def print_results(analysis: Analysis, folder: Path) -> None:
     places = [
         f"Run folder:   {folder}",
         f"Report:       {folder / 'report.html'}",
-        f"TensorBoard:  {_tensorboard()} --logdir {shlex.quote(str(folder / 'tensorboard'))}",
+        f"TensorBoard:  {_tensorboard()} --logdir {shell_word(folder / 'tensorboard')}",
     ]
-    console.print("\n".join(["", *places]), soft_wrap=True)
+    console.print("\n".join(["", *map(printable, places)]), soft_wrap=True)
 
 
 def _tensorboard() -> str:
     """The command that starts TensorBoard, with its path if the virtual environment is not activated."""
-    beside = Path(sys.executable).with_name("tensorboard")
+    beside = Path(sys.executable).with_name("tensorboard" + ".exe" * sys.executable.endswith(".exe"))
     if shutil.which("tensorboard") or not beside.exists():
         return "tensorboard"
-    return shlex.quote(str(beside.relative_to(Path.cwd()) if beside.is_relative_to(Path.cwd()) else beside))
+    return shell_word(beside.relative_to(Path.cwd()) if beside.is_relative_to(Path.cwd()) else beside)

@@ -20,7 +20,7 @@ from torchslice.mixture.snapshots import join_snapshots
 from torchslice.model.model import Model
 from torchslice.numerics.device import full_precision
 from torchslice.options import Options
-from torchslice.posterior import losses, medoids, mode, overlap, profiles, settled
+from torchslice.posterior import losses, medoids, mode, observed, overlap, profiles, settled
 from torchslice.posterior.diagnostics import Verdict, judge, scalar_traces, summarise
 from torchslice.posterior.draws import Draws, History, thin
 from torchslice.posterior.fitted_rows import FittedRows, RowSource
@@ -56,6 +56,7 @@ class Groups:
     partition: Tensor
     certainty: Tensor
     profiles: pd.DataFrame
+    """As `Analysis.described` gives them."""
 
 
 class Analysis:
@@ -193,8 +194,7 @@ class Analysis:
         return self._trees[method]
 
     @cached_property
-    def groups(self) -> Groups | None:
-        """The groups that the results lead with, or None where the default partition is simple enough."""
+    def _leading_partition(self) -> Tensor | None:
         partition = self.partition().numpy()
         certainty = np.bincount(partition, self.certainty().numpy()) / np.bincount(partition)
         if (certainty < MIN_CERTAINTY).sum() <= MAX_OVERLAPPING or not (tree := self.tree()).leaves:
@@ -202,10 +202,13 @@ class Analysis:
         with _on_cpu():
             most = tree.leading_count(certainty[tree.labels_in(self.partition())] >= SEPARATED_CERTAINTY)
             count = next((count for count in range(most, 1, -1) if tree.groups(count) is not None), 1)
-        if count >= len(certainty):
-            return None
-        joined = self.partition(clusters=count)
-        return Groups(joined, self.certainty(joined), self.profiles(joined))
+        return self.partition(clusters=count) if count < len(certainty) else None
+
+    @cached_property
+    def groups(self) -> Groups | None:
+        """The groups that the results lead with, or None where the default partition is simple enough."""
+        joined = self._leading_partition
+        return None if joined is None else Groups(joined, self.certainty(joined), self.described(joined))
 
     @cached_property
     def _certainty(self) -> Tensor:
@@ -236,19 +239,33 @@ class Analysis:
 
     def _tabulate(self, partition: Tensor, level: float, weights: Tensor | None) -> pd.DataFrame:
         with _on_cpu(), self.thinned_predictive(1).unbound() as factors:
-            return profiles.tabulate(self.draws.snapshots(), factors, partition, level, weights, self.rows.risks)
+            table = profiles.tabulate(self.draws.snapshots(), factors, partition, level, weights, self.rows.risks)
+            return observed.with_observed(table, partition, self.rows.observed(partition, weights))
 
     def profiles(self, partition: Any = None, *, level: float = 0.95, weights: Any = None) -> pd.DataFrame:
         """A tidy table of each cluster's share, risk and covariates. See `Posterior.profiles`."""
+        return self.described(partition, level=level, weights=weights).drop(columns=observed.FOR_CONTRASTS)
+
+    def described(self, partition: Any = None, *, level: float = 0.95, weights: Any = None) -> pd.DataFrame:
+        """The profiles, with the further columns from which the report finds what marks a cluster."""
         if partition is None and level == 0.95 and weights is None:
             return self._profiles.copy()
         weights = self.rows.read_weights(weights)
         partition = self.partition() if partition is None else as_partition(partition, self.schema["rows"])
         return self._tabulate(partition, level, weights)
 
+    def _shown_partitions(self) -> Iterator[Tensor]:
+        """The clusters, any groups, and the leaves of their tree if those are finer than the clusters."""
+        yield self.partition()
+        with contextlib.suppress(*settled.CANNOT_ANSWER):
+            if self._leading_partition is not None:
+                yield self._leading_partition
+                if not torch.equal(self.tree().partition, self.partition()):
+                    yield self.tree().partition
+
     def stored_rows(self) -> dict[str, Any]:
         """What a run folder or a pickle holds in place of the table, for `RowSource.stored`."""
-        return self.rows.as_plain()
+        return self.rows.as_plain(self._shown_partitions())
 
     @cached_property
     def predictive(self) -> Predictive:

@@ -68,10 +68,10 @@ def r_hat_and_ess(values: np.ndarray) -> tuple[float, float]:
 
 
 def _mixing(values: np.ndarray) -> tuple[float, float, float]:
-    """Bulk ESS, tail ESS and R-hat."""
+    """Bulk ESS, tail ESS and R-hat. A constant has no ESS, and an R-hat of 1, since its chains agree."""
     r_hat, bulk = r_hat_and_ess(values)
     if values.shape[1] < MIN_DRAWS or is_constant(values):
-        return bulk, bulk, r_hat
+        return math.nan, math.nan, r_hat
     with _arviz() as stats:
         return bulk, float(stats.ess(_with_ties(values), method="tail", prob=(0.05, 0.95))), r_hat
 
@@ -81,7 +81,7 @@ def summarise(scalars: dict[str, np.ndarray], level: float) -> pd.DataFrame:
     quantiles, rows = tails(level), []
     for values in scalars.values():
         values = values.astype(np.float64)
-        spread = values.std(ddof=1) if values.size > 1 else math.nan
+        spread = math.nan if values.size < 2 else 0.0 if is_constant(values) else values.std(ddof=1)
         mean, (lower, upper) = values.mean(), np.quantile(values, quantiles)
         rows.append([mean, spread, min(lower, mean), max(upper, mean), *_mixing(values)])
     columns = ["mean", "sd", "lower", "upper", "ess_bulk", "ess_tail", "r_hat"]
@@ -104,7 +104,8 @@ def _odd_chains(values: np.ndarray) -> str:
         return "the two halves of the chain differ"
     low, high = int(means.argmin()), int(means.argmax())
     digits = max(0, 1 - math.floor(math.log10(max(means[high] - means[low], 1e-9))))
-    return f"chain {low} averages {means[low]:z,.{digits}f} and chain {high} {means[high]:z,.{digits}f}"
+    form = f"z{',' * bool(np.abs(means).max() >= 1e4)}.{digits}f"  # a year has no comma
+    return f"chain {low} averages {means[low]:{form}} and chain {high} {means[high]:{form}}"
 
 
 def _over_the_limit(r_hat: float) -> str:
@@ -125,6 +126,7 @@ def judge(summary: pd.DataFrame, scalars: dict[str, np.ndarray], kept: KeptLabel
     if len(apart) > _MAX_NAMED:
         problems.append(f"R-hat is over {MAX_R_HAT} for {len(apart) - _MAX_NAMED} more quantities.")
     few = summary.ess_bulk[~(summary.ess_bulk >= MIN_ESS)].sort_values()
+    few = few.drop([name for name in few.index if is_constant(scalars[name].astype(np.float64))])
     if len(few):
         worst = ", ".join(f"{name} ({min(value, MIN_ESS - 1):.0f})" for name, value in few[:_MAX_NAMED].items())
         problems.append(
@@ -137,5 +139,5 @@ def judge(summary: pd.DataFrame, scalars: dict[str, np.ndarray], kept: KeptLabel
         which = f"The chains group as {sets}." if len(groups) > 1 else "They drift within the run."
         problems.append(f"The chains' partitions differ (R-hat {_over_the_limit(r_hat)}). {which}")
     # Aim for half as much again as the least ESS, with a run two to ten times as long.
-    shortfall = 1.5 * MIN_ESS / max(float(summary.ess_bulk.min()), 1.0)
+    shortfall = 1.5 * MIN_ESS / max(1.0, float(summary.ess_bulk.min()))
     return Verdict(problems, r_hat, 100 * math.ceil(draws * min(max(shortfall, 2), 10) / 100))

@@ -1,11 +1,11 @@
-"""What the results take from the fitted table itself: survey weights, each row's risks, and the map.
+"""What the results take from the fitted table itself: survey weights, each row's risks, the map, and observed values.
 
-A stored run holds no table. It holds these three instead, so that it gives the same answers wherever it is opened.
+A stored run holds no table. It holds these instead, so that it gives the same answers wherever it is opened.
 """
 
 import contextlib
 import warnings
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any
@@ -24,6 +24,8 @@ from torchslice.model.model import Model
 from torchslice.options import Options
 from torchslice.posterior import embedding
 from torchslice.posterior.draws import Draws, evenly_spaced
+from torchslice.posterior.observed import Observed
+from torchslice.posterior.overlap import by_size
 from torchslice.posterior.row_risks import RowRisks, affordable_draws, row_risks
 from torchslice.posterior.survey_weights import column_weights, given_weights, index_keys
 
@@ -119,7 +121,24 @@ class FittedRows:
             points = embedding.embed(embedding.closeness(some, factors))
         return {"rows": torch.from_numpy(np.flatnonzero(chosen)), "points": points}
 
-    def as_plain(self) -> dict[str, Any]:
-        """All that can be computed, as tensors, for `RowSource.stored`."""
+    def _are_own(self, weights: Tensor | None) -> bool:
+        if "weights" not in self.source.stored:
+            return self.options.weights is None and (weights is None or bool((weights == 1).all()))
+        return weights is not None and torch.allclose(weights, self.source.stored["weights"], rtol=1e-12, atol=0)
+
+    def observed(self, partition: Tensor, weights: Tensor | None) -> Observed | None:
+        """The plain values of a partition's clusters. Those that are stored are under the run's own weights."""
+        partition = by_size(partition)
+        for stored in self.source.stored.get("observed", []):
+            if torch.equal(stored["partition"].long(), partition) and self._are_own(weights):
+                return Observed(**stored)
+        return None if self.table is None else Observed.of(self.model, self.schema, self.table, partition, weights)
+
+    def as_plain(self, partitions: Iterable[Tensor] = ()) -> dict[str, Any]:
+        """All that can be computed, as tensors, for `RowSource.stored`, with the observed values of `partitions`."""
+        values: dict[str, Any]
         values = {"weights": self.weights, "keys": self.keys, "risks": self.risks and vars(self.risks), "map": self.map}
+        if "observed" in self.source.stored or self.table is not None:
+            found = (self.observed(partition, self.weights) for partition in partitions)
+            values["observed"] = [vars(each) for each in found if each]
         return {"kept": torch.from_numpy(self.kept)} | {name: each for name, each in values.items() if each is not None}

@@ -24,17 +24,18 @@ _MAX_FEATURES = 48
 """A cluster's profile is judged on this many of its numbers at most, spread evenly over the columns."""
 _MAX_AREAS = 500
 """The areas' effects are judged on this many at most, spread evenly over the map's list."""
-_CANNOT_ANSWER = (ValueError, RuntimeError)
+CANNOT_ANSWER = (ValueError, RuntimeError)
 """A user's own block or family can sample without being able to simulate or to give a mean. The answers that need
 those are then unknown, because the warning at the end of a fit must not cost the user the fit."""
 
 
 def of_traces(summary: pd.DataFrame, scalars: dict[str, np.ndarray]) -> dict[str, Accuracy]:
-    """Each row of the summary, with the summary's own R-hat and bulk ESS."""
-    return {
-        name: Accuracy(r_hat, ess, monte_carlo.error_of_trace(scalars[name]))
-        for name, r_hat, ess in zip(summary.index, summary.r_hat, summary.ess_bulk, strict=True)
-    }
+    """Each row of the summary, with the summary's own R-hat and bulk ESS. A constant is worth all its draws."""
+    found = {}
+    for name, r_hat, ess in zip(summary.index, summary.r_hat, summary.ess_bulk, strict=True):
+        error = monte_carlo.error_of_trace(scalars[name])
+        found[name] = Accuracy(r_hat, scalars[name].size if error == 0 else ess, error)
+    return found
 
 
 def _by_chain(draws: Tensor, chains: int) -> np.ndarray:
@@ -142,7 +143,7 @@ def of_new_rows(mixture: Predictive, chains: int) -> dict[str, Accuracy]:
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")  # they would be about rows that the user never saw
             return _of_new_rows(mixture, chains)
-    except _CANNOT_ANSWER:
+    except CANNOT_ANSWER:
         return unknown
 
 
@@ -187,7 +188,7 @@ def of_clusters(
     memberships = list(agreement.memberships(kept, partition, count))
     try:
         described = list(_of_profiles(snapshots, factors, partition, count))
-    except _CANNOT_ANSWER:
+    except CANNOT_ANSWER:
         described = [(membership, UNKNOWN) for membership in memberships]
     if outcome_terms.has_cluster_shapes(snapshots):
         shapes = outcome_terms.draws_of_shapes(snapshots, partition)[:, :count].unbind(1)
@@ -201,6 +202,7 @@ def of_clusters(
 
 
 def tabulate(answers: dict[str, Accuracy]) -> pd.DataFrame:
-    """An answer is settled by the same two limits that `converged` sets for a trace."""
+    """An answer is settled by the same two limits that `converged` sets for a trace. A constant shows no ESS."""
     table = pd.DataFrame(list(answers.values()), index=pd.Index(list(answers), name="quantity"), dtype=float)
-    return table.assign(settled=(table.r_hat <= agreement.MAX_R_HAT) & (table.ess >= MIN_ESS))
+    settled = (table.r_hat <= agreement.MAX_R_HAT) & (table.ess >= MIN_ESS)
+    return table.assign(ess=table.ess.mask(table.error == 0), settled=settled)

@@ -2,7 +2,6 @@
 
 import math
 import re
-import shlex
 from pathlib import Path
 
 import numpy as np
@@ -13,6 +12,7 @@ from torchslice.factor import Schema
 from torchslice.model.model import Model, describe_selection
 from torchslice.model.serialization import serialize
 from torchslice.outcomes.family import FamilyHooks
+from torchslice.report.text import printable, shell_word
 
 _MAX_EXTRA_DIGITS = 4
 """Beyond three significant digits. The draws are stored in float32, which holds about seven."""
@@ -51,7 +51,7 @@ def interval(mean: float, lower: float, upper: float, *, as_percent: bool = Fals
 
 
 def shorten(text: object, most: int = 34) -> str:
-    text = str(text)
+    text = printable(text)
     return text if len(text) <= most else f"{text[: most // 2]}…{text[-most // 2 + 1 :]}"
 
 
@@ -107,7 +107,7 @@ def describe_model(model: Model, schema: Schema) -> list[str]:
     lines.append(
         f"Missing cells, which are integrated out: {some(missing, 200)}." if missing else "No cell is missing."
     )
-    return lines + schema["notes"]
+    return [printable(line) for line in lines + schema["notes"]]
 
 
 def split_command(line: str) -> tuple[str, str]:
@@ -117,4 +117,4 @@ def split_command(line: str) -> tuple[str, str]:
 
 
 def resume_command(folder: Path, draws: int | None = None) -> str:
-    return f"torchslice resume {shlex.quote(str(folder))}" + (f" --draws {draws}" if draws else "")
+    return f"torchslice resume {shell_word(folder)}" + (f" --draws {draws}" if draws else "")

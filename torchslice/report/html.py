@@ -2,7 +2,6 @@
 
 import base64
 import io
-from html import escape
 from importlib import resources
 from pathlib import Path
 
@@ -18,6 +17,7 @@ from torchslice.posterior.moments import MIN_ROWS
 from torchslice.report import formatting, tables
 from torchslice.report.plots import styled
 from torchslice.report.profile_plot import MAX_CLUSTERS
+from torchslice.report.text import escape
 from torchslice.report.verdict import Statement, describe_verdict
 
 _SECTIONS = {
@@ -109,7 +109,8 @@ def _profiles(analysis: Analysis, view: tables.View, figure: Figure) -> str:
     caption = f"{view.sentence} {tables.settled_groups(analysis, view)}".strip()
     if analysis.model.blocks:
         caption += (
-            " Red is above the overall value and blue is below. Of many columns, those that differ most are drawn."
+            " Red is above the overall value and blue is below. A cell is blank where no value is known. Of many "
+            "columns, those that differ most are drawn."
         )
     return _section(
         f"{view.noun.capitalize()}s",

@@ -1,49 +1,82 @@
-"""What sets a cluster's covariates apart from those of the whole table."""
+"""What sets the covariates of a cluster's own rows apart from those of the whole table."""
 
 import numpy as np
 import pandas as pd
 
 from torchslice.factor import Schema
-from torchslice.report.formatting import number, shorten
+from torchslice.posterior.monte_carlo import FINE_ROUNDING, ROUNDING
+from torchslice.report.formatting import number, plural, shorten
 
 _MIN_LEVEL_VARIANCE = 0.01
 """A level's variance p (1 - p) counts as at least this, so that a very rare level does not mark every cluster."""
 _MIN_CONTRAST = 0.1
 """Standard deviations from the overall value. On a large table far less is clear, but would tell a reader nothing."""
+_MIN_ERRORS = 2.0
+"""Standard errors from the overall value, so that a few observed cells mark nothing by chance."""
+_MOST_ROWS = 0.75
+"""A mark that rests on a smaller share of the cluster's rows says how many it rests on."""
+_NOISE = 1e-13
+"""A column about 0 that is this much narrower than the table's wider ones holds only their rounding errors."""
 
 
-def with_contrast(profiles: pd.DataFrame, schema: Schema) -> pd.DataFrame:
-    """The covariate rows, with each one's `spread` in the whole table and its `contrast` in those units."""
-    rows = profiles[profiles.kind == "covariate"].copy()
+def _from_the_model(rows: pd.DataFrame, schema: Schema) -> pd.DataFrame:
+    """Where the table is gone, the model's means stand in. `cells` is then the fewest that a cluster can have."""
     scales = {
         name: scale
         for block in schema["blocks"]
         for name, scale in zip(block["columns"], block.get("profile_scale", block.get("scale", [])), strict=False)
     }
     spread = rows.column.map(scales).astype(float).fillna(rows.overall.abs())
-    of_levels = np.sqrt((rows.overall * (1 - rows.overall)).clip(lower=_MIN_LEVEL_VARIANCE))
-    rows["spread"] = spread.where(rows.level.isna(), of_levels)
-    rows["contrast"] = ((rows["mean"] - rows.overall) / rows.spread).fillna(0.0)
-    rows["clear"] = (rows.lower > rows.overall) | (rows.upper < rows.overall)
+    cells = (rows["size"] - rows.column.map(schema["missing"]).fillna(0)).clip(lower=0)
+    means = rows["mean"].where(cells > 0)
+    spread = spread.where(rows.level.isna(), np.sqrt((rows.overall * (1 - rows.overall)).clip(lower=0)))
+    return rows.assign(observed=means, winsorised=means, cells=cells, centre=rows.overall, spread=spread)
+
+
+def _are_dead(rows: pd.DataFrame) -> pd.Series:
+    """Constant, wholly missing, or mere rounding error, as the last principal components of a table can be."""
+    size = rows.centre.abs() + rows.spread
+    wide = rows.spread[rows.level.isna()].quantile(0.75)
+    noise = (size < min(_NOISE * wide, FINE_ROUNDING)) & (rows.centre.abs() < rows.spread)
+    return ~(rows.spread > _NOISE * size) | noise
+
+
+def with_contrast(profiles: pd.DataFrame, schema: Schema) -> pd.DataFrame:
+    """The lines of the covariates that vary, each with its `name` and its `contrast` in units of its `spread`.
+
+    `profiles` is from `Analysis.described`. The contrast is NaN where the cluster has no observed cell.
+    """
+    rows = profiles[profiles.kind == "covariate"]
+    partly = rows.cells < _MOST_ROWS * rows["size"]
+    if rows.cells.isna().all():
+        rows = _from_the_model(rows, schema)
+    rows = rows.assign(partly=partly)[~_are_dead(rows)].copy()
+    rows["spread"] = rows.spread.where(rows.level.isna(), rows.spread.clip(lower=_MIN_LEVEL_VARIANCE**0.5))
+    rows["contrast"] = (rows.winsorised - rows.centre) / rows.spread
     pairs = zip(rows.column, rows.level, strict=True)
     rows["name"] = [column if level is None else f"{column} = {level}" for column, level in pairs]
     return rows
 
 
-def _marks(rows: pd.DataFrame, count: int) -> list[str]:
-    """The columns that most set a cluster apart. A level is named only where it is commoner than overall."""
-    rows = rows[rows.clear & (rows.contrast.where(rows.level.notna(), rows.contrast.abs()) >= _MIN_CONTRAST)]
-    rows = rows.loc[rows.contrast.abs().sort_values(ascending=False).index].drop_duplicates("column").head(count)
-    return [
-        f"{shorten(row['name'], 60)} {'high' if row.contrast > 0 else 'low'} ({number(row['mean'], row.spread)})"
-        if row.level is None
-        else f"{shorten(row['name'], 60)} ({row['mean']:.0%})"
-        for _, row in rows.iterrows()
-    ]
+def _mark(row: pd.Series) -> str:
+    cells = f" in {plural(int(row.cells), 'row')}" if row.partly else ""
+    if row.level is not None:
+        return f"{shorten(row['name'], 60)} ({row.observed:.0%}{cells})"
+    value = number(row.observed if abs(row.observed) > ROUNDING * row.spread else 0.0, row.spread)
+    return f"{shorten(row['name'], 60)} {'high' if row.contrast > 0 else 'low'} ({value}{cells})"
 
 
 def marks_of(profiles: pd.DataFrame, schema: Schema, count: int) -> pd.Series:
-    """For each cluster of `profiles`, the `count` columns that most set it apart, as text."""
-    by_cluster = with_contrast(profiles, schema).groupby("cluster")
-    texts = {cluster: "; ".join(_marks(rows, count)) or "no column stands out" for cluster, rows in by_cluster}
-    return pd.Series(texts, dtype=object)
+    """For each cluster of `profiles`, the `count` columns that most set it apart, as text.
+
+    The rows and the model must both show the difference. A level is named only where it is commoner than overall.
+    """
+    rows = with_contrast(profiles, schema)
+    size = rows.contrast.where(rows.level.notna(), rows.contrast.abs())
+    shown = (size >= _MIN_CONTRAST) & (size * np.sqrt(rows.cells) >= _MIN_ERRORS)
+    shown &= (rows.observed - rows.centre) * rows.contrast > 0  # a wild value can carry a mean to the other side
+    shown &= (rows.lower > rows.overall) | (rows.upper < rows.overall)
+    rows = rows.loc[size[shown].sort_values(ascending=False, kind="stable").index]
+    best = rows.drop_duplicates(["cluster", "column"]).groupby("cluster").head(count)
+    texts = {cluster: "; ".join(_mark(row) for _, row in own.iterrows()) for cluster, own in best.groupby("cluster")}
+    return pd.Series(texts, dtype=object).reindex(profiles.cluster.unique(), fill_value="no column stands out")

@@ -1,9 +1,8 @@
 """A posterior as a notebook shows it."""
 
-from html import escape
-
 from torchslice.posterior.analysis import Analysis
 from torchslice.report import formatting, tables
+from torchslice.report.text import escape
 from torchslice.report.verdict import describe_verdict
 
 _MAX_CLUSTERS = 10

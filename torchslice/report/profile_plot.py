@@ -11,13 +11,14 @@ from matplotlib.transforms import ScaledTranslation
 
 from torchslice.factor import Schema
 from torchslice.model.model import Model
+from torchslice.posterior.monte_carlo import ROUNDING
 from torchslice.report.formatting import shorten
 from torchslice.report.marks import with_contrast
 from torchslice.report.risks import Risks
 from torchslice.report.tables import View
 
 INK = "#1f4e79"
-_PREDICTED = "#d9731a"
+_PREDICTED, _OBSERVED = "#d9731a", "#111111"
 MAX_CLUSTERS = 40
 _MAX_FEATURES = 36
 """With more clusters or features than these, the figure could not be read on one screen."""
@@ -35,6 +36,8 @@ def draw_intervals(
 
 def _brief(value: float, spread: float) -> str:
     """A mean in few characters, with enough digits to show half of its column's `spread`."""
+    if abs(value) < ROUNDING * spread:
+        return "0"
     if not 1e-3 < spread < 1e4 or not abs(value) < 1e5:
         return EngFormatter(sep="")(float(f"{value:.3g}")) if abs(value) >= 1e3 else f"{value:.2g}"
     return f"{value:z.{max(-math.floor(math.log10(spread / 2)), 0)}f}"
@@ -62,13 +65,16 @@ def _draw_risks(axes: Axes, risks: Risks, order: list[int], linear: bool) -> Non
     """With the predicted values too, if they are on the same footing as the risks."""
     lines = risks.lines
     places, levels = np.arange(len(order)), list(lines.groupby(lines.level.astype(str), sort=False))
+    heights = [places + 0.7 * ((index + 0.5) / len(levels) - 0.5) for index in range(len(levels))]
     for index, (level, rows) in enumerate(levels):
-        shift = 0.7 * ((index + 0.5) / len(levels) - 0.5)
         color, label = (f"C{index % 10}", shorten(level, 14)) if risks.by_level else (INK, risks.quantity)
-        draw_intervals(axes, rows.set_index("cluster").loc[order], places + shift, color, label)
+        draw_intervals(axes, rows.set_index("cluster").loc[order], heights[index], color, label)
     if predicted := "predicted" in lines and not risks.by_level and not risks.adjustments:
         _draw_predicted(axes, lines.set_index("cluster").loc[order])
-    if risks.by_level or predicted:
+    if observed := bool(lines.observed.notna().any()) and not risks.held:
+        values = np.concatenate([rows.set_index("cluster").observed[order] for _, rows in levels])
+        axes.plot(values, np.concatenate(heights), "x", color=_OBSERVED, markersize=5, label="observed")
+    if risks.by_level or predicted or observed:
         _legend_below(axes)
     _scale_risks(axes, risks, lines.lower.min(), lines["mean"].min(), lines.upper.max(), linear)
     axes.set_title(f"{shorten(risks.title, 44)}\n{'adjusted, ' * bool(risks.adjustments)}with 95% interval", fontsize=9)
@@ -99,11 +105,13 @@ def _draw_comparison(axes: Axes, risks: Risks, order: list[int], linear: bool) -
 def _draw_heat(figure: Figure, axes: Axes, rows: pd.DataFrame, order: list[int], names: list[str]) -> None:
     rows = rows[rows["name"].isin(names)].drop_duplicates(["cluster", "name"])
     contrast, means = (
-        rows.pivot(index="cluster", columns="name", values=what).loc[order, names] for what in ("contrast", "mean")
+        rows.pivot(index="cluster", columns="name", values=what).loc[order, names] for what in ("contrast", "observed")
     )
     image = axes.imshow(contrast, cmap="RdBu_r", vmin=-2, vmax=2, aspect="auto", interpolation="none")
     features = rows.drop_duplicates("name").set_index("name").loc[names]
     for (row, column), value in np.ndenumerate(means.to_numpy()):
+        if np.isnan(value):
+            continue
         is_mean = features.level.iloc[column] is None
         text = _brief(value, features.spread.iloc[column]) if is_mean else f"{100 * value:.0f}"
         dark = abs(contrast.iat[row, column]) > 1.2
@@ -127,7 +135,6 @@ def _draw_heat(figure: Figure, axes: Axes, rows: pd.DataFrame, order: list[int],
     )
     for edge in np.flatnonzero(features.column.to_numpy()[1:] != features.column.to_numpy()[:-1]):
         axes.axvline(edge + 0.5, color="white", linewidth=2.5)
-    axes.set_title("% at each level, or mean", fontsize=9)
     figure.colorbar(image, ax=axes, label="sd from overall", fraction=0.03, pad=0.01, extend="both", aspect=30)
 
 
@@ -142,7 +149,7 @@ def profile_figure(model: Model, schema: Schema, view: View) -> Figure:
     widths = [0.9, *[2.3] * bool(risks), *[1.8] * compared, *[0.8 + 0.26 * len(names)] * bool(names)]
     height = 0.24 * len(order) + (2.6 if names else 1.7)
     figure = Figure(figsize=(sum(widths) + 1.6, height), layout="constrained")
-    axes = list(figure.subplots(1, len(widths), sharey=True, width_ratios=widths))
+    axes = list(figure.subplots(1, len(widths), sharey=True, width_ratios=widths, squeeze=False)[0])
     axes[0].barh(range(len(order)), view.shares[order], color="#9db7d1")
     starred = set(risks.misleading.cluster) if risks else set()
     labels = [f"{'* ' * (cluster in starred)}{cluster}  (n = {sizes[cluster]:,})" for cluster in order]
@@ -158,5 +165,7 @@ def profile_figure(model: Model, schema: Schema, view: View) -> Figure:
             _draw_comparison(axes[2], risks, order, linear)
     if names:
         _draw_heat(figure, axes[-1], covariates, order, names)
+        source = "observed" if view.profiles.cells.notna().any() else "modelled"
+        axes[-1].set_title(f"{source} % at each level, or mean", fontsize=9)
     axes[0].set_ylim(len(order) - 0.5, -0.5)
     return figure

@@ -1,4 +1,4 @@
-"""Each cluster's risk beside what its covariates predict, and a note where the two differ much."""
+"""Each cluster's risk beside what its rows show and its covariates predict, and a note where those differ."""
 
 from dataclasses import dataclass
 
@@ -27,6 +27,7 @@ _MIN_ROWS, _MIN_SHARE = 20, 0.05
 _MAX_LEVELS = 5
 """Of a categorical outcome's levels, only a cluster's likeliest so many are written out."""
 _MAX_EXAMPLES, _MAX_NAMED = 3, 10
+UNKNOWN = "-"
 
 
 @dataclass(frozen=True)
@@ -37,7 +38,8 @@ class Risks:
     """The `risk` rows of the profiles with `vague` and, where the run knows its rows, `fitted`, `predicted`
     and `gap`.
 
-    The gap is the distance from fitted to predicted, scaled so that they differ much from 1 on.
+    The gap is the distance from fitted to predicted, scaled so that they differ much from 1 on. A cluster with no
+    observed outcome has NaN as its risk.
     """
     quantity: str
     title: str
@@ -50,7 +52,13 @@ class Risks:
     def by_level(self) -> bool:
         return bool(self.lines.cluster.duplicated().any())
 
+    @property
+    def knows_rows(self) -> bool:
+        return bool(self.lines.cells.notna().any())
+
     def _value(self, value: float) -> str:
+        if np.isnan(value):
+            return UNKNOWN
         if self.quantity == "probability":
             return percent(value)
         return number(value, 0.0 if self.has_exposure or self.lines.vague.any() else self.lines["mean"].std())
@@ -64,26 +72,50 @@ class Risks:
         """The texts of a table's columns, by cluster. `fitted` is left out where it would repeat the risk."""
         names = ["fitted"] * bool(self.adjustments) + ["predicted"] if "predicted" in self.lines else []
         lines = self.lines.set_index("cluster")
-        if self.by_level:
-            lines = lines[lines.groupby(level=0)["mean"].rank(method="first", ascending=False) <= _MAX_LEVELS]
-            texts = {name: lines.level.map(str) + lines[name].map(" {:.0%}".format) for name in ["mean", *names]}
-            return {
-                self.quantity if name == "mean" else name: each.groupby(level=0).agg(", ".join)
-                for name, each in texts.items()
-            }
-        ends = lines[["mean", "lower", "upper"]].to_numpy()
-        risks = pd.Series([interval(*each, as_percent=self.quantity == "probability") for each in ends], lines.index)
-        return {f"{self.quantity.replace('survival ', '')} (95% interval)": risks} | {
-            name: lines[name].map(self._value) for name in names
-        }
+        texts = {}
+        if (lines.cells < lines["size"]).any():
+            texts["outcomes"] = lines.cells.groupby(level=0).first().map("{:,.0f}".format)
+        for name in ["observed"] * self.knows_rows + ["mean", *names]:
+            if self.by_level:
+                texts[self.quantity if name == "mean" else name] = _by_level(lines, name)
+            elif name == "mean":
+                ends = lines[["mean", "lower", "upper"]].to_numpy()
+                risks = [interval(*each, as_percent=self.quantity == "probability") for each in ends]
+                title = f"{self.quantity.replace('survival ', '')} (95% interval)"
+                texts[title] = pd.Series(risks, lines.index).where(lines["mean"].notna(), UNKNOWN)
+            else:
+                texts[name] = lines[name].map(self._value)
+        return texts
+
+    def _on_observed(self, noun: str) -> str:
+        """What the observed value is, and why it can lie outside the model's interval."""
+        plain = "Kaplan-Meier" if "survival" in self.quantity else "plain"
+        text = f"Observed is the {plain} value among the {noun}'s rows{', not adjusted' * bool(self.held)}. "
+        if "survival" in self.quantity and (self.lines.observed.isna() & (self.lines.cells > 0)).any():
+            text += "It is left out where too many outlive the follow-up. "
+        if self.feedback:
+            text += f"The outcome helped to place the rows, so that value can overstate how the {noun}s differ. "
+        lines = self.lines[self.lines.cells >= _MIN_ROWS]
+        outside = lines.cluster[(lines.observed < lines.lower) | (lines.observed > lines.upper)].unique()
+        if self.held or not len(outside):
+            return text
+        return text + (
+            f"In {noun}{'s' * (len(outside) > 1)} {some(list(map(str, outside)), _MAX_NAMED)} it lies outside the "
+            "interval, which is the model's, and does not rest on these rows alone. "
+        )
+
+    @property
+    def held(self) -> list[str]:
+        """What a risk is adjusted for, and the observed value is not."""
+        return [name for name in self.adjustments if name != "exposures"]
 
     def legend(self, noun: str) -> str:
         """What the columns mean."""
         title = self.title + " per unit of exposure" * self.has_exposure
-        held = [name for name in self.adjustments if name != "exposures"]
-        text = (
-            f"The {title} is at the means of the {' and '.join(held)}. " if held else f"The table gives the {title}. "
-        )
+        held = " and ".join(self.held)
+        text = f"The {title} is at the means of the {held}. " if held else f"The table gives the {title}. "
+        if self.knows_rows:
+            text += self._on_observed(noun)
         if self.lines.vague.any():
             text += f"Where an interval spans over a factor of {MAX_INTERVAL_RATIO}, the data say little about it. "
         if "predicted" not in self.lines:
@@ -124,6 +156,18 @@ class Risks:
         )
 
 
+def _by_level(lines: pd.DataFrame, name: str) -> pd.Series:
+    """By cluster, the column `name` at the likeliest levels of a categorical outcome."""
+    likeliest = lines.observed.fillna(lines["mean"]).groupby(level=0).rank(method="first", ascending=False)
+    shown = lines[(likeliest <= _MAX_LEVELS) & lines[name].notna()]
+    texts = pd.Series(
+        [f"{level} {value:.0%}" for level, value in zip(shown.level, shown[name], strict=True)],
+        shown.index,
+        dtype=object,
+    )
+    return texts.groupby(level=0).agg(", ".join).reindex(lines.index.unique(), fill_value=UNKNOWN)
+
+
 def _gaps(fitted: pd.Series, predicted: pd.Series, quantity: str, described: Schema) -> pd.Series:
     difference = (fitted - predicted).abs()
     if described.get("linear"):
@@ -156,6 +200,7 @@ def risks_of(analysis: Analysis, partition: Tensor, profiles: pd.DataFrame) -> R
         lines["predicted"] = predicted["mean"].to_numpy()
         compared = (lines["size"] >= min(_MIN_ROWS, _MIN_SHARE * len(partition))) & ~lines.vague & ~vague(predicted)
         lines["gap"] = _gaps(lines.fitted, lines.predicted, quantity, described).where(compared, 0.0)
+    lines.loc[lines.cells == 0, lines.columns.intersection(["mean", "lower", "upper", "fitted", "gap"])] = np.nan
     has_exposure = getattr(family, "exposure", None) is not None
     present = {
         "fixed effects": bool(family.fixed_effects),

@@ -2,7 +2,6 @@
 
 from collections.abc import Iterable
 from dataclasses import dataclass
-from html import escape
 
 import numpy as np
 import pandas as pd
@@ -13,7 +12,8 @@ from torchslice.posterior.analysis import Analysis, Groups
 from torchslice.posterior.moments import MIN_ROWS
 from torchslice.report.formatting import interval, number, percent, plural, shorten
 from torchslice.report.marks import marks_of
-from torchslice.report.risks import Risks, risks_of
+from torchslice.report.risks import UNKNOWN, Risks, risks_of
+from torchslice.report.text import escape
 
 MARKS = "marked by"
 _WORDS = (MARKS, "quantity", "effect")
@@ -46,11 +46,19 @@ class View:
     def shares(self) -> pd.Series:
         """Each part's share of the rows or, with weights, of the population."""
         lines = self.profiles[self.profiles.kind == "share"].set_index("cluster")
-        return lines["mean"] if self.weighted else lines["size"] / len(self.partition)
+        return lines.observed.fillna(lines["mean"]) if self.weighted else lines["size"] / len(self.partition)
 
     @property
     def legend(self) -> str:
-        return self.risks.legend(self.noun) if self.risks else ""
+        text = self.risks.legend(self.noun) if self.risks else ""
+        if not (self.profiles.kind == "covariate").any():
+            return text
+        if self.profiles.cells.notna().any():
+            return f"{text} Covariates are described by the {self.noun}'s own rows.".strip()
+        return (
+            f"{text} Without the run's table, covariates are described by the model's means, which lie nearer "
+            f"together than those of the rows where {self.noun}s overlap."
+        ).strip()
 
     @property
     def note(self) -> str:
@@ -80,7 +88,7 @@ def _view(analysis: Analysis, noun: str, parts: Groups, sentence: str, most: int
 
 def cluster_view(analysis: Analysis, most: int, brief: bool = False) -> View:
     """The `most` largest clusters of the default partition."""
-    parts = Groups(analysis.partition(), analysis.certainty(), analysis.profiles())
+    parts = Groups(analysis.partition(), analysis.certainty(), analysis.described())
     sentence = f"The best partition has {plural(int(parts.partition.max()) + 1, 'cluster')}."
     return _view(analysis, "cluster", parts, sentence, most, brief)
 
@@ -136,8 +144,10 @@ def cluster_table(analysis: Analysis, view: View, marks: int) -> pd.DataFrame:
     if view.risks:
         table = table.assign(**view.risks.columns())
         table.loc[view.risks.misleading.cluster, view.noun] = "* " + table[view.noun]
-    if len(shapes := view.profiles[view.profiles.kind == "shape"]):
-        table["shape (95% interval)"] = [interval(*values) for values in shapes[["mean", "lower", "upper"]].to_numpy()]
+    for kind in ("median", "shape"):
+        if len(lines := view.profiles[view.profiles.kind == kind]):
+            texts = [interval(*values) for values in lines[["mean", "lower", "upper"]].to_numpy()]
+            table[f"{kind} (95% interval)"] = np.where(lines.cells == 0, UNKNOWN, texts)
     if analysis.model.blocks:
         table[MARKS] = marks_of(view.profiles, analysis.schema, marks)
     return table
@@ -164,6 +174,8 @@ def summary_table(analysis: Analysis, most: int, brief: bool = False) -> tuple[p
     for name in ("ess_bulk",) if brief else ("ess_bulk", "ess_tail"):
         table[name] = shown[name].map("{:,.0f}".format)
     table["r_hat"] = shown.r_hat.map("{:.3f}".format)
+    table.loc[shown.ess_bulk.isna(), "ess_bulk":] = ""
+    table.loc[shown.ess_bulk.isna() & (shown.r_hat == 1), "sd":"upper"] = ""  # a constant has only its value
     note = f"Only {some(cut)} are shown. The summary itself has them all." if cut else ""
     return (table.rename(shorten) if brief else table).reset_index(), note
 
@@ -176,6 +188,7 @@ def diagnostics_table(analysis: Analysis, most: int) -> tuple[pd.DataFrame, str]
     shown = table[worst].iloc[np.argsort(table.index[worst].isin(analysis.summary.index), kind="stable")]
     formats = {"r_hat": "{:.3f}", "ess": "{:,.0f}", "error": "{:.2f}"}
     texts = pd.DataFrame({name: shown[name].map(form.format) for name, form in formats.items()}).replace("nan", "")
+    texts.loc[shown.error == 0, list(formats)] = ""
     texts["settled"] = np.where(shown.settled, "yes", "no")
     cut = some(list(kinds[~worst].unique()))
     return texts.reset_index(), f"Of {cut}, only the {most} with the largest error are shown." * bool(cut)

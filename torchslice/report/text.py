@@ -1,5 +1,6 @@
 """Names from the data, and paths, in a form that is safe to show and to copy."""
 
+import html
 import re
 import shlex
 import sys
@@ -11,6 +12,11 @@ _UNSAFE = re.compile(r"[\x00-\x1f\x7f-\x9f\u2028-\u202e\u2066-\u2069\ud800-\udff
 def printable(text: object) -> str:
     """One line of text, with each control character written as Python escapes it."""
     return _UNSAFE.sub(lambda found: found[0].encode("unicode_escape").decode(), str(text))
+
+
+def escape(text: object) -> str:
+    """Printable text for an HTML page."""
+    return html.escape(printable(text))
 
 
 def shell_word(path: object) -> str:

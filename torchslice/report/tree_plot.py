@@ -48,7 +48,7 @@ def tree_figure(analysis: Analysis) -> Figure:
             axes.plot([start, join.loss], [place, place], color=own, linewidth=1.5)
         axes.plot([join.loss, join.loss], [ends[0][1], ends[1][1]], color=color, linewidth=1.5)
         tips[join.first] = join.loss, (ends[0][1] + ends[1][1]) / 2, color
-    profiles = analysis.profiles(tree.partition.clamp_max(shown) if divided.any() else None)
+    profiles = analysis.described(tree.partition if divided.any() else None)
     marks = marks_of(profiles[profiles.cluster < shown], analysis.schema, 2)
     names = [
         f"{shorten(marks.get(leaf, ''), 76)} · {'part of ' * int(divided[cluster_of[leaf]])}"

@@ -14,6 +14,7 @@ from torchslice.posterior.analysis import Analysis
 from torchslice.posterior.diagnostics import MIN_ESS
 from torchslice.posterior.monte_carlo import MIN_DRAWS
 from torchslice.report.formatting import plural, resume_command
+from torchslice.report.text import printable
 
 _MAX_NAMED = 6
 """Of more clusters, effects or traces than this, a sentence gives the count or the first few."""
@@ -47,7 +48,7 @@ class Statement:
 
     def __str__(self) -> str:
         lines = [self.headline, *self.sentences, self.step, *(f"  {line}" for line in self.details)]
-        return "\n".join(filter(None, lines))
+        return "\n".join(map(printable, filter(None, lines)))
 
 
 def _listed(names: list[str]) -> str:
@@ -195,8 +196,9 @@ def describe_verdict(analysis: Analysis, in_python: bool = False) -> Statement:
         more_would_help = True
     else:
         table, clusters = analysis.diagnostics(), len(analysis.partition().unique())
-        sentences, unknown = _sentences(table, analysis.converged, clusters), list(table.index[table.ess.isna()])
-        more_would_help = not (table.settled | table.ess.isna()).all()
+        judged = table.ess.notna() | (table.error == 0)
+        sentences, unknown = _sentences(table, analysis.converged, clusters), list(table.index[~judged])
+        more_would_help = not table.settled[judged].all()
     if analysis.converged:
         headline = (
             "Converged: the chains agree." if len(analysis.kept[0]) > 1 else "Converged, as far as one chain shows."
