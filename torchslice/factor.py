@@ -248,6 +248,21 @@ class Factor(ABC):
         """Shared parameters under which the search can find structure that the present partition has missed."""
         return shared
 
+    def fit_hyperparameters(self, statistics: Tensor, shared: Tensors) -> tuple[Tensors, Tensor]:
+        """The shared parameters with a learned prior at its mode, and the log Occam factor `[chains]` of that prior.
+
+        Added to the clusters' `log_marginal` at the mode, the factor integrates the prior's parameters out, up to a
+        constant. It is an approximation, and does not allow for variable selection.
+        """
+        return shared, self.compute.zeros(len(statistics))
+
+    def coordinates(self, rows: Tensor) -> Tensor | None:
+        """`[rows, features]`: numbers whose means tell clusters apart, with NaN where a cell is missing.
+
+        The search takes their principal components. None keeps the factor out of those.
+        """
+        return None
+
     # Called for predictions (mixture/).
 
     def prior_state(self, shared: Tensors, chains: int, count: int, rng: Rng) -> FactorState:

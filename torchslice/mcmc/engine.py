@@ -67,7 +67,7 @@ class Engine:
             labels = torch.tensor(problem.labels[mine], device=self.compute.device)
         width = int(labels.max()) + 1
         self.likelihood.memory.check_slots(len(labels), width, "Lower initial_clusters, or run fewer chains.")
-        state = initial_state(self.likelihood, labels, width, self.rng)
+        state = initial_state(self.likelihood, labels, width, self.rng, given=problem.labels is not None)
         return self.scheme.init_state(state, self.rng)
 
     def sweep(self) -> Info:

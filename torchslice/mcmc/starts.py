@@ -13,6 +13,7 @@ from torchslice.mcmc.conditionals import sample_missing_cells, sample_parameters
 from torchslice.mcmc.likelihood import Likelihood
 from torchslice.mcmc.state import State
 from torchslice.mcmc.statistics import recount
+from torchslice.mcmc.warmup.criteria import fit_priors, is_wide
 from torchslice.numerics.groups import count_labels
 from torchslice.numerics.random import Rng
 from torchslice.options import Options
@@ -54,8 +55,12 @@ def random_labels(clusters: list[int], rows: int, rng: Rng) -> Tensor:
     return rng.uniform(len(clusters), rows).argsort(1) % torch.tensor(clusters, device=rng.device)[:, None]
 
 
-def initial_state(likelihood: Likelihood, labels: Tensor, width: int, rng: Rng) -> State:
-    """A state with these labels, whose parameters are drawn after a climb to near their mode."""
+def initial_state(likelihood: Likelihood, labels: Tensor, width: int, rng: Rng, given: bool = False) -> State:
+    """A state with these labels, whose parameters are drawn after a climb to near their mode.
+
+    Labels that the user has `given` for a wide table also set the learned priors. At their usual start, those
+    would merge the clusters before they had adapted to them.
+    """
     chains, sizes = len(labels), count_labels(labels, width)
     parts = [
         FactorState(sizes, factor.sample_nonconjugate_prior(chains, width, rng), factor.start(chains, rng))
@@ -63,7 +68,10 @@ def initial_state(likelihood: Likelihood, labels: Tensor, width: int, rng: Rng) 
     ]
     state = recount(likelihood, State(labels, sizes, tuple(parts), {}))
     parts = [factor.init_at_mode(part, labels, sizes, rng) for factor, part in likelihood.with_states(state)]
-    return sample_parameters(likelihood, replace(state, parts=tuple(parts)), rng)[0]
+    state = replace(state, parts=tuple(parts))
+    if given and is_wide(likelihood):
+        state = fit_priors(likelihood, state)[0]
+    return sample_parameters(likelihood, state, rng)[0]
 
 
 def state_for_new_values(likelihood: Likelihood, state: State, rng: Rng) -> State:

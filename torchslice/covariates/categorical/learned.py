@@ -23,12 +23,22 @@ MIN_CONCENTRATION = 0.02
 """Above this, a column's Gamma draws all underflow less than once in 10¹², so they need no logarithms."""
 _MANY_LEVELS = 1000
 """With more, the steps would add over a quarter to a sweep, so they run on two sweeps in four."""
+_NEWTON_STEPS = 8
+_MIN_CURVATURE_SHARE = 0.02
+"""Far from the mode, the log density need not be concave in a column's total. A step takes it to be this much so."""
 
 
 def _log_hyperprior(concentration: Tensor) -> Tensor:
     """The log density of log a, up to a constant."""
     density = torch.sub(concentration.log(), concentration, alpha=RATE)
     return density.masked_fill_(concentration < MIN_CONCENTRATION, -torch.inf)
+
+
+def _rising_derivatives(concentration: Tensor, counts: Tensor) -> tuple[Tensor, Tensor]:
+    """The slope and the negated curvature in a of Σ log Γ(a + n)/Γ(a), summed over the clusters' `counts` n."""
+    posterior, clusters = counts + concentration[:, None], counts.shape[1]
+    slope = posterior.digamma().sum(1) - clusters * concentration.digamma()
+    return slope, clusters * concentration.polygamma(1) - posterior.polygamma(1).sum(1)
 
 
 class LearnedDirichlet(DirichletFactor):
@@ -95,6 +105,32 @@ class LearnedDirichlet(DirichletFactor):
         target = marginals + self._by_column(_log_hyperprior(both))
         accepted = rng.accept(target[0] - target[1])
         return both[0].where(self._spread(accepted), current), accepted
+
+    def fit_hyperparameters(self, statistics: Tensor, shared: Tensors) -> tuple[Tensors, Tensor]:
+        """Newton's and Laplace's methods in log b, where b = a - `MIN_CONCENTRATION`.
+
+        A column's curvature is diag(d) - c b bᵀ, so its inverse and determinant have closed forms (Minka 2000).
+        """
+        cells = self._by_column(statistics)
+        excess = self._normalise(statistics.sum(1) + 1) * self._spread(self.free_levels + 1) / RATE
+        for step in range(_NEWTON_STEPS + 1):
+            concentration = excess + MIN_CONCENTRATION
+            slope, bend = _rising_derivatives(concentration, statistics)
+            total_slope, coupling = _rising_derivatives(self._by_column(concentration), cells)
+            diagonal = 1 + excess.square() * bend
+            lever = excess / diagonal
+            share = (1 - coupling * self._by_column(excess * lever)).clamp_min(_MIN_CURVATURE_SHARE)
+            if step < _NEWTON_STEPS:
+                gradient = 1 + excess * (slope - self._spread(total_slope) - RATE)
+                together = self._spread(coupling * self._by_column(gradient * lever) / share)
+                excess = excess * (gradient / diagonal + lever * together).clamp(-1, 1).exp()
+        # The posterior is near a Gamma for the total times a Dirichlet for the shares. Stirling's series gives what
+        # Laplace's method misses of those, which is little in one column and decisive in thousands.
+        total = self._by_column(diagonal)
+        of_total = (total - coupling * self._by_column(excess).square()).clamp_min(1)
+        of_levels = excess.log() - RATE * excess - diagonal.log() / 2 + 1 / (12 * diagonal)
+        of_columns = (1 / of_total - 1 / total) / 12 - share.log() / 2
+        return shared | {"concentration": concentration}, of_levels.sum(1) + of_columns.sum(1)
 
     def trace(self, shared: Tensors) -> Tensors:
         """One number however many columns there are: the geometric mean of the concentrations."""

@@ -51,6 +51,10 @@ class CategoricalRows(CovariateFactor):
         add = self.packed.adder(clusters["log_probabilities"].flatten(0, 1))
         return lambda rows, out: add(rows, out.flatten(0, 1))
 
+    def coordinates(self, rows: Tensor) -> Tensor:
+        hot = self.packed.indicators(rows[None])[0]
+        return hot / self._spread(self._by_column(hot))
+
     def profile(self, clusters: Tensors) -> Tensor:
         return clusters["log_probabilities"].exp()
 

@@ -72,6 +72,11 @@ class DiagonalRows(GaussianRows):
 
         return contrast
 
+    def coordinates(self, rows: Tensor) -> Tensor:
+        """Each cell and its size, as clusters differ in their spread too."""
+        cells = self.terms[rows, : self.dims].to(self.compute.dtype).where(self.observed[rows], torch.nan)
+        return torch.cat([cells, cells.abs()], 1)
+
     def simulate(self, clusters: Tensors, rng: Rng) -> dict[str, Any]:
         mean, root = clusters["mean"][:, 0], clusters["root"][:, 0]
         return self.best_values(self.profile({"mean": mean + rng.normal(*mean.shape) / root}))

@@ -91,6 +91,10 @@ class Hyperprior:
         narrow = torch.lerp(floor.expand_as(typical), typical, TYPICAL_VARIANCE)
         return shared | {"excess_df": shared["excess_df"].where(~tight, 1.0), "typical": select(tight, narrow, typical)}
 
+    def log_df_prior(self, excess_df: Tensor) -> Tensor:
+        """The log density of log(ν - b), up to a constant."""
+        return -0.5 * ((excess_df.log() - math.log(self.block + 2)) / LOG_DF_SD).square()
+
     def sample_kappa(self, kappa: Tensor, means: Tensor, distances: Tensor, rng: Rng) -> Tensor:
         """κ given so many `means` of single columns, whose squared distances μᵀΣ⁻¹μ sum to `distances`."""
 
@@ -116,7 +120,7 @@ class Hyperprior:
         jump = rng.normal(len(current)).mul_(RANDOM_WALK_STEP) * information.rsqrt()
         jump = jump.where(rng.uniform(len(current)) > _LONG_STEP_SHARE, _LONG_STEP * jump)
         both = torch.stack([current * jump.exp(), current])
-        target = log_marginal(both) - 0.5 * ((both.log() - math.log(self.block + 2)) / LOG_DF_SD).square()
+        target = log_marginal(both) + self.log_df_prior(both)
         accepted = rng.accept(target[0] - target[1]) & (both[0] <= MAX_EXCESS_DF)
         moves = {"gaussian_df" + self.suffix: acceptance_counts(accepted)}
         return shared | {"excess_df": both[0].where(accepted, current)}, moves

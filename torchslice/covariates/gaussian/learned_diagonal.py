@@ -6,17 +6,23 @@ import torch
 from torch import Tensor
 
 from torchslice.covariates import selection
-from torchslice.covariates.gaussian.hyperprior import ADAPTATION_SWEEPS, Hyperprior
+from torchslice.covariates.gaussian.hyperprior import ADAPTATION_SWEEPS, MAX_KAPPA, Hyperprior
 from torchslice.covariates.gaussian.inverse_gamma import InverseGammaFactor, InverseGammaPrior, Moments
 from torchslice.covariates.learned_priors import FIRST_LEARNING_SWEEP, LastResult
 from torchslice.factor import FactorState, Schema, acceptance_counts
 from torchslice.numerics.device import Compute
 from torchslice.numerics.groups import Tensors
+from torchslice.numerics.groups import select as where_chains
 from torchslice.numerics.logs import LOG_2PI
 from torchslice.numerics.random import Rng
 
 _PREDICTIVE_COST = 4
 """A cell's t density takes about as long as this many numbers of a plain pass."""
+_FIRST_EXCESS_DF, _FIRST_STRIDE, _HALVINGS = 30.0, 4.0, 9
+"""The search for the mode of log(ν - 1) looks a stride to each side, and halves it. It spans 0.01 to 90,000."""
+_FIXED_POINT_STEPS = 3
+_TOP_KAPPA = 0.999 * MAX_KAPPA
+"""κ is drawn on the logit scale, so it must not start at its cap."""
 
 
 class LearnedInverseGamma(InverseGammaFactor):
@@ -74,6 +80,43 @@ class LearnedInverseGamma(InverseGammaFactor):
         moves = {"gaussian_width" + hyperprior.suffix: acceptance_counts(accepted, hyperprior.free.expand_as(accepted))}
         shared = shared | {"typical": typical.where(accepted, shared["typical"]), "kappa": kappa}
         return shared, {name: counts.sum(-1) for name, counts in moves.items()}
+
+    def fit_hyperparameters(self, statistics: Tensor, shared: Tensors) -> tuple[Tensors, Tensor]:
+        """Each W is integrated out by Laplace's method, with the next term of Stirling's series.
+
+        ν and κ are only two numbers, and are left at their mode.
+        """
+        moments = self.moments(statistics)
+        start = {"excess_df": _FIRST_EXCESS_DF, "kappa": _TOP_KAPPA, "typical": 1.0}
+        first = {name: torch.full_like(shared[name], value) for name, value in start.items()}
+        best = self._fit_given_df(moments, self._fit_given_df(moments, first))
+        for halving in range(_HALVINGS):
+            centre, stride = best, _FIRST_STRIDE / 2**halving
+            for factor in (1.0, math.exp(stride), math.exp(-stride)):
+                tried = self._fit_given_df(moments, centre | {"excess_df": centre["excess_df"] * factor})
+                better = tried["evidence"] > best["evidence"]
+                best = {name: where_chains(better, tried[name], value) for name, value in best.items()}
+        return shared | {name: best[name] for name in start}, best["occam"]
+
+    def _fit_given_df(self, moments: Moments, start: Tensors) -> Tensors:
+        """Fixed-point steps to the modes of W and κ, with the log `occam` factor and the log `evidence` there."""
+        hyperprior, count = self.hyperprior, moments[0]
+        typical, excess_df, kappa = start["typical"], start["excess_df"], start["kappa"]
+        df, used = excess_df[:, None, None] + 1, (count > 0.5).expand_as(moments[1])
+        for _ in range(_FIXED_POINT_STEPS):
+            prior = self._prior_of(typical, excess_df, kappa)
+            weight, mean, scale = self._posterior(moments, prior)
+            of_prior = prior.scale / scale
+            rate = hyperprior.rate * typical + (count * of_prior).sum(1)
+            moved = (typical * (1 + (df * (1 - of_prior)).sum(1)) / rate).maximum(2 * hyperprior.floor)
+            typical = moved.where(hyperprior.free, self.first_typical)
+            distances = ((count + df) * mean.square() / scale + 1 / weight).where(used, 0.0).sum((1, 2))
+            kappa = ((used.sum((1, 2)) + 1) / distances).clamp_max(_TOP_KAPPA)
+        curvature = (hyperprior.rate * typical + ((count + df) * of_prior * (1 - of_prior)).sum(1)) / 2
+        of_columns = (typical.log() - hyperprior.rate * typical - curvature.log()) / 2 + 1 / (12 * curvature)
+        occam = of_columns.where(hyperprior.free, 0.0).sum(1) + hyperprior.log_df_prior(excess_df) + kappa.log() / 2
+        evidence = occam + self._column_marginals(moments, self._prior_of(typical, excess_df, kappa)).sum((1, 2))
+        return {"typical": typical, "excess_df": excess_df, "kappa": kappa, "occam": occam, "evidence": evidence}
 
     def log_prior_predictive(self, rows: slice, nonconjugate: Tensors, shared: Tensors) -> Tensor:
         """Each cell is a t with ν degrees of freedom."""

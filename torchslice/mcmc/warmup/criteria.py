@@ -1,6 +1,7 @@
 """What clusters gain in fit and what they cost, as the warm-up search measures them."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 
 import torch
 from torch import Tensor
@@ -8,12 +9,37 @@ from torch import Tensor
 from torchslice.factor import FactorState
 from torchslice.mcmc.likelihood import Likelihood
 from torchslice.mcmc.state import State
+from torchslice.mcmc.statistics import observed_marginal
 from torchslice.numerics.groups import sum_by
-from torchslice.processes.base import count_clusters
+from torchslice.processes.base import count_clusters, log_size_terms
 
 _MIN_LARGE_SHARE = 0.1
 _MAX_OVERLAP_REDUCTION = 0.6
 """Overlap removes at most this share of a cluster's cost. The normal approximation overstates it where it is heavy."""
+CLEAR_LOG_ODDS = 3.0
+"""Odds of 20 to 1, which count as strong evidence (Kass and Raftery 1995)."""
+_WIDE_PARAMETERS, _WIDE_ROWS_PER_PARAMETER = 100, 10
+
+
+def is_wide(likelihood: Likelihood) -> bool:
+    """Whether the independent columns give a cluster many parameters, with few rows for each, and none is selected."""
+    first = likelihood.all_rows[:1]
+    parameters = sum(factor.free_parameters for factor in likelihood.factors if factor.coordinates(first) is not None)
+    many = parameters >= max(_WIDE_PARAMETERS, likelihood.rows / _WIDE_ROWS_PER_PARAMETER)
+    return many and not any(factor.select for factor in likelihood.factors)
+
+
+def fit_priors(likelihood: Likelihood, state: State) -> tuple[State, Tensor]:
+    """The state with its learned priors at their mode given its labels, and their log Occam factor `[chains]`."""
+    fits = [factor.fit_hyperparameters(part.statistics, part.shared) for factor, part in likelihood.with_states(state)]
+    parts = (replace(part, shared=shared) for part, (shared, _) in zip(state.parts, fits, strict=True))
+    return replace(state, parts=tuple(parts)), torch.stack([occam for _, occam in fits]).sum(0)
+
+
+def log_posterior_terms(state: State, marginal: Tensor) -> Tensor:
+    """Each cluster's factor of the partition's posterior, given λ."""
+    prior = log_size_terms(state.sizes, state.process["discount"][:, None]) + state.process["log_rate"][:, None]
+    return (observed_marginal(state, marginal) + prior).where(state.sizes > 0, 0.0)
 
 
 def is_large(state: State) -> Tensor:

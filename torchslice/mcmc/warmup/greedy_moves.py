@@ -19,8 +19,8 @@ from torchslice.mcmc.moves.split_proposal import (
     log_merge_gains,
 )
 from torchslice.mcmc.state import State
-from torchslice.mcmc.statistics import collapse, observed_marginal
-from torchslice.mcmc.warmup.criteria import working_parameters
+from torchslice.mcmc.statistics import collapse
+from torchslice.mcmc.warmup.criteria import CLEAR_LOG_ODDS, log_posterior_terms, working_parameters
 from torchslice.numerics.groups import sum_by
 from torchslice.numerics.random import Rng
 from torchslice.processes.base import log_size_terms
@@ -32,8 +32,6 @@ _EFFORT = 4
 """For the same reason, it fits this many times the rows."""
 _MAX_MISSING_INFORMATION = 0.9
 """A cap on the share ρ in `evidence`, as -log(1 - ρ) diverges at 1."""
-_CLEAR_LOG_ODDS = 3.0
-"""Odds of 20 to 1, which count as strong evidence (Kass and Raftery 1995)."""
 
 
 def _with_neutral_hyperparameters(likelihood: Likelihood, state: State, learned: bool = False) -> State:
@@ -84,7 +82,7 @@ def split_clusters(
         logits = launch(likelihood, state, union, rng, *_ROUNDS, effort=_EFFORT)
         side = union.sides(rng.uniform(*logits.shape) >= logits.sigmoid())
         proposal = SplitProposal.evaluate(likelihood, state, union, side, rng)
-        wanted = evidence(likelihood, proposal, logits) > _CLEAR_LOG_ODDS if forced is None else rank < forced
+        wanted = evidence(likelihood, proposal, logits) > CLEAR_LOG_ODDS if forced is None else rank < forced
         accepted = wanted & union.valid[:, 3] & proposal.log_gain.isfinite()
         if bool(accepted.any()):
             state, changes = proposal.apply(state, accepted), changes + accepted
@@ -130,12 +128,6 @@ def _scatter(likelihood: Likelihood, state: State, doomed: Tensor, picks: Tensor
     return collapse(likelihood, relabel(likelihood, state, labels, rng)).compacted()
 
 
-def _log_posterior(state: State, marginal: Tensor) -> Tensor:
-    """Each cluster's factor of the partition's posterior, given λ."""
-    prior = log_size_terms(state.sizes, state.process["discount"][:, None]) + state.process["log_rate"][:, None]
-    return (observed_marginal(state, marginal) + prior).where(state.sizes > 0, 0.0)
-
-
 def dissolve_clusters(likelihood: Likelihood, state: State, rng: Rng) -> State:
     """Remove the small clusters whose rows the larger ones explain better.
 
@@ -147,8 +139,8 @@ def dissolve_clusters(likelihood: Likelihood, state: State, rng: Rng) -> State:
         state.sizes < state.sizes.amax(1, keepdim=True) / 4
     )
     picks, totals = _elsewhere(likelihood, state, small, rng)
-    gain = sum_by(totals, state.labels, state.width) - _log_posterior(state, marginal)
-    return _scatter(likelihood, state, small & (gain > _CLEAR_LOG_ODDS), picks, rng)
+    gain = sum_by(totals, state.labels, state.width) - log_posterior_terms(state, marginal)
+    return _scatter(likelihood, state, small & (gain > CLEAR_LOG_ODDS), picks, rng)
 
 
 def pool_clusters(likelihood: Likelihood, state: State, rng: Rng) -> State:
@@ -163,8 +155,8 @@ def pool_clusters(likelihood: Likelihood, state: State, rng: Rng) -> State:
     home = small.int().argmax(1, keepdim=True)
     pooled = relabel(likelihood, state, state.labels.where(~small.gather(1, state.labels), home), rng)
     pooled, pooled_marginal = sample_parameters(likelihood, pooled, rng)
-    better = _log_posterior(pooled, pooled_marginal).sum(1) > _log_posterior(state, marginal).sum(1) + _CLEAR_LOG_ODDS
-    return collapse(likelihood, pooled.where(better, state)).compacted()
+    gain = log_posterior_terms(pooled, pooled_marginal).sum(1) - log_posterior_terms(state, marginal).sum(1)
+    return collapse(likelihood, pooled.where(gain > CLEAR_LOG_ODDS, state)).compacted()
 
 
 def split_under_a_looser_prior(likelihood: Likelihood, state: State, rng: Rng) -> tuple[State, Tensor]:

@@ -8,6 +8,7 @@ Exact moves change K slowly on a large table. The search runs between exact swee
    the rows. Where clusters overlap, no single split pays until its neighbours have moved too. Go on
    until a round gains less in log likelihood than its clusters cost. If that gain fell abruptly,
    undo the round. Otherwise a few clusters may be spare, and the exact sweeps remove them.
+3. On a wide table, compare the result with partitions of the principal components (`spectral`).
 
 Every chain decides for itself, so that their agreement afterwards means something.
 """
@@ -23,8 +24,9 @@ from torchslice.mcmc.conditionals import sample_parameters
 from torchslice.mcmc.likelihood import Likelihood
 from torchslice.mcmc.state import State
 from torchslice.mcmc.statistics import collapse, observed_marginal
-from torchslice.mcmc.warmup.criteria import cost_of_clusters, is_large
+from torchslice.mcmc.warmup.criteria import cost_of_clusters, is_large, is_wide
 from torchslice.mcmc.warmup.greedy_moves import split_clusters, tidy
+from torchslice.mcmc.warmup.spectral import adopt_spectral_partition
 from torchslice.numerics.random import Rng
 from torchslice.processes.base import count_clusters
 
@@ -85,11 +87,14 @@ class Search:
         return min(max(self.budget // 20 * 2, _ROUND[0]), _ROUND[1])
 
     def before_sweep(self, likelihood: Likelihood, state: State, rng: Rng) -> State:
-        if self.finished or self.age < (_TIDY_EVERY if self.stage == "tidy" else self._round):
+        if self.finished:
             return state
-        state = (self._tidy if self.stage == "tidy" else self._grow)(likelihood, state, rng)
-        self.age, self.fit = 0, 0.0
-        return sample_parameters(likelihood, state, rng)[0]
+        if self.age >= (_TIDY_EVERY if self.stage == "tidy" else self._round):
+            state = (self._tidy if self.stage == "tidy" else self._grow)(likelihood, state, rng)
+            self.age, self.fit = 0, 0.0
+            state = sample_parameters(likelihood, state, rng)[0]
+        last_sweep = self.finished or self.done + 1 == self.budget
+        return adopt_spectral_partition(likelihood, state, rng) if last_sweep and is_wide(likelihood) else state
 
     def after_sweep(self, log_likelihood: Tensor) -> None:
         self.done, self.age = self.done + 1, self.age + 1

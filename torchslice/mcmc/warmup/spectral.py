@@ -1,0 +1,105 @@
+"""Whole partitions of a wide table, proposed from its principal components. This move does not keep the posterior.
+
+A learned prior has parameters for every column, and they adapt to the present partition. Given them, any other
+partition looks worse than it is, by a little in each column. Over hundreds of columns that is a wall which no split
+or merge crosses. So each partition is scored here with the priors' parameters integrated out. Whole partitions are
+compared, because several groups can be better than one where no two are.
+"""
+
+from dataclasses import replace
+
+import torch
+from torch import Tensor
+
+from torchslice.mcmc.conditionals import relabel, sample_parameters
+from torchslice.mcmc.likelihood import Likelihood
+from torchslice.mcmc.state import State
+from torchslice.mcmc.warmup.criteria import CLEAR_LOG_ODDS, fit_priors, log_posterior_terms
+from torchslice.mcmc.warmup.greedy_moves import tidy
+from torchslice.numerics.random import Rng
+
+_MAX_FITTED_ROWS = 1024
+"""The components are those of so many rows at most. The other rows are projected on them."""
+_MAX_COMPONENTS = 24
+_GAPS = 3
+"""K groups make K - 1 eigenvalues stand out. So many of the widest gaps each propose a K."""
+_CLIP = 4.0
+"""In sds. A wild value or a rare level would otherwise take a component for itself."""
+_RESTARTS, _LLOYD_STEPS = 16, 10
+
+
+def principal_components(likelihood: Likelihood, rng: Rng) -> tuple[Tensor, Tensor]:
+    """The rows' leading scores `[rows, components]` and the eigenvalues. A missing cell counts as the mean."""
+
+    def coordinates(rows: Tensor) -> Tensor:
+        blocks = (factor.coordinates(rows) for factor in likelihood.factors)
+        return torch.cat([block for block in blocks if block is not None], 1)
+
+    def standardised(cells: Tensor) -> Tensor:
+        return (cells - centre).div_(scale).nan_to_num_(0.0, 0.0, 0.0).clamp_(-_CLIP, _CLIP)
+
+    sample = coordinates(rng.uniform(likelihood.rows).argsort()[:_MAX_FITTED_ROWS])
+    centre = sample.nanmean(0)
+    scale = (sample - centre).square_().nanmean(0).sqrt_()
+    sample = standardised(sample)
+    values, vectors = torch.linalg.eigh((sample @ sample.T).double())
+    values, vectors = values.flip(0)[: _MAX_COMPONENTS + 1], vectors.flip(1)[:, :_MAX_COMPONENTS]
+    axes = torch.nn.functional.normalize(sample.T @ vectors.to(sample.dtype), dim=0)
+    scores = [standardised(coordinates(rows)) @ axes for rows in likelihood.all_rows.split(_MAX_FITTED_ROWS)]
+    return torch.cat(scores).double(), values
+
+
+def k_means(points: Tensor, clusters: int, rng: Rng) -> Tensor:
+    """The labels `[rows]` of the best of several runs, each seeded by k-means++ (Arthur and Vassilvitskii 2007)."""
+    centres = points[rng.uniform(_RESTARTS, len(points)).argmax(1, keepdim=True)]
+    for _ in range(clusters - 1):
+        squares = torch.cdist(centres, points).amin(1).square_()
+        centres = torch.cat([centres, points[rng.choose(squares.clamp_min_(1e-300).log_())][:, None]], 1)
+    for _ in range(_LLOYD_STEPS):
+        distances, labels = torch.cdist(centres, points).min(1)
+        members = points.new_zeros(_RESTARTS, clusters, len(points)).scatter_(1, labels[:, None], 1.0)
+        centres = members @ points / members.sum(2, keepdim=True).clamp_min(1)
+    return labels[distances.square().sum(1).argmin()]
+
+
+def _scored(likelihood: Likelihood, state: State, rng: Rng) -> tuple[State, Tensor]:
+    """The state under priors that are fitted to it, and the log posterior `[chains]` of its partition."""
+    state, occam = fit_priors(likelihood, state)
+    state, marginal = sample_parameters(likelihood, state, rng)
+    return state, log_posterior_terms(state, marginal).sum(1) + occam
+
+
+def _with_labels(likelihood: Likelihood, state: State, labels: Tensor, rng: Rng) -> State:
+    """Every chain with the partition `labels` `[rows]`, and its nonconjugate parameters near their mode there."""
+    state = state.widened(max(state.width, int(labels.max()) + 1))
+    state = relabel(likelihood, state, labels.repeat(len(state.labels), 1), rng).compacted()
+    parts = (
+        factor.init_at_mode(part, state.labels, state.sizes, rng) for factor, part in likelihood.with_states(state)
+    )
+    return replace(state, parts=tuple(parts))
+
+
+def _label_entropy(likelihood: Likelihood, state: State) -> Tensor:
+    """`[chains]`: about the log of the number of partitions that are as good as the present one."""
+    chunks = likelihood.scores(state, state.sizes.log())
+    return torch.stack([torch.special.entr(scores.softmax(1)).sum((1, 2)) for _, scores in chunks]).sum(0)
+
+
+def adopt_spectral_partition(likelihood: Likelihood, state: State, rng: Rng) -> State:
+    """Move each chain to the best of a few partitions, one cluster among them, if that is plainly better than its own.
+
+    Where clusters overlap, a draw is less probable than a tidy partition of the same mode. So a chain is credited
+    with the entropy of its labels, and keeps its own answer unless it is in a worse mode.
+    """
+    scores, values = principal_components(likelihood, rng)
+    gaps = (-values.diff()).argsort(descending=True)[:_GAPS].tolist()
+    candidates = [likelihood.all_rows * 0, *(k_means(scores[:, : gap + 1], gap + 2, rng) for gap in gaps)]
+    first = state.of_chains(likelihood.compute.arange(1))
+    merits = [_scored(likelihood, _with_labels(likelihood, first, labels, rng), rng)[1] for labels in candidates]
+    best = candidates[int(torch.cat(merits).argmax())]
+    proposed, merit = _scored(likelihood, _with_labels(likelihood, state, best, rng), rng)
+    better = merit > _scored(likelihood, state, rng)[1] + _label_entropy(likelihood, state) + CLEAR_LOG_ODDS
+    if not bool(better.any()):
+        return state
+    proposed = sample_parameters(likelihood, tidy(likelihood, proposed, rng)[0], rng)[0]
+    return proposed.where(better, state).compacted()
