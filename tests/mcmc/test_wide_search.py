@@ -55,7 +55,7 @@ def test_a_learned_prior_does_not_hide_weak_groups(kind, effect, start):
 
 
 def test_three_groups_are_found_where_no_two_are_better_than_one():
-    x, block, log_posterior = table_and_block("categorical", "fixed", GROUPS, 0.06, columns=1500)
+    x, block, log_posterior = table_and_block("categorical", "fixed", GROUPS, 0.0615, columns=1500)
     assert log_posterior(GROUPS) > log_posterior(0 * GROUPS) > max(log_posterior(k == GROUPS) for k in range(3))
     assert all(finds(GROUPS, labels) for labels in warmed_labels(ts.Model(block), {"x": x}))
 
