@@ -4,9 +4,11 @@ from dataclasses import replace
 from typing import Any
 
 from torchslice.covariates.learned_priors import LEARNED
+from torchslice.data.frequencies import expand
 from torchslice.data.infer import infer_family
 from torchslice.data.table import Table
-from torchslice.model.choosing import choose_covariates, choose_event
+from torchslice.model.choosing import choose_covariates, choose_event, describe_pile, explain_no_feedback
+from torchslice.run.settings import as_number
 
 
 def _split(names: list[str], table: Table) -> list[str]:
@@ -36,6 +38,8 @@ def complete_settings(settings: dict[str, Any], table: Table) -> tuple[dict[str,
     """The settings with the family and the covariates named, and a line for each decision."""
     lists = ("categorical", "gaussian", "fixed_effects", "exclude")
     settings, decisions = settings | {key: _split(settings[key], table) for key in lists if settings.get(key)}, []
+    if settings.get("frequencies") is not None:
+        table = expand(table, settings["frequencies"])
     if settings.get("outcome") is not None and not settings.get("family"):
         settings["family"] = _family(settings, table)
         decisions.append(
@@ -43,12 +47,21 @@ def complete_settings(settings: dict[str, Any], table: Table) -> tuple[dict[str,
         )
         if settings["family"] == "bernoulli" and settings.get("positive") is None:
             settings["positive"] = choose_event(table, settings["outcome"])
+        if settings["family"] == "normal" and settings.get("feedback") is None:
+            column = table.require(settings["outcome"])
+            if settings.get("scale") is None and describe_pile(table, column):
+                settings["feedback"] = False
+                decisions.append(explain_no_feedback(table, column, "--feedback"))
     excluded = set(table.select(settings.get("exclude") or []))
-    if (weights := settings.get("weights")) is not None:
-        weights = table.require(weights)
-        spelt = [table.find(name) for key in ("categorical", "gaussian") for name in settings.get(key) or []]
-        if weights not in spelt:  # a pattern passes over it, and naming it twice is refused later
-            excluded.add(weights)
+    spelt = [table.find(name) for key in ("categorical", "gaussian") for name in settings.get(key) or []]
+    for key in ("weights", "frequencies"):
+        # A pattern passes over such a column, and naming it twice is refused later.
+        if settings.get(key) is not None and (column := table.require(settings[key])) not in spelt:
+            excluded.add(column)
+    if settings.get("joint"):
+        sets = (names if isinstance(names, list) else _split([names], table) for names in settings["joint"])
+        kept = ([name for name in table.select(names) if name not in excluded] for names in sets)
+        settings["joint"] = [names for names in kept if len(names) > 1 or not excluded]
     if any(settings.get(key) is not None for key in ("categorical", "gaussian", "blocks")):
         for key in ("categorical", "gaussian") if excluded else ():
             settings[key] = [name for name in table.select(settings.get(key) or []) if name not in excluded]
@@ -63,11 +76,19 @@ def complete_settings(settings: dict[str, Any], table: Table) -> tuple[dict[str,
     return settings, decisions + more
 
 
+def _has_prior_by_level(settings: dict[str, Any]) -> bool:
+    """Whether the categorical prior is written for the columns' own levels, which joining them would change."""
+    prior = str(settings.get("categorical_prior") or LEARNED).strip().casefold()
+    return prior != LEARNED and as_number(prior) is None
+
+
 def _choose_covariates(settings: dict[str, Any], table: Table, taken: set[str]) -> tuple[dict[str, Any], list[str]]:
     """The choices of `Model.infer`, for every setting that the user left out."""
     # A prior that the user wrote is for the columns as they stand, so none is then logged or dropped as collinear.
     written = str(settings.get("gaussian_prior") or LEARNED).strip().casefold() != LEARNED
     choices = choose_covariates(table, taken, settings.get("outcome") is not None, prepare=not written)
+    if any(settings.get(key) is not None for key in ("joint", "levels")) or _has_prior_by_level(settings):
+        choices = replace(choices, joint=[])
     decisions = [
         f"Inferred {len(choices.categorical)} categorical and {len(choices.gaussian)} Gaussian columns "
         "(change them with --categorical, --gaussian or --exclude).",
@@ -79,5 +100,5 @@ def _choose_covariates(settings: dict[str, Any], table: Table, taken: set[str]) 
         )
     chosen: dict[str, Any] = {"categorical": choices.categorical, "gaussian": choices.gaussian, "priors": LEARNED}
     optional = {"diagonal": choices.diagonal, "transform": choices.transform, "resolution": choices.resolution}
-    chosen |= {key: value for key, value in optional.items() if value}
+    chosen |= {key: value for key, value in (optional | {"joint": choices.joint}).items() if value}
     return settings | {key: value for key, value in chosen.items() if settings.get(key) is None}, decisions

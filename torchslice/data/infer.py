@@ -5,6 +5,7 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
+from torchslice.data.frequencies import Expanded
 from torchslice.data.layout import ROW_NAMES
 from torchslice.data.table import Table
 
@@ -23,10 +24,22 @@ _IDENTIFIER_SHARE = 0.9
 _MAX_OUTCOME_CODES = 5
 """A whole-numbered outcome with at most this many values is taken for categories, not for a count."""
 _MAX_MEDIAN_COUNT = 20
-"""Past this median, counts are close to normal and usually more spread out than a Poisson allows."""
-_ID_NAME = re.compile(
-    r"(?i:^(rownames?|index|unnamed: 0|seqn|case|subject)$|(^|[\W_]|case|subject|patient)id$)|[a-z]I[dD]$"
+"""Past this median of those above 0, counts are close to normal and usually more spread out than a Poisson allows."""
+_MIN_RUN = 20
+"""Among measurements, ties are half as common as gaps of 1. So many such gaps and no tie have the chance (2/3)²⁰."""
+_RUN_SHARE = 0.15
+"""An identifier's values have at least this share of gaps of 1, even after most of its rows were filtered out."""
+_PERSON = "subj|subject|patient|person|participant|respondent|individual"
+_PERSON_NAME = re.compile(
+    rf"(id|pid|nr|mrn|seqn|{_PERSON})|(id|pat|case|record|serial|{_PERSON})_?(id|no|nr|num|number|code)|id_({_PERSON})"
 )
+_ID_NAME = re.compile(r"rownames?|index|unnamed_0|case|.*(_|case|subject|patient)id|id_.*")
+_PLACE_CODE_NAME = re.compile(r"(.*_)?(zip|zipcode|postcode|postal|plz|fips)\d*(_code)?")
+_CODE_NAME = re.compile(
+    r"(.*_)?(code|icd|naics|sic|nace|isco|drg)\d*|code_.*"
+    r"|industry|occupation|diagnosis|region|county|country|district|site|cent(er|re)"
+)
+"""These four match a whole name, as `_words` spells it."""
 
 
 @dataclass
@@ -35,6 +48,8 @@ class Roles:
     gaussian: list[str] = field(default_factory=list)
     left_out: dict[str, str] = field(default_factory=dict)
     """Each column that is not used, and why."""
+    codes: list[str] = field(default_factory=list)
+    """The categorical columns that would be measurements but for their names."""
 
 
 def looks_like_identifier(levels: int, observed: int) -> bool:
@@ -42,12 +57,23 @@ def looks_like_identifier(levels: int, observed: int) -> bool:
     return observed >= _MIN_ROWS_TO_JUDGE and levels >= _IDENTIFIER_SHARE * observed
 
 
+def as_given(table: Expanded) -> Table:
+    """One copy of each row."""
+    return table.take(np.diff(table.origins, prepend=-1) > 0)
+
+
 def infer_roles(table: Table, taken: set[str]) -> Roles:
     roles = Roles()
+    # Copies hide an identifier. A lone column with frequencies is none, though: it lists a variable's values.
+    listed = isinstance(table, Expanded) and len(table.cells.keys() - taken) > 1
+    identifiers = identifier_columns(as_given(table), taken) if isinstance(table, Expanded) and listed else []
     for name in table.cells:
         if name not in taken:
-            role = _role(table, name)
-            if role in ("categorical", "gaussian"):
+            role = "identifier" if name in identifiers else _role(table, name)
+            if role == "code":
+                roles.categorical.append(name)
+                roles.codes.append(name)
+            elif role in ("categorical", "gaussian"):
                 getattr(roles, role).append(name)
             else:
                 roles.left_out[name] = role
@@ -59,7 +85,29 @@ def identifier_columns(table: Table, taken: set[str]) -> list[str]:
     return [name for name in table.cells if name not in taken and _role(table, name) in ("identifier", "row names")]
 
 
+def _words(name: str) -> str:
+    """`patientID` and `Patient ID` are both `patient_id`."""
+    return re.sub(r"[\W_]+|(?<=[a-z])(?=[A-Z])", "_", name).strip("_").casefold()
+
+
+def names_a_person(name: str) -> bool:
+    """Whether a column is named as the identifier of a person or a record is, and not that of a school or a site."""
+    return bool(_PERSON_NAME.fullmatch(_words(name)))
+
+
+def names_an_identifier(name: str) -> bool:
+    return names_a_person(name) or bool(_ID_NAME.fullmatch(_words(name)))
+
+
+def _numbers_the_rows(values: np.ndarray) -> bool:
+    """Whether whole numbers with no tie lie too close together for measurements, which would have ties."""
+    runs = int((np.diff(np.sort(values)) == 1).sum())
+    return runs == len(values) - 1 or runs >= max(_MIN_RUN, _RUN_SHARE * len(values))
+
+
 def _role(table: Table, name: str) -> str:
+    if table.holds_lists(name):
+        return "lists"
     observed, numeric = int((~table.absent(name)).sum()), table.is_numeric(name)
     if name == ROW_NAMES:
         return "row names"
@@ -77,14 +125,19 @@ def _role(table: Table, name: str) -> str:
         return "categorical" if are_codes(values) else "gaussian"
     if quantity and not quantity.mixed and quantity.problem and distinct > _FEW_CODES:
         return f"it {quantity.problem.rstrip('.')}"
-    if whole and _ID_NAME.search(name) and (distinct > _FEW_CODES or distinct == observed):
+    if whole and names_an_identifier(name) and (distinct > _FEW_CODES or distinct == observed):
         return "identifier"
+    too_many = f"{distinct:,} levels" * (distinct > max(_MAX_INFERRED_LEVELS, observed**0.5))
     if not numeric:
         if looks_like_identifier(distinct, observed) or distinct == observed > _FEW_CODES:
             return "identifier"
-        return "categorical" if distinct <= max(_MAX_INFERRED_LEVELS, observed**0.5) else f"{distinct:,} levels"
-    if whole and distinct == observed > _FEW_CODES and (np.ptp(values) == observed - 1 or (np.diff(values) > 0).all()):
+        return too_many or "categorical"
+    if whole and distinct == observed > _FEW_CODES and _numbers_the_rows(values):
         return "identifier"
+    if whole and distinct > _FEW_CODES:
+        recur, words = observed >= _ROWS_A_CODE * distinct, _words(name)
+        if _PLACE_CODE_NAME.fullmatch(words) or (recur and _CODE_NAME.fullmatch(words)):
+            return "code" if recur and not too_many else f"a code with {distinct:,} levels"
     return "categorical" if are_codes(values) else "gaussian"
 
 
@@ -115,5 +168,5 @@ def infer_family(table: Table, name: str) -> str:
     whole = (values == values.round()).all()
     if whole and 2 < distinct <= _MAX_OUTCOME_CODES and len(values) >= _MIN_ROWS_TO_JUDGE:
         return "categorical"
-    counts = whole and 0 <= values.min() <= 1 and np.median(values) <= _MAX_MEDIAN_COUNT
+    counts = whole and 0 <= values.min() <= 1 and np.median(values[values > 0]) <= _MAX_MEDIAN_COUNT
     return "poisson" if counts else "normal"

@@ -9,9 +9,11 @@ from torchslice.covariates.categorical.block import Categorical
 from torchslice.covariates.gaussian.block import Gaussian
 from torchslice.covariates.learned_priors import is_learned
 from torchslice.covariates.user_tensors import on_device
+from torchslice.data.repeats import warn_of_repeats
 from torchslice.data.table import Table
 from torchslice.errors import InputError
 from torchslice.factor import Factor, Schema
+from torchslice.model.choosing import warn_of_pile
 from torchslice.model.model import Model, check_roles, named_roles
 from torchslice.numerics.device import Compute
 from torchslice.outcomes.family import Family, FamilyHooks
@@ -67,6 +69,8 @@ def describe(model: Model, table: Table) -> Schema:
     schema["units"] = table.units(schema["missing"])
     if model.outcome:
         schema["outcome"] = _describe_outcome(model.outcome, table, *roles[-2:])
+    covariates = [column for columns in roles[: len(model.blocks)] for column in columns]
+    warn_of_repeats(table, covariates, [column for columns in roles[len(model.blocks) :] for column in columns])
     options = FamilyHooks(model.outcome).options_in_words() if model.outcome else []
     return schema | {"notes": [*options, *table.notes], "trace_labels": _trace_labels(model, schema)}
 
@@ -76,6 +80,7 @@ def _describe_outcome(family: Family, table: Table, columns: list[str], effects:
     if family.spatial:
         schema["spatial"] = family.spatial.describe(table)
     warn_if_separated(family, schema, table)
+    warn_of_pile(family, table)
     return schema
 
 
@@ -84,7 +89,10 @@ def _trace_labels(model: Model, schema: Schema) -> dict[str, list[str]]:
     pairs = zip(model.blocks, schema["blocks"], strict=True)
     labels = {
         "relevance": [
-            name for block, described in pairs if getattr(block, "select", False) for name in described["columns"]
+            name
+            for block, described in pairs
+            if getattr(block, "select", False)
+            for name in described.get("modelled", described)["columns"]
         ]
     }
     if model.outcome:

@@ -1,21 +1,33 @@
 """Choosing a model for a table: each column's role, learned priors, and transforms and resolutions where they help."""
 
-from dataclasses import dataclass, field
+import warnings
+from dataclasses import dataclass, field, replace
 from typing import Any
+
+import torch
+from torch import Tensor
 
 from torchslice import outcomes
 from torchslice.covariates.gaussian import preparation
 from torchslice.covariates.gaussian.inspection import Inspection
 from torchslice.data.infer import infer_family, infer_roles
+from torchslice.data.redundancy import find_joint_columns
+from torchslice.data.repeats import find_originals
 from torchslice.data.table import Table
 from torchslice.data.values import Level
-from torchslice.errors import InputError, some
+from torchslice.errors import DataWarning, InputError, some
+from torchslice.outcomes.continuous import Continuous
 from torchslice.outcomes.events import event_by_words
 from torchslice.outcomes.family import Family
 
 _MAX_FULL_COLUMNS, _MIN_ROWS_A_COLUMN = 64, 4
 """With more continuous columns a full covariance makes a sweep slow, and with fewer rows it cannot be estimated."""
 _MAX_NAMED = 30
+_MIN_SLOPE = 1e-6
+"""In standardised units. A column with a smaller slope has no part in a linear relation."""
+_PILE_SHARE = 0.15
+"""With this share of an outcome on one value, the scale that all clusters share can shrink to fit that value."""
+_PILE_HARM = "clusters would form on the outcome's values, and their intervals would be far too narrow"
 
 
 @dataclass
@@ -30,6 +42,10 @@ class Choices:
     logs: dict[str, str] = field(default_factory=dict)
     """The skewed columns, each with its transform in words."""
     resolution: dict[str, float] = field(default_factory=dict)
+    joint: list[list[str]] = field(default_factory=list)
+    """The sets of categorical columns that are one variable."""
+    codes: list[str] = field(default_factory=list)
+    """The columns of numbers that are categorical because of their names."""
 
     @property
     def transform(self) -> dict[str, str]:
@@ -40,6 +56,10 @@ class Choices:
         """What was decided about the columns, beyond their roles."""
         lines = {
             "Left out": [f"{name} ({reason})" for name, reason in self.left_out.items()],
+            "Named like codes, and so categorical": self.codes,
+            "Dummies or recodings of one variable, and so modelled as one column": [
+                f"({some(names)})" for names in self.joint
+            ],
             "Skewed, and so modelled on the log scale": list(self.logs),
             "Rounded, and so spread over the rounding step": [
                 f"{name} ({step:.3g})" for name, step in self.resolution.items()
@@ -58,23 +78,69 @@ def choose_covariates(table: Table, taken: set[str], has_outcome: bool, prepare:
             f"No column of {table.source} can be clustered. Left out: {reasons or 'all that were excluded'}."
         )
     diagonal = len(gaussian) > min(_MAX_FULL_COLUMNS, max(table.rows // _MIN_ROWS_A_COLUMN, 4))
+    joint = find_joint_columns(table, roles.categorical, alone=not gaussian)
+    choices = Choices(roles.categorical, gaussian, left_out, diagonal, joint=joint, codes=roles.codes)
     if not (gaussian and prepare):
-        return Choices(roles.categorical, gaussian, left_out, diagonal)
+        return choices
     values = table.numbers(gaussian).detach()
+    if (originals := find_originals(table, [*roles.categorical, *gaussian])) is not None:
+        values = values[originals]  # the ties that copies make are no sign of rounding
     inspections = {name: Inspection.of(cells) for name, cells in zip(gaussian, values.numpy().T, strict=True)}
     # A wild value would make the columns of its row look collinear, so those with one are not tested.
     tame = [index for index, name in enumerate(gaussian) if not inspections[name].wild]
-    complete = values[:, tame][~values[:, tame].isnan().any(1)]
-    if not diagonal and len(tame) > 1 and len(complete) > max(2 * len(tame), table.rows / 2):
-        flags = preparation.collinear_columns(preparation.correlations(complete))
-        left_out |= {
-            gaussian[at]: "collinear with earlier columns" for at, flag in zip(tame, flags, strict=True) if flag
-        }
+    if not diagonal:
+        left_out |= {gaussian[tame[at]]: "collinear with other columns" for at in _collinear(values[:, tame])}
     inspections = {name: column for name, column in inspections.items() if name not in left_out}
     automatic = dict.fromkeys(inspections, "auto")
     found = preparation.describe_transforms(inspections, automatic, automatic)
     logs, steps = found.get("transforms", {}), found.get("resolutions", {})
-    return Choices(roles.categorical, list(inspections), left_out, diagonal, logs, steps)
+    return replace(choices, gaussian=list(inspections), left_out=left_out, logs=logs, resolution=steps)
+
+
+def _collinear(values: Tensor) -> list[int]:
+    """The columns that others determine. Of a collinear set it is the one with most missing cells, or else the last.
+
+    The complete rows suggest each relation. It must then hold in every row that has its columns, since after a
+    skipped question a column can be constant, or equal to another, in the complete rows alone.
+    """
+    absent = values.isnan()
+    complete = values[~absent.any(1)]
+    if values.shape[1] < 2 or len(complete) <= max(2 * values.shape[1], len(values) / 2):
+        return []
+    varies = (complete != complete[0]).any(0)
+    order = [column for column in absent.sum(0).argsort(stable=True).tolist() if varies[column]]
+    if len(order) < 2:
+        return []
+    products = preparation.correlations(complete[:, order])
+    flags, found = preparation.collinear_columns(products), []
+    for place in (place for place, flag in enumerate(flags) if flag):
+        earlier = [at for at in range(place) if not flags[at]]
+        slopes = torch.linalg.solve(products[earlier][:, earlier], products[earlier, place]).tolist()
+        related = [order[at] for at, slope in zip(earlier, slopes, strict=True) if abs(slope) > _MIN_SLOPE]
+        rows = values[:, [*related, order[place]]]
+        if preparation.collinear_columns(preparation.correlations(rows[~rows.isnan().any(1)]))[-1]:
+            found.append(order[place])
+    return sorted(found)
+
+
+def describe_pile(table: Table, column: str) -> str | None:
+    """In words, the one value on which much of a continuous outcome lies, such as 0 or a limit of detection."""
+    outcome = Inspection.of(table.numbers([column])[:, 0].detach().numpy())
+    if outcome.spike is None or (share := outcome.counts[outcome.spike] / outcome.rows) < _PILE_SHARE:
+        return None
+    return f"The outcome {column!r} is exactly {outcome.values[outcome.spike]:.10g} in {share:.0%} of the rows"
+
+
+def explain_no_feedback(table: Table, column: str, switch: str) -> str:
+    return f"{describe_pile(table, column)}, so it has no feedback: {_PILE_HARM} (change it with {switch})."
+
+
+def warn_of_pile(family: Family, table: Table) -> None:
+    learns_scale = isinstance(family, Continuous) and not isinstance(family.scale, int | float)
+    if learns_scale and family.feedback and (pile := describe_pile(table, table.require(family.column))):
+        warnings.warn(
+            f"{pile}. With feedback, {_PILE_HARM}. Use feedback=False (--no-feedback).", DataWarning, stacklevel=2
+        )
 
 
 def choose_family(table: Table, outcome: Any) -> Family:
@@ -86,6 +152,8 @@ def choose_family(table: Table, outcome: Any) -> Family:
     column = table.require(str(outcome))
     if (name := infer_family(table, column)) == "bernoulli":
         return outcomes.Bernoulli(column, positive=choose_event(table, column))
+    if name == "normal" and describe_pile(table, column):
+        return outcomes.Normal(column, feedback=False)
     return getattr(outcomes, name.title())(column)
 
 

@@ -9,9 +9,10 @@ from torchslice.covariates.base import Covariates, column_names
 from torchslice.covariates.categorical.block import Categorical
 from torchslice.covariates.gaussian.block import Gaussian
 from torchslice.covariates.learned_priors import LEARNED, is_learned
+from torchslice.data.frequencies import expand
 from torchslice.data.sources import Data, as_table
 from torchslice.errors import InputError, listing, some
-from torchslice.model.choosing import choose_covariates, choose_family
+from torchslice.model.choosing import choose_covariates, choose_family, explain_no_feedback
 from torchslice.model.serialization import serialize
 from torchslice.options import Options
 from torchslice.outcomes.family import Family, FamilyHooks
@@ -73,6 +74,7 @@ class Model:
         outcome: str | Family | None = None,
         fixed_effects: str | Sequence[str] = (),
         exclude: str | Sequence[str] = (),
+        frequencies: str | None = None,
         missing: Sequence[str] | None = None,
         decimal: str | None = None,
         sheet: str | int | None = None,
@@ -80,14 +82,16 @@ class Model:
         """The model that `torchslice fit` chooses for a table. Print it to see the choices.
 
         Text and numbers with few values become categorical, and other numbers Gaussian. Identifiers and
-        constant columns are left out. The priors are learned, skewed columns are logged, and rounded ones
-        are spread over their rounding step.
+        constant columns are left out, and the dummies of one variable are modelled as one column. The priors
+        are learned, skewed columns are logged, and rounded ones are spread over their rounding step. The order
+        of the rows does not matter.
 
         Args:
             data: A DataFrame, a path, or a mapping of names to arrays.
             outcome: The outcome's column, whose family is then chosen too, or a family of `ts.outcomes`.
             fixed_effects: Columns that adjust the outcome in the same way in every cluster.
             exclude: Names or globs of columns to leave out.
+            frequencies: The column that says how many identical rows each row stands for. Give `fit` the same.
             missing: The cells that mean a missing value, such as `["?", -9]`. Give `fit` the same.
             decimal: The decimal mark of a file, as for `fit`.
             sheet: The sheet of an xlsx file, as for `fit`.
@@ -107,13 +111,24 @@ class Model:
         if outcome is None and effects:
             raise InputError("fixed_effects adjust an outcome. Name one, or leave those columns out with exclude=.")
         taken, family = set(table.select(column_names("exclude", exclude))), None
+        if frequencies is not None:
+            if not isinstance(frequencies, str):
+                raise InputError(f"frequencies must be the name of a column, not {frequencies!r}.")
+            table, taken = expand(table, frequencies), taken | {table.require(frequencies)}
+        notes = []
         if outcome is not None:
             family = outcome if isinstance(outcome, Family) else choose_family(table, outcome)
+            if family is not outcome and not family.feedback:
+                notes.append(
+                    explain_no_feedback(table, family.column, f"outcome=ts.outcomes.Normal({family.column!r})")
+                )
             if effects:
                 family = replace(family, fixed_effects=tuple(dict.fromkeys([*family.fixed_effects, *effects])))
             taken |= {*map(table.require, FamilyHooks(family).columns()), *table.select(family.fixed_effects)}
         choices = choose_covariates(table, taken, family is not None)
-        blocks: list[Covariates] = [Categorical(choices.categorical, prior=LEARNED)] if choices.categorical else []
+        blocks: list[Covariates] = []
+        if choices.categorical:
+            blocks.append(Categorical(choices.categorical, prior=LEARNED, joint=choices.joint or None))
         if choices.gaussian:
             transform, resolution = choices.transform or None, choices.resolution or None
             blocks.append(
@@ -126,7 +141,7 @@ class Model:
                 )
             )
         model = cls(*blocks, outcome=family)
-        vars(model)["_choices"] = tuple(choices.sentences())
+        vars(model)["_choices"] = (*choices.sentences(), *notes)
         return model
 
     def __str__(self) -> str:
@@ -172,6 +187,8 @@ def _details(block: Covariates, explained: bool) -> str:
         details.insert(0, "diagonal covariance" if block.diagonal else "full covariance")
         options = {} if explained else {"transform": block.transform, "resolution": block.resolution}
         details += [f"{name} {serialize(value)}" for name, value in options.items() if value]
+    if isinstance(block, Categorical) and block.joint and not explained:
+        details.append(f"joint {serialize(block.joint)}")
     return ", ".join(filter(None, [*details, describe_selection(block)]))
 
 

@@ -36,6 +36,7 @@ _VERBATIM = (
     "outcome",
     "categorical",
     "gaussian",
+    "joint",
     "fixed_effects",
     "positive",
     "event",
@@ -117,6 +118,7 @@ def _settings_of_blocks(blocks: tuple[Covariates, ...]) -> dict[str, Any]:
                 "levels": levels,
                 "select": block.select,
             }
+            settings |= {"joint": [list(names) for names in block.joint]} if block.joint else {}
         elif isinstance(block, Gaussian):
             settings |= {"gaussian": list(block.columns), "diagonal": block.diagonal, "select": block.select}
             settings["gaussian_prior"] = block.prior if isinstance(block.prior, str | None) else serialize(block.prior)
@@ -180,6 +182,8 @@ def _build_blocks(settings: Mapping[str, Any]) -> list[Any]:
     for key, owner in owners.items():
         if given[key] is not None and not settings.get(owner):
             raise InputError(f"{key} is given, but there is no {owner} column.")
+    if (joint := settings.get("joint") or None) and not settings.get("categorical"):
+        raise InputError("joint is given, but there is no categorical column.")
     if (priors := (settings.get("priors") or "fixed").strip().casefold()) not in (LEARNED, "fixed"):
         raise InputError(f"priors must be learned or fixed, not {settings['priors']!r}.")
     for key, fixed in (("categorical_prior", 1.0), ("gaussian_prior", None)):
@@ -187,7 +191,7 @@ def _build_blocks(settings: Mapping[str, Any]) -> list[Any]:
             given[key] = LEARNED if priors == LEARNED else fixed
     if settings.get("categorical"):
         prior, levels = given["categorical_prior"], given["levels"]
-        blocks.append(Categorical(settings["categorical"], prior=prior, levels=levels, select=select))
+        blocks.append(Categorical(settings["categorical"], prior=prior, levels=levels, select=select, joint=joint))
     if settings.get("gaussian"):
         options = {"prior": given["gaussian_prior"], "select": select} | {key: given[key] for key in _PREPARATION}
         blocks.append(

@@ -57,6 +57,11 @@ GROUPS: dict[str, dict[str, Setting]] = {
             "per_column",
             "the number of levels, for columns coded from 0. A config can also map each column to a list of its levels",
         ),
+        "joint": Setting(
+            "texts",
+            "categorical columns to model as one, such as the dummies of a variable: 'region_*' or a,b,c for each "
+            "set, or none (default: found if the columns are inferred)",
+        ),
         "gaussian_prior": Setting(
             "text", "the prior of the continuous columns: learned, NormalInverseWishart(...) or MeanPrecision(...)"
         ),
@@ -179,6 +184,12 @@ def read_setting(name: str, value: Any) -> Any:
         return _number(name, value, kind == "whole")
     if kind == "column_or_number":
         return _column_or_number(name, value)
+    if name == "joint":  # a config can give each set as a list
+        if [str(entry).casefold() for entry in entries] == ["none"]:
+            return []
+        return [
+            [_text(name, word) for word in each] if isinstance(each, list) else _text(name, each) for each in entries
+        ]
     if kind == "texts":
         return [_text(name, entry) for entry in entries]
     nested = isinstance(value, list | dict) and (kind == "per_column" or name == "initial_labels")

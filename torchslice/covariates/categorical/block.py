@@ -1,22 +1,25 @@
 """The description of a block of categorical columns."""
 
+import warnings
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass
 from typing import Literal
 
 from torch.distributions import Dirichlet
 
-from torchslice.covariates.base import Covariates, by_column
+from torchslice.covariates.base import Covariates, by_column, column_names
 from torchslice.covariates.categorical.continuous import ContinuousDirichlet, LearnedContinuousDirichlet
 from torchslice.covariates.categorical.dirichlet import DirichletFactor
+from torchslice.covariates.categorical.joint import JOINT_FORMS, JoinedCodes, describe_joint
 from torchslice.covariates.categorical.learned import LearnedDirichlet
 from torchslice.covariates.learned_priors import is_learned
 from torchslice.covariates.selection import Select, check_select
 from torchslice.data import limits
 from torchslice.data.infer import looks_like_identifier
+from torchslice.data.redundancy import find_dummies
 from torchslice.data.table import Table, count_levels
 from torchslice.data.values import Level, as_level
-from torchslice.errors import InputError, listing, whole_number
+from torchslice.errors import DataWarning, InputError, listing, whole_number
 from torchslice.factor import Schema
 from torchslice.numerics.device import Compute
 from torchslice.numerics.priors import check_number, rebuild
@@ -61,6 +64,9 @@ class Categorical(Covariates):
         select: Whether to select variables, so that a column may be the same in all clusters. With `True`, a
             cluster has either its own probabilities for a column or the table's. With `"continuous"` it has a
             mixture of the two, under one weight for each column.
+        joint: Sets of the block's columns that are one variable, such as `[["north", "south", "east"]]` or
+            `["region_*"]` for its dummies. Each set is modelled as one column, whose levels are the combinations
+            seen in training. Every result still has the columns themselves.
 
     Example:
         >>> import torchslice as ts
@@ -71,10 +77,15 @@ class Categorical(Covariates):
     prior: Concentration | Mapping[str, Concentration] | Literal["learned"] = 1.0
     levels: int | Mapping[str, int | Sequence[Level]] | None = None
     select: Select = False
+    joint: Sequence[str | Sequence[str]] | None = None
 
     def __post_init__(self) -> None:
         super().__post_init__()
         check_select(self.select)
+        if self.joint is not None:
+            if isinstance(self.joint, str) or not isinstance(self.joint, Sequence):
+                raise InputError(f"joint must be a list of sets of columns, such as [['a', 'b']], not {self.joint!r}.")
+            object.__setattr__(self, "joint", tuple(column_names("A set in joint", names) for names in self.joint))
         for name, check in (("prior", _check_prior), ("levels", _check_levels)):
             value = getattr(self, name)
             if name == "prior" and is_learned(value):
@@ -101,6 +112,10 @@ class Categorical(Covariates):
             schema["levels"].append(levels)
             schema["concentration"] += concentration
             schema["counts"] += count_levels(codes, len(levels))
+        if self.joint is None:
+            _warn_of_dummies(table, columns)
+        elif self.joint:
+            schema |= describe_joint(schema, table, [table.select(names) for names in self.joint])
         return schema
 
     def _bind(self, schema: Schema, table: Table, compute: Compute, training: bool) -> DirichletFactor:
@@ -111,7 +126,21 @@ class Categorical(Covariates):
             kind = LearnedContinuousDirichlet if is_learned(self.prior) else ContinuousDirichlet
         else:
             kind = LearnedDirichlet if is_learned(self.prior) else DirichletFactor
+        if "modelled" in schema:
+            return JOINT_FORMS[kind](schema, JoinedCodes(schema, codes, table), bool(self.select), compute)
         return kind(schema, codes, bool(self.select), compute)
+
+
+def _warn_of_dummies(table: Table, columns: list[str]) -> None:
+    if sets := find_dummies(table, columns, named_only=True):
+        warnings.warn(
+            f"The columns {listing(sets[0])} look like the dummies of one variable"
+            + f", and so do {len(sets) - 1:,} more sets" * (len(sets) > 1)
+            + ". Taken as independent, they split the rows into a cluster for each level. List them in the "
+            "Categorical block's option joint (--joint), to model them as one column.",
+            DataWarning,
+            stacklevel=2,
+        )
 
 
 def _levels(table: Table, column: str, declared: int | tuple[Level, ...] | None) -> list[Level | None]:
