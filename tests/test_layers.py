@@ -8,7 +8,7 @@ import pytest
 
 PACKAGE = Path(__file__).parents[1] / "torchslice"
 LAYERS = [
-    "renamed",
+    "compat",
     "errors",
     "options",
     "numerics",

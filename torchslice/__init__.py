@@ -3,7 +3,7 @@
 import importlib
 from typing import TYPE_CHECKING, Any
 
-from torchslice.renamed import register_former_modules as _register_former_modules
+from torchslice.compat.modules import keep_former_names as _keep_former_names
 
 if TYPE_CHECKING:
     from torchslice import outcomes
@@ -72,7 +72,7 @@ _HOMES = {
     "sampler": ["Sampler"],
 }
 
-_register_former_modules()
+_keep_former_names()
 
 
 def __getattr__(name: str) -> Any:

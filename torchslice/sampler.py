@@ -1,13 +1,16 @@
 """`Sampler`, which a training loop advances one sweep at a time, as it does an optimiser."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import torch
 from torch import Tensor
 
-from torchslice.data.sources import Data, as_table
+from torchslice.compat.pickles import plain_sampler
+from torchslice.data.frequencies import Copies
+from torchslice.data.plain import table_as_plain, table_from_plain
+from torchslice.data.sources import Data
 from torchslice.errors import InputError, listing, whole_number
 from torchslice.mcmc.engine import Engine, ordinary
 from torchslice.mcmc.problem import Problem
@@ -26,6 +29,7 @@ class SamplerState:
 
     Args:
         labels: Each row's cluster, `[chains, rows]`. A chain's clusters are numbered 0, 1, 2, ….
+            Under `frequencies` it is the commonest among the row's copies, and -1 if it has none.
         sizes: The number of rows in each cluster, `[chains, clusters]`, padded with 0.
         sticks: The first stick-breaking fractions V₁, V₂, …, `[chains, sticks]`, at least two of
             them. It is None under the schemes `anchored` and `polya_urn`, which have no sticks.
@@ -85,10 +89,31 @@ class Sampler:
         decimal: str | None = None,
         sheet: str | int | None = None,
         drop_missing: str | None = None,
+        frequencies: str | None = None,
     ) -> None:
         given = {name: value for name, value in locals().items() if name not in ("self", "model", "data")}
         with torch.inference_mode():
             self._engine = Engine(Problem.of(model, data, Options(**given)))
+
+    def __getstate__(self) -> dict[str, Any]:
+        """A pickle holds the model, the table and the chains as plain data, from which the engine is built again."""
+        problem = self._engine.problem
+        plain = {
+            "format": _STATE_FORMAT,
+            "model": problem.model,
+            "options": dict(vars(problem.options)),
+            "scheme": problem.scheme,
+            "schema": problem.schema,
+            "table": table_as_plain(problem.table),
+            "kept_rows": problem.kept_rows,
+            "counts": problem.counts,
+            "engine": self._engine.state_dict(),
+        }
+        return {name: value for name, value in vars(self).items() if name != "_engine"} | {"_plain": plain}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update({name: value for name, value in state.items() if name != "_plain"})
+        self._engine = _rebuild_engine(state["_plain"] if "_plain" in state else plain_sampler(state["_engine"]))
 
     def warmup(self, sweeps: int) -> None:
         """Bring the chains near the posterior before their draws are used.
@@ -146,7 +171,9 @@ class Sampler:
             sizes, sticks = state.sizes.long(), state.process.get("log_stick")
             if sticks is not None:  # leave out the sticks that some chain has not drawn yet, whose log is -inf
                 sticks = ordinary(sticks[:, : max(int(sticks.isfinite().sum(1).min()), 2)].exp())
-        return SamplerState(ordinary(state.labels), ordinary(sizes), sticks)
+        counts = self._engine.problem.counts
+        labels = state.labels if counts is None else Copies(counts).commonest(state.labels)
+        return SamplerState(ordinary(labels), ordinary(sizes), sticks)
 
     def set_data(self, data: Data) -> None:
         """Give the same rows new values, such as the codes of an encoder that is being trained.
@@ -163,13 +190,7 @@ class Sampler:
             >>> sampler = ts.Sampler(ts.Model(ts.Gaussian("x")), data, chains=2)
             >>> sampler.set_data({"x": [value + 0.1 for value in data["x"]]})
         """
-        problem = self._engine.problem
-        table = as_table(data, problem.options.missing, problem.options.decimal, sheet=problem.options.sheet)
-        if table.rows != len(problem.kept_rows):
-            raise InputError(
-                f"set_data takes the same {len(problem.kept_rows):,} rows with new values, not {table.rows:,} rows."
-            )
-        self._engine.set_table(table if problem.kept_rows.all() else table.take(problem.kept_rows))
+        self._engine.set_table(self._engine.problem.fitted_rows_of(data))
 
     def mixture(self, partition: Any = None) -> Mixture:
         """The current mixture density, averaged over the chains.
@@ -190,7 +211,12 @@ class Sampler:
             torch.Size([3])
         """
         problem, snapshot = self._engine.problem, self._engine.snapshot()
-        labels = snapshot["labels"][0] if partition is None else as_partition(partition, problem.table.rows)
+        if partition is None:
+            labels = snapshot["labels"][0]
+        elif problem.counts is None:
+            labels = as_partition(partition, problem.table.rows)
+        else:
+            labels = Copies(problem.counts).repeat(as_partition(partition, len(problem.counts)))
         return Mixture(problem.model, problem.schema, [snapshot], problem.options, labels)
 
     def state_dict(self) -> dict[str, Any]:
@@ -239,8 +265,7 @@ class Sampler:
         """
         if not isinstance(state_dict, dict) or "outline" not in state_dict:
             raise InputError("This is not the state_dict of a Sampler.")
-        if state_dict["format"] > _STATE_FORMAT:
-            raise InputError(f"This state has format {state_dict['format']}, which needs a later torchslice.")
+        _check_format(state_dict)
         for name, ours in self._outline().items():
             if state_dict["outline"][name] != ours:
                 raise InputError(
@@ -273,3 +298,23 @@ class Sampler:
             ],
             "dtype": str(engine.compute.dtype),
         }
+
+
+def _check_format(saved: dict[str, Any]) -> None:
+    if saved["format"] > _STATE_FORMAT:
+        raise InputError(f"This state has format {saved['format']}, which needs a later torchslice.")
+
+
+def _rebuild_engine(plain: dict[str, Any]) -> Engine:
+    """The engine of a pickled sampler. It runs where the chains' tensors are, and so follows `map_location`."""
+    _check_format(plain)
+    options, saved, schema = Options(**plain["options"]), plain["engine"], plain["schema"]
+    # The table already holds the rows as they are fitted, and the saved chains take the place of any start.
+    resuming = replace(options, scheme=plain["scheme"], initial_labels=None, initial_clusters=1)
+    resuming = replace(resuming, drop_missing=None, frequencies=None)
+    with torch.inference_mode():
+        problem = Problem.of(plain["model"], table_from_plain(plain["table"]), resuming, schema)
+        problem = replace(problem, options=options, kept_rows=plain["kept_rows"], counts=plain["counts"])
+        engine = Engine(problem, device=saved["state"]["labels"].device)
+    engine.restore(saved, schema)
+    return engine

@@ -1,6 +1,7 @@
 """What users stored with a release opens in every later one. The stored files must never be written again."""
 
 import json
+import os
 import pickle
 import shutil
 from pathlib import Path
@@ -12,7 +13,9 @@ import torch
 import torchslice as ts
 
 OWN = Path(__file__).with_name("format1_objects")
-SAMPLES = sorted((Path(__file__).parents[3] / "shared" / "released").glob("*/expected.json"))
+SHARED = Path(os.environ.get("TORCHSLICE_RELEASED", Path(__file__).parents[3] / "shared" / "released"))
+SAMPLES = {path.parent: json.loads(path.read_text()) for path in sorted(SHARED.glob("*/expected.json"))}
+RUNS = [folder / name for folder, expected in SAMPLES.items() for name in expected if (folder / name).is_dir()]
 EXPECTED = json.loads((OWN / "expected.json").read_text())
 TABLE = pd.read_csv(OWN / "table.csv", keep_default_na=False)
 COVARIATES = TABLE.drop(columns="ill")[:4]
@@ -50,24 +53,39 @@ def sums(posterior, table):
     return posterior.log_density(table[:8]).tolist() + [float(total) for total in totals]
 
 
-@pytest.mark.parametrize("listed", SAMPLES, ids=lambda path: path.parent.name)
-def test_the_samples_of_each_release_give_their_values(listed, tmp_path):
-    folder, expected = listed.parent, json.loads(listed.read_text())
-    table = pd.read_csv(folder / "table.csv")
-    for name, values in expected.items():
-        (tmp_path / name).mkdir()
-        for path in (folder / name).iterdir():
-            shutil.copyfile(path, tmp_path / name / path.name)
-        stored = ts.load(tmp_path / name)
-        assert sums(stored, table) == pytest.approx(values, abs=1e-3)
-        draws = stored.trace["clusters"].shape[1]
-        longer = ts.resume(tmp_path / name, draws=draws + 2, data=folder / "table.csv")
-        assert torch.equal(longer.trace["log_likelihood"][:, :draws], stored.trace["log_likelihood"])
-    assert sums(unpickled(folder / "posterior.pickle"), table) == pytest.approx(expected["default"], abs=1e-3)
+@pytest.mark.parametrize("run", RUNS, ids=lambda path: f"{path.parent.name}-{path.name}")
+def test_a_released_run_loads_reports_predicts_and_resumes(run, tmp_path):
+    data = run.parent / "table.csv"
+    table = pd.read_csv(data)
+    for path in run.iterdir():
+        shutil.copyfile(path, tmp_path / path.name)
+    stored = ts.load(tmp_path)
+    assert sums(stored, table) == pytest.approx(SAMPLES[run.parent][run.name], abs=1e-3)
+    assert "<svg" in (page := stored.report(tmp_path / "report.html").read_text()) or "<img" in page
+    assert stored.model.outcome is None or stored.predict(table[:8]).mean.isfinite().all()
+    draws = stored.trace["clusters"].shape[1]
+    longer = ts.resume(tmp_path, draws=draws + 2, data=data)
+    assert torch.equal(longer.trace["log_likelihood"][:, :draws], stored.trace["log_likelihood"])
+
+
+@pytest.mark.parametrize("folder", SAMPLES, ids=lambda path: path.name)
+def test_the_released_objects_give_their_values(folder):
+    table, expected = pd.read_csv(folder / "table.csv"), SAMPLES[folder]["default"]
+    assert sums(unpickled(folder / "posterior.pickle"), table) == pytest.approx(expected, abs=1e-3)
     module = torch.load(folder / "module.pt", weights_only=False)
-    assert module.log_prob(table[:8]).tolist() == pytest.approx(expected["default"][:8], abs=1e-3)
+    assert module.log_prob(table[:8]).tolist() == pytest.approx(expected[:8], abs=1e-3)
+    if (folder / "estimator.pickle").exists():
+        estimator, chances = unpickled(folder / "estimator.pickle")
+        assert estimator.predict_proba(table[["job", "g0", "g1", "age"]][:8]) == pytest.approx(chances, abs=0.01)
+
+
+@pytest.mark.parametrize("folder", SAMPLES, ids=lambda path: path.name)
+def test_a_released_sampler_and_its_state_dict_go_on_alike(folder):
     training = torch.load(folder / "training.pt", weights_only=True)
-    state = training.get("sampler", training)
-    sampler = ts.Sampler(unpickled(folder / "model.pickle"), table, chains=state["outline"]["chains"])
-    sampler.load_state_dict(state)
-    assert sampler.step()["log_likelihood"].isfinite().all()
+    state, table = training.get("sampler", training), pd.read_csv(folder / "table.csv")
+    restored = ts.Sampler(unpickled(folder / "model.pickle"), table, chains=state["outline"]["chains"])
+    restored.load_state_dict(state)
+    whole = torch.load(folder / "sampler.pt", weights_only=False)
+    for _ in range(3):
+        # The states in the first release's two files differ by float32 rounding.
+        torch.testing.assert_close(whole.step(), restored.step(), rtol=1e-5, atol=1e-7)

@@ -6,6 +6,7 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
+from torchslice.compat.pickles import stored_fields
 from torchslice.data.sources import Data
 from torchslice.errors import InputError
 from torchslice.factor import Schema
@@ -79,6 +80,12 @@ class Mixture(nn.Module):
             for kind, keys in names.items():
                 for name, key in keys.items():
                     self.register_buffer(key, part[kind][name])
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {**super().__getstate__(), "_options": dict(vars(self._options))}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        super().__setstate__(state | {"_options": Options(**stored_fields(state["_options"]))})
 
     def forward(self, data: Data) -> Tensor:
         """The same as `log_prob`.

@@ -110,7 +110,10 @@ def _contents(value: Any) -> tuple[Mapping[Any, Any], Mapping[str, Any]]:
         return value, {}
     if isinstance(value, CAR):  # the graph counts, and not where it was read from
         digest = hashlib.sha256(repr(value.graph.as_plain()).encode()).hexdigest()[:12]
-        return {"column": value.column, "neighbours": f"{value.graph} {digest}", "precision": value.precision}, {}
+        size = (
+            f"Graph({len(value.graph.areas):,} areas, {len(value.graph.first):,} pairs)"  # stored runs hold this text
+        )
+        return {"column": value.column, "neighbours": f"{size} {digest}", "precision": value.precision}, {}
     if isinstance(value, nn.Module):
         return value.state_dict(), {}
     if isinstance(value, Distribution) and (given := arguments(value)) is not None:
