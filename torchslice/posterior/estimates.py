@@ -2,10 +2,12 @@
 
 Under a log link, a cluster that the data say little about draws its intercept θ from the prior, and
 exp(θ) can then be astronomical or have no mean at all. One such cluster would decide a plain
-average. So wherever the expected outcome is unbounded, both averages behind it are winsorised:
+average. So wherever the expected outcome is unbounded, both averages behind it are winsorised. A cluster's
+*credible value* is as much of its value as its own rows bear out (`outcomes.regression.credibility`).
 
-1. within a draw, no minor or new cluster counts for more than `MAX_RATIO` times the largest major one;
-2. across draws, no draw counts for more than `MAX_RATIO` times the upper quartile of the draws.
+1. Within a draw, a cluster counts for at most its credible value, or `CLUSTER_RATIO` times the average of those.
+2. Across draws, no draw counts for more than `MAX_RATIO` times the upper quartile of the draws, or of their
+   largest credible values.
 
 Sizes are absolute values. A binomial probability is winsorised too, since among many trials it acts as a rate. Other
 probabilities are averaged as they are, so they still sum to one.
@@ -18,10 +20,9 @@ from torchslice.errors import InputError
 from torchslice.kernels.dispatch import arrays, runs_fused
 
 MAX_RATIO = 5.0
-"""Wide enough that a log-normal posterior whose 95% interval spans a factor of 20 loses under 1% of its mean, and
-narrow enough that a wild value with a weight of 1% adds at most 5% of the reference value to an average."""
-MAJOR_SHARE = 1 / 20
-"""A cluster is major if its weight, in the mixture or in the average at hand, is at least this share of the largest."""
+"""Wide enough that a log-normal posterior whose 95% interval spans a factor of 20 loses under 1% of its mean."""
+CLUSTER_RATIO = 2.0
+"""Clusters that the data say nothing about then raise an average by about their share of its weight, at most."""
 
 
 def tails(level: float) -> list[float]:
@@ -31,14 +32,20 @@ def tails(level: float) -> list[float]:
     return [(1 - level) / 2, (1 + level) / 2]
 
 
-def is_major(weights: Tensor, dim: int) -> Tensor:
-    """Which of the clusters along `dim` are major by these weights."""
-    return (weights >= MAJOR_SHARE * weights.amax(dim, keepdim=True)) & (weights > 0)
+def cluster_limits(values: Tensor, chances: Tensor, credibility: Tensor, floor: float) -> tuple[Tensor, Tensor]:
+    """The most that each sampled cluster along axis 1 may count for, and the most that a new one may.
 
-
-def cluster_limit(values: Tensor, major: Tensor, floor: float, dim: int) -> Tensor:
-    """The most that any cluster along `dim` may count for. The reference value is at least `floor`."""
-    return MAX_RATIO * values.abs().where(major, 0.0).amax(dim, keepdim=True).clamp_min(floor)
+    What the `chances` lack of 1 is the chance of a new cluster, which is judged as the largest credible value. The
+    likeliest cluster is taken as it is, so that an answer that rests on the prior keeps its wide interval.
+    """
+    sizes, likeliest = values.abs(), chances.argmax(1, keepdim=True)
+    credible = sizes * credibility
+    of_new = (1 - chances.sum(1, keepdim=True)).clamp_min(0) * credible.amax(1, keepdim=True)
+    doubted = (sizes - credible).take_along_dim(likeliest, 1) * chances.gather(1, likeliest)
+    average = (credible * chances).sum(1, keepdim=True) + of_new + doubted
+    limit = (CLUSTER_RATIO * average).clamp_min(MAX_RATIO * floor)
+    slots = torch.arange(values.shape[1], device=values.device).view(-1, *[1] * (values.dim() - 2))
+    return sizes.where(slots == likeliest, credible.maximum(limit)), limit
 
 
 def weighted_quantiles(values: Tensor, weights: Tensor, levels: list[float]) -> Tensor:
@@ -51,12 +58,17 @@ def weighted_quantiles(values: Tensor, weights: Tensor, levels: list[float]) -> 
     return values.gather(-1, order.gather(-1, places.clamp_max(values.shape[-1] - 1))).movedim(-1, 0)
 
 
-def mean_of_draws(values: Tensor, weights: Tensor, floor: float | None) -> Tensor:
-    """The weighted mean over the first axis. It is winsorised unless `floor`, the least reference value, is None."""
-    if floor is not None:
-        limit = MAX_RATIO * weighted_quantiles(values.abs(), weights, [0.75]).clamp_min(floor)
-        values = values.clamp(-limit, limit)
-    return (values * weights).sum(0)
+def winsorised(values: Tensor, weights: Tensor, floor: Tensor | float | None) -> Tensor:
+    """The draws on the first axis as they enter their mean. `floor` is the least reference value, or None."""
+    if floor is None:
+        return values
+    limit = MAX_RATIO * weighted_quantiles(values.abs(), weights, [0.75]).clamp_min(floor)
+    return values.clamp(-limit, limit)
+
+
+def mean_of_draws(values: Tensor, weights: Tensor, floor: Tensor | float | None) -> Tensor:
+    """The weighted mean of the `winsorised` draws."""
+    return (winsorised(values, weights, floor) * weights).sum(0)
 
 
 def with_interval(mean: Tensor, lower: Tensor, upper: Tensor) -> Tensor:

@@ -1,6 +1,5 @@
 """The fused form of `prediction.outcome_given`, for an expected outcome with a cluster's part and a row's part."""
 
-import math
 from collections.abc import Sequence
 
 import torch
@@ -27,7 +26,9 @@ def suits(model: Regression, batch: Batch) -> bool:
     return type(model.family) in (*_IDENTITY, *_LOG, *_LOGIT) and runs_fused(batch.log_weights, model.effects)
 
 
-def outcome_given(model: Regression, factors: Sequence[Factor], batch: Batch, rows: slice) -> tuple[Tensor, Tensor]:
+def outcome_given(
+    model: Regression, factors: Sequence[Factor], batch: Batch, credibility: Tensor, rows: slice
+) -> tuple[Tensor, Tensor]:
     """Each draw's expected outcome `[draws, 1, rows]`, and the covariates' log density `[draws, rows]`."""
     from torchslice.kernels.fused import prediction as fused
 
@@ -39,10 +40,11 @@ def outcome_given(model: Regression, factors: Sequence[Factor], batch: Batch, ro
         parts = [(sign * part).clamp_(-_MAX_LOG, _MAX_LOG).exp_() for part in parts]
     if "exposure" in model.raw:
         parts[1] *= model.raw["exposure"][rows].nan_to_num(0.0)
-    floor, log_major = reference_floor(model), math.log(estimates.MAJOR_SHARE)
-    winsorise = (0.0, 0.0, log_major) if floor is None else (estimates.MAX_RATIO, floor, log_major)
+    floor = reference_floor(model)
+    winsorise = (0.0, 0.0) if floor is None else (estimates.CLUSTER_RATIO, estimates.MAX_RATIO * floor)
     scores, log_new = batch.summed_scores(factors, rows), batch.log_joint_of_new(factors, rows)
     means, densities = log_new.new_empty(2, *log_new.shape)
-    given = [*arrays(scores, batch.log_weights, log_new, *parts), form, winsorise, written(means), written(densities)]
+    read = arrays(scores, batch.log_weights, log_new, credibility, *parts)
+    given = [*read, form, winsorise, written(means), written(densities)]
     in_parallel(fused.average_outcomes, len(scores), 4 * scores[0].numel(), *given, alignment=1)
     return means[:, None], densities

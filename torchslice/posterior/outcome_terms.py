@@ -1,6 +1,6 @@
-"""The results that only some outcomes have: the areas' effects, the clusters' Weibull shapes, a new row's quantile."""
+"""The results that only some outcomes have: the areas' effects, the clusters' Weibull shapes, and quantiles."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from typing import Any
 
 import numpy as np
@@ -11,9 +11,12 @@ from torch import Tensor
 from torchslice.errors import InputError
 from torchslice.factor import Schema
 from torchslice.mixture.predictive import Batch
+from torchslice.outcomes.cluster_shapes import ClusterShapes
 from torchslice.outcomes.quantile import Quantile
+from torchslice.outcomes.regression.expected import in_user_units, reference_floor
 from torchslice.outcomes.regression.likelihood import Regression
-from torchslice.outcomes.regression.mixture_quantile import mixture_quantile
+from torchslice.outcomes.regression.mixture_quantile import mixture_quantile, weibull_median
+from torchslice.outcomes.weibull import Weibull
 from torchslice.posterior import estimates
 from torchslice.posterior.overlap import Overlap
 
@@ -42,14 +45,21 @@ def has_cluster_shapes(snapshots: Sequence[dict[str, Any]]) -> bool:
     return "mean_shape" in snapshots[0]["parts"][-1]["shared"]
 
 
+def _mixtures(
+    snapshots: Sequence[dict[str, Any]], partition: Tensor, weights: Tensor | None
+) -> Iterator[tuple[dict[str, Any], Tensor]]:
+    """Each sweep's parameters of the outcome, and the shares `[chains, clusters, sampled clusters]` of the rows."""
+    overlap = Overlap(partition, weights=weights)
+    for snapshot in snapshots:
+        part = snapshot["parts"][-1]
+        counts = torch.from_numpy(overlap.counts(snapshot["labels"], part["clusters"]["theta"].shape[1])).mT.double()
+        yield part, (counts / torch.from_numpy(overlap.sizes)[:, None]).nan_to_num_(0.0)
+
+
 def draws_of_shapes(snapshots: Sequence[dict[str, Any]], partition: Tensor, weights: Tensor | None = None) -> Tensor:
     """`[sweeps * chains, clusters, 1]`. A draw averages the shapes of the cluster's rows."""
-    overlap, draws = Overlap(partition, weights=weights), []
-    for snapshot in snapshots:
-        shapes = snapshot["parts"][-1]["clusters"]["theta"][..., 1:].double().exp()
-        counts = torch.from_numpy(overlap.counts(snapshot["labels"], shapes.shape[1])).mT.double()
-        draws.append((counts @ shapes / torch.from_numpy(overlap.sizes)[:, None]).nan_to_num_(0.0))
-    return torch.cat(draws)
+    pairs = _mixtures(snapshots, partition, weights)
+    return torch.cat([shares @ part["clusters"]["theta"][..., 1:].double().exp() for part, shares in pairs])
 
 
 def cluster_shapes(
@@ -59,6 +69,35 @@ def cluster_shapes(
     values = draws_of_shapes(snapshots, partition, weights)
     ends = np.quantile(values.numpy(), estimates.tails(level), axis=0)
     return estimates.with_interval(values.mean(0), *torch.from_numpy(ends))
+
+
+def quantile_kind(model: Regression) -> str | None:
+    """The kind of the profiles' line that is a quantile, and so no average of the sampled clusters' own values."""
+    if type(model.family) is Quantile:  # a subclass may have another distribution
+        return "risk"
+    family = model.family.base if isinstance(model.family, ClusterShapes) else model.family
+    return "median" if type(family) is Weibull else None
+
+
+def quantile_of_shares(model: Regression, part: dict[str, Any], shares: Tensor) -> Tensor:
+    """That quantile `[chains, clusters, 1]`, from the `shares` `[chains, clusters, sampled clusters]`."""
+    theta, shared = part["clusters"]["theta"].double(), part["shared"]
+    if isinstance(model.family, Quantile):
+        found = mixture_quantile(theta[..., 0], shares.mT, shared["log_dispersion"].exp(), model.family.quantile)
+    else:
+        log_shapes = theta[..., 1] if isinstance(model.family, ClusterShapes) else shared["log_dispersion"][:, None]
+        found = weibull_median(theta[..., 0], log_shapes.exp(), shares.mT)
+    return found[..., None]
+
+
+def cluster_quantiles(
+    model: Regression, snapshots: Sequence[dict[str, Any]], partition: Tensor, weights: Tensor | None, level: float
+) -> Tensor:
+    """Each cluster's quantile and its interval in the user's units, `[3, clusters, 1]`."""
+    values = torch.cat([quantile_of_shares(model, *pair) for pair in _mixtures(snapshots, partition, weights)])
+    mean = estimates.mean_of_draws(values, values.new_full((), 1 / len(values)), reference_floor(model))
+    ends = np.quantile(values.numpy(), estimates.tails(level), axis=0)
+    return in_user_units(model, estimates.with_interval(mean, *torch.from_numpy(ends)))
 
 
 def quantile_given(model: Regression, batch: Batch, chances: Tensor, rows: slice) -> Tensor:

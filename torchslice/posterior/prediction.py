@@ -1,6 +1,5 @@
 """The expected outcome of new rows, summed over the clusters that each may join or open."""
 
-import math
 from collections.abc import Iterator
 from dataclasses import dataclass, field
 
@@ -13,12 +12,14 @@ from torchslice.data.values import Level
 from torchslice.errors import InputError
 from torchslice.factor import Factor
 from torchslice.mixture.predictive import Batch, Predictive, cached_numbers
-from torchslice.numerics.groups import Tensors
+from torchslice.numerics.groups import Tensors, map_tensors
 from torchslice.outcomes.quantile import Quantile
-from torchslice.outcomes.regression.expected import expected_outcomes, in_user_units, reference_floor
+from torchslice.outcomes.regression.credibility import credibility_of_draws
+from torchslice.outcomes.regression.expected import expected_outcomes, in_user_units, reference_floor, risk_of_clusters
 from torchslice.outcomes.regression.factor import OutcomeFactor
 from torchslice.outcomes.regression.likelihood import Regression
 from torchslice.posterior import estimates, fused_prediction
+from torchslice.posterior.draws import evenly_spaced
 from torchslice.posterior.outcome_terms import quantile_given
 
 _NUMBERS = 2**22
@@ -26,6 +27,8 @@ _LOG_FLOOR = -600.0
 """A term is at least e to this power times a row's largest, as arithmetic on denormal numbers is slow."""
 _MIN_EFFECTIVE_DRAWS = 40
 """The draws' weights are flattened until this many draws count, or a tenth of them. Fewer give no usable interval."""
+_FLOOR_DRAWS = 40
+"""Enough for the upper quartile of the largest credible value, which only sets a limit."""
 
 
 @dataclass(frozen=True)
@@ -98,7 +101,33 @@ def expected_in_clusters(model: Regression, theta: Tensor, shared: Tensors, rows
     return expected_outcomes(model, theta, shared, rows)
 
 
-def outcome_given(outcome: OutcomeFactor, batch: Batch, joint: Tensor, rows: slice) -> tuple[Tensor, Tensor]:
+def credibility_of(mixture: Predictive, model: Regression) -> Tensor:
+    """Each sampled cluster's credibility, `[draws, clusters]`."""
+    sizes = mixture.schema["rows"] * mixture.weights.double()
+    complete = not mixture.schema["missing"][model.schema["columns"][0]]
+    return credibility_of_draws(model, mixture.parts[-1], sizes, getattr(mixture, "credibility", None), complete)
+
+
+def floor_of_draws(mixture: Predictive, model: Regression, credibility: Tensor, rows: slice) -> Tensor | None:
+    """The `floor` `[1, features, rows]` of `estimates.mean_of_draws`.
+
+    A row's chance of a small cluster varies widely between draws, so the draws that give it that cluster's real
+    value look wild beside the others.
+    """
+    if (floor := reference_floor(model)) is None:
+        return None
+    draws = torch.tensor(evenly_spaced(len(credibility), _FLOOR_DRAWS), device=credibility.device)
+    part, credibility = map_tensors(lambda value: value[draws].double(), mixture.parts[-1]), credibility[draws]
+    theta, shared = part["clusters"]["theta"], part["shared"]
+    largest = (risk_of_clusters(model, theta, shared).abs().amax(2) * credibility).argmax(1, keepdim=True)
+    values = expected_outcomes(model, theta.take_along_dim(largest[..., None], 1), shared, rows)[:, 0].abs()
+    credible = values * credibility.gather(1, largest)[..., None]
+    return estimates.weighted_quantiles(credible, credible.new_full((), 1 / len(draws)), [0.75]).clamp_min(floor)
+
+
+def outcome_given(
+    outcome: OutcomeFactor, batch: Batch, credibility: Tensor, joint: Tensor, rows: slice
+) -> tuple[Tensor, Tensor]:
     """Each draw's expected outcome `[draws, features, rows]`, from the log `joint` `[draws, clusters + 1, rows]`.
 
     Also gives the log of the joint's sum over the clusters, `[draws, rows]`.
@@ -112,31 +141,31 @@ def outcome_given(outcome: OutcomeFactor, batch: Batch, joint: Tensor, rows: sli
     known = expected_in_clusters(model, batch.clusters[-1]["theta"], batch.shared[-1], rows)
     new = expected_in_clusters(model, batch.fresh[-1]["theta"], batch.shared[-1], rows)
     if (floor := reference_floor(model)) is not None:
-        major = joint[:, :-1] >= joint[:, :-1].amax(1, keepdim=True) + math.log(estimates.MAJOR_SHARE)
-        major |= estimates.is_major(batch.log_weights.exp(), 1)[..., None]
-        limit = estimates.cluster_limit(known, major[:, :, None], floor, 1)
-        known, new = known.clamp(-limit, limit), new.clamp(-limit, limit)
+        chances = (terms[:, :-1] / total)[:, :, None]
+        limits, limit = estimates.cluster_limits(known, chances, credibility[..., None, None], floor)
+        known, new = known.clamp(-limits, limits), new.clamp(-limit, limit)
     weighted = (known * terms[:, :-1, None]).sum(1) + new.mean(1) * terms[:, -1:]
     return weighted / total, density
 
 
 def _pieces(
-    outcome: OutcomeFactor, factors: list[Factor], batch: Batch, chunk: slice
+    outcome: OutcomeFactor, factors: list[Factor], batch: Batch, credibility: Tensor, chunk: slice
 ) -> Iterator[tuple[slice, tuple[Tensor, Tensor]]]:
     if fused_prediction.suits(outcome.model, batch):
-        yield chunk, fused_prediction.outcome_given(outcome.model, factors, batch, chunk)
+        yield chunk, fused_prediction.outcome_given(outcome.model, factors, batch, credibility, chunk)
     else:
         for rows, joint in batch.log_joint_in_pieces(factors, chunk):
-            yield rows, outcome_given(outcome, batch, joint, rows)
+            yield rows, outcome_given(outcome, batch, credibility, joint, rows)
 
 
 def per_draw(mixture: Predictive, factors: list[Factor], outcome: OutcomeFactor, span: slice) -> tuple[Tensor, Tensor]:
     """The results of `outcome_given` for all draws and a `span` of the rows."""
     means = outcome.compute.zeros(len(mixture.new), len(outcome.features), span.stop - span.start)
-    densities = torch.empty_like(means[:, 0])
+    densities, credibility = torch.empty_like(means[:, 0]), credibility_of(mixture, outcome.model)
     for batch in mixture.batches(factors):
+        of_batch = credibility[batch.draws, : batch.log_weights.shape[1]].contiguous()
         for chunk in mixture.chunks(factors, batch, span):
-            for rows, values in _pieces(outcome, factors, batch, chunk):
+            for rows, values in _pieces(outcome, factors, batch, of_batch, chunk):
                 at = slice(rows.start - span.start, rows.stop - span.start)
                 means[batch.draws, :, at], densities[batch.draws, at] = values
     return means, densities
@@ -146,12 +175,13 @@ def expected_with_interval(mixture: Predictive, factors: list[Factor], level: fl
     """The expected outcome and the ends of its interval, `[3, rows, features]`, for factors with the outcome hidden."""
     outcome, quantiles, pieces = factors[-1], estimates.tails(level), []
     assert isinstance(outcome, OutcomeFactor)
-    floor = reference_floor(outcome.model)
+    credibility = credibility_of(mixture, outcome.model)
     for span in outcome.compute.chunks(outcome.rows, len(mixture.new) * len(outcome.features), _NUMBERS):
         means, densities = per_draw(mixture, factors, outcome, span)
+        floor = floor_of_draws(mixture, outcome.model, credibility, span)
         for some in outcome.compute.chunks(means.shape[2], means[..., 0].numel(), cached_numbers()):
             values, weights = means[..., some], draw_weights(densities[:, some])[:, None]
-            mean = estimates.mean_of_draws(values, weights, floor)
+            mean = estimates.mean_of_draws(values, weights, None if floor is None else floor[..., some])
             pieces.append(estimates.with_interval(mean, *estimates.weighted_quantiles(values, weights, quantiles)).mT)
     results = in_user_units(outcome.model, torch.cat(pieces, 1))
     if "exposure" in outcome.model.raw:

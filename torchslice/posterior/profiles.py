@@ -1,7 +1,8 @@
 """Each cluster's share of the population, its risk, and its covariate profile.
 
 In each draw, a cluster's value is the average over its rows of the value of whichever sampled
-cluster holds them (Molitor et al. 2010). No draw's labels need to match another's.
+cluster holds them (Molitor et al. 2010). No draw's labels need to match another's. A quantile
+cannot be averaged, and is that of the mixture of those sampled clusters.
 """
 
 from collections.abc import Iterator, Sequence
@@ -14,36 +15,51 @@ from torch import Tensor
 
 from torchslice.covariates.base import CovariateFactor
 from torchslice.factor import Factor
+from torchslice.outcomes.regression.credibility import credibility_of_draws
 from torchslice.outcomes.regression.expected import LARGEST, in_user_units, reference_floor, risk_of_clusters
 from torchslice.outcomes.regression.factor import OutcomeFactor
+from torchslice.outcomes.regression.likelihood import Regression
 from torchslice.posterior import estimates
-from torchslice.posterior.outcome_terms import cluster_shapes, has_cluster_shapes
+from torchslice.posterior.outcome_terms import (
+    cluster_quantiles,
+    cluster_shapes,
+    has_cluster_shapes,
+    quantile_kind,
+    quantile_of_shares,
+)
 from torchslice.posterior.overlap import Overlap
 from torchslice.posterior.row_risks import RowRisks
 
 Snapshot = dict[str, Any]
 """One kept sweep of all chains: its `labels`, the mixture's `weights`, and each factor's parameters in `parts`."""
 
-_KINDS = ("share", "risk", "predicted_risk", "shape", "covariate")
+_KINDS = ("share", "risk", "predicted_risk", "median", "shape", "covariate")
 _MAX_NUMBERS = 2**24
 """The draws of only so many values are held at once. Further clusters wait for another pass."""
 
 
-def _limited_averages(risks: Tensor, shares: Tensor, weights: Tensor, floor: float) -> Tensor:
-    """`shares @ risks`, with the minor clusters' risks winsorised by the rule of `estimates`."""
-    major = estimates.is_major(shares, 2) | estimates.is_major(weights, 1)[:, None]
-    limit = estimates.cluster_limit(risks[:, None], major[..., None], floor, 2)
-    return (shares[..., None] * risks[:, None].clamp(-limit, limit)).sum(2)
+def _risks(model: Regression, snapshot: Snapshot, shares: Tensor) -> Tensor:
+    """As `_averages`, for the outcome. The sampled clusters' risks are winsorised by the rule of `estimates`."""
+    part = snapshot["parts"][-1]
+    if quantile_kind(model) == "risk":
+        return quantile_of_shares(model, part, shares)
+    risks = risk_of_clusters(model, part["clusters"]["theta"].double(), part["shared"])
+    if (floor := reference_floor(model)) is None:
+        return shares @ risks
+    sizes = snapshot["labels"].shape[1] * snapshot["weights"].double()
+    credibility = credibility_of_draws(model, part, sizes, snapshot.get("credibility"))
+    risks, chances = risks[:, :, None], shares.mT[..., None]
+    limits, _ = estimates.cluster_limits(risks, chances, credibility[..., None, None], floor)
+    return (chances * risks.clamp(-limits, limits)).sum(1)
 
 
-def _averages(factor: Factor, part: dict[str, Any], shares: Tensor, weights: Tensor) -> Tensor:
+def _averages(factor: Factor, part: dict[str, Any], snapshot: Snapshot, shares: Tensor) -> Tensor:
     """One sweep's values `[chains, clusters, features]`, from the `shares` `[chains, clusters, sampled clusters]`."""
+    if isinstance(factor, OutcomeFactor):
+        return _risks(factor.model, snapshot, shares)
+    assert isinstance(factor, CovariateFactor)
     clusters = {name: value.double() for name, value in part["clusters"].items()}
-    if isinstance(factor, CovariateFactor):
-        return shares @ factor.profile(clusters).nan_to_num(0.0, LARGEST, -LARGEST)
-    assert isinstance(factor, OutcomeFactor)
-    risks, floor = risk_of_clusters(factor.model, clusters["theta"], part["shared"]), reference_floor(factor.model)
-    return shares @ risks if floor is None else _limited_averages(risks, shares, weights, floor)
+    return shares @ factor.profile(clusters).nan_to_num(0.0, LARGEST, -LARGEST)
 
 
 def _draws(
@@ -53,12 +69,11 @@ def _draws(
     chains, features = len(snapshots[0]["labels"]), 1 + sum(len(factor.features) for factor in factors)
     found = torch.from_numpy(np.empty((len(snapshots), chains, len(overlap.sizes), features)))
     for values, snapshot, row_share in zip(found, snapshots, row_shares, strict=True):
-        weights = snapshot["weights"].double() * (row_share > 0)
-        counts = torch.from_numpy(overlap.counts(snapshot["labels"], weights.shape[1])).mT.double()
+        counts = torch.from_numpy(overlap.counts(snapshot["labels"], row_share.shape[1])).mT.double()
         share = counts @ row_share[..., None]
         shares = counts.div_(torch.from_numpy(overlap.sizes)[:, None]).nan_to_num_(0.0)
         pairs = zip(factors, snapshot["parts"], strict=True)
-        torch.cat([share, *(_averages(factor, part, shares, weights) for factor, part in pairs)], 2, out=values)
+        torch.cat([share, *(_averages(factor, part, snapshot, shares) for factor, part in pairs)], 2, out=values)
     return found.flatten(0, 1).permute(1, 2, 0)
 
 
@@ -135,6 +150,10 @@ def tabulate(
     if risks:
         names += [("predicted_risk", *feature) for feature in factors[-1].features]
         values = torch.cat([values, risks.predicted_risks(partition, weights, level)], 2)
+    model = factors[-1].model if isinstance(factors[-1], OutcomeFactor) else None
+    if model and quantile_kind(model) == "median":
+        names.append(("median", *factors[-1].features[0]))
+        values = torch.cat([values, cluster_quantiles(model, snapshots, partition, weights, level)], 2)
     if has_cluster_shapes(snapshots):
         names.append(("shape", *factors[-1].features[0]))
         values = torch.cat([values, cluster_shapes(snapshots, partition, weights, level)], 2)
@@ -145,6 +164,9 @@ def tabulate(
     (mean, lower, upper), sizes = values.numpy()[:, present][..., order], counts.numpy()[present]
     overall = np.ma.filled(np.ma.average(np.ma.masked_invalid(mean), 0, totals[present]), np.nan)
     overall[0] = np.nan
+    if model and (kind := quantile_kind(model)):
+        of_all = cluster_quantiles(model, snapshots, torch.zeros_like(partition), weights, level)
+        overall[labels[:, 0] == kind] = float(of_all[0, 0, 0])
     return pd.DataFrame(
         {"cluster": clusters.numpy()[present].repeat(len(names)), "size": sizes.repeat(len(names))}
         | {title: np.tile(labels[:, index], len(sizes)) for index, title in enumerate(("kind", "column", "level"))}

@@ -23,7 +23,8 @@ from torchslice.outcomes.regression.expected import in_user_units, reference_flo
 from torchslice.outcomes.regression.factor import OutcomeFactor
 from torchslice.posterior import estimates
 from torchslice.posterior.draws import evenly_spaced
-from torchslice.posterior.prediction import draw_weights, expected_in_clusters, per_draw
+from torchslice.posterior.outcome_terms import quantile_kind
+from torchslice.posterior.prediction import credibility_of, draw_weights, expected_in_clusters, floor_of_draws, per_draw
 
 _MAX_WORK = 2**25
 """Rows × clusters × draws that take a second or two. A larger run is thinned."""
@@ -47,6 +48,8 @@ class RowRisks:
     """`[rows, features]`"""
     draws: Tensor
     """`[rows, features, draws]`: the predicted value under single draws."""
+    offsets: Tensor | None = None
+    """`[rows, 1]`: for a quantile, what each row's fixed effects and area add to it."""
 
     def average(self, values: Tensor, partition: Tensor, weights: Tensor | None) -> Tensor:
         """The weighted mean of `values` `[rows, ...]` in each cluster of a partition that is numbered from 0."""
@@ -56,6 +59,15 @@ class RowRisks:
         for some, weight, labels in zip(flat.split(step), weights.split(step), partition.split(step), strict=True):
             sums.index_add_(0, labels, some.nan_to_num(0.0) * weight[:, None])
         return (sums / partition.bincount(weights)[:, None]).view(count, *values.shape[1:])
+
+    def fitted_risks(self, partition: Tensor, weights: Tensor | None, clusters: Tensor, risks: Tensor) -> Tensor:
+        """The fitted values `[clusters, features]` of the `clusters` whose profiles give these `risks`.
+
+        The sampled clusters' quantiles cannot be averaged, so a quantile is the risk moved by its rows' offsets.
+        """
+        if self.offsets is None:
+            return self.average(self.fitted, partition, weights)[clusters]
+        return risks + self.average(self.offsets, partition, weights)[clusters]
 
     def predicted_risks(self, partition: Tensor, weights: Tensor | None, level: float) -> Tensor:
         """Each cluster's mean prediction and the ends of its interval, `[3, clusters, features]`."""
@@ -87,19 +99,26 @@ def row_risks(mixture: Predictive, factors: list[Factor], labels: Tensor) -> Row
     outcome = factors[-1]
     assert isinstance(outcome, OutcomeFactor)
     model, shape = outcome.model, (outcome.rows, len(outcome.features))
-    floor, stored = reference_floor(model), evenly_spaced(len(labels), _MAX_INTERVAL_DRAWS)
-    zeros = outcome.compute.zeros(*shape)
-    risks = RowRisks(zeros, zeros.clone(), zeros.new_empty(*shape, len(stored), dtype=torch.float32))
+    credibility, stored = credibility_of(mixture, model), evenly_spaced(len(labels), _MAX_INTERVAL_DRAWS)
+    zeros, offsets = outcome.compute.zeros(*shape), None
+    if quantile_kind(model) == "risk":
+        shared = map_tensors(lambda value: value.double().mean(0, keepdim=True), mixture.parts[-1]["shared"])
+        offsets = model.unit * model.offset(shared, dtype=torch.float64)[0].T
+    risks = RowRisks(zeros, zeros.clone(), zeros.new_empty(*shape, len(stored), dtype=torch.float32), offsets)
     for span in outcome.compute.chunks(outcome.rows, len(labels) * shape[1], _MAX_NUMBERS):
         fitted = _in_own_clusters(mixture, outcome, labels, span)
         predicted, densities = per_draw(mixture, factors, outcome, span)
-        equal = fitted.new_full((1, 1, 1), 1 / len(labels))
+        if (least := reference_floor(model)) is not None:
+            credible = fitted.abs() * credibility.gather(1, labels[:, span].long())[:, None]
+            limit = credible.maximum(estimates.CLUSTER_RATIO * predicted.abs()).clamp_min(estimates.MAX_RATIO * least)
+            fitted = fitted.clamp(-limit, limit)
+        equal, floor = fitted.new_full((1, 1, 1), 1 / len(labels)), floor_of_draws(mixture, model, credibility, span)
         risks.fitted[span] = in_user_units(model, estimates.mean_of_draws(fitted, equal, floor)).T
         mean = estimates.mean_of_draws(predicted, draw_weights(densities)[:, None], floor)
         risks.predicted[span] = in_user_units(model, mean).T
         each = in_user_units(model, predicted[stored]).clamp_(-_LARGEST_FLOAT32, _LARGEST_FLOAT32)
         risks.draws[span] = each.permute(2, 1, 0)
     if "exposure" in model.raw:
-        for values in vars(risks).values():
+        for values in (risks.fitted, risks.predicted, risks.draws):
             values[model.raw["exposure"].isnan()] = torch.nan
     return risks

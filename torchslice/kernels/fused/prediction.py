@@ -18,24 +18,22 @@ def average_outcomes(
     scores: ndarray,
     log_weights: ndarray,
     log_new: ndarray,
+    credibility: ndarray,
     of_clusters: ndarray,
     of_rows: ndarray,
     form: int,
-    winsorise: tuple[float, float, float],
+    winsorise: tuple[float, float],
     means: ndarray,
     densities: ndarray,
 ) -> None:
     """For a range of draws. `of_clusters` has the sampled clusters, and then the prior draws for a new one.
 
-    `winsorise` holds the greatest ratio to the reference value (0 for no limit), the least reference value, and the
-    log share that makes a cluster major.
+    `winsorise` holds the greatest ratio to the average credible value (0 for no limit), and the least limit.
     """
-    (_, clusters, rows), slots, (ratio, floor, log_major) = scores.shape, of_clusters.shape[1], winsorise
-    joint, values = np.zeros((clusters, _TILE)), np.empty((slots, LANES))
+    (_, clusters, rows), slots, (ratio, least) = scores.shape, of_clusters.shape[1], winsorise
+    joint, values, terms = np.zeros((clusters, _TILE)), np.empty((slots, LANES)), np.empty((clusters, LANES))
+    limits = np.empty((clusters, LANES))
     for draw in range(low, high):
-        heaviest = -np.inf
-        for k in range(clusters):
-            heaviest = max(heaviest, log_weights[draw, k])
         for first in range(0, rows, _TILE):
             size = min(_TILE, rows - first)
             for k in range(clusters):
@@ -50,25 +48,36 @@ def average_outcomes(
                     part = repeat(of_clusters, (draw, k))
                     value = part + own if form == SUM else part * own
                     store(values, (k, 0), 1.0 / (1.0 + value) if form == INVERSE_ODDS else value)
-                if ratio:
-                    limit = zeros(values) + floor
-                    for k in range(clusters):
-                        value = load(values, (k, 0))
-                        value = if_less(value, 0.0, 0.0 - value, value)
-                        if log_weights[draw, k] < heaviest + log_major:
-                            value = if_less(load(joint, (k, place)) - best, log_major, 0.0, value)
-                        limit = if_less(limit, value, value, limit)
-                    limit = limit * ratio
-                    for k in range(slots):
-                        value = if_less(limit, load(values, (k, 0)), limit, load(values, (k, 0)))
-                        store(values, (k, 0), if_less(value, 0.0 - limit, 0.0 - limit, value))
-                peak, weighted = if_less(best, new, new, best), zeros(values)
-                for k in range(clusters, slots):
-                    weighted = weighted + load(values, (k, 0))
-                total = exp(new - peak)
-                weighted = weighted * total / (slots - clusters)
+                peak = if_less(best, new, new, best)
+                total = opening = exp(new - peak)
                 for k in range(clusters):
                     term = exp(load(joint, (k, place)) - peak)
-                    total, weighted = total + term, weighted + term * load(values, (k, 0))
+                    total = total + term
+                    store(terms, (k, 0), term)
+                if ratio:
+                    average, largest, unmet = zeros(values), zeros(values), best
+                    for k in range(clusters):
+                        value, score = load(values, (k, 0)), load(joint, (k, place))
+                        value = if_less(value, 0.0, 0.0 - value, value)
+                        credible = value * repeat(credibility, (draw, k))
+                        largest = if_less(largest, credible, credible, largest)
+                        credible = if_less(score, unmet, credible, value)  # the first likeliest is taken as it is
+                        unmet = if_less(score, unmet, unmet, zeros(values) + 1e300)
+                        average = average + credible * load(terms, (k, 0))
+                        store(limits, (k, 0), credible)
+                    common = (average + opening * largest) * ratio / total
+                    common = if_less(common, least, least, common)
+                    for k in range(slots):
+                        limit, value = common, load(values, (k, 0))
+                        if k < clusters:
+                            limit = if_less(common, load(limits, (k, 0)), load(limits, (k, 0)), common)
+                        value = if_less(limit, value, limit, value)
+                        store(values, (k, 0), if_less(value, 0.0 - limit, 0.0 - limit, value))
+                weighted = zeros(values)
+                for k in range(clusters, slots):
+                    weighted = weighted + load(values, (k, 0))
+                weighted = weighted * opening / (slots - clusters)
+                for k in range(clusters):
+                    weighted = weighted + load(terms, (k, 0)) * load(values, (k, 0))
                 store_some(means, at, count, weighted / total)
                 store_some(densities, at, count, log(total) + peak)
