@@ -3,35 +3,70 @@
 To every step that draws labels this factor is 1, so the partitions follow the covariates' posterior exactly.
 
 One Metropolis step for each new partition would not give the second term: the parameters would lag behind the
-partitions, and vary too little (Plummer 2015). So after every sweep the regression is sampled anew:
+partitions, and vary too little (Plummer 2015). So after every sweep an inner chain runs on the regression, in stages:
 
-1. Each θ forgets its past. It restarts at its mode, and takes independence steps, some with wide proposals that reach
-   the long tail of a cluster with no events.
-2. Several rounds then update all parameters. In them β moves about each cluster's own pivot, which makes it nearly
-   independent of θ, so that one accepted step forgets its past too.
+1. Each θ is drawn afresh given the shared parameters (`intercepts.py`).
+2. Some rounds of Metropolis steps update all parameters. In them each θ follows β about its cluster's own pivot, and θ
+   and β follow a Weibull shape, so that one accepted step forgets most of the past.
+3. A chain has *arrived* once every θ has reached its mode, β has taken enough steps, and nothing drifted in the stage.
 
-What is left of the previous draw shrinks geometrically with the number of steps.
+When all have arrived, half as many rounds follow unchecked, so that the rule for stopping does not choose the draw.
+More follow under a spatial term or extra variation, whose noise hides the end of a drift. A draw that never arrives is
+counted, and `distrust` turns those counts into words for the verdict.
+
+The draw remains approximate, because the inner chain is finite:
+
+- θ given the rest comes from a few independence steps, around the one mode that a climb from the pooled fit finds.
+- The shared parameters start from the previous draw. Their memory of it shrinks geometrically, but is not zero.
+- The checks see a drift, but not a slow random walk. Where the partition is uncertain, the areas' effects, their
+  precision and `extra_scale` can therefore still lag, and their intervals be too narrow.
 """
+
+from collections.abc import Mapping
 
 import torch
 from torch import Tensor
+from torch.distributions import Distribution
 
 from torchslice.factor import Factor, FactorState, FactorUpdate, LaunchScorer, Scorer, acceptance_counts, add_counts
-from torchslice.numerics.groups import Members, Tensors, select
-from torchslice.numerics.newton import Newton
+from torchslice.numerics.groups import Members, Tensors, sum_by_label
+from torchslice.numerics.linalg import cholesky, solve_vector
 from torchslice.numerics.random import Rng
 from torchslice.outcomes.regression import updates
 from torchslice.outcomes.regression.factor import OutcomeFactor
+from torchslice.outcomes.regression.intercepts import Intercepts
 from torchslice.outcomes.regression.local_centering import LocalCentering
+from torchslice.outcomes.weibull import Weibull
 
-_NEWTON_STEPS = 6
-"""Each moves θ by up to 2, so these reach a mode 10 away from the pooled fit."""
-_WIDTHS = (1.0, 2.0, 4.0, 1.0, 2.0, 1.0, 3.0, 1.0)
-"""The widths of the independence proposals, as multiples of that of the Laplace approximation."""
-_ROUNDS = (8, 24)
-"""The fewest rounds and the most. Over half of β's steps are full and accepted, so under 1% of draws have none in 8."""
-_COEFFICIENTS_PER_ROUND = 4
-"""Acceptance falls with the number of coefficients, so a round is added for every so many."""
+_ROUNDS, _MAX_STAGES = 6, 32
+"""The rounds of a stage, and the stages after which the inner chain gives up."""
+_LATENT_ROUNDS = 24
+"""With latent terms, twice as many unchecked rounds follow as were checked, up to this many."""
+_LEAST_PROGRESS = 2.0
+"""In whole Newton steps of β. Even if all were short, with the last rounds they leave about e⁻³ of its start."""
+_STRAIGHT = 0.95
+"""A quantity drifts, or is stuck, if its net change in a stage is at least this share of the length of its path."""
+_ARRIVED = "outcome_given_partition"
+"""The name under which the share of draws that arrived is listed among the acceptance rates."""
+_MAX_LOST = 0.01
+"""A greater share of stray draws could move the end of a 95% interval."""
+
+
+def distrust(acceptance: Mapping[str, float]) -> list[str]:
+    """A sentence if too many of a run's draws did not reach the posterior given their partition, and else none."""
+    if (lost := 1 - acceptance.get(_ARRIVED, 1.0)) <= _MAX_LOST:
+        return []
+    return [
+        f"In {lost:.0%} of the draws, the outcome's parameters did not reach their posterior given the partition, so "
+        "risks, effects and predictions may be wrong. A longer run does not mend this. Fit again with fewer fixed "
+        "effects, tighter priors or feedback=True."
+    ]
+
+
+def _drifts(path: list[Tensor]) -> Tensor:
+    """`[chains]`, from the values `[chains, size]` that one quantity took in turn."""
+    length = torch.stack(path).diff(dim=0).norm(dim=2).sum(0)
+    return ~((path[-1] - path[0]).norm(dim=1) < _STRAIGHT * length)
 
 
 class CutOutcome(Factor):
@@ -45,8 +80,11 @@ class CutOutcome(Factor):
         super().__init__(outcome.compute, outcome.rows)
         self.outcome, self.model, self.features = outcome, outcome.model, outcome.features
         self._kinds = torch.zeros_like(self.compute.arange(self.rows))
-        coefficients = (len(self.model.effects) + 1) * self.model.width
-        self._rounds = min(_ROUNDS[0] + coefficients // _COEFFICIENTS_PER_ROUND, _ROUNDS[1])
+        self._moves_beta = bool(self.model.beta_prior and not self.model.beta_prior.fixed)
+        self._has_latent_terms = bool(outcome.noise or outcome.spatial)
+        self._needs_rounds = bool(
+            self._moves_beta or self.model.dispersion_prior or self._has_latent_terms or self.model.width > 1
+        )
 
     def sufficient_statistics(self, members: Members, shared: Tensors) -> Tensor:
         return self.compute.zeros(members.count, 0)
@@ -80,65 +118,113 @@ class CutOutcome(Factor):
         return self.outcome.trace(shared)
 
     def update(self, part: FactorState, labels: Tensor, sizes: Tensor, rng: Rng) -> FactorUpdate:
-        model, outcome, occupied, shared = self.model, self.outcome, sizes > 0, part.shared
-        theta, pivots = outcome.pooled.theta.expand(*sizes.shape, -1), None
+        """The inner chain, which syncs with the host. It has its own generator, so that its length changes no label."""
+        rng = Rng(int(rng.uniform(1).mul_(2**53)), rng.device)
+        chain = _InnerChain(self.outcome, part.shared, labels, sizes > 0, rng)
+        arrived, rounds = torch.zeros_like(sizes[:, 0], dtype=torch.bool), 0
+        for _ in range(_MAX_STAGES):
+            passes = chain.restart()
+            if not self._needs_rounds:
+                arrived = passes
+                break
+            paths = zip(self._watched(chain.point), *(self._watched(chain.step()) for _ in range(_ROUNDS)), strict=True)
+            for path in paths:
+                passes &= ~_drifts(list(path))
+            if self._moves_beta:
+                passes &= chain.progress >= _LEAST_PROGRESS
+            arrived, rounds = arrived | passes, rounds + _ROUNDS
+            if bool(arrived.all()):
+                break
+        least = min(2 * rounds, _LATENT_ROUNDS) if self._has_latent_terms else 0
+        for _ in range(max(rounds // 2, least)):
+            chain.step()
+        theta, shared = chain.point.theta, chain.point.shared
+        drawn = FactorState(part.statistics, {"theta": theta}, self.outcome.with_mean_shape(theta, shared, sizes))
+        return FactorUpdate(drawn, torch.zeros_like(sizes), chain.moves | {_ARRIVED: acceptance_counts(arrived)})
+
+    def _watched(self, point: updates.OutcomeState) -> list[Tensor]:
+        """The quantities `[chains, size]` that must not drift. The log likelihood stands for the latent terms."""
+        spatial, watched = self.outcome.spatial, []
+        if self._moves_beta:
+            watched.append(point.shared["beta"].flatten(1))
+        if self.model.dispersion_prior:
+            watched.append(point.shared["log_dispersion"][:, None])
+        if spatial and isinstance(spatial.prior, Distribution):
+            watched.append(point.shared["log_precision"][:, None])
+        if self._has_latent_terms and not self.outcome.all_missing:
+            watched.append(point.sums[..., 0].sum(1, keepdim=True))
+        return watched
+
+
+class _InnerChain:
+    """The outcome's parameters under one partition in each chain."""
+
+    def __init__(self, outcome: OutcomeFactor, shared: Tensors, labels: Tensor, occupied: Tensor, rng: Rng) -> None:
+        self.outcome, self.model, self.labels, self.occupied, self.rng = outcome, outcome.model, labels, occupied, rng
+        self.point = self._at(outcome.pooled.theta.expand(*occupied.shape, -1), shared)
+        self.moves: Tensors = {}
+        self.progress = outcome.compute.zeros(len(labels))
+        """The whole Newton steps that β has taken."""
+        self._pivots: Tensor | None = None
+        self._tilt: updates.Tilt | None = None
+
+    def _at(self, theta: Tensor, shared: Tensors, offset: Tensor | None = None) -> updates.OutcomeState:
+        return updates.OutcomeState.at(self.model, theta, shared, self.labels, offset)
+
+    def restart(self) -> Tensor:
+        """Draw θ afresh, and bring back any area that is far from its mode. Gives the chains that found every mode."""
+        model, theta, shared, offset = self.model, self.point.theta, self.point.shared, self.point.offset
+        found = torch.ones_like(self.occupied[:, 0])
         if not model.theta_prior.fixed:
-            mode = self._mode(theta, shared, labels)
-            theta, pivots = self._restart(mode, labels, rng), self._pivots(mode, labels, occupied)
-        if outcome.spatial:
-            shared = outcome.spatial.catch_up(theta, shared, labels)
-        moves: Tensors = {}
-        for _ in range(self._rounds):
-            point, counts = outcome.update_shared(theta, shared, labels, occupied, rng, pivots)
-            if not model.theta_prior.fixed:
-                point, accepted = updates.step_theta(model, point, labels, rng)
-                counts["theta"] = acceptance_counts(accepted, occupied).sum(-1)
-            theta, shared = point.theta, point.shared
-            moves = add_counts(moves, counts)
-        drawn = FactorState(part.statistics, {"theta": theta}, outcome.with_mean_shape(theta, shared, sizes))
-        return FactorUpdate(drawn, torch.zeros_like(sizes), moves)
+            intercepts = Intercepts(model, model.rows(shared, offset=offset), self.labels, self.occupied)
+            mode, laplace, found = intercepts.mode(theta)
+            self._choose_directions(self._at(mode, shared, offset))
+            theta, counts = intercepts.draw(mode, laplace, self.rng)
+            self.moves = add_counts(self.moves, {"theta": counts})
+        if self.outcome.spatial:
+            self.point = self._at(theta, self.outcome.spatial.catch_up(theta, shared, self.labels))
+        else:
+            self.point = self._at(theta, shared, offset)
+        return found
 
-    def _mode(self, theta: Tensor, shared: Tensors, labels: Tensor) -> updates.OutcomeState:
-        """Newton steps for each cluster's θ. One that does not raise its posterior is halved, and tried again."""
-        model, rows = self.model, self.model.rows(shared)
-        sums, reach = rows.sums(theta, labels), torch.ones_like(theta[..., :1])
-        height = sums[..., 0] + model.theta_prior.log_prob(theta)
-        for _ in range(_NEWTON_STEPS):
-            moved = torch.lerp(theta, updates.theta_newton(model, theta, sums).centre, reach)
-            there = rows.sums(moved, labels)
-            reached = there[..., 0] + model.theta_prior.log_prob(moved)
-            better = reached > height
-            theta, sums, height = (
-                select(better, moved, theta),
-                select(better, there, sums),
-                reached.where(better, height),
-            )
-            reach = (reach / 2).masked_fill_(better[..., None], 1.0)
-        return updates.OutcomeState.at(model, theta, shared, labels, rows.offset)
+    def step(self) -> updates.OutcomeState:
+        """One round of Metropolis steps."""
+        point, counts, progress = self.outcome.update_shared(
+            self.point.theta, self.point.shared, self.labels, self.occupied, self.rng, self._pivots, self._tilt
+        )
+        if not self.model.theta_prior.fixed:
+            point, accepted = updates.step_theta(self.model, point, self.labels, self.rng)
+            counts["theta"] = acceptance_counts(accepted, self.occupied).sum(-1)
+        self.point, self.moves, self.progress = point, add_counts(self.moves, counts), self.progress + progress
+        return point
 
-    def _restart(self, mode: updates.OutcomeState, labels: Tensor, rng: Rng) -> Tensor:
-        """θ given the shared parameters, by an independence sampler that starts at the `mode`."""
-        model, rows = self.model, self.model.rows(mode.shared, offset=mode.offset)
-        laplace = updates.theta_newton(model, mode.theta, mode.sums)
-        theta, height = mode.theta, mode.sums[..., 0] + model.theta_prior.log_prob(mode.theta)
-        for width in _WIDTHS:
-            proposal = Newton(mode.theta, laplace.factor / width ** (1 / model.width), laplace.gain)
-            drawn = proposal.draw(rng)
-            reached = rows.sums(drawn, labels)[..., 0] + model.theta_prior.log_prob(drawn)
-            accepted = rng.accept(reached - height + proposal.log_prob(theta) - proposal.log_prob(drawn))
-            theta, height = select(accepted, drawn, theta), reached.where(accepted, height)
-        return theta
-
-    def _pivots(self, mode: updates.OutcomeState, labels: Tensor, occupied: Tensor) -> Tensor | None:
-        """Each cluster's mean of the effects, weighted by information and shrunk by the prior of its θ."""
+    def _choose_directions(self, mode: updates.OutcomeState) -> None:
+        """A cluster's pivot is its mean of the effects, weighted by information and shrunk by the prior of its θ."""
         model, size = self.model, self.model.predictors
-        if not model.beta_prior or model.beta_prior.fixed:
-            return None
         assert mode.derivatives is not None
-        zeros = self.compute.zeros(*occupied.shape, len(model.effects))
-        centering = self.outcome.centering_at(mode.shared, labels, zeros)
-        assert isinstance(centering, LocalCentering)
         weights = mode.derivatives[:, model.width :: model.width + 1][:, :size].mean(1)
         information = mode.sums[..., 1 + model.width :: model.width + 1] + model.theta_prior.derivatives(mode.theta)[1]
-        pivots = centering.sums(weights, occupied.shape[1]) / information[..., :size].mean(2, keepdim=True)
-        return pivots.nan_to_num_(0.0, 0.0, 0.0)
+        information = information[..., :size].mean(2, keepdim=True)
+        if model.beta_prior and not model.beta_prior.fixed:
+            zeros = model.compute.zeros(*self.occupied.shape, len(model.effects))
+            centering = self.outcome.centering_at(mode.shared, self.labels, zeros)
+            assert isinstance(centering, LocalCentering)
+            self._pivots = (centering.sums(weights, self.occupied.shape[1]) / information).nan_to_num_(0.0, 0.0, 0.0)
+        if isinstance(model.family, Weibull) and model.dispersion_prior:
+            self._tilt = self._weibull_tilt(mode, weights[:, None], information)
+
+    def _weibull_tilt(self, mode: updates.OutcomeState, weights: Tensor, information: Tensor) -> updates.Tilt:
+        """The data fix η + shape · log time. So the tilt is minus a weighted regression of the log time."""
+        model, pull = self.model, -weights * self.model.fields["y"]
+        theta = sum_by_label(pull, self.labels, self.occupied.shape[1]).mT / information
+        beta = torch.zeros_like(mode.shared["beta"])
+        if self._pivots is not None:
+            assert model.beta_prior is not None
+            between = self._pivots.mT @ (self._pivots * information)
+            prior = model.beta_prior.derivatives(mode.shared["beta"])[1][:, 0].diag_embed()
+            factor = cholesky((weights * model.effects) @ model.effects.T - between + prior)
+            target = (pull @ model.effects.T - (theta * information).mT @ self._pivots)[:, 0]
+            beta = solve_vector(factor, solve_vector(factor, target), transposed=True)[:, None]
+            theta = theta - self._pivots @ beta.mT
+        theta, beta = theta.nan_to_num(0.0, 0.0, 0.0), beta.nan_to_num(0.0, 0.0, 0.0)
+        return updates.Tilt(theta, beta, theta.mT.gather(2, self.labels[:, None]) + beta @ model.effects)

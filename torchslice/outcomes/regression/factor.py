@@ -151,10 +151,21 @@ class OutcomeFactor(Factor):
         return LocalCentering(self.model, self._centering, smooth, labels, pivots)
 
     def update_shared(
-        self, theta: Tensor, shared: Tensors, labels: Tensor, occupied: Tensor, rng: Rng, pivots: Tensor | None = None
-    ) -> tuple[updates.OutcomeState, Tensors]:
-        """One step of each parameter that the clusters share, which θ may follow. Also gives the acceptance counts."""
+        self,
+        theta: Tensor,
+        shared: Tensors,
+        labels: Tensor,
+        occupied: Tensor,
+        rng: Rng,
+        pivots: Tensor | None = None,
+        tilt: updates.Tilt | None = None,
+    ) -> tuple[updates.OutcomeState, Tensors, Tensor | float]:
+        """One step of each parameter that the clusters share, which θ may follow.
+
+        Also gives the acceptance counts, and how many whole Newton steps β took in each chain.
+        """
         model, moves = self.model, {}
+        progress: Tensor | float = 0.0
         if self.noise:
             shared, moves["extra_variation"] = self.noise.update(theta, shared, labels, rng)
         if self.spatial:
@@ -163,18 +174,18 @@ class OutcomeFactor(Factor):
         point = updates.OutcomeState.at(model, theta, shared, labels)
         if model.beta_prior and not model.beta_prior.fixed:
             centering = self.centering_at(shared, labels, pivots)
-            point, accepted = updates.update_beta(model, point, labels, occupied, centering, rng)
-            moves["beta"] = acceptance_counts(accepted)
+            point, taken = updates.update_beta(model, point, labels, occupied, centering, rng)
+            moves["beta"], progress = acceptance_counts(taken > 0), taken
             if not model.hooks.smooth:  # with only a stand-in for the curvature, a step achieves about half as much
                 point = updates.OutcomeState.at(model, point.theta, point.shared, labels, point.offset)
-                point, accepted = updates.update_beta(model, point, labels, occupied, centering, rng)
-                moves["beta"] += acceptance_counts(accepted)
+                point, taken = updates.update_beta(model, point, labels, occupied, centering, rng)
+                moves["beta"], progress = moves["beta"] + acceptance_counts(taken > 0), (progress + taken) / 2
         if model.dispersion_prior:
-            point, accepted = updates.update_dispersion(model, point, labels, occupied, rng)
+            point, accepted = updates.update_dispersion(model, point, labels, occupied, rng, tilt)
             moves[str(model.hooks.dispersion)] = acceptance_counts(accepted)
             if self.noise and not model.theta_prior.fixed:
                 point, moves["extra_scale_same_mean"] = self.noise.rescale(point, labels, occupied, rng)
-        return point, moves
+        return point, moves, progress
 
     def with_mean_shape(self, theta: Tensor, shared: Tensors, sizes: Tensor) -> Tensors:
         """Where each cluster has its own shape, `shared` with their mean over the rows, which is traced."""
@@ -184,7 +195,7 @@ class OutcomeFactor(Factor):
 
     def update(self, part: FactorState, labels: Tensor, sizes: Tensor, rng: Rng) -> FactorUpdate:
         model, occupied = self.model, sizes > 0
-        point, moves = self.update_shared(part.clusters["theta"], part.shared, labels, occupied, rng)
+        point, moves, _ = self.update_shared(part.clusters["theta"], part.shared, labels, occupied, rng)
         theta, accepted, marginal = updates.update_theta(model, point, labels, rng)
         if not model.theta_prior.fixed:
             moves["theta"] = acceptance_counts(accepted, occupied).sum(-1)

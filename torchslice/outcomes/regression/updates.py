@@ -44,6 +44,15 @@ class OutcomeState:
         return OutcomeState(other.theta.where(where, self.theta), shared, offset, other.sums.where(where, self.sums))
 
 
+@dataclass(frozen=True)
+class Tilt:
+    """How far θ, β and each row's η shift for one unit of the dispersion, so that the fit stays the same."""
+
+    theta: Tensor
+    beta: Tensor
+    eta: Tensor
+
+
 def theta_newton(model: Regression, theta: Tensor, sums: Tensor) -> Newton:
     """The Newton step of each cluster, from its summed terms."""
     _, gradient, curvature = sums.tensor_split([1, 1 + model.width], -1)
@@ -130,7 +139,8 @@ def update_beta(
 ) -> tuple[OutcomeState, Tensor]:
     """One Metropolis-Hastings step for β, whose proposal is centred on a Newton step (Gamerman 1997).
 
-    One time in three the step is shortened at random, for posteriors that are far from Gaussian.
+    One time in three the step is shortened at random, for posteriors that are far from Gaussian. Also gives the share
+    of a whole step that each chain took, which is 0 after a rejection.
     """
     assert model.beta_prior is not None
     reach = _random_reach(rng, len(occupied))
@@ -145,7 +155,7 @@ def update_beta(
     accepted = rng.accept(ratio + backward.log_prob(point.shared["beta"].flatten(1)) - forward.log_prob(beta))
     point = point.keep(accepted, proposed)
     beta = forward.flag_failure(point.shared["beta"].flatten(1)).view_as(point.shared["beta"])
-    return replace(point, shared=point.shared | {"beta": beta}), accepted
+    return replace(point, shared=point.shared | {"beta": beta}), reach[:, 0] * accepted
 
 
 def log_gain(model: Regression, point: OutcomeState, proposed: OutcomeState, occupied: Tensor) -> Tensor:
@@ -165,12 +175,16 @@ def _drift(model: Regression, start: Tensor, end: Tensor) -> Tensor:
     )
 
 
-def dispersion_newton(model: Regression, point: OutcomeState, labels: Tensor) -> Newton:
-    """The Newton step of the log dispersion, by finite differences, with θ following its `_drift`."""
+def dispersion_newton(model: Regression, point: OutcomeState, labels: Tensor, tilt: Tilt | None = None) -> Newton:
+    """The Newton step of the log dispersion, by finite differences, with θ following its `_drift` or the `tilt`."""
     step, value = 1e-3, point.shared["log_dispersion"][:, None]
     values = value + step * (model.compute.arange(3) - 1)
     rows = model.rows(point.shared, offset=point.offset)
-    eta = rows.predictor(point.theta, labels)[:, None] + _drift(model, value, values)[..., None, None]
+    if tilt:
+        shift = (values.exp() - value.exp())[..., None, None] * tilt.eta[:, None]
+    else:
+        shift = _drift(model, value, values)[..., None, None]
+    eta = rows.predictor(point.theta, labels)[:, None] + shift
     rows = rows.stacked()
     rows = replace(rows, fields=rows.fields | {str(model.hooks.dispersion): values.exp()[..., None, None]})
     below, at, above = (rows.log_likelihood(eta).sum((2, 3)) + model.log_dispersion_prior(values)).split(1, 1)
@@ -178,18 +192,28 @@ def dispersion_newton(model: Regression, point: OutcomeState, labels: Tensor) ->
     return Newton.at(value, gradient, curvature.clamp_min_(1.0), lambda change: change.clamp(-0.5, 0.5))
 
 
-def move_dispersion(model: Regression, point: OutcomeState, labels: Tensor, value: Tensor) -> OutcomeState:
+def move_dispersion(
+    model: Regression, point: OutcomeState, labels: Tensor, value: Tensor, tilt: Tilt | None = None
+) -> OutcomeState:
+    if tilt:
+        change = (value[:, 0].exp() - point.shared["log_dispersion"].exp())[:, None, None]
+        moved = {"log_dispersion": value[:, 0], "beta": point.shared["beta"] + change * tilt.beta}
+        return OutcomeState.at(model, point.theta + change * tilt.theta, point.shared | moved, labels)
     theta = point.theta + _drift(model, point.shared["log_dispersion"], value[:, 0])[:, None, None]
     return OutcomeState.at(model, theta, point.shared | {"log_dispersion": value[:, 0]}, labels, point.offset)
 
 
 def update_dispersion(
-    model: Regression, point: OutcomeState, labels: Tensor, occupied: Tensor, rng: Rng
+    model: Regression, point: OutcomeState, labels: Tensor, occupied: Tensor, rng: Rng, tilt: Tilt | None = None
 ) -> tuple[OutcomeState, Tensor]:
-    forward, current = dispersion_newton(model, point, labels), point.shared["log_dispersion"][:, None]
+    forward, current = dispersion_newton(model, point, labels, tilt), point.shared["log_dispersion"][:, None]
     value = forward.draw(rng)
-    proposed = move_dispersion(model, point, labels, value)
+    proposed = move_dispersion(model, point, labels, value, tilt)
     prior = (model.log_dispersion_prior(value) - model.log_dispersion_prior(current))[:, 0]
-    hastings = dispersion_newton(model, proposed, labels).log_prob(current) - forward.log_prob(value)
+    if tilt and model.beta_prior:
+        prior += (model.beta_prior.log_prob(proposed.shared["beta"]) - model.beta_prior.log_prob(point.shared["beta"]))[
+            :, 0
+        ]
+    hastings = dispersion_newton(model, proposed, labels, tilt).log_prob(current) - forward.log_prob(value)
     accepted = rng.accept(log_gain(model, point, proposed, occupied) + prior + hastings)
     return point.keep(accepted, proposed), accepted

@@ -39,8 +39,8 @@ _MAX_REACH = 1.9
 """At 2 a step would be a reflection, with no noise."""
 _SHORT_SHARE = 0.1
 """How often the areas take a shortened step, which frees one whose likelihood is far from normal."""
-_CLIMBING_STEPS = (12, 4)
-"""Newton steps of all areas at the start, and of the areas that a new partition has left far from their mode."""
+_CLIMBING_STEPS = (12, 60)
+"""Newton steps of all areas at the start, and at most of those that a new partition has left far from their mode."""
 _FAR = 6.0
 """In posterior sds. An area lies so far from its mode by chance once in 500 million draws."""
 _DIFFERENCE_STEP = 1e-3
@@ -100,13 +100,18 @@ class AreaEffects:
     def _climb(
         self, likelihood: AreaLikelihood, effects: Tensor, precision: Tensor, steps: int, least: float
     ) -> Tensor:
-        """Damped Newton steps of the areas that lie over `least` sds from their mode. This is not an exact move."""
+        """Damped Newton steps of the areas that lie over `least` sds from their mode, until none does.
+
+        This is not an exact move, and each step syncs with the host.
+        """
         field = self.field
         for _ in range(steps):
             _, gradient, curvature = likelihood.terms(effects).unbind(1)
             variance = (curvature + precision * field.degrees.clamp_min(1)).reciprocal_()
             step = field.constrained_step(gradient - precision * field.laplacian(effects), variance).nan_to_num_()
-            step = step.where(step.square() > least**2 * variance, 0.0).clamp_(-1.0, 1.0)
+            if not bool((far := step.square() > least**2 * variance).any()):
+                break
+            step = step.where(far, 0.0).clamp_(-1.0, 1.0)
             effects = effects + field.constrained_step(0.8 * step / variance, variance).nan_to_num_()
         return effects
 
