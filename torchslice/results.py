@@ -175,7 +175,8 @@ class Posterior:
                 of the similarity matrix. `"map"` is the kept draw of highest posterior probability.
             clusters: The exact number of clusters wanted. The method's own clusters are then joined, the
                 most alike first, into so many substantial groups. If the posterior holds fewer, the
-                result is the partition into that many with the least expected loss.
+                result is the partition into that many with the least expected loss. Under `frequencies`
+                these are clusters of the copies, and one that is no row's commonest does not show.
 
         Returns:
             An int64 tensor `[rows]`. Clusters are numbered from 0, the largest first.

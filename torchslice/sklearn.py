@@ -1,5 +1,6 @@
 """Estimators for scikit-learn. Each chooses a model as `Model.infer` does, fits it, and holds the `Posterior`."""
 
+import functools
 import inspect
 import warnings
 from collections.abc import Callable, Sequence
@@ -12,6 +13,7 @@ import pandas as pd
 from torchslice import outcomes
 from torchslice.covariates.categorical.block import Categorical
 from torchslice.data.frames import arrow_to_pandas, is_arrow_frame
+from torchslice.data.frequencies import Copies, read_counts
 from torchslice.data.layout import name_columns
 from torchslice.data.sources import as_table
 from torchslice.data.values import as_level, level_key
@@ -40,6 +42,8 @@ _FIT_OPTIONS = ("chains", "warmup", "draws", "until_converged", "max_minutes", "
 _SHARED_ARGUMENTS = """\
     model: A `Model` with no outcome, whose blocks and process are used in place of the inferred ones.
         The columns of an array are named x0, x1, ….
+    frequencies: The column of X, by name or position, that says how many identical rows each row stands for.
+        It bears only on the fit: `predict` and `score` take each row once.
     chains: The number of independent chains.
     warmup: The number of sweeps that each chain discards.
     draws: The number of draws in each chain.
@@ -78,6 +82,7 @@ class _Estimator(BaseEstimator):
     """What the estimators share: reading X, choosing the model and fitting it."""
 
     model: Model | None
+    frequencies: str | int | None = None  # an estimator that was pickled without it has the default
     warmup: int
     random_state: Any
     verbose: bool
@@ -111,25 +116,39 @@ class _Estimator(BaseEstimator):
         validate_data(self, frame, reset=False, skip_check_array=True)
         return frame.set_axis(self._names, axis=1)
 
+    def _frequency_column(self, frame: pd.DataFrame) -> str | None:
+        given, count = self.frequencies, len(self._names)
+        if given is None or isinstance(given, str):
+            return None if given is None else as_table(frame[self._names]).require(given)
+        if isinstance(given, bool) or not isinstance(given, Integral) or not -count <= int(given) < count:
+            raise InputError(f"frequencies must name a column of X, or give a position below {count}.")
+        return self._names[given]
+
+    def _counts(self, frame: pd.DataFrame) -> np.ndarray:
+        """How many rows each row stands for."""
+        name = self._frequency_column(frame)
+        return np.ones(len(frame), dtype=np.int64) if name is None else read_counts(as_table(frame), name)
+
     def _seed(self) -> int:
         if isinstance(self.random_state, Integral):
             return whole_number("random_state", self.random_state, 0)
         return int(check_random_state(self.random_state).randint(np.iinfo(np.int32).max))
 
     def _fit(self, frame: pd.DataFrame, family: Family | None = None) -> None:
+        frequencies = self._frequency_column(frame)
         if self.model is None:
-            model = Model.infer(frame, outcome=family)
-            self._warn_of_unused(frame, model)
+            model = Model.infer(frame, outcome=family, frequencies=frequencies)
+            self._warn_of_unused(frame, model, frequencies)
         elif isinstance(self.model, Model) and self.model.outcome is None:
             model = Model(*self.model.blocks, outcome=family, process=self.model.process)
         else:
             raise InputError("model must be a ts.Model with no outcome, or None to have one inferred.")
-        options = {name: getattr(self, name) for name in _FIT_OPTIONS}
+        options = {name: getattr(self, name) for name in _FIT_OPTIONS} | {"frequencies": frequencies}
         self.posterior_ = fit(model, frame, seed=self._seed(), progress=bool(self.verbose), **options)
 
-    def _warn_of_unused(self, frame: pd.DataFrame, model: Model) -> None:
+    def _warn_of_unused(self, frame: pd.DataFrame, model: Model, frequencies: str | None) -> None:
         """Nothing is printed of the model, so say when it lacks a column that varies."""
-        used = {name for block in model.blocks for name in block.columns}
+        used = {frequencies, *(name for block in model.blocks for name in block.columns)}
         used |= set(model.outcome.fixed_effects if model.outcome else ())
         if unused := [name for name in self._names if name not in used and frame[name].nunique() > 1]:
             warnings.warn(
@@ -150,7 +169,7 @@ class DirichletProcessMixture(ClusterMixin, _Estimator):
 
     Attributes:
         posterior_: The `Posterior`.
-        labels_: Each fitted row's cluster, numbered from 0 with the largest first.
+        labels_: Each fitted row's cluster, numbered from 0 with the largest first. It is -1 at a frequency of 0.
 
     Example:
         >>> from sklearn.datasets import make_blobs
@@ -168,6 +187,7 @@ class DirichletProcessMixture(ClusterMixin, _Estimator):
         n_clusters: int | None = None,
         *,
         model: Model | None = None,
+        frequencies: str | int | None = None,
         chains: int = DEFAULTS.chains,
         warmup: int = DEFAULTS.warmup,
         draws: int = DEFAULTS.draws,
@@ -196,6 +216,8 @@ class DirichletProcessMixture(ClusterMixin, _Estimator):
         self._fit(frame)
         self.labels_ = self.posterior_.partition(clusters=self.n_clusters).numpy()
         self._constants = {name: cells.dropna().iloc[0] for name, cells in frame.items() if cells.nunique() == 1}
+        if frequencies := self._frequency_column(frame):
+            self._constants[frequencies] = 1
         blocks = [block for block in self.posterior_.model.blocks if isinstance(block, Categorical)]
         coded = as_table(frame).select(name for block in blocks for name in block.columns)
         self._cells = {name: frame[name].dropna().drop_duplicates() for name in coded}
@@ -223,7 +245,12 @@ class DirichletProcessMixture(ClusterMixin, _Estimator):
         Returns:
             An integer array `[rows]`.
         """
-        return self.predict_proba(X).argmax(1)
+        likeliest = self.predict_proba(X).argmax(1)
+        return self._clusters()[likeliest]
+
+    def _clusters(self) -> np.ndarray:
+        """The numbers in `labels_`. Under `frequencies`, a cluster that is no row's commonest leaves a gap."""
+        return np.unique(self.labels_[self.labels_ >= 0])
 
     def score_samples(self, X: Any) -> np.ndarray:
         """Give each row's log posterior predictive density, in the data's own units.
@@ -264,7 +291,7 @@ class DirichletProcessMixture(ClusterMixin, _Estimator):
         seed = self._seed()
         rows = self.posterior_.sample(whole_number("n_samples", n_samples, 1), seed=seed)
         below = self.posterior_.assign(rows, self.labels_).numpy().cumsum(1)[:, :-1]
-        clusters = (below <= np.random.default_rng(seed).random((n_samples, 1))).sum(1)
+        clusters = self._clusters()[(below <= np.random.default_rng(seed).random((n_samples, 1))).sum(1)]
         rows = rows.assign(**{name: _as_spelled(rows[name], cells) for name, cells in self._cells.items()})
         rows = rows.reindex(columns=self._names).assign(**self._constants)
         if self._frame_columns is not None:
@@ -326,6 +353,7 @@ class ProfileClassifier(ClassifierMixin, _ProfileRegression):
         *,
         fixed_effects: Columns = (),
         model: Model | None = None,
+        frequencies: str | int | None = None,
         chains: int = DEFAULTS.chains,
         warmup: int = DEFAULTS.warmup,
         draws: int = DEFAULTS.draws,
@@ -352,7 +380,8 @@ class ProfileClassifier(ClassifierMixin, _ProfileRegression):
         if (absent := pd.isna(y)).any():
             raise InputError(f"y is missing (NaN) in {absent.sum():,} rows. Drop them, or use ts.fit.")
         check_classification_targets(check_array(y, ensure_2d=False, dtype=None, input_name="y"))
-        self.classes_, codes = np.unique(y, return_inverse=True)
+        self.classes_ = np.unique(y[self._counts(frame) > 0])
+        codes = np.searchsorted(self.classes_, y)
         if len(self.classes_) < 2:
             raise InputError(f"y holds only one class, {listing(self.classes_.tolist())}. At least two are needed.")
         table, name = self._with_outcome(frame, codes)
@@ -418,6 +447,7 @@ class ProfileRegressor(RegressorMixin, _ProfileRegression):
         family: Callable[..., Family] | None = None,
         fixed_effects: Columns = (),
         model: Model | None = None,
+        frequencies: str | int | None = None,
         chains: int = DEFAULTS.chains,
         warmup: int = DEFAULTS.warmup,
         draws: int = DEFAULTS.draws,
@@ -449,9 +479,11 @@ class ProfileRegressor(RegressorMixin, _ProfileRegression):
         frame = self._training_frame(X, y)
         y = column_or_1d(check_array(y, ensure_2d=False, dtype=np.float64, input_name="y"), warn=True)
         table, name = self._with_outcome(frame, y)
-        make = type(choose_family(as_table(table), name)) if self.family is None else self.family
-        if self.family is None and make in (outcomes.Bernoulli, outcomes.Categorical):
-            make = outcomes.Normal  # however few its values, y is a number
+        make = self.family
+        if make is None:
+            chosen = choose_family(Copies(self._counts(frame)).of_table(as_table(table[[name]])), name)
+            levels = isinstance(chosen, outcomes.Bernoulli | outcomes.Categorical)  # however few, y is a number
+            make = outcomes.Normal if levels else functools.partial(type(chosen), feedback=chosen.feedback)
         family = make(name, fixed_effects=self._effects(frame)) if callable(make) else None
         if not isinstance(family, Family) or isinstance(family, outcomes.Categorical):
             raise InputError(f"family must be a class of numeric outcomes, such as ts.outcomes.Normal, not {make!r}.")

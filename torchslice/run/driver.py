@@ -73,7 +73,6 @@ def start(
 
     def prepare() -> Run:
         check_weights(problem)
-        warn_if_weights_are_frequencies(problem)
         mine = ranks.divide(problem.options.chains)[ranks.rank :: ranks.size]
         settings = settings_of(problem, source, folder)
         monitor = Monitor(problem.options, problem.schema["trace_labels"], _history(settings, {}), began)
@@ -93,6 +92,7 @@ def start(
             folders.check_unused(folder)  # another process may have come first
 
     run = ranks.together(prepare)
+    warn_if_weights_are_frequencies(problem)
     with contextlib.ExitStack() as stack:
         ranks.together(claim)
         try:

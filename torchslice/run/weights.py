@@ -41,7 +41,7 @@ def warn_if_weights_are_frequencies(problem: Problem) -> None:
             f"clusters are those of {table.rows:,} rows and not of {weights.sum():,.0f}. If they are counts, give "
             f"frequencies={name!r} (--frequencies) in place of weights.",
             DataWarning,
-            stacklevel=2,
+            stacklevel=4,
         )
 
 
