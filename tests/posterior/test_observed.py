@@ -65,7 +65,9 @@ def test_every_family_has_the_plain_risk_of_the_rows_listed(name):
 def test_a_mean_survival_time_is_not_observed_where_most_outlive_the_study():
     frame = outcomes().assign(dead=lambda f: (f.y < 60).astype(int), y=lambda f: f.y.clip(upper=60))
     model = ts.Model(ts.Gaussian("x"), outcome=ts.outcomes.Weibull("y", event="dead"))
-    risks = ts.fit(model, frame, **TINY).profiles(PARTS).query("kind == 'risk'")
+    profiles = ts.fit(model, frame, **TINY).profiles(PARTS)
+    risks = profiles.query("kind == 'risk'")
+    assert profiles.query("kind == 'median'").cells.tolist() == risks.cells.tolist()
     assert risks.observed.isna().all() and risks.cells.tolist() == frame.y.groupby(PARTS).count().tolist()
 
 

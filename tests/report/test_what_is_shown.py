@@ -16,6 +16,7 @@ import torchslice as ts
 from tests.studies import QUICK
 from torchslice.cli.main import main
 from torchslice.cli.printing import print_results
+from torchslice.outcomes.regression import cut
 from torchslice.posterior import diagnostics
 from torchslice.report.formatting import resume_command
 from torchslice.report.tables import cluster_table, cluster_view
@@ -94,6 +95,20 @@ def test_a_constant_has_no_ess_and_holds_no_run_back(capsys):
     assert np.isnan(posterior.diagnostics().ess["alpha"]) and posterior.diagnostics().settled["alpha"]
     text = printed(posterior, capsys)
     assert re.search(r"^alpha +0\.300$", text, re.MULTILINE) and "nan" not in text and "no estimate" not in text
+
+
+def test_cut_draws_that_missed_their_tolerance_are_not_called_converged(monkeypatch, capsys):
+    rng = np.random.default_rng(0)
+    data = {"x": rng.normal(size=60) + 12 * (np.arange(60) % 2), "w": rng.normal(size=60), "y": rng.random(60) < 0.5}
+    outcome = ts.outcomes.Bernoulli("y", fixed_effects="w", feedback=False)
+    model = ts.Model(ts.Gaussian("x"), outcome=outcome, process=ts.DirichletProcess(0.1))
+    monkeypatch.setattr(cut, "_LEAST_PROGRESS", np.inf)
+    monkeypatch.setattr(cut, "_MAX_STAGES", 1)
+    posterior = ts.fit(model, data, chains=8, warmup=5, draws=40, inner_sweeps=0)
+    table = posterior.diagnostics()
+    assert table.ess["risk[0]"] > 100 and table.settled["cluster[0]"] and not posterior.converged
+    assert not table.settled[["risk[0]", "beta[w]", "predictions"]].any()
+    assert "the outcome's draws cannot be trusted" in printed(posterior, capsys)
 
 
 def test_chains_that_differ_on_a_year_print_it_as_one():

@@ -2,7 +2,7 @@
 
 import contextlib
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from pathlib import Path
 from typing import Any
@@ -20,6 +20,7 @@ from torchslice.mixture.snapshots import join_snapshots
 from torchslice.model.model import Model
 from torchslice.numerics.device import full_precision
 from torchslice.options import Options
+from torchslice.outcomes.regression.cut import distrust
 from torchslice.posterior import losses, medoids, mode, observed, overlap, profiles, settled
 from torchslice.posterior.diagnostics import Verdict, judge, scalar_traces, summarise
 from torchslice.posterior.draws import Draws, History, thin
@@ -37,6 +38,8 @@ from torchslice.posterior.monte_carlo import Accuracy
 from torchslice.posterior.similarity import similarity
 
 _METHODS = ("vi", "binder", "pam", "map")
+_OF_THE_OUTCOME = ("risk[", "beta[", "predictions", "area_effects")
+"""How the names begin of the answers that rest on the outcome's parameters."""
 _MOMENT_DRAWS = 64
 """The draws behind the moments by which clusters are joined. Moments vary little, and each draw inverts matrices."""
 _MIN_SUPPORT = 0.1
@@ -102,7 +105,8 @@ class Analysis:
     @cached_property
     def verdict(self) -> Verdict:
         with _on_cpu():
-            return judge(self.summary, self.scalars, self.kept)
+            verdict = judge(self.summary, self.scalars, self.kept)
+        return replace(verdict, problems=distrust(self.acceptance) + verdict.problems)
 
     @property
     def converged(self) -> bool:
@@ -120,7 +124,10 @@ class Analysis:
     def _diagnose(self, partition: Tensor) -> pd.DataFrame:
         with _on_cpu(), self.thinned_predictive(1).unbound() as factors:
             clusters = settled.of_clusters(self.draws.snapshots(), factors, partition)
-        return settled.tabulate(self._accuracies | clusters)
+        table = settled.tabulate(self._accuracies | clusters)
+        if distrust(self.acceptance):
+            table.loc[table.index.str.startswith(_OF_THE_OUTCOME), "settled"] = False
+        return table
 
     @cached_property
     def _diagnostics(self) -> pd.DataFrame:

@@ -48,14 +48,6 @@ def _of_means(draws: Tensor, chains: int) -> Accuracy:
     return monte_carlo.pooled(monte_carlo.standardised(_by_chain(draws, chains)))
 
 
-def _winsorised(draws: Tensor, outcome: OutcomeFactor, weights: Tensor) -> Tensor:
-    """Expected outcomes `[draws, ...]` as they enter their reported mean. See `estimates`."""
-    if (floor := reference_floor(outcome.model)) is None:
-        return draws
-    limit = estimates.MAX_RATIO * estimates.weighted_quantiles(draws.abs(), weights, [0.75]).clamp_min(floor)
-    return draws.clamp(-limit, limit)
-
-
 def new_rows(mixture: Predictive, count: int) -> pd.DataFrame:
     """Rows from the posterior predictive distribution. Fixed effects match their means and sds, and areas are random.
 
@@ -121,9 +113,13 @@ def _of_new_rows(mixture: Predictive, chains: int) -> dict[str, Accuracy]:
     expected, densities = draws_of_rows(mixture, rows)
     if expected is not None:
         weights = prediction.draw_weights(densities)[:, None]
-        with mixture.unbound() as factors:
+        with mixture.bound(rows, outcome=False) as factors:
             assert isinstance(factors[-1], OutcomeFactor)
-            expected = _winsorised(expected, factors[-1], weights)
+            model = factors[-1].model
+            floor = prediction.floor_of_draws(
+                mixture, model, prediction.credibility_of(mixture, model), slice(0, len(rows))
+            )
+        expected = estimates.winsorised(expected, weights, floor)
         expected = expected / expected.abs().amax(0).clamp_min(1e-300)
         centred = expected - (weights * expected).sum(0)
         sd = (weights * centred.square()).sum(0).sqrt()
@@ -168,7 +164,9 @@ def _of_profiles(
             risk = UNKNOWN
             if isinstance(outcome, OutcomeFactor):
                 equal = draws.new_full((1, 1), 1 / len(draws))
-                risk = _of_means(_winsorised(draws[:, described:], outcome, equal), chains)
+                risk = _of_means(
+                    estimates.winsorised(draws[:, described:], equal, reference_floor(outcome.model)), chains
+                )
             yield _of_means(draws[:, features], chains), risk
 
 

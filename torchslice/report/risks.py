@@ -195,8 +195,9 @@ def risks_of(analysis: Analysis, partition: Tensor, profiles: pd.DataFrame) -> R
     lines["vague"] = vague(lines)
     if rows := analysis.rows.risks:
         predicted = profiles[profiles.kind == "predicted_risk"]
-        fitted = rows.average(rows.fitted, partition, analysis.rows.weights).numpy()
-        lines["fitted"] = fitted[lines.cluster.unique()].ravel()
+        clusters = partition.new_tensor(lines.cluster.unique())
+        risks = rows.fitted.new_tensor(lines["mean"].to_numpy()).view(len(clusters), -1)
+        lines["fitted"] = rows.fitted_risks(partition, analysis.rows.weights, clusters, risks).numpy().ravel()
         lines["predicted"] = predicted["mean"].to_numpy()
         compared = (lines["size"] >= min(_MIN_ROWS, _MIN_SHARE * len(partition))) & ~lines.vague & ~vague(predicted)
         lines["gap"] = _gaps(lines.fitted, lines.predicted, quantity, described).where(compared, 0.0)

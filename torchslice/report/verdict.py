@@ -9,6 +9,7 @@ import pandas as pd
 
 from torchslice.errors import some
 from torchslice.options import DEFAULTS
+from torchslice.outcomes.regression.cut import distrust
 from torchslice.posterior.agreement import MAX_R_HAT
 from torchslice.posterior.analysis import Analysis
 from torchslice.posterior.diagnostics import MIN_ESS
@@ -178,7 +179,12 @@ def _details(analysis: Analysis, unknown: list[str]) -> list[str]:
     if (discarded := analysis.history.discarded) or analysis.history.ending:
         lines.append(f"Each chain made {plural(analysis.draws.count + discarded, 'draw')}.")
         lines[-1] += f" The first {discarded:,} were taken as further warm-up, and are left out." * bool(discarded)
-    if analysis.folder and not analysis.converged and analysis.history.ending is None:
+    if (
+        analysis.folder
+        and not analysis.converged
+        and analysis.history.ending is None
+        and not distrust(analysis.acceptance)
+    ):
         draws, needs = analysis.verdict.suggested_draws, analysis.history.resume_needs
         command = resume_command(analysis.folder, draws) + " --data FILE" * ("data" in needs)
         step = _go_on(analysis, in_python=True, draws=draws) if "model" in needs else command
@@ -199,7 +205,9 @@ def describe_verdict(analysis: Analysis, in_python: bool = False) -> Statement:
         judged = table.ess.notna() | (table.error == 0)
         sentences, unknown = _sentences(table, analysis.converged, clusters), list(table.index[~judged])
         more_would_help = not table.settled[judged].all()
-    if analysis.converged:
+    if distrust(analysis.acceptance):  # the details give the remedy, and a longer run is none
+        headline, step = "Not converged: the outcome's draws cannot be trusted.", ""
+    elif analysis.converged:
         headline = (
             "Converged: the chains agree." if len(analysis.kept[0]) > 1 else "Converged, as far as one chain shows."
         )
