@@ -9,14 +9,16 @@ import pandas as pd
 import torch
 from torch import Tensor
 
+from torchslice.compat.pickles import stored_fields
 from torchslice.data.sources import Data
 from torchslice.errors import whole_number
 from torchslice.mixture.module import Mixture
 from torchslice.model.model import Model
+from torchslice.options import Options
 from torchslice.posterior import assignment, imputation, outcome_terms, prediction
 from torchslice.posterior.analysis import Analysis
 from torchslice.posterior.diagnostics import summarise
-from torchslice.posterior.draws import History
+from torchslice.posterior.draws import Draws, History
 from torchslice.posterior.export import to_datatree
 from torchslice.posterior.fitted_rows import RowSource
 from torchslice.posterior.input_rows import InputRows
@@ -63,14 +65,14 @@ class Posterior:
         analysis = self._analysis
         public = {name: value for name, value in vars(self).items() if name not in ("_analysis", "labels")}
         public |= {"_rows": analysis.stored_rows(), "_history": vars(analysis.history)}
-        return public | {f"_{name}": getattr(analysis, name) for name in ("schema", "options", "draws", "folder")}
+        public |= {"_options": dict(vars(analysis.options)), "_draws": analysis.draws.as_plain()}
+        return public | {"_schema": analysis.schema, "_folder": analysis.folder}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         vars(self).update({name: value for name, value in state.items() if not name.startswith("_")})
         source, history = RowSource(stored=state.get("_rows", {})), History(**state.get("_history", {}))
-        self._analysis = Analysis(
-            self.model, state["_schema"], state["_options"], state["_draws"], state["_folder"], source, history
-        )
+        options, draws = Options(**stored_fields(state["_options"])), Draws(**stored_fields(state["_draws"]))
+        self._analysis = Analysis(self.model, state["_schema"], options, draws, state["_folder"], source, history)
 
     @property
     def _input(self) -> InputRows:
@@ -306,8 +308,9 @@ class Posterior:
         200,000 / n of its kept draws, and at least 100.
 
         Args:
-            data: The rows, in any form that `fit` takes. Missing cells are integrated out, and a level that
-                training did not see counts as missing. The outcome and fixed effects are not needed.
+            data: The rows, in any form that `fit` takes. Missing cells are integrated out. A number beyond the
+                levels of training takes the nearest, and other new levels count as missing. The outcome and
+                fixed effects are not needed.
             partition: A whole number for each fitted row, as a list, an array or a tensor on any device.
                 The default is `partition()`.
 

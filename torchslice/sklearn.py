@@ -31,7 +31,7 @@ try:
     from sklearn.utils.validation import check_is_fitted, validate_data
 except ImportError as error:
     raise ImportError(
-        "torchslice.sklearn needs scikit-learn 1.6 or later: pip install 'scikit-learn>=1.6', or install torchslice "
+        'torchslice.sklearn needs scikit-learn 1.6 or later: pip install "scikit-learn>=1.6", or install torchslice '
         "with its extra `sklearn`."
     ) from error
 
@@ -82,7 +82,7 @@ class _Estimator(BaseEstimator):
     """What the estimators share: reading X, choosing the model and fitting it."""
 
     model: Model | None
-    frequencies: str | int | None = None  # an estimator that was pickled without it has the default
+    frequencies: str | int | None
     warmup: int
     random_state: Any
     verbose: bool
@@ -90,6 +90,12 @@ class _Estimator(BaseEstimator):
     def __init_subclass__(cls, **options: Any) -> None:
         super().__init_subclass__(**options)
         cls.__doc__ = cls.__doc__ and inspect.cleandoc(cls.__doc__).replace("    <shared>", _SHARED_ARGUMENTS)
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        """An estimator that was pickled before an argument was added gets that argument's default."""
+        arguments = inspect.signature(type(self)).parameters.values()
+        defaults = {entry.name: entry.default for entry in arguments if entry.default is not entry.empty}
+        super().__setstate__(defaults | state)
 
     def __sklearn_tags__(self) -> Tags:
         tags = super().__sklearn_tags__()

@@ -95,7 +95,7 @@ def test_a_stored_posterior_and_module_give_their_densities(version, name):
 def test_stored_objects_need_no_internal_class_and_name_none_when_stored_again(version, name):
     case, _ = case_of(version, name)
     assert_same_draws(opened(case["sampler"]), opened(case["sampler"], WithoutInternals))
-    kinds = ["sampler", "state", "model", "module"]
+    kinds = ["sampler", "state", "model", "module", "posterior"]
     assert internal_names([opened(case[kind], WithoutInternals) for kind in kinds]) == set()
 
 
@@ -107,6 +107,9 @@ def test_a_stored_estimator_predicts_and_fits_again(content):
 
     estimator, X = pickle.loads(content), TABLE[["a", "b", "job"]]
     assert estimator.predict(X).shape == clone(estimator).fit(X, TABLE.y).predict(X).shape == (ROWS,)
+    assert internal_names(WithoutInternals(io.BytesIO(content)).load()) == set()
+    del estimator.max_minutes  # as if it were a later argument
+    assert pickle.loads(pickle.dumps(estimator)).max_minutes == type(estimator)().max_minutes
 
 
 @pytest.mark.parametrize("name", ["default", "tensors", "inferred"])
