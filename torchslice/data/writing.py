@@ -2,6 +2,7 @@
 
 import contextlib
 import os
+import time
 from collections.abc import Iterator
 from pathlib import Path
 from typing import IO
@@ -9,6 +10,19 @@ from typing import IO
 import pandas as pd
 
 from torchslice.errors import WriteError
+
+_WAITS = (0.01, 0.05, 0.1, 0.2, *[0.5] * 60)
+"""The seconds between attempts to replace a file. In all they outlast the reading of a large checkpoint."""
+
+
+def _replace(partial: Path, path: Path) -> None:
+    """Windows refuses to replace a file while a reader, a virus scanner or a backup has it open."""
+    for wait in _WAITS:
+        with contextlib.suppress(PermissionError):
+            partial.replace(path)
+            return
+        time.sleep(wait)
+    partial.replace(path)
 
 
 @contextlib.contextmanager
@@ -24,7 +38,7 @@ def replacing(path: Path) -> Iterator[IO[bytes]]:
             if not special:
                 os.fsync(file.fileno())
         if not special:
-            partial.replace(path)
+            _replace(partial, path)
     except (OSError, RuntimeError) as error:  # torch.save reports a failed write as the latter
         cause = error if isinstance(error, OSError) else error.__context__
         raise WriteError(f"{path} cannot be written: {getattr(cause, 'strerror', None) or error}.") from None

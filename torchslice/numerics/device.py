@@ -3,7 +3,10 @@
 import contextlib
 import math
 import os
-from collections.abc import Iterator
+import sys
+import threading
+from collections import Counter
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
@@ -16,6 +19,7 @@ from torchslice.errors import InputError
 _DTYPES = {"float32": torch.float32, "float64": torch.float64}
 _GPU_CHUNK_BYTES = 2**29
 """The size of the largest tensor of a chunk on a GPU, 512 MB."""
+_PROCESS, _CGROUPS = Path("/proc/self"), Path("/sys/fs/cgroup")
 
 
 @dataclass
@@ -97,16 +101,44 @@ def resolve_dtype(dtype: str | torch.dtype) -> torch.dtype:
 
 
 def memory_of(device: torch.device) -> int:
-    """The bytes of memory that the device has, or that this process's container allows."""
+    """The bytes of memory that the device has, or that this process's container, job or `ulimit` allows."""
     if device.type == "cuda":
         return torch.cuda.get_device_properties(device).total_memory
-    try:
-        total = os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE")
-    except (AttributeError, ValueError):  # Windows
+    if sys.platform == "win32":
         return 16 * 2**30
-    with contextlib.suppress(OSError, ValueError):
-        total = min(total, int(Path("/sys/fs/cgroup/memory.max").read_text()))
-    return total
+    return min([os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE"), *_cgroup_limits(), *_ulimits()])
+
+
+def _words(path: Path) -> list[str]:
+    try:
+        return path.read_text().split()
+    except (OSError, ValueError):
+        return []
+
+
+def _cgroup_limits() -> Iterator[int]:
+    """The limits of this process's control group and of each one above it, as Slurm sets them on the whole job."""
+    for line in ["0::/", "0:memory:/", *_words(_PROCESS / "cgroup")]:
+        controllers, _, group = line.partition(":")[2].partition(":")
+        if not controllers:
+            root, name = _CGROUPS, "memory.max"
+        elif "memory" in controllers.split(","):  # version 1
+            root, name = _CGROUPS / controllers, "memory.limit_in_bytes"
+        else:
+            continue
+        own = Path(group.lstrip("/"))
+        for folder in (own, *own.parents):
+            yield from (int(word) for word in _words(root / folder / name) if word.isdigit())
+
+
+def _ulimits() -> Iterator[int]:
+    """What `ulimit -v` and `ulimit -d` leave. Libraries and threads reserve gigabytes of either, and never use them."""
+    import resource  # Windows has no such module
+
+    for kind, place in ((resource.RLIMIT_AS, 0), (resource.RLIMIT_DATA, 5)):
+        if (limit := resource.getrlimit(kind)[0]) != resource.RLIM_INFINITY:
+            pages = _words(_PROCESS / "statm")
+            yield max(limit - (int(pages[place]) * resource.getpagesize() if pages else 0), 0)
 
 
 def gigabytes(size: float) -> str:
@@ -128,21 +160,49 @@ def _own_precision(backend: Any, matmul: Any) -> str:
     return own
 
 
-@contextlib.contextmanager
-def full_precision(device: torch.device) -> Iterator[None]:
-    """Switch off autocast and TF32, make Python floats float64, and restore the caller's modes."""
+def _use_float64() -> Callable[[], None]:
+    before = torch.get_default_dtype()
+    torch.set_default_dtype(torch.float64)
+    return lambda: torch.set_default_dtype(before)
+
+
+def _use_ieee(device: torch.device) -> Callable[[], None]:
     backends: Any = torch.backends
     # All CUDA operations inherit the setting that torch keeps under cudnn.
     backend = backends.cudnn if device.type == "cuda" else backends.mkldnn
     matmul = backends.cuda.matmul if device.type == "cuda" else backends.mkldnn.matmul
-    dtype, lowered = torch.get_default_dtype(), matmul.fp32_precision not in ("none", "ieee")
-    torch.set_default_dtype(torch.float64)
-    if lowered:
-        precision, matmul.fp32_precision = _own_precision(backend, matmul), "ieee"
+    if matmul.fp32_precision in ("none", "ieee"):
+        return lambda: None
+    before, matmul.fp32_precision = _own_precision(backend, matmul), "ieee"
+    return lambda: setattr(matmul, "fp32_precision", before)
+
+
+_MODES_LOCK = threading.Lock()
+_MODE_USERS: Counter[str] = Counter()
+_RESTORE_MODE: dict[str, Callable[[], None]] = {}
+
+
+@contextlib.contextmanager
+def _shared_mode(name: str, switch: Callable[[], Callable[[], None]]) -> Iterator[None]:
+    """A mode of the whole process. The first thread to enter saves the caller's, and the last to leave restores it."""
+    with _MODES_LOCK:
+        _RESTORE_MODE.setdefault(name, switch())
+        _MODE_USERS[name] += 1
     try:
-        with torch.autocast(device.type, enabled=False):
-            yield
+        yield
     finally:
-        torch.set_default_dtype(dtype)
-        if lowered:
-            matmul.fp32_precision = precision
+        with _MODES_LOCK:
+            _MODE_USERS[name] -= 1
+            if not _MODE_USERS[name]:
+                _RESTORE_MODE.pop(name)()
+
+
+@contextlib.contextmanager
+def full_precision(device: torch.device) -> Iterator[None]:
+    """Switch off autocast and TF32, make Python floats float64, and restore the caller's modes."""
+    with (
+        _shared_mode("dtype", _use_float64),
+        _shared_mode(device.type, lambda: _use_ieee(device)),
+        torch.autocast(device.type, enabled=False),
+    ):
+        yield
