@@ -142,11 +142,17 @@ def test_a_declared_size_is_refused_before_memory_is_taken(tmp_path):
 
 @pytest.mark.parametrize(
     ("suffix", "package"),
-    [("sav", "pyreadstat"), ("rds", "rdata"), ("feather", "pyarrow"), ("parquet", "pyarrow"), ("xlsx", "openpyxl")],
+    [
+        ("sav", "pyreadstat"),
+        ("rds", "rdata"),
+        ("feather", "pyarrow"),
+        ("parquet", "pyarrow"),
+        ("xlsx", "python-calamine"),
+    ],
 )
 def test_a_missing_package_gets_its_command(suffix, package, tmp_path, monkeypatch):
     path = written(tmp_path, suffix)
-    monkeypatch.setitem(sys.modules, package, None)
+    monkeypatch.setitem(sys.modules, package.replace("-", "_"), None)
     with pytest.raises(ts.InputError, match=f"pip install {package}$"):
         as_table(path)
 

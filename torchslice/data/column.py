@@ -54,7 +54,7 @@ class Column:
         """The levels in order, each as its spellings with the commonest first."""
         if self.declared:
             return [[label] for label in dict.fromkeys(self.labels())]
-        tally: dict[tuple[object, str], dict[Level, int]] = {}
+        tally: dict[tuple[tuple[int, float, str], str], dict[Level, int]] = {}
         for label, count in zip(self.labels(), self.counts(), strict=True):
             if count:
                 ways = tally.setdefault((level_key(label), str(label).casefold() if self.coded else ""), {})

@@ -7,6 +7,9 @@ from typing import NamedTuple
 import pandas as pd
 
 DAY = pd.Timedelta(days=1)
+MILLISECONDS_A_DAY = 86_400_000
+"""Times are told apart to the millisecond, which is all that a spreadsheet or a Stata file holds."""
+DAY_FIRST, MONTH_FIRST = "day first", "month first"
 DAYS_A_YEAR = 365.25
 EPOCH = datetime.datetime(1970, 1, 1)
 UNCLEAR_YEARS = range(40, 69)
@@ -30,7 +33,7 @@ _FORMS = [
         r"(?P<year>\d{4})-(?P<month>\d\d)",
     )
 ]
-_DURATION = re.compile(r"(?:(-?\d+) days?,? \+?)?(\d+):([0-5]\d):([0-5]\d(?:\.\d+)?)", re.ASCII)
+_DURATION = re.compile(r"(?:(-?\d+) days?,? \+?|(-))?(\d+):([0-5]\d):([0-5]\d(?:\.\d+)?)", re.ASCII)
 
 
 class Date(NamedTuple):
@@ -40,6 +43,11 @@ class Date(NamedTuple):
     month_first: float | None
     short_year: int | None
     """The year, if it is written with two digits."""
+
+    def in_order(self, order: str) -> float | None:
+        """The days under this order of day and month, or under the other if this one is impossible."""
+        first, other = (self.month_first, self.day_first) if order == MONTH_FIRST else self[:2]
+        return other if first is None else first
 
 
 def parse_date(text: str) -> Date | None:
@@ -84,5 +92,5 @@ def parse_duration(text: str) -> float | None:
     match = _DURATION.fullmatch(text)
     if match is None:
         return None
-    days, hours, minutes, seconds = (float(part or 0) for part in match.groups())
-    return (((24 * days + hours) * 60 + minutes) * 60 + seconds) / DAY.total_seconds()
+    days, hours, minutes, seconds = (float(part or 0) for part in match.group(1, 3, 4, 5))
+    return (-1 if match[2] else 1) * (((24 * days + hours) * 60 + minutes) * 60 + seconds) / DAY.total_seconds()

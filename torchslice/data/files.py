@@ -1,24 +1,29 @@
 """Reading a file of any known format, which its first bytes identify."""
 
+import os
 import re
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path, PurePath
 
+import pandas as pd
+
+from torchslice.data import limits
 from torchslice.data.delimited import read_delimited
 from torchslice.data.formats import archives, arrays
-from torchslice.data.formats.excel import read_excel
+from torchslice.data.formats.excel import check_extent, read_excel
 from torchslice.data.formats.guards import damaged, reading_as
 from torchslice.data.formats.labelled import READERS, read_labelled
 from torchslice.data.formats.r import read_r
 from torchslice.data.frames import from_frame, from_mapping
 from torchslice.data.table import Table
-from torchslice.data.values import Level
+from torchslice.data.values import Level, tidy
 from torchslice.errors import InputError
 
-_ZIP = "xlsx or zip"
+_ZIP, _XLS = "xlsx or zip", "xls"
 _FORMATS = {
-    _ZIP: (rb"PK\x03\x04|PK\x05\x06", (".xlsx", ".zip", ".npz")),
+    _ZIP: (rb"PK\x03\x04|PK\x05\x06", (".xlsx", ".xlsb", ".ods", ".zip", ".npz")),
+    _XLS: (rb"\xd0\xcf\x11\xe0", ()),  # many a file named .xls is text
     "Parquet": (rb"PAR1\x15", (".parquet",)),
     "Feather": (rb"ARROW1\0\0|FEA1\0|\xff\xff\xff\xff", (".feather", ".arrow", ".arrows", ".ipc")),
     "NumPy": (rb"\x93NUMPY", (".npy",)),
@@ -34,7 +39,6 @@ _FORMATS = {
 }
 """The first bytes of each format, and its usual suffixes."""
 _UNREADABLE = {
-    rb"\xd0\xcf\x11\xe0": "is an old Excel file, or one with a password. Save it as plain xlsx or CSV",
     rb"\*\*COMPRESSED\*\*": "was written by SAS's PROC CPORT. Export it as .sas7bdat, .xpt or CSV",
     rb"\x80[\x02-\x05]": "is a Python pickle, which is not read because it can run code. Save it as Parquet or CSV",
     rb"\x28\xb5\x2f\xfd|7z\xbc\xaf|Rar!\x1a|(?s:.{257})ustar[\0 ]": "is an archive of another kind. Unpack it first",
@@ -55,12 +59,17 @@ class FileReader:
     def read(self, path: Path) -> Table:
         try:
             with path.open("rb") as file:
+                limits.check_bytes(os.fstat(file.fileno()).st_size, self.source)
                 raw = archives.read_within_limit(file, self.source)
+            return self._read_bytes(raw, path.name)
         except FileNotFoundError:
             raise InputError(f"There is no file {self.source}.") from None
         except OSError as error:
             raise InputError(f"{self.source} cannot be read: {error.strerror or error}.") from None
-        return self._read_bytes(raw, path.name)
+        except MemoryError:
+            raise InputError(
+                f"{self.source} is too much to read in the memory here. Pass fewer rows or columns."
+            ) from None
 
     def _read_bytes(self, raw: bytes, name: str, zipped: bool = False) -> Table:
         raw = archives.decompress(raw, self.source)
@@ -70,9 +79,14 @@ class FileReader:
         kind = next((kind for kind, (signature, _) in _FORMATS.items() if re.match(signature, raw)), None)
         if kind == _ZIP:
             return self._read_zip(raw, zipped)
-        table = self._read_binary(raw, kind) if kind else self._read_text(raw, name)
+        if kind == _XLS:
+            with reading_as(kind, self.source):
+                return read_excel(raw, self.source, self.missing, self.decimal, self.sheet)
+        return self._without_sheets(self._read_binary(raw, kind) if kind else self._read_text(raw, name))
+
+    def _without_sheets(self, table: Table) -> Table:
         if self.sheet is not None:
-            table.note(f"{self.source} is not an xlsx file, so the option sheet is ignored.")
+            table.note(f"The option sheet is ignored, because {self.source} is not a workbook.")
         return table
 
     def _read_text(self, raw: bytes, name: str) -> Table:
@@ -86,32 +100,35 @@ class FileReader:
 
     def _read_binary(self, raw: bytes, kind: str) -> Table:
         notes: list[str] = []
+        former: dict[str, pd.Series] = {}
         with reading_as(kind, self.source):
             if kind == "NumPy":
                 return from_mapping(arrays.read_npy(raw, self.source), self.source, self.missing, self.decimal)
             if kind in READERS:
-                frame = read_labelled(raw, kind, self.source, notes)
+                frame = read_labelled(raw, kind, self.source, self.missing, notes, former)
             elif kind == "R data":
-                frame = read_r(raw, self.source, notes)
+                frame = read_r(raw, self.source, self.missing, notes, former)
             else:
                 frame = (arrays.read_parquet if kind == "Parquet" else arrays.read_feather)(raw, self.source)
         table = from_frame(frame, self.source, self.missing, self.decimal)
-        table.notes += notes
-        return table
+        for name in filter(table.holds_lists, list(table.cells)):
+            notes.append(f"Column {name!r} of {self.source} holds lists or records, and is left out.")
+            del table.cells[name]
+        former = {tidy(name): cells for name, cells in former.items()}
+        return replace(table, notes=notes, former=former)
 
     def _read_zip(self, raw: bytes, nested: bool) -> Table:
         """A workbook, NumPy's .npz, or an archive that holds one table."""
         with reading_as(_ZIP, self.source), archives.open_zip(raw, self.source) as archive:
             names = archive.namelist()
-            if "[Content_Types].xml" in names:
+            if "[Content_Types].xml" in names or "content.xml" in names:
+                check_extent(archive, self.source)
                 return read_excel(raw, self.source, self.missing, self.decimal, self.sheet)
-            if "content.xml" in names:
-                raise InputError(f"{self.source} is an OpenDocument file. Save it as xlsx or CSV.")
             if names and all(name.endswith(".npy") for name in names):
                 entries: dict[str, object] = {}
                 for name in names:
                     entries |= arrays.read_npy(archive.read(name), self.source, PurePath(name).stem)
-                return from_mapping(entries, self.source, self.missing, self.decimal)
+                return self._without_sheets(from_mapping(entries, self.source, self.missing, self.decimal))
             if nested:
                 raise InputError(f"{self.source} holds another archive. Unpack it first.")
             name = archives.only_table(archive, self.source)

@@ -12,6 +12,7 @@ import pandas as pd
 
 from torchslice.data.files import FileReader
 from torchslice.data.frames import arrow_to_pandas, from_frame, from_mapping, is_arrow_frame, is_sparse
+from torchslice.data.missing import with_missing
 from torchslice.data.table import Table
 from torchslice.data.values import MISSING, Level
 from torchslice.errors import InputError
@@ -42,11 +43,19 @@ def as_table(
         missing: The cells that mean missing, in place of the usual ones.
         decimal: The decimal mark. By default it is detected.
         keep_empty: Whether a text file's rows of empty cells are kept, as rows whose every value is missing.
-        sheet: The sheet of an xlsx file, by name or by position from 1. By default it is detected.
+        sheet: The sheet of a workbook, by name or by position from 1. By default it is detected.
     """
-    missing = MISSING if missing is None else missing
     if isinstance(data, Table):
         return data
+    table = _read(data, MISSING if missing is None else missing, decimal, keep_empty, sheet)
+    if sheet is not None and (is_example(data) or not isinstance(data, str | os.PathLike)):
+        table.note(f"The option sheet is ignored, because {table.source} is not a workbook.")
+    return table if missing is None else with_missing(table, missing)
+
+
+def _read(
+    data: Data, missing: Sequence[Level], decimal: str | None, keep_empty: bool, sheet: str | int | None
+) -> Table:
     if is_example(data):
         return from_frame(_read_example(str(data).removeprefix(_EXAMPLES)), str(data), missing, decimal)
     if isinstance(data, str | os.PathLike):

@@ -4,6 +4,7 @@ import fnmatch
 import functools
 import hashlib
 import itertools
+import re
 import warnings
 from collections import Counter
 from collections.abc import Iterable, Mapping, Sequence
@@ -15,16 +16,19 @@ import pandas as pd
 import torch
 from torch import Tensor
 
-from torchslice.data import limits
+from torchslice.data import limits, matching
 from torchslice.data.column import Column
 from torchslice.data.dates import DAY
-from torchslice.data.quantities import MAX_STRAY_SHARE, Quantity, from_times, parse_quantity
+from torchslice.data.quantities import DAYS, MAX_STRAY_SHARE, YEARS, Quantity, from_times, parse_quantity
 from torchslice.data.values import MISSING, SPREADSHEET_ERRORS, Level, as_level, level_key, tidy
 from torchslice.errors import DataWarning, InputError, listing, suggest
 
 _MAX_CODES = 10
 """A column of words and at most this many different numbers holds codes, not measurements with stray words."""
 _FIRST_CELLS = 100
+_LIKELY_YEARS = 1500, 2500
+"""Plain numbers in this range may be dates in years, as those of `Posterior.sample` are."""
+Units = Mapping[str, Mapping[str, Any]]
 
 
 def count_levels(codes: Tensor, levels: int) -> list[int]:
@@ -63,10 +67,16 @@ class Table:
     notes: list[str] = field(default_factory=list)
     """What was decided about the data that a user should know."""
     format1: Format1 | None = None
-    fitted_units: Mapping[str, Mapping[str, str]] | None = None
+    fitted_units: Units | None = None
     """What `units` gave for the table that a model was fitted to, if this table is read for that model."""
     nanoseconds: bool = False
     """Whether durations are counted in nanoseconds, as in runs stored without units, and not in days."""
+    former: dict[str, pd.Series] | None = None
+    """The columns that earlier releases read otherwise, as they read them. Only the whole table keeps them."""
+    earlier: bool = False
+    """Whether the table is read for a model that such a release fitted."""
+    constants: frozenset[str] = frozenset()
+    """The columns that `with_columns` set, which are on the model's scale already."""
     _columns: dict[str, Column] = field(default_factory=dict, repr=False)
 
     def __post_init__(self) -> None:
@@ -79,6 +89,11 @@ class Table:
 
     def note(self, text: str) -> None:
         if text not in self.notes:
+            self.notes.append(text)
+
+    def _warn_once(self, text: str) -> None:
+        if text not in self.notes:
+            warnings.warn(text, DataWarning, stacklevel=3)
             self.notes.append(text)
 
     def place(self, row: int) -> str:
@@ -156,24 +171,55 @@ class Table:
             return None if cells.dtype.kind == "m" and self.nanoseconds else from_times(cells)
         return parse_quantity(cells, self.column(name), self.decimal, self._fitted(name))
 
-    def _fitted(self, name: str) -> Mapping[str, str]:
-        return next((how for column, how in (self.fitted_units or {}).items() if self.find(column) == name), {})
+    @functools.cached_property
+    def _fitted_by_column(self) -> dict[str | None, Mapping[str, Any]]:
+        return {self.find(column): how for column, how in (self.fitted_units or {}).items()}
 
-    def units(self, names: Iterable[str]) -> dict[str, dict[str, str]]:
-        """The unit of each of these columns that has one, and for dates the order of day and month."""
-        found = {name: self.quantity(name) for name in names}
-        return {
-            name: {"unit": quantity.unit, "order": quantity.order}
-            for name, quantity in found.items()
-            if quantity and not quantity.problem
-        }
+    def _fitted(self, name: str) -> Mapping[str, Any]:
+        return self._fitted_by_column.get(name, {})
 
-    def read_with(self, units: Mapping[str, Mapping[str, str]] | None) -> "Table":
+    def units(self, names: Iterable[str]) -> dict[str, dict[str, Any]]:
+        """How each column is read: its unit if any, the order of day and month, and whether it is plain numbers."""
+        units: dict[str, dict[str, Any]] = {}
+        for name in names:
+            if (quantity := self.quantity(name)) and not quantity.problem:
+                units[name] = {"unit": quantity.unit, "order": quantity.order, "plain": not quantity.unit}
+            else:
+                units[name] = {"unit": "", "order": "", "plain": quantity is None and self.is_numeric(name)}
+        return units
+
+    def read_with(self, units: Units | None) -> "Table":
         """The table as a fitted model must read it. `units` is from its schema, and None if that has none."""
-        if units is not None:
-            return replace(self, fitted_units=units, _columns=self._columns) if units else self
-        durations = any(not isinstance(cells, Slot) and cells.dtype.kind == "m" for cells in self.cells.values())
-        return replace(self, nanoseconds=True, _columns={}) if durations else self
+        if units and any("plain" in how for how in units.values()):
+            return self if units is self.fitted_units else replace(self, fitted_units=units)
+        if self.earlier:
+            return self
+        cells = self.cells | (self.former or {})
+        return replace(self, cells=cells, fitted_units=units, nanoseconds=units is None, earlier=True, _columns={})
+
+    def _check_kind(self, name: str, as_numbers: bool) -> None:
+        """Refuse dates or durations where a fitted model had plain numbers, and plain numbers where it had dates."""
+        fitted, quantity = self._fitted(name), self.quantity(name)
+        if name in self.constants or not (fitted or self.earlier):
+            return
+        column, unit = f"Column {name!r} of {self.source}", fitted.get("unit")
+        if quantity and quantity.is_time and not unit and (as_numbers or fitted.get("plain")):
+            raise InputError(
+                f"{column} holds {'dates' if quantity.is_date else 'durations'}, but the model was fitted to plain "
+                "numbers there. Pass numbers on that scale, or fit the model again."
+            )
+        if quantity or unit not in (YEARS, DAYS) or not self.is_numeric(name) or self.absent(name).all():
+            return
+        if self.rows == 1 and self.column(name).values == [0]:  # the blank row to which a predictive binds its factors
+            return
+        if unit == YEARS:
+            years = matching.positions(self.column(name).values, None)
+            if not (as_numbers and ((years >= _LIKELY_YEARS[0]) & (years <= _LIKELY_YEARS[1])).all()):
+                raise InputError(
+                    f"{column} holds plain numbers, but the model was fitted to dates there. Pass dates, such as "
+                    "2024-12-31."
+                )
+        self._warn_once(f"{column} holds plain numbers, which are taken to be in {unit}, as the model's are.")
 
     def as_format1(self) -> "Table":
         """The table with the rows and the decimal mark that a run stored without units began with."""
@@ -225,6 +271,7 @@ class Table:
 
     def _numbers(self, name: str) -> Tensor:
         cells = self.cells[name]
+        self._check_kind(name, as_numbers=True)
         if self._is_plain_numbers(name):
             if isinstance(cells, Slot):
                 return cells.matrix[:, cells.index].double()
@@ -237,7 +284,7 @@ class Table:
         if quantity.problem:
             where = "" if quantity.row is None else f" It is in {self.place(quantity.row)}."
             raise InputError(f"Column {name!r} of {self.source} {quantity.problem}{where}")
-        if (unit := self._fitted(name).get("unit", quantity.unit)) != quantity.unit:
+        if (unit := self._fitted(name).get("unit")) and quantity.unit not in (unit, ""):
             raise InputError(
                 f"Column {name!r} of {self.source} is in {quantity.unit}, but the model was fitted in {unit}. "
                 "Convert it."
@@ -280,16 +327,24 @@ class Table:
 
     def levels(self, name: str) -> list[Level]:
         """A pandas categorical's categories, or else the values seen, sorted."""
-        spellings = self.column(name).spellings()
-        if (quantity := self.quantity(name)) and quantity.problem:
+        column, quantity = self.column(name), self.quantity(name)
+        months = all(re.fullmatch(r"\d{4}-\d\d", str(value)) for value in column.values)
+        if quantity and quantity.is_time and not (quantity.problem or column.declared or months):
+            return quantity.time_levels()
+        spellings = column.spellings()
+        if quantity and quantity.problem:
             self.note(f"Column {name!r} is read as levels, because it {quantity.problem}")
-        for ways in (*spellings, *self.column(name).merged_numbers()):
+        for ways in (*spellings, *column.merged_numbers()):
             if len(ways) > 1:
                 self.note(f"Column {name!r}: {listing(ways)} are read as one level.")
         return [ways[0] for ways in spellings]
 
-    def codes(self, name: str, levels: Sequence[Level | None], strict: bool = True) -> Tensor:
-        """Each row's index into `levels`, -1 where missing. Unless `strict`, an unknown level is missing."""
+    def codes(self, name: str, levels: Sequence[Level | None], strict: bool = True, new_dates: bool = False) -> Tensor:
+        """Each row's index into `levels`, -1 where missing.
+
+        If `strict`, a value that is no level is refused. Otherwise a number or a date takes the nearest level and
+        any other value is missing, with a warning. With `new_dates`, a date takes the nearest level in either case.
+        """
         errors_are_levels = not SPREADSHEET_ERRORS.isdisjoint(levels)
         column = self._factorize(name, self.series(name)) if errors_are_levels else self.column(name)
         exact: dict[Any, int] = {level: index for index, level in enumerate(levels) if level is not None}
@@ -299,14 +354,31 @@ class Table:
             for value, text in itertools.zip_longest(column.values, column.texts)
         ]
         codes = np.array([*lookup, -1], dtype=np.int64)[column.codes]
+        if not (codes == -2).any():
+            return torch.from_numpy(codes)
+
+        def problem(rows: np.ndarray) -> str:
+            values = dict.fromkeys(np.array(column.labels(), dtype=object)[np.unique(column.codes[rows])])
+            return f"Column {name!r} has {listing(values)}, first in {self.place(int(rows.argmax()))}"
+
+        self._check_kind(self.require(name), as_numbers=False)
+        quantity = None if (found := self.quantity(name)) is None or found.problem else found
+        numbers = quantity.values if quantity else matching.positions([*column.values, None], None)[column.codes]
+        scale = matching.positions(levels, quantity)
+        index, distance = matching.nearest(numbers, scale)
+        codes = np.where((codes == -2) & (distance <= (quantity.tolerance if quantity else 0)), index, codes)
+        if not strict or (new_dates and quantity and quantity.is_date):
+            near = (codes == -2) & matching.has_nearest(numbers, scale, ordered=quantity is not None)
+            if near.any():
+                self._warn_once(
+                    f"{problem(near)}, which training did not see. The nearest level stands for it: "
+                    f"{listing(levels[at] for at in np.unique(index[near]))}."
+                )
+                codes[near] = index[near]
         if (unknown := codes == -2).any():
-            values = list(dict.fromkeys(np.array(column.labels(), dtype=object)[np.unique(column.codes[unknown])]))
-            problem = f"Column {name!r} has {listing(values)}, first in {self.place(int(unknown.argmax()))}"
             if strict:
-                raise InputError(f"{problem}, but its levels are {listing(exact)}.")
-            warnings.warn(
-                f"{problem}, which training did not see. It is treated as missing.", DataWarning, stacklevel=2
-            )
+                raise InputError(f"{problem(unknown)}, but its levels are {listing(exact)}.")
+            self._warn_once(f"{problem(unknown)}, which training did not see. It is treated as missing.")
         return torch.from_numpy(np.maximum(codes, -1))
 
     def take(self, keep: np.ndarray) -> "Table":
@@ -319,12 +391,16 @@ class Table:
             for name, cells in self.cells.items()
         }
         lines = None if self.lines is None else self.lines[keep]
-        return replace(self, cells=cells, rows=len(rows), lines=lines, fitted_units=self._units_of_whole(), _columns={})
+        units = self._units_of_whole()
+        return replace(self, cells=cells, rows=len(rows), lines=lines, former=None, fitted_units=units, _columns={})
 
-    def _units_of_whole(self) -> Mapping[str, Mapping[str, str]]:
+    def _units_of_whole(self) -> Units:
         """Some of the rows may not show the order of day and month that all of them do."""
         texts = [name for name, cells in self.cells.items() if not isinstance(cells, Slot) and cells.dtype.kind == "O"]
-        return self.fitted_units or self.units(name for name in texts if name in self._columns)
+        if self.fitted_units or self.earlier:
+            return self.fitted_units or {}
+        units = self.units(name for name in texts if name in self._columns)
+        return {name: how for name, how in units.items() if how["unit"]}
 
     def with_columns(self, values: dict[str, Level | None]) -> "Table":
         """The table with each named column set to one value, or made wholly missing by None."""
@@ -332,18 +408,29 @@ class Table:
             self.find(name) or name: pd.Series([np.nan if value is None else value] * self.rows)
             for name, value in values.items()
         }
-        return replace(self, cells=self.cells | constant, _columns={}) if constant else self
+        if not constant:
+            return self
+        constants = self.constants.union(constant)
+        return replace(self, cells=self.cells | constant, former=None, constants=constants, _columns={})
 
     def fingerprint(self, names: Iterable[str]) -> str:
         """A digest of the values of these columns, whatever the form of the file.
 
-        Stored runs hold it, so it must never change. It therefore takes dates, units and spreadsheet errors as
-        they are written, and not as they are interpreted.
+        Stored runs hold it, so it must never change. It therefore takes units and spreadsheet errors as they are
+        written, and not as they are interpreted. For the runs of `earlier` releases it takes times so too.
         """
         digest = hashlib.sha256()
         for name in map(self.require, names):
             if self._is_plain_numbers(name):
                 numbers = self._numbers(name)
+            elif not self.earlier and (quantity := self.quantity(name)) and quantity.is_time and not quantity.problem:
+                if quantity.is_date:  # both are given in nanoseconds
+                    texts = (
+                        "" if text == "NaT" else f"{text.casefold()}000000" for text in quantity.times().astype(str)
+                    )
+                    digest.update("\0".join(texts).encode())
+                    continue
+                numbers = torch.from_numpy(quantity.times() / np.timedelta64(1, "ms") * 1e6)
             else:
                 cells = self.series(name)
                 column = self._factorize(name, cells.astype("timedelta64[ns]") if cells.dtype.kind == "m" else cells)

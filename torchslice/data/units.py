@@ -13,6 +13,8 @@ _UNIT = re.compile(rf"{_POWER}(?:/{_POWER})*")
 _NUMBER = r"\d(?:[\d.,'’ ]*\d)?(?:[eE][+-]?\d+)?|[.,]\d+"
 _SUFFIXED = re.compile(rf"([+−-]?(?:{_NUMBER})) ?((?:[^\W\d_]|[%‰°$€£¥₹])[\w%°/^$]*)?")
 _PREFIXED = re.compile(rf"([+−-]?)({_CURRENCY}) ?([+−-]?(?:{_NUMBER}))")
+_BRACKETED = re.compile(rf"((?:{_CURRENCY})?) ?\( ?([^()]+?) ?\)( ?(?:%|{_CURRENCY})|)")
+_TRAILING_MINUS = re.compile(rf"({_NUMBER})[−-]")
 _SINGULAR = re.compile(r"second|minute|hour|day|week|month|year|yr|hr|lb|mile|point|unit", re.IGNORECASE)
 
 
@@ -23,6 +25,11 @@ def is_unit(text: str) -> bool:
 
 def split_unit(text: str) -> tuple[str, str] | None:
     """The number and the word or sign beside it, which is empty for a bare number. None if `text` is neither."""
+    if match := _BRACKETED.fullmatch(text):  # an accountant's negative number
+        parts = split_unit("".join(match.groups()))
+        return (f"-{parts[0]}", parts[1]) if parts and parts[0][0] not in "+−-" else None
+    if match := _TRAILING_MINUS.fullmatch(text):
+        return f"-{match[1]}", ""
     if match := _PREFIXED.fullmatch(text):
         return match[1] + match[3], match[2]
     if match := _SUFFIXED.fullmatch(text):

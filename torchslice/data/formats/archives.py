@@ -18,7 +18,9 @@ _COMPRESSIONS: dict[str, tuple[bytes, Any]] = {
     "bzip2": (rb"BZh[1-9]1AY&SY", bz2),
     "xz": (rb"\xfd7zXZ\x00", lzma),
 }
-_DOCUMENT = re.compile(r"readme|licen[cs]e|.*\.(md|pdf|docx?|html?|rtf)$", re.IGNORECASE)
+_DOCUMENT = re.compile(r"\..*|.*\.(md|pdf|docx?|html?|rtf)", re.IGNORECASE)
+_NOTICE = re.compile(r"(readme|licen[cs]e)(s?(\.\w+)*|(?![a-z])[^.]*(\.txt)?)", re.IGNORECASE)
+"""`README.csv` and `LICENSE-MIT` are notices, and `license_holders.csv` is not."""
 
 
 def read_within_limit(file: IO[bytes], source: str) -> bytes:
@@ -50,7 +52,8 @@ def open_zip(raw: bytes, source: str) -> zipfile.ZipFile:
 def only_table(archive: zipfile.ZipFile, source: str) -> str:
     """The name of the archive's one table. Folders, hidden files and documents such as a README are passed over."""
     paths = {member.filename: PurePosixPath(member.filename) for member in archive.infolist() if not member.is_dir()}
-    names = [name for name, path in paths.items() if not path.name.startswith(".") and not _DOCUMENT.match(path.name)]
+    names = [name for name, path in paths.items() if not _DOCUMENT.fullmatch(path.name)]
+    names = [name for name in names if not _NOTICE.fullmatch(paths[name].name)] or names
     if len(names) != 1:
         raise InputError(
             f"{source} must hold one table, but holds {listing(names) or 'none'}. Unpack it and pass the file you want."

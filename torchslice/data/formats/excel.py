@@ -1,11 +1,11 @@
-"""xlsx workbooks: choosing the sheet, and finding the table on it."""
+"""Workbooks of Excel and OpenDocument: choosing the sheet, and finding the table on it."""
 
-import contextlib
+import datetime
 import io
 import itertools
 import re
-import warnings
-from collections.abc import Iterator, Sequence
+import zipfile
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -19,48 +19,65 @@ from torchslice.data.values import Level, needed_decimal, parse_number, tidy
 from torchslice.errors import InputError, listing
 
 _NOTES_TITLE = re.compile(r"notes?|read ?me|about|cover|contents|code ?book|(data )?dictionary|metadata", re.IGNORECASE)
+_FILLED_CELL = re.compile(rb'<(?:\w+:)?c r="([A-Z]{1,3})(\d+)"[^>/]*><(?!/)')
+_CELL_BYTES = 32
+
+
+def check_extent(archive: zipfile.ZipFile, source: str) -> None:
+    """Calamine holds every cell up to a sheet's last row and column, and ends the process if it cannot."""
+    for name in archive.namelist():
+        if re.fullmatch(r"xl/worksheets/[^/]+\.xml", name):
+            last_rows = dict(match.groups() for match in _FILLED_CELL.finditer(archive.read(name)))
+            columns = [sum((code - 64) * 26**at for at, code in enumerate(letters[::-1])) for letters in last_rows]
+            rows, width = max(map(int, last_rows.values()), default=0), max(columns, default=0)
+            limits.check_bytes(
+                rows * width * _CELL_BYTES, f"A sheet of {source}, up to row {rows:,} and column {width:,},"
+            )
 
 
 def read_excel(
     raw: bytes, source: str, missing: Sequence[Level], decimal: str | None, sheet: str | int | None
 ) -> Table:
-    library, notes = import_reader("openpyxl", source), list[str]()
-    with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", module="openpyxl")  # it warns of styles and extensions that it drops
-        book = library.load_workbook(io.BytesIO(raw), read_only=True, data_only=True, keep_links=False)
-        with contextlib.closing(book):
-            sheets = {page.title: page for page in book.worksheets}
-            title = _find_sheet(sheets, source, notes) if sheet is None else _named_sheet(list(sheets), sheet, source)
-            grid = _grid(dict(_filled_rows(sheets[title], source)))
-    return _from_grid(grid, source, missing, decimal, notes)
+    library, notes = import_reader("python_calamine", source), list[str]()
+    try:
+        book = library.CalamineWorkbook.from_filelike(io.BytesIO(raw))
+    except library.PasswordError:
+        raise InputError(f"{source} is protected by a password. Save it without one.") from None
+    pages = [page for page in book.sheets_metadata if page.typ == library.SheetTypeEnum.WorkSheet]
+    titles = [page.name for page in pages]
+    if sheet is None:
+        visible = [page.name for page in pages if page.visible == library.SheetVisibleEnum.Visible]
+        sheets = {title: _filled_rows(book, title, source) for title in visible}
+        if not any(sheets.values()):
+            sheets = {title: _filled_rows(book, title, source) for title in titles}
+        elif hidden := [title for title in titles if title not in visible]:
+            notes.append(
+                f"The hidden sheets of {source} ({listing(hidden)}) are read only if the option sheet names one."
+            )
+        rows = sheets[_find_sheet(sheets, source, notes)]
+    else:
+        rows = _filled_rows(book, _named_sheet(titles, sheet, source), source)
+    return _from_grid(_grid(rows), source, missing, decimal, notes)
 
 
 def _cell_value(cell: Any) -> Any:
-    if cell.value is None or cell.data_type == "e":  # an error, such as #DIV/0!
-        return ""
-    return int(cell.value) if isinstance(cell.value, float) and cell.value.is_integer() else cell.value
+    if type(cell) is datetime.date:  # the fingerprints of stored runs spell a date with its time
+        return datetime.datetime.combine(cell, datetime.time())
+    return int(cell) if isinstance(cell, float) and cell.is_integer() else cell
 
 
-def _filled_rows(sheet: Any, source: str) -> Iterator[tuple[int, list[Any]]]:
-    """Each row that holds something, with its number."""
-    sheet.reset_dimensions()  # the size that a sheet declares is often wrong
-    rows, width, max_rows = 0, 0, 0
-    for number, cells in enumerate(sheet.rows, 1):
-        values = [_cell_value(cell) for cell in cells]
-        while values and not str(values[-1]).strip():
-            values.pop()
-        if len(values) > width:
-            width, max_rows = len(values), limits.max_rows(len(values))
-        if values:
-            if (rows := rows + 1) > max_rows:
-                limits.check_table(rows, width, source)
-            yield number, values
+def _filled_rows(book: Any, title: str, source: str) -> dict[int, list[Any]]:
+    """Each row that holds something, by its number. An error such as #DIV/0! is an empty cell."""
+    sheet = book.get_sheet_by_name(title)
+    limits.check_table(sheet.height, sheet.width, source)
+    rows = enumerate(sheet.to_python(skip_empty_area=False), 1)
+    return {number: cells for number, cells in rows if any(str(cell).strip() for cell in cells)}
 
 
 def _grid(rows: dict[int, list[Any]]) -> pd.DataFrame:
     """The rows, indexed by their numbers, without the columns that are empty."""
-    columns = itertools.zip_longest(*rows.values(), fillvalue="")
-    filled = [column for column in columns if any(str(cell).strip() for cell in column)]
+    columns = zip(*rows.values(), strict=True)
+    filled = [[*map(_cell_value, column)] for column in columns if any(str(cell).strip() for cell in column)]
     return pd.DataFrame(dict(enumerate(filled)), index=list(rows), dtype=object)
 
 
@@ -79,14 +96,13 @@ def _named_sheet(titles: list[str], sheet: str | int, source: str) -> str:
     return found
 
 
-def _find_sheet(sheets: dict[str, Any], source: str, notes: list[str]) -> str:
+def _find_sheet(sheets: dict[str, dict[int, list[Any]]], source: str, notes: list[str]) -> str:
     """The first sheet if it holds a table, and otherwise the only sheet that does."""
     titles = list(sheets)
     if len(titles) == 1:
         return titles[0]
     samples = {
-        title: _sample(_grid(dict(itertools.islice(_filled_rows(sheet, source), SAMPLE_ROWS))))
-        for title, sheet in sheets.items()
+        title: _sample(_grid(dict(itertools.islice(rows.items(), SAMPLE_ROWS)))) for title, rows in sheets.items()
     }
     filled = [title for title in titles if samples[title]] or titles[:1]
     plausible = [title for title in filled if not _NOTES_TITLE.fullmatch(tidy(title))] or filled

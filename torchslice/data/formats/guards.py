@@ -18,7 +18,9 @@ def import_reader(module: str, source: str) -> Any:
         importlib.import_module(package)
         return importlib.import_module(module)
     except ImportError:
-        raise InputError(f"Reading {source} needs the package {package}: pip install {package}") from None
+        raise InputError(
+            f"Reading {source} needs the package {package}: pip install {package.replace('_', '-')}"
+        ) from None
 
 
 def damaged(source: str, kind: str, cause: object) -> InputError:
@@ -34,7 +36,7 @@ def reading_as(kind: str, source: str) -> Iterator[None]:
     """Report any failure of a reader as one `InputError` that names the format."""
     try:
         yield
-    except InputError:
+    except (InputError, MemoryError):
         raise
     except Exception as error:  # each library has exceptions of its own for a damaged file
         raise damaged(source, kind, error) from None

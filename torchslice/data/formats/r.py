@@ -1,6 +1,8 @@
 """R's .rds and .RData files. The package rdata parses them, and no R code is run."""
 
+import contextlib
 import functools
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -9,16 +11,20 @@ import pandas as pd
 from torchslice.data import limits
 from torchslice.data.formats.guards import import_reader
 from torchslice.data.formats.labelled import apply_labels
+from torchslice.data.formats.serial_dates import Serial, as_times
 from torchslice.data.layout import ROW_NAMES
+from torchslice.data.values import Level
 from torchslice.errors import InputError, listing
 
 _VECTORS = ("LGL", "INT", "REAL", "STR")
 _LATIN1_FLAG = 4
-_DIFFTIME_SECONDS = {"secs": 1, "mins": 60, "hours": 3_600, "days": 86_400, "weeks": 604_800}
+_SECONDS = {"secs": 1, "mins": 60, "hours": 3_600, "days": 86_400, "weeks": 604_800}
 
 
-def read_r(raw: bytes, source: str, notes: list[str]) -> pd.DataFrame:
-    """The file's one data frame."""
+def read_r(
+    raw: bytes, source: str, missing: Sequence[Level], notes: list[str], former: dict[str, pd.Series]
+) -> pd.DataFrame:
+    """The file's one data frame. `former` receives the columns of `Table.former`."""
     workspace = raw.startswith(b"RD")
     root = _parse(raw, source, ".rda" if workspace else ".rds")
     objects = _entries(root) if workspace else {"": root}
@@ -32,7 +38,7 @@ def read_r(raw: bytes, source: str, notes: list[str]) -> pd.DataFrame:
         if item.info.type.name not in _VECTORS or np.prod(_attribute(item, "dim")[1:]) > 1:
             notes.append(f"Column {name!r} of {source} is a list or a matrix, and is left out.")
         else:
-            columns.append(_column(item, name, notes).rename(name))
+            columns.append(_column(item, name, missing, notes, former).rename(name))
     if len({len(column) for column in columns}) > 1:
         raise ValueError("its columns differ in length")
     row_names = _entries(frame.attributes).get("row.names")
@@ -92,7 +98,9 @@ def _attribute(item: Any, name: str) -> list[Any]:
     return _values(found).tolist() if found is not None and found.info.type.name in _VECTORS else []
 
 
-def _column(item: Any, name: str, notes: list[str]) -> pd.Series:
+def _column(
+    item: Any, name: str, missing: Sequence[Level], notes: list[str], former: dict[str, pd.Series]
+) -> pd.Series:
     classes, values = _attribute(item, "class"), pd.Series(_values(item))
     if "factor" in classes:
         levels = _attribute(item, "levels")
@@ -100,9 +108,14 @@ def _column(item: Any, name: str, notes: list[str]) -> pd.Series:
         used = set(cells.dropna())
         return cells.astype(pd.CategoricalDtype([level for level in dict.fromkeys(levels) if level in used]))
     if "Date" in classes or "POSIXct" in classes:
-        return pd.to_datetime(values, unit="D" if "Date" in classes else "s")
+        with contextlib.suppress(ValueError, ArithmeticError):
+            former[name] = pd.to_datetime(values, unit="D" if "Date" in classes else "s")
+        return as_times(values, Serial("1970-01-01", _SECONDS["days" if "Date" in classes else "secs"]), name, notes)
     if "difftime" in classes:
-        return pd.to_timedelta(values * float(_DIFFTIME_SECONDS[_attribute(item, "units")[0]]), unit="s")
+        seconds = float(_SECONDS[_attribute(item, "units")[0]])
+        with contextlib.suppress(ValueError, ArithmeticError):
+            former[name] = pd.to_timedelta(values * seconds, unit="s")
+        return as_times(values, Serial(None, seconds), name, notes)
     if "integer64" in classes:  # the package bit64 keeps integers in the bytes of doubles
         whole = pd.Series(np.ma.getdata(item.value).view(np.int64), dtype="Int64")
         return whole.mask(whole == np.iinfo(np.int64).min)
@@ -112,5 +125,5 @@ def _column(item: Any, name: str, notes: list[str]) -> pd.Series:
             values = values.mask(values.between(*bounds))
         if codes := _attribute(item, "labels"):
             labels = _attribute(_entries(item.attributes)["labels"], "names")
-            return apply_labels(values, dict(zip(codes, labels, strict=True)), name, notes)
+            return apply_labels(values, dict(zip(codes, labels, strict=True)), name, missing, notes, former)
     return values

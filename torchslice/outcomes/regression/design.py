@@ -1,7 +1,7 @@
 """The design matrix of the fixed effects.
 
-Numbers get one slope each, dates one slope a year, and durations one slope a day. Text is dummy-coded against its
-first level.
+Numbers get one slope each, dates one slope a year, and durations one slope a day. Text, and a few recurring
+dates, are dummy-coded against the first level.
 """
 
 import torch
@@ -38,7 +38,7 @@ def describe_effects(table: Table, columns: list[str]) -> Schema:
 
 
 def _has_slope(table: Table, column: str) -> bool:
-    """A few recurring texts with a unit, such as the doses `5 mg` and `10 mg`, name groups and are dummy-coded."""
+    """A few recurring dates, or texts with a unit such as `5 mg` and `10 mg`, name groups and are dummy-coded."""
     if not table.is_numeric(column):
         cells = table.column(column)
         padded = cells.coded and not cells.declared and not any(isinstance(value, str) for value in cells.values)
@@ -49,16 +49,19 @@ def _has_slope(table: Table, column: str) -> bool:
             )
         return padded
     quantity = table.quantity(column)
-    if quantity is None or quantity.is_time or not are_codes(table.column(column).codes[~table.absent(column)]):
+    if quantity is None or not quantity.unit or (quantity.is_time and not quantity.is_date):
         return True
-    table.note(f"The fixed effect {column!r} has few values, which are read as levels. For a slope, remove the unit.")
+    if not are_codes(table.column(column).codes[~table.absent(column)]):
+        return True
+    remedy = "give the dates in years" if quantity.is_date else "remove the unit"
+    table.note(f"The fixed effect {column!r} has few values, which are read as levels. For a slope, {remedy}.")
     return False
 
 
 def _unscaled(schema: Schema, table: Table) -> Tensor:
     pieces = [torch.zeros(table.rows, 0, dtype=torch.float64, device="cpu")]
     for column, levels in zip(schema["columns"], schema["levels"], strict=True):
-        codes = None if levels is None else table.codes(column, levels)
+        codes = None if levels is None else table.codes(column, levels, new_dates=True)
         if (absent := table.absent(column) if codes is None else (codes < 0).numpy()).any():
             raise InputError(
                 f"The fixed effect {column!r} is missing in {int(absent.sum()):,} rows, first in "
