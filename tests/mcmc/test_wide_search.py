@@ -105,3 +105,12 @@ def test_the_occam_factor_integrates_a_learned_prior_out(kind, effect, error):
         exact = [wide_tables.gaussian_evidence(standard, each, True) for each in labels]
     assert three - one == pytest.approx(exact[0] - exact[1], abs=200 * error)
     assert abs(occam[0] - occam[1]) > 200 * 0.3
+
+
+def test_nothing_is_made_on_the_default_device():
+    rng = np.random.default_rng(0)
+    data = {"c": wide_tables.genotypes(GROUPS, 60, 0.1, rng), "g": rng.normal(size=(96, 20))}
+    model = ts.Model(ts.Categorical("c", prior="learned"), ts.Gaussian("g", diagonal=True, prior="learned"))
+    plain = warmed_labels(model, data, 5, device="cpu")
+    with torch.device("meta"):
+        assert (warmed_labels(model, data, 5, device="cpu") == plain).all()

@@ -20,7 +20,7 @@ from torchslice.numerics.random import Rng
 
 _MAX_FITTED_ROWS = 1024
 """The components are those of so many rows at most. The other rows are projected on them."""
-_MAX_COMPONENTS = 24
+_MAX_COMPONENTS = 49
 _GAPS = 3
 """K groups make K - 1 eigenvalues stand out. So many of the widest gaps each propose a K."""
 _CLIP = 4.0
@@ -50,11 +50,16 @@ def principal_components(likelihood: Likelihood, rng: Rng) -> tuple[Tensor, Tens
 
 
 def k_means(points: Tensor, clusters: int, rng: Rng) -> Tensor:
-    """The labels `[rows]` of the best of several runs, each seeded by k-means++ (Arthur and Vassilvitskii 2007)."""
+    """The labels `[rows]` of the best of several runs.
+
+    A run draws each seed in proportion to a power of its distance from the earlier ones. The first has the square,
+    as in k-means++ (Arthur and Vassilvitskii 2007). Higher powers less often miss one of many groups.
+    """
+    powers = 2 + torch.arange(_RESTARTS, device=points.device)[:, None]
     centres = points[rng.uniform(_RESTARTS, len(points)).argmax(1, keepdim=True)]
     for _ in range(clusters - 1):
-        squares = torch.cdist(centres, points).amin(1).square_()
-        centres = torch.cat([centres, points[rng.choose(squares.clamp_min_(1e-300).log_())][:, None]], 1)
+        logs = torch.cdist(centres, points).amin(1).clamp_min_(1e-100).log_()
+        centres = torch.cat([centres, points[rng.choose(powers * logs)][:, None]], 1)
     for _ in range(_LLOYD_STEPS):
         distances, labels = torch.cdist(centres, points).min(1)
         members = points.new_zeros(_RESTARTS, clusters, len(points)).scatter_(1, labels[:, None], 1.0)
