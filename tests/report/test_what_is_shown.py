@@ -50,6 +50,13 @@ def test_overlapping_clusters_are_shown_by_their_own_rows(capsys):
     assert "In clusters 0, 1 it lies outside the interval" in " ".join(printed(posterior, capsys).split())
 
 
+def test_a_cluster_with_no_event_is_not_said_to_lie_outside_its_interval():
+    group = np.arange(80) % 2
+    data = {"x": 20 * group + np.random.default_rng(0).normal(size=80), "y": group}
+    posterior = ts.fit(ts.Model(ts.Gaussian("x"), outcome=ts.outcomes.Bernoulli("y")), data, **QUICK)
+    assert table_of(posterior).observed.tolist() == ["0.0%", "100.0%"] and "outside" not in posterior._repr_html_()
+
+
 @pytest.mark.parametrize("family", [ts.outcomes.Bernoulli("quit"), ts.outcomes.Categorical("quit")])
 def test_nothing_is_shown_of_a_cluster_that_was_not_asked(family):
     rng, group = np.random.default_rng(0), np.repeat([0, 1, 2], [80, 60, 40])

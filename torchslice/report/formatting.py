@@ -36,7 +36,7 @@ def number(value: float, spread: float = 0.0) -> str:
 def percent(value: float) -> str:
     if 0 < value < 1e-4:
         return "<0.01%"
-    return f"{value:.{2 if value < 0.001 else 1}%}" if np.isfinite(value) else str(value)
+    return f"{value:.{2 if 0 < value < 0.001 else 1}%}" if np.isfinite(value) else str(value)
 
 
 def interval(mean: float, lower: float, upper: float, *, as_percent: bool = False) -> str:

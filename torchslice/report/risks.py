@@ -96,7 +96,11 @@ class Risks:
         if self.feedback:
             text += f"The outcome helped to place the rows, so that value can overstate how the {noun}s differ. "
         lines = self.lines[self.lines.cells >= _MIN_ROWS]
-        outside = lines.cluster[(lines.observed < lines.lower) | (lines.observed > lines.upper)].unique()
+        # No interval reaches 0% or 100%, so a gap that one more or one fewer event would close is none.
+        slack = 1 / lines.cells if self.quantity == "probability" else lines.lower.abs() * (lines.observed == 0)
+        outside = lines.cluster[
+            (lines.observed < lines.lower - slack) | (lines.observed > lines.upper + slack)
+        ].unique()
         if self.held or not len(outside):
             return text
         return text + (
