@@ -15,6 +15,8 @@ from torchslice.data.frequencies import expand
 from torchslice.data.simulate import DESIGNS, simulate
 from torchslice.data.sources import as_table
 from torchslice.model.binding import describe
+from torchslice.run.model_settings import model_of_settings, settings_of_model
+from torchslice.run.settings import read_setting
 
 
 def doubts(frame, model=None, **options):
@@ -176,6 +178,8 @@ def test_dummies_that_are_spelled_out_get_a_warning_and_mistakes_are_named():
     frame = pd.get_dummies(regions()[0])
     assert "look like the dummies of one variable" in doubts(frame, ts.Model(ts.Categorical("region_*")))
     assert doubts(frame, ts.Model(ts.Categorical("region_*", joint=["region_*"]))) == ""
+    apart = model_of_settings({"categorical": ["region_*"], "joint": read_setting("joint", ["none"])})
+    assert doubts(frame, model_of_settings(settings_of_model(apart))) == ""
     for sets, message in [("region_*", "list of sets"), (["region_N"], "two columns"), ([["a", "y"]], "not hold")]:
         with pytest.raises(ts.InputError, match=message):
             doubts(frame, ts.Model(ts.Categorical("region_*", joint=sets)))

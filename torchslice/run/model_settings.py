@@ -118,7 +118,7 @@ def _settings_of_blocks(blocks: tuple[Covariates, ...]) -> dict[str, Any]:
                 "levels": levels,
                 "select": block.select,
             }
-            settings |= {"joint": [list(names) for names in block.joint]} if block.joint else {}
+            settings |= {"joint": [list(names) for names in block.joint]} if block.joint is not None else {}
         elif isinstance(block, Gaussian):
             settings |= {"gaussian": list(block.columns), "diagonal": block.diagonal, "select": block.select}
             settings["gaussian_prior"] = block.prior if isinstance(block.prior, str | None) else serialize(block.prior)
@@ -182,7 +182,7 @@ def _build_blocks(settings: Mapping[str, Any]) -> list[Any]:
     for key, owner in owners.items():
         if given[key] is not None and not settings.get(owner):
             raise InputError(f"{key} is given, but there is no {owner} column.")
-    if (joint := settings.get("joint") or None) and not settings.get("categorical"):
+    if (joint := settings.get("joint")) and not settings.get("categorical"):
         raise InputError("joint is given, but there is no categorical column.")
     if (priors := (settings.get("priors") or "fixed").strip().casefold()) not in (LEARNED, "fixed"):
         raise InputError(f"priors must be learned or fixed, not {settings['priors']!r}.")
