@@ -168,8 +168,9 @@ def test_dates_and_plain_numbers_are_not_taken_for_each_other():
     for name, kind in (("seen", "dates"), ("stay", "durations")):
         with pytest.raises(ts.InputError, match=f"'{name}' .* holds {kind}, but the model was fitted to plain numbers"):
             on_numbers.predict(counted.assign(**{name: frame[name]}))
-    with pytest.raises(ts.InputError, match=r"'seen' .* holds plain numbers, but the model was fitted to dates"):
-        on_dates.predict(frame.assign(seen=counted.seen))
+    for plain in (frame.assign(seen=counted.seen), frame[:1].assign(seen=0.0)):
+        with pytest.raises(ts.InputError, match=r"'seen' .* holds plain numbers, but the model was fitted to dates"):
+            on_dates.predict(plain)
     with pytest.warns(ts.DataWarning, match="taken to be in (calendar years|days)"):
         in_years = on_dates.predict(counted.assign(seen=years(frame.seen)))
     np.testing.assert_allclose(in_years.mean, on_dates.predict(frame).mean, 1e-6)

@@ -210,8 +210,6 @@ class Table:
             )
         if quantity or unit not in (YEARS, DAYS) or not self.is_numeric(name) or self.absent(name).all():
             return
-        if self.rows == 1 and self.column(name).values == [0]:  # the blank row to which a predictive binds its factors
-            return
         if unit == YEARS:
             years = matching.positions(self.column(name).values, None)
             if not (as_numbers and ((years >= _LIKELY_YEARS[0]) & (years <= _LIKELY_YEARS[1])).all()):

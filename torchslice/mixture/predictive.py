@@ -4,7 +4,6 @@ import contextlib
 import math
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
-from typing import Any
 
 import torch
 from torch import Tensor
@@ -193,9 +192,9 @@ class Predictive:
         with self.bound(self._blank()) as factors:
             yield factors
 
-    def _blank(self) -> dict[str, list[Any]]:
-        blank = {name: [math.nan] for name in self.schema["missing"]}
-        return blank | ({name: [value] for name, value in self._plain_effects().items()} if self.model.outcome else {})
+    def _blank(self) -> Table:
+        blank = self.table({name: [math.nan] for name in self.schema["missing"]})
+        return blank.with_columns(self._plain_effects()) if self.model.outcome else blank
 
     def batches(self, factors: Sequence[Factor]) -> Iterator[Batch]:
         """The draws, as many at a time as memory allows.
