@@ -18,7 +18,6 @@ pytestmark = pytest.mark.filterwarnings("ignore::torchslice.errors.DataWarning")
 RELEASES = {path.stem[8:]: pickle.loads(lzma.decompress(path.read_bytes())) for path in sorted(FOLDER.glob("*.xz"))}
 STORED = [(version, name) for version, release in RELEASES.items() for name in release["cases"]]
 TABLE = make_table()
-SPATIAL = ("learned", "continuous", "extra")
 
 
 class WithoutInternals(pickle.Unpickler):
@@ -91,7 +90,7 @@ def test_a_stored_posterior_and_module_give_their_densities(version, name):
     assert posterior.profiles().query("kind == 'share'")["size"].sum() == posterior.labels.shape[2]
 
 
-@pytest.mark.parametrize(("version", "name"), [case for case in STORED if case[1] not in SPATIAL])
+@pytest.mark.parametrize(("version", "name"), STORED)
 def test_stored_objects_need_no_internal_class_and_name_none_when_stored_again(version, name):
     case, _ = case_of(version, name)
     assert_same_draws(opened(case["sampler"]), opened(case["sampler"], WithoutInternals))

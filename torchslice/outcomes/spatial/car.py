@@ -3,9 +3,11 @@
 import os
 from dataclasses import dataclass
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
+from torchslice.compat.pickles import stored_fields
 from torchslice.covariates.base import column_names
 from torchslice.data.table import Table
 from torchslice.errors import InputError, listing
@@ -59,6 +61,15 @@ class CAR:
             else None,
         }
         for name, value in fields.items():
+            object.__setattr__(self, name, value)
+
+    def __getstate__(self) -> list[Any]:
+        return [self.column, self.graph.as_plain(), self.precision, self.source]
+
+    def __setstate__(self, state: list[Any]) -> None:
+        column, graph, precision, source = state
+        values = (column, Graph.from_plain(stored_fields(graph)), precision, source)
+        for name, value in zip(("column", "graph", "precision", "source"), values, strict=True):
             object.__setattr__(self, name, value)
 
     def in_words(self) -> str:
