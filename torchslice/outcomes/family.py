@@ -45,7 +45,8 @@ class Family(ABC):
         beta: The prior of the coefficients β for one unit of each effect, or a number that fixes
             them. The default is t₇(0, 2.5) on standardised effects.
         feedback: Whether the outcome helps to form the clusters. With False they come from the
-            covariates alone, and θ and β are drawn given each partition.
+            covariates alone, and θ and β are drawn given each partition. That draw is approximate: it
+            ends a finite inner chain, and the verdict says if that chain often failed its checks.
         spatial: A `ts.CAR`, which adds the effect of each row's area to η.
 
     Example:

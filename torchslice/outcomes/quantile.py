@@ -21,9 +21,8 @@ class Quantile(Continuous):
     """A continuous outcome whose q-th quantile is η = θₖ + βᵀw in cluster k.
 
     Its density is q(1 - q)/scale · exp(-ρ((y - η)/scale)), where ρ(r) is q·r above 0 and (q - 1)·r below.
-    Profiles report each cluster's quantile, and predictions the quantile of the mixture of the clusters that a
-    row may join. The default priors apply to the standardised outcome. Priors that you give are in its own
-    units.
+    Profiles and predictions report the quantile of the mixture of the clusters that the rows hold or may join.
+    The default priors apply to the standardised outcome. Priors that you give are in its own units.
 
     Args:
         column: The name of the outcome's column.
