@@ -241,6 +241,7 @@ class Posterior:
         cluster holds them (Molitor et al. 2010). Risks are averaged as in `predict`, at the means of
         the fixed effects and an exposure of 1. A predicted risk is the mean of `predict` over the
         cluster's rows, so it is at their own fixed effects and exposures, and ignores their outcomes.
+        A quantile, and the median of a survival time, are those of the mixture of the sampled clusters.
 
         Args:
             partition: A whole number for each fitted row, as a list, an array or a tensor on any device.
@@ -253,11 +254,11 @@ class Posterior:
 
         Returns:
             A DataFrame with a row for each cluster and quantity. Its columns are `cluster`, `size`, `kind`
-            (`share`, `risk`, `predicted_risk`, `shape` or `covariate`), `column`, `level`, `mean`, `lower`, `upper`,
-            `overall`, which is the average over all rows, `observed`, which is the plain value among the cluster's
-            own rows, and `cells`, the number of observed cells behind it. Where clusters overlap, `mean` lies nearer
-            to `overall` than `observed` does, and where `cells` is 0 it says nothing of those rows. If the table is
-            gone, the last two are NaN except for the run's own partition and groups.
+            (`share`, `risk`, `predicted_risk`, `median`, `shape` or `covariate`), `column`, `level`, `mean`,
+            `lower`, `upper`, `overall`, which is the average over all rows, `observed`, which is the plain value
+            among the cluster's own rows, and `cells`, the number of observed cells behind it. Where clusters
+            overlap, `mean` lies nearer to `overall` than `observed` does, and where `cells` is 0 it says nothing of
+            those rows. If the table is gone, the last two are NaN except for the run's own partition and groups.
 
         Example:
             >>> import torchslice as ts
@@ -330,9 +331,9 @@ class Posterior:
         """Give each row's expected outcome, from its covariates and fixed effects.
 
         It is averaged over the clusters that the row may join, a new one included, and over the draws.
-        Unless the outcome is bounded, as a probability is, both averages are winsorised: no minor
-        cluster counts for more than five times the largest major one, and no draw for more than five
-        times the draws' upper quartile. Under a log link the plain mean can be infinite.
+        Under a log link the plain mean can be infinite. So unless the outcome is bounded, as a probability is,
+        a cluster counts for more than twice the average only as far as its own rows bear that out, and wild
+        draws are winsorised.
 
         Args:
             data: The rows, in any form that `fit` takes. Missing covariates are integrated out, and an
