@@ -60,6 +60,13 @@ def test_three_groups_are_found_where_no_two_are_better_than_one():
     assert all(finds(GROUPS, labels) for labels in warmed_labels(ts.Model(block), {"x": x}))
 
 
+def test_many_groups_are_found_where_the_eigenvalues_have_no_wide_gap():
+    groups = np.arange(300) % 20
+    x = wide_tables.genotypes(groups, 500, 0.07, np.random.default_rng(5))
+    model = ts.Model(ts.Categorical("x", prior="learned"))
+    assert all(finds(groups, labels) for labels in warmed_labels(model, {"x": x}))
+
+
 @pytest.mark.parametrize("prior", ["learned", "fixed"])
 @pytest.mark.parametrize("kind", ["categorical", "gaussian"])
 def test_wide_noise_gives_one_cluster(kind, prior):

@@ -21,11 +21,15 @@ CLEAR_LOG_ODDS = 3.0
 _WIDE_PARAMETERS, _WIDE_ROWS_PER_PARAMETER = 100, 10
 
 
+def independent_parameters(likelihood: Likelihood) -> float:
+    """A cluster's parameters in the blocks of independent columns, which are those that give `coordinates`."""
+    first = likelihood.all_rows[:1]
+    return sum(factor.free_parameters for factor in likelihood.factors if factor.coordinates(first) is not None)
+
+
 def is_wide(likelihood: Likelihood) -> bool:
     """Whether the independent columns give a cluster many parameters, with few rows for each, and none is selected."""
-    first = likelihood.all_rows[:1]
-    parameters = sum(factor.free_parameters for factor in likelihood.factors if factor.coordinates(first) is not None)
-    many = parameters >= max(_WIDE_PARAMETERS, likelihood.rows / _WIDE_ROWS_PER_PARAMETER)
+    many = independent_parameters(likelihood) >= max(_WIDE_PARAMETERS, likelihood.rows / _WIDE_ROWS_PER_PARAMETER)
     return many and not any(factor.select for factor in likelihood.factors)
 
 

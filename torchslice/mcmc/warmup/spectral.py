@@ -14,7 +14,7 @@ from torch import Tensor
 from torchslice.mcmc.conditionals import relabel, sample_parameters
 from torchslice.mcmc.likelihood import Likelihood
 from torchslice.mcmc.state import State
-from torchslice.mcmc.warmup.criteria import CLEAR_LOG_ODDS, fit_priors, log_posterior_terms
+from torchslice.mcmc.warmup.criteria import CLEAR_LOG_ODDS, fit_priors, independent_parameters, log_posterior_terms
 from torchslice.mcmc.warmup.greedy_moves import tidy
 from torchslice.numerics.random import Rng
 
@@ -23,13 +23,15 @@ _MAX_FITTED_ROWS = 1024
 _MAX_COMPONENTS = 49
 _GAPS = 3
 """K groups make K - 1 eigenvalues stand out. So many of the widest gaps each propose a K."""
+_MISSES = 2
+"""K stops rising after so many values in a row bring no gain. A single one can be a poor run of k-means."""
 _CLIP = 4.0
 """In sds. A wild value or a rare level would otherwise take a component for itself."""
-_RESTARTS, _LLOYD_STEPS = 16, 10
+_RESTARTS, _LLOYD_STEPS = 32, 12
 
 
 def principal_components(likelihood: Likelihood, rng: Rng) -> tuple[Tensor, Tensor]:
-    """The rows' leading scores `[rows, components]` and the eigenvalues. A missing cell counts as the mean."""
+    """The rows' leading scores `[rows, components]` and all eigenvalues. A missing cell counts as the mean."""
 
     def coordinates(rows: Tensor) -> Tensor:
         blocks = (factor.coordinates(rows) for factor in likelihood.factors)
@@ -43,10 +45,21 @@ def principal_components(likelihood: Likelihood, rng: Rng) -> tuple[Tensor, Tens
     scale = (sample - centre).square_().nanmean(0).sqrt_()
     sample = standardised(sample)
     values, vectors = torch.linalg.eigh((sample @ sample.T).double())
-    values, vectors = values.flip(0)[: _MAX_COMPONENTS + 1], vectors.flip(1)[:, :_MAX_COMPONENTS]
+    values, vectors = values.flip(0), vectors.flip(1)[:, :_MAX_COMPONENTS]
     axes = torch.nn.functional.normalize(sample.T @ vectors.to(sample.dtype), dim=0)
     scores = [standardised(coordinates(rows)) @ axes for rows in likelihood.all_rows.split(_MAX_FITTED_ROWS)]
     return torch.cat(scores).double(), values
+
+
+def numbers_of_groups(values: Tensor, parameters: float) -> list[int]:
+    """The K that the falling eigenvalues `values` suggest: by their widest gaps, and by how many exceed noise.
+
+    Noise reaches the edge of the law of Marchenko and Pastur. Many weak groups pass that with no wide gap.
+    """
+    leading = values[: _MAX_COMPONENTS + 1]
+    edge = values.mean() * (1 + (len(values) / parameters) ** 0.5) ** 2
+    gaps = (-leading.diff()).argsort(descending=True)[:_GAPS] + 1
+    return sorted({count + 1 for count in [*gaps.tolist(), int((leading[:-1] > edge).sum())] if count})
 
 
 def k_means(points: Tensor, clusters: int, rng: Rng) -> Tensor:
@@ -55,7 +68,7 @@ def k_means(points: Tensor, clusters: int, rng: Rng) -> Tensor:
     A run draws each seed in proportion to a power of its distance from the earlier ones. The first has the square,
     as in k-means++ (Arthur and Vassilvitskii 2007). Higher powers less often miss one of many groups.
     """
-    powers = 2 + torch.arange(_RESTARTS, device=points.device)[:, None]
+    powers = 2 + torch.arange(_RESTARTS, device=points.device)[:, None] / 2
     centres = points[rng.uniform(_RESTARTS, len(points)).argmax(1, keepdim=True)]
     for _ in range(clusters - 1):
         logs = torch.cdist(centres, points).amin(1).clamp_min_(1e-100).log_()
@@ -84,6 +97,27 @@ def _with_labels(likelihood: Likelihood, state: State, labels: Tensor, rng: Rng)
     return replace(state, parts=tuple(parts))
 
 
+def _best_partition(likelihood: Likelihood, chain: State, rng: Rng) -> Tensor:
+    """Labels `[rows]`. The eigenvalues undercount many weak groups, so K rises from their count while that pays."""
+    scores, values = principal_components(likelihood, rng)
+    labels: dict[int, Tensor] = {}
+    merits: dict[int, float] = {}
+
+    def merit_of(count: int) -> float:
+        labels[count] = k_means(scores[:, : max(count - 1, 1)], count, rng)
+        merits[count] = float(_scored(likelihood, _with_labels(likelihood, chain, labels[count], rng), rng)[1])
+        return merits[count]
+
+    for count in (1, *numbers_of_groups(values, independent_parameters(likelihood))):
+        merit_of(count)
+    peak, misses = merits[count], 0
+    while misses < _MISSES and count < min(scores.shape[1] + 1, likelihood.rows):
+        count += 1
+        merit = merit_of(count)
+        peak, misses = (merit, 0) if merit > peak else (peak, misses + 1)
+    return labels[max(merits, key=merits.__getitem__)]
+
+
 def _label_entropy(likelihood: Likelihood, state: State) -> Tensor:
     """`[chains]`: about the log of the number of partitions that are as good as the present one."""
     chunks = likelihood.scores(state, state.sizes.log())
@@ -96,12 +130,7 @@ def adopt_spectral_partition(likelihood: Likelihood, state: State, rng: Rng) -> 
     Where clusters overlap, a draw is less probable than a tidy partition of the same mode. So a chain is credited
     with the entropy of its labels, and keeps its own answer unless it is in a worse mode.
     """
-    scores, values = principal_components(likelihood, rng)
-    gaps = (-values.diff()).argsort(descending=True)[:_GAPS].tolist()
-    candidates = [likelihood.all_rows * 0, *(k_means(scores[:, : gap + 1], gap + 2, rng) for gap in gaps)]
-    first = state.of_chains(likelihood.compute.arange(1))
-    merits = [_scored(likelihood, _with_labels(likelihood, first, labels, rng), rng)[1] for labels in candidates]
-    best = candidates[int(torch.cat(merits).argmax())]
+    best = _best_partition(likelihood, state.of_chains(likelihood.compute.arange(1)), rng)
     proposed, merit = _scored(likelihood, _with_labels(likelihood, state, best, rng), rng)
     better = merit > _scored(likelihood, state, rng)[1] + _label_entropy(likelihood, state) + CLEAR_LOG_ODDS
     if not bool(better.any()):
