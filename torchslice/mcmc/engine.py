@@ -25,6 +25,8 @@ from torchslice.numerics.device import Compute, full_precision, resolve_device, 
 from torchslice.numerics.groups import map_tensors, take
 from torchslice.numerics.random import Rng
 from torchslice.numerics.threads import one_thread, threads_for
+from torchslice.outcomes.regression.credibility import measure_credibility
+from torchslice.outcomes.regression.factor import OutcomeFactor
 
 _SMALLEST_CHUNK = 64
 Result = TypeVar("Result")
@@ -135,7 +137,11 @@ class Engine:
                 for part in state.parts
             ]
             narrow = torch.uint8 if state.width <= 256 else torch.int16 if state.width <= 2**15 else torch.int32
-            return {"labels": state.labels.to(narrow), "weights": weights, "new": new, "parts": parts}
+            snapshot = {"labels": state.labels.to(narrow), "weights": weights, "new": new, "parts": parts}
+            if isinstance(outcome := self.likelihood.factors[-1], OutcomeFactor):
+                part = state.parts[-1]
+                snapshot |= measure_credibility(outcome.model, part.clusters["theta"], part.shared, state.labels)
+            return snapshot
 
     def state_dict(self) -> dict[str, Any]:
         plain = {

@@ -105,6 +105,8 @@ class Predictive:
     """`[draws]`: the probability that a row opens a new cluster."""
     parts: list[dict[str, Tensors]]
     """For each factor, its `clusters` and `shared` parameters."""
+    credibility: Tensor | None = None
+    """`[draws, clusters]`: the share of each expected outcome that the cluster's rows bear out, or NaN if unknown."""
 
     @property
     def dtype(self) -> torch.dtype:
@@ -122,7 +124,8 @@ class Predictive:
         return self._mapped(lambda value: value[draws])
 
     def _mapped(self, change: Callable[[Tensor], Tensor]) -> "Predictive":
-        return replace(self, weights=change(self.weights), new=change(self.new), parts=map_tensors(change, self.parts))
+        drawn = {name: getattr(self, name) for name in ("weights", "new", "parts", "credibility")}
+        return replace(self, **map_tensors(change, drawn))
 
     def slots_in_use(self, draws: slice) -> int:
         """The number of slots that hold all the clusters of these draws. One host sync."""

@@ -23,7 +23,11 @@ def join_snapshots(snapshots: Sequence[dict[str, Any]]) -> dict[str, Any]:
     """The weights and parameters of several snapshots, along one axis of draws."""
     width = max(snapshot["weights"].shape[1] for snapshot in snapshots)
     parts = [snapshot["parts"] for snapshot in snapshots]
-    return {
+    joined: dict[str, Any] = {}
+    if any("credibility" in snapshot for snapshot in snapshots):  # a resumed run's earlier draws may hold none
+        each = [snapshot.get("credibility", torch.nan * snapshot["weights"].double()) for snapshot in snapshots]
+        joined["credibility"] = _stack(each, width, zeros=True)
+    return joined | {
         "weights": _stack([snapshot["weights"] for snapshot in snapshots], width, zeros=True),
         "new": torch.cat([snapshot["new"] for snapshot in snapshots]),
         "parts": [

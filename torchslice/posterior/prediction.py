@@ -105,7 +105,7 @@ def credibility_of(mixture: Predictive, model: Regression) -> Tensor:
     """Each sampled cluster's credibility, `[draws, clusters]`."""
     sizes = mixture.schema["rows"] * mixture.weights.double()
     complete = not mixture.schema["missing"][model.schema["columns"][0]]
-    return credibility_of_draws(model, mixture.parts[-1], sizes, getattr(mixture, "credibility", None), complete)
+    return credibility_of_draws(model, mixture.parts[-1], sizes, mixture.credibility, complete)
 
 
 def floor_of_draws(mixture: Predictive, model: Regression, credibility: Tensor, rows: slice) -> Tensor | None:
