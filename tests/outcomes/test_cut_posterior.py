@@ -61,11 +61,11 @@ def test_a_tail_quantile_far_from_the_pooled_one(q):
 
 def test_each_clusters_own_shape_far_from_the_pooled_one():
     rng, labels = np.random.default_rng(1), np.repeat(np.arange(5), [200, 100, 30, 4, 1])
-    t = np.array([1, 30, 0.02, 3, 1])[labels] * rng.weibull(np.array([0.5, 9, 3, 1, 1])[labels])
+    t = np.array([1, 30, 0.02, 3, 1])[labels] * rng.weibull(np.array([0.5, 30, 3, 1, 1])[labels])
     event = (rng.random(len(t)) < 0.8) & (labels != 3)
     family = outcomes.Weibull("t", event="e", shared_shape=False, feedback=False)
     theta = engine_of(family, {"t": t, "e": event}, labels, 600).state.parts[-1].clusters["theta"].numpy()
-    intercepts, log_shapes = np.linspace(-40, 40, 3201)[:, None], np.linspace(-5, 4, 901)
+    intercepts, log_shapes = np.linspace(-60, 40, 2501)[:, None], np.linspace(-5, 4, 901)
     for cluster in range(5):
         logs, seen = np.log(t / t.mean())[labels == cluster], event[labels == cluster]
         hazard = np.exp((intercepts + logsumexp(np.exp(log_shapes) * logs[:, None], 0)).clip(max=600))
@@ -136,7 +136,7 @@ def rough(rng, eta):
 
 CASES = {
     "normal": (outcomes.Normal("y"), lambda rng, eta: rough(rng, 10 * eta), 2),
-    "quantile": (outcomes.Quantile("y", 0.97), lambda rng, eta: rough(rng, 10 * eta), 1),
+    "quantile": (outcomes.Quantile("y", 0.98), lambda rng, eta: rough(rng, 30 * eta), 1),
     "rare events": (outcomes.Bernoulli("y"), lambda rng, eta: rng.random(len(eta)) < expit(eta - 4), 2),
     "many effects": (outcomes.Bernoulli("y"), lambda rng, eta: rng.random(len(eta)) < expit(eta - 1), 12),
     "binomial": (outcomes.Binomial("y", trials=30), lambda rng, eta: rng.binomial(30, expit(eta)), 2),
