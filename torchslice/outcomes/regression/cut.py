@@ -8,18 +8,20 @@ partitions, and vary too little (Plummer 2015). So after every sweep an inner ch
 1. Each θ is drawn afresh given the shared parameters (`intercepts.py`).
 2. Some rounds of Metropolis steps update all parameters. In them each θ follows β about its cluster's own pivot, and θ
    and β follow a Weibull shape, so that one accepted step forgets most of the past.
-3. A chain has *arrived* once every θ has reached its mode, β has taken enough steps, and nothing drifted in the stage.
+3. A chain has *arrived* once every θ has reached its mode, β has taken enough steps, and nothing drifted or
+   climbed in the stage.
 
 When all have arrived, half as many rounds follow unchecked, so that the rule for stopping does not choose the draw.
-More follow under a spatial term or extra variation, whose noise hides the end of a drift. A draw that never arrives is
-counted, and `distrust` turns those counts into words for the verdict.
+More follow under a quantile, a spatial term or extra variation, where noise hides the end of a drift. A draw that
+never arrives is counted, and `distrust` turns those counts into words for the verdict.
 
 The draw remains approximate, because the inner chain is finite:
 
 - θ given the rest comes from a few independence steps, around the one mode that a climb from the pooled fit finds.
 - The shared parameters start from the previous draw. Their memory of it shrinks geometrically, but is not zero.
 - The checks see a drift, but not a slow random walk. Where the partition is uncertain, the areas' effects, their
-  precision and `extra_scale` can therefore still lag, and their intervals be too narrow.
+  precision and `extra_scale` can therefore still lag, and their intervals be too narrow. So can β under a tail
+  quantile that only a few rows exceed.
 """
 
 from collections.abc import Mapping
@@ -46,6 +48,8 @@ _LEAST_PROGRESS = 2.0
 """In whole Newton steps of β. Even if all were short, with the last rounds they leave about e⁻³ of its start."""
 _STRAIGHT = 0.95
 """A quantity drifts, or is stuck, if its net change in a stage is at least this share of the length of its path."""
+_MAX_RISE = 3.0
+"""In sds of the change in the log posterior between two draws, whose variance is about the number of parameters."""
 _ARRIVED = "outcome_given_partition"
 """The name under which the share of draws that arrived is listed among the acceptance rates."""
 _MAX_LOST = 0.01
@@ -127,15 +131,20 @@ class CutOutcome(Factor):
             if not self._needs_rounds:
                 arrived = passes
                 break
+            before = chain.height()
             paths = zip(self._watched(chain.point), *(self._watched(chain.step()) for _ in range(_ROUNDS)), strict=True)
             for path in paths:
                 passes &= ~_drifts(list(path))
             if self._moves_beta:
                 passes &= chain.progress >= _LEAST_PROGRESS
             arrived, rounds = arrived | passes, rounds + _ROUNDS
+            if not self._has_latent_terms:  # a climb can zigzag, or pause for a stage
+                arrived &= chain.height() - before < _MAX_RISE * chain.parameters.sqrt()
             if bool(arrived.all()):
                 break
         least = min(2 * rounds, _LATENT_ROUNDS) if self._has_latent_terms else 0
+        if self._moves_beta and not self.model.hooks.smooth:  # β creeps under a tail quantile, and then arrives late
+            least = max(least, min(2 * (rounds - _ROUNDS), _ROUNDS * _MAX_STAGES // 2))
         for _ in range(max(rounds // 2, least)):
             chain.step()
         theta, shared = chain.point.theta, chain.point.shared
@@ -165,11 +174,22 @@ class _InnerChain:
         self.moves: Tensors = {}
         self.progress = outcome.compute.zeros(len(labels))
         """The whole Newton steps that β has taken."""
+        self.parameters = occupied.sum(1) * self.model.width + shared["beta"][0].numel() + 1.0
         self._pivots: Tensor | None = None
         self._tilt: updates.Tilt | None = None
 
     def _at(self, theta: Tensor, shared: Tensors, offset: Tensor | None = None) -> updates.OutcomeState:
         return updates.OutcomeState.at(self.model, theta, shared, self.labels, offset)
+
+    def height(self) -> Tensor:
+        """`[chains]`: the log posterior, but for the priors of any latent terms."""
+        model, point = self.model, self.point
+        height = (point.sums[..., 0] + model.theta_prior.log_prob(point.theta)).where(self.occupied, 0.0).sum(1)
+        if model.beta_prior:
+            height += model.beta_prior.log_prob(point.shared["beta"]).sum(1)
+        if model.dispersion_prior:
+            height += model.log_dispersion_prior(point.shared["log_dispersion"])
+        return height
 
     def restart(self) -> Tensor:
         """Draw θ afresh, and bring back any area that is far from its mode. Gives the chains that found every mode."""
