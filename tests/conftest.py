@@ -1,11 +1,10 @@
-import contextlib
 import gc
 import os
 
 import pytest
 import torch
 
-from torchslice.kernels.dispatch import torch_forms_only
+from tests.backends import using
 
 # Workers of pytest-xdist share the cores, and threads that wait for one another waste them.
 if "PYTEST_XDIST_WORKER" in os.environ:
@@ -15,8 +14,8 @@ if "PYTEST_XDIST_WORKER" in os.environ:
 gc.set_threshold(50_000)  # a collection may walk through all the objects of torch, Numba and matplotlib
 
 
-@pytest.fixture(params=["fused", "torch"])
+@pytest.fixture(params=["numba", "torch"])
 def form(request):
-    """Runs a test under each form of the kernels."""
-    with torch_forms_only() if request.param == "torch" else contextlib.nullcontext():
+    """Runs a test under each back end."""
+    with using(request.param):
         yield request.param

@@ -8,25 +8,31 @@ import torch
 
 import torchslice as ts
 from tests import cuda_standin
+from tests.backends import using
 from tests.run.own_code import Counts, Robust
 from tests.studies import assert_same_draws, study
 from torchslice import outcomes
-from torchslice.kernels.dispatch import torch_forms_only
 from torchslice.run import driver
 
 OPTIONS = {"chains": 2, "warmup": 4, "initial_clusters": [2, 4]}
+
+
+def refuse_outer_products(op, given, *_):
+    """Torch 2.13 sends these to Triton, which needs a C compiler."""
+    assert op is not torch.ops.aten.bmm.default or given[0].shape[2] != 1, cuda_standin.site()
 
 
 @pytest.fixture(autouse=True)
 def standin_loads(monkeypatch):
     if reason := cuda_standin.why_unavailable():
         pytest.skip(reason)
+    monkeypatch.setattr(cuda_standin.LOG, "watch", refuse_outer_products)
     monkeypatch.setattr(driver, "write_results", lambda *_: np.zeros((2, 2, 3), dtype=np.uint8))
 
 
 def on_the_cpu(model, frame, **options):
     """The reference run. It leaves out the CPU's fused kernels, which round differently from what CUDA runs."""
-    with torch_forms_only():
+    with using("torch"):
         return ts.fit(model, frame, device="cpu", **OPTIONS | options)
 
 
@@ -63,6 +69,10 @@ CASES = {
         outcome=outcomes.Poisson("cases", exposure="age"),
         process=ts.PoissonKingman(0.3, lambda t: -t),
     ),
+    "anchored, one learned column, one effect and no feedback": ts.Model(
+        ts.Gaussian("weight", prior="learned"),
+        outcome=outcomes.Weibull("age", event="ill", fixed_effects="sex", feedback=False),
+    ),
     "anchored, own block, binomial": ts.Model(
         Counts(["visits"], torch.tensor([0.5])),
         outcome=outcomes.Binomial("cases", trials=3),
@@ -74,7 +84,7 @@ CASES = {
 }
 
 
-@torch_forms_only()  # as on the device, where new rows are scored
+@using("torch")  # as on the device, where new rows are scored
 def results(posterior, frame):
     answers = [
         posterior.partition(),

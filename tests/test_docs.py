@@ -10,7 +10,7 @@ from scipy import stats
 from scipy.special import logsumexp
 
 import torchslice as ts
-from tests import listing as exact
+from tests import enumeration as exact
 from tests.comparing import assert_matches
 from torchslice.run.config import read_config
 from torchslice.run.model_settings import model_of_settings
@@ -82,7 +82,7 @@ def public_interface():
     for name, member in members.items():
         plain = member is ts.Posterior or (inspect.isclass(member) and issubclass(member, Exception))
         yield name if plain else name + signature(member)
-        if member in (ts.Posterior, ts.Sampler, ts.Block, ts.outcomes.Family):
+        if member in (ts.Posterior, ts.Sampler, ts.Block, ts.LearnedBlock, ts.outcomes.Family):
             for key, value in vars(member).items():
                 if not key.startswith("_"):
                     yield f"{name}.{key}" + (signature(value) if inspect.isfunction(value) else "")

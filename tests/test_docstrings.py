@@ -10,7 +10,7 @@ import pytest
 
 import torchslice as ts
 from torchslice.mixture import Mixture
-from torchslice.posterior.prediction import Prediction
+from torchslice.posterior.prediction.predicting import Prediction
 from torchslice.sampler import SamplerState
 
 MADE_BY_THE_PACKAGE = (ts.Posterior, Mixture)

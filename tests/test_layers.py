@@ -16,6 +16,7 @@ LAYERS = [
     "data",
     "processes",
     "factor",
+    "backends",
     "covariates",
     "outcomes",
     "model",

@@ -8,7 +8,7 @@ from torchslice.compat.modules import keep_former_names as _keep_former_names
 if TYPE_CHECKING:
     from torchslice import outcomes
     from torchslice.covariates.categorical.block import Categorical
-    from torchslice.covariates.custom import Block
+    from torchslice.covariates.custom import Block, LearnedBlock
     from torchslice.covariates.gaussian.block import Gaussian
     from torchslice.covariates.gaussian.priors import MeanPrecision, NormalInverseWishart
     from torchslice.errors import ConvergenceWarning, DataWarning, InputError
@@ -37,6 +37,7 @@ __all__ = [
     "GeneralizedGamma",
     "InputError",
     "InverseGaussian",
+    "LearnedBlock",
     "MeanPrecision",
     "Model",
     "NormalInverseWishart",
@@ -55,7 +56,7 @@ __all__ = [
 # Names are imported on first use, so that the command line starts without loading torch.
 _HOMES = {
     "covariates.categorical": ["Categorical"],
-    "covariates.custom": ["Block"],
+    "covariates.custom": ["Block", "LearnedBlock"],
     "covariates.gaussian": ["Gaussian"],
     "covariates.gaussian.priors": ["MeanPrecision", "NormalInverseWishart"],
     "errors": ["ConvergenceWarning", "DataWarning", "InputError"],

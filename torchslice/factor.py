@@ -1,4 +1,4 @@
-"""The protocol of one factor of a row's likelihood. It is all that the sampler knows of blocks and outcomes.
+"""The protocols of the factors of a row's likelihood. They are all that the sampler knows of blocks and outcomes.
 
 Within a cluster, a row's likelihood f(i|k) is a product of factors: one for each covariate block,
 and one for the outcome. A factor is bound to one table, and has three kinds of parameter:
@@ -6,6 +6,13 @@ and one for the outcome. A factor is bound to one table, and has three kinds of 
 - *conjugate* parameters of each cluster, which can be integrated out given its sufficient statistics;
 - *nonconjugate* parameters of each cluster, such as the outcome's intercept θ, which cannot;
 - *shared* parameters, such as β, which are the same in all clusters.
+
+Every factor is a `Factor`. It may add smaller protocols, and each step of the sampler asks for the one that it needs:
+
+- `Collapsible`: statistics, and a marginal likelihood. Every block is, and scans serve any that is conjugate;
+- `Splittable`: proposals for split-merge and the warm-up search;
+- `Learning`: parameters of its prior that are drawn too;
+- `Fusable`: a form as plain tensors, for a back end that takes whole steps.
 
 Shapes are written with the same words throughout the package:
 
@@ -18,9 +25,9 @@ Parameters and statistics are float64. The passes over rows run in the sampler's
 """
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
-from typing import Any
+from typing import Any, Generic, TypeVar
 
 import torch
 from torch import Tensor
@@ -28,7 +35,7 @@ from torch import Tensor
 from torchslice.data.values import Level
 from torchslice.kernels.forms import ConjugateForm
 from torchslice.numerics.device import Compute
-from torchslice.numerics.groups import Members, Tensors, take
+from torchslice.numerics.groups import Members, Tensors
 from torchslice.numerics.random import Rng
 
 Schema = dict[str, Any]
@@ -36,6 +43,11 @@ Schema = dict[str, Any]
 
 Scorer = Callable[[slice, Tensor], None]
 """Adds log f(i|k) of a slice of rows to a contiguous tensor `[chains, clusters, rows]`."""
+
+LOG_IMPUTED = "_log_imputed"
+"""The shared parameter `[chains, rows]` in which an `Imputer` keeps the log density of each row's drawn cells."""
+
+Entry = TypeVar("Entry")
 
 LaunchScorer = Callable[[Tensor, int, bool], Tensor]
 """One round of the launch of a split, called as `scorer(weights, count, coarse)`.
@@ -95,36 +107,20 @@ class SplitSets:
 
 
 class Factor(ABC):
-    """A factor of the likelihood, bound to a table.
-
-    A conjugate block writes the six methods of the first group, and sets the four attributes that
-    have no default. The other groups have defaults that suit it, and are ordered by their caller.
-    """
+    """A factor of the likelihood, bound to a table."""
 
     name: str
     """What messages call the factor."""
-    width: int
-    """The number of sufficient statistics of a cluster."""
-    free_parameters: float
-    """The number of parameters of a cluster, which the warm-up search counts as its cost."""
     features: list[tuple[str, Level | None]]
     """The column and level of each entry of a profile."""
-
+    width = 0
+    """The number of sufficient statistics of a cluster."""
     nonconjugate: tuple[str, ...] = ()
     """The names of the cluster parameters that cannot be integrated out."""
-    is_outcome = False
-    feedback = True
-    """Whether the factor helps to form the clusters. An outcome does not under the cut posterior."""
-    imputes_missing = False
-    """Whether missing cells are drawn. That changes the statistics even of rows that keep their label."""
-    select = False
-    """Whether variable selection is on, so that a cluster uses only some of its parameters."""
     all_missing = False
     """Whether every value is missing, so that the factor is 1."""
     prior_predictive_cost = 1
     """How many numbers `log_prior_predictive` computes for a row. Where it is high, births visit fewer rows a sweep."""
-    max_launch_rows = 1 << 30
-    """How many rows the launch of a split can afford to fit."""
 
     def __init__(self, compute: Compute, rows: int) -> None:
         self.compute = compute
@@ -132,7 +128,79 @@ class Factor(ABC):
         self.log_jacobian = compute.zeros(rows)
         """Takes each row's log density from the standardised units to the user's."""
 
-    # Every factor writes these.
+    @abstractmethod
+    def scorer(self, clusters: Tensors, shared: Tensors) -> Scorer:
+        """Prepare a pass over the rows that adds log f(i|k). Missing cells are integrated out."""
+
+    @abstractmethod
+    def log_prior_predictive(self, rows: slice, nonconjugate: Tensors, shared: Tensors) -> Tensor:
+        """log m(i) `[chains or 1, rows]`, each row's density as a cluster of its own.
+
+        It is conditional on `nonconjugate` `[chains, rows, ...]`. Every other cluster parameter is integrated out.
+        """
+
+    @abstractmethod
+    def update(self, part: FactorState, labels: Tensor, sizes: Tensor, rng: Rng) -> FactorUpdate:
+        """Draw the cluster and shared parameters given the labels."""
+
+    def start(self, chains: int) -> Tensors:
+        """The first shared parameters."""
+        return {}
+
+    def init_at_mode(self, part: FactorState, labels: Tensor, sizes: Tensor, rng: Rng) -> FactorState:
+        """Bring the nonconjugate and shared parameters near their mode. This is not an exact move."""
+        return part
+
+    def sample_nonconjugate_prior(self, shared: Tensors, chains: int, count: int, rng: Rng) -> Tensors:
+        """Nonconjugate parameters `[chains, count, ...]` from the prior.
+
+        A factor that can integrate them out for a single row may give none. `sample_singleton` then draws them.
+        """
+        return {}
+
+    def sample_prior(self, shared: Tensors, chains: int, count: int, rng: Rng) -> Tensors:
+        """Every parameter of `count` empty clusters in each chain."""
+        return self.sample_nonconjugate_prior(shared, chains, count, rng)
+
+    def sample_singleton(self, rows: Tensor, nonconjugate: Tensors, shared: Tensors, rng: Rng) -> Tensors:
+        """Every parameter of each of `rows` `[chains, count]` as a cluster of its own."""
+        return nonconjugate
+
+    def trace(self, shared: Tensors) -> Tensors:
+        """The shared parameters that are recorded at every sweep, in the user's units."""
+        return {}
+
+    def slot_bytes(self) -> int:
+        """The memory that a cluster takes at the peak of a sweep: statistics, parameters and temporaries."""
+        return 64 * (self.width + 16)
+
+    def score(self, clusters: Tensors, shared: Tensors, rows: slice) -> Tensor:
+        """log f(i|k) in a new tensor `[chains, clusters, rows]`."""
+        shape = next(iter(clusters.values())).shape[:2]
+        out = torch.zeros(*shape, rows.stop - rows.start, dtype=self.compute.dtype, device=self.compute.device)
+        self.scorer(clusters, shared)(rows, out)
+        return out
+
+
+class Imputer(ABC):
+    """Draws a block's missing cells as shared parameters, where they do not drop out of its statistics."""
+
+    @abstractmethod
+    def first_cells(self, chains: int, rng: Rng) -> Tensors:
+        """Any valid cells to start from, and zeros as `LOG_IMPUTED`."""
+
+    @abstractmethod
+    def impute(self, clusters: Tensors, labels: Tensor, rng: Rng) -> Tensors:
+        """The cells drawn from each row's own cluster, and their density as `LOG_IMPUTED`."""
+
+
+class Collapsible(Factor):
+    """A factor with sufficient statistics, given which its conjugate parameters can be integrated out or drawn."""
+
+    imputer: Imputer | None = None
+    """With one, the statistics change even for rows that keep their label."""
+    scan_cost: float
+    """The work of scoring a row in a cluster in a scan, where the draw from that score counts 1."""
 
     @abstractmethod
     def sufficient_statistics(self, members: Members, shared: Tensors) -> Tensor:
@@ -149,112 +217,46 @@ class Factor(ABC):
     def draw(self, part: FactorState, rng: Rng) -> Tensors:
         """Every cluster parameter, given the statistics and the nonconjugate and shared parameters."""
 
-    @abstractmethod
-    def scorer(self, clusters: Tensors, shared: Tensors) -> Scorer:
-        """Prepare a pass over the rows that adds log f(i|k). Missing cells are integrated out."""
-
-    @abstractmethod
-    def log_prior_predictive(self, rows: slice, nonconjugate: Tensors, shared: Tensors) -> Tensor:
-        """log m(i) `[chains or 1, rows]`, each row's density as a cluster of its own.
-
-        It is conditional on `nonconjugate` `[chains, rows, ...]`. Every other cluster parameter is integrated out.
-        """
-
-    @abstractmethod
-    def launch_scorer(self, rows: Tensor, fitted: int, shared: Tensors, rng: Rng) -> LaunchScorer:
-        """Prepare the launch of a split of `rows` `[chains, size]`. To keep the move exact, it sees no labels."""
-
-    # Called when the chains start (mcmc/starts.py).
-
-    def start(self, chains: int, rng: Rng) -> Tensors:
-        """The first shared parameters."""
-        return {}
-
-    def init_at_mode(self, part: FactorState, labels: Tensor, sizes: Tensor, rng: Rng) -> FactorState:
-        """Bring the nonconjugate and shared parameters near their mode. This is not an exact move."""
-        return part
-
-    def slot_bytes(self) -> int:
-        """The memory that a cluster takes at the peak of a sweep: statistics, parameters and temporaries."""
-        return 64 * (self.width + 16)
-
-    # Called by the sweep (mcmc/conditionals.py) and the schemes.
-
-    def sample_hyperparameters(self, part: FactorState, sizes: Tensor, rng: Rng, sweep: int) -> tuple[Tensors, Tensors]:
-        """The shared parameters with those of a learned prior drawn anew, and any moves' acceptance counts.
-
-        The conjugate parameters are integrated out here. A costly step may run on some values of `sweep` only.
-        A sweep that calls this several times counts on from its own number.
-        """
-        return part.shared, {}
-
     def update(self, part: FactorState, labels: Tensor, sizes: Tensor, rng: Rng) -> FactorUpdate:
-        """Draw the cluster and shared parameters given the labels."""
         drawn = replace(part, clusters=self.draw(part, rng))
         return FactorUpdate(drawn, self.log_marginal(part.statistics, part.shared))
 
-    def impute(self, part: FactorState, labels: Tensor, rng: Rng) -> Tensors:
-        """The shared parameters, with the missing cells drawn anew and their density as `_log_imputed`."""
-        return part.shared
-
-    def sample_nonconjugate_prior(self, chains: int, count: int, rng: Rng) -> Tensors:
-        """Nonconjugate parameters `[chains, count, ...]` from the prior.
-
-        A factor that can integrate them out for a single row may give none. `sample_singleton` then draws them.
-        """
-        return {}
+    def sample_prior(self, shared: Tensors, chains: int, count: int, rng: Rng) -> Tensors:
+        nonconjugate = self.sample_nonconjugate_prior(shared, chains, count, rng)
+        return self.draw(FactorState(self.compute.zeros(chains, count, self.width), nonconjugate, shared), rng)
 
     def sample_singleton(self, rows: Tensor, nonconjugate: Tensors, shared: Tensors, rng: Rng) -> Tensors:
-        """The parameters of each of `rows` `[chains, count]` as a cluster of its own."""
         members = Members.of(rows, self.compute.arange(rows.shape[1]).expand_as(rows), rows.shape[1])
         statistics = self.sufficient_statistics(members, shared).view(*rows.shape, self.width)
         return self.draw(FactorState(statistics, nonconjugate, shared), rng)
 
-    def trace(self, shared: Tensors) -> Tensors:
-        """The shared parameters that are recorded at every sweep, in the user's units."""
-        return {}
 
-    # Called by the inner sweeps and the collapsed scans (mcmc/).
+class Splittable(Factor):
+    """A factor that has a say in how clusters are split and merged."""
 
-    def conjugate_form(self, shared: Tensors) -> ConjugateForm | None:
-        """The block as plain tensors, if it is one of those that the fused kernels can draw."""
-        return None
+    free_parameters: float
+    """The number of parameters of a cluster, which the warm-up search counts as its cost."""
+    max_launch_rows = 1 << 30
+    """How many rows the launch of a split can afford to fit."""
 
-    def distinct_scores(self, clusters: Tensors, shared: Tensors) -> tuple[Tensor, Tensor]:
-        """log f(i|k) of each kind of row, `[chains, kinds, clusters]`, and each row's kind. Equal rows share one."""
-        return self.score(clusters, shared, slice(0, self.rows)).mT, self.compute.arange(self.rows)
+    @abstractmethod
+    def launch_scorer(self, rows: Tensor, fitted: int, shared: Tensors, rng: Rng, thorough: bool) -> LaunchScorer:
+        """Prepare the launch of a split of `rows` `[chains, size]`. To keep the move exact, it sees no labels.
 
-    # Called by split-merge (mcmc/moves/) and the warm-up search (mcmc/warmup/).
+        A `thorough` launch is the longer one of a small table, which can afford a richer model.
+        """
 
+    @abstractmethod
     def log_importance_weight(self, sets: SplitSets, part: FactorState, rng: Rng) -> tuple[Tensor, Tensors]:
         """The factor's share of each set's weight in the acceptance ratio, `[chains, 3]`, and the sets' θ.
 
         The weight is p(rows | θ) p(θ) / g(θ), where θ are the nonconjugate parameters and g is their
         proposal. A set that is not a cluster now draws its θ from g. With no θ it is the marginal likelihood.
         """
-        return self.log_marginal(part.statistics, part.shared), {}
 
-    def thorough_launch_scorer(self, rows: Tensor, fitted: int, shared: Tensors, rng: Rng) -> LaunchScorer:
-        """As `launch_scorer`, for the longer launch of a small table, which can afford a richer model."""
-        return self.launch_scorer(rows, fitted, shared, rng)
-
+    @abstractmethod
     def log_merge_gain(self, part: FactorState, sizes: Tensor, slot: Tensor) -> Tensor:
         """What merging `slot` `[chains, 1]` with each cluster adds to the log marginal. It only guides proposals."""
-        both = torch.cat([part.statistics, part.statistics + take(part.statistics, slot)], 1)
-        apart, joined = self.log_marginal(both, part.shared).chunk(2, 1)
-        return joined - apart - apart.gather(1, slot)
-
-    def neutral_hyperparameters(self, shared: Tensors) -> Tensors:
-        """Shared parameters under which the search can find structure that the present partition has missed."""
-        return shared
-
-    def fit_hyperparameters(self, statistics: Tensor, shared: Tensors) -> tuple[Tensors, Tensor]:
-        """The shared parameters with a learned prior at its mode, and the log Occam factor `[chains]` of that prior.
-
-        Added to the clusters' `log_marginal` at the mode, the factor integrates the prior's parameters out, up to a
-        constant. It is an approximation, and does not allow for variable selection.
-        """
-        return shared, self.compute.zeros(len(statistics))
 
     def coordinates(self, rows: Tensor) -> Tensor | None:
         """`[rows, features]`: numbers whose means tell clusters apart, with NaN where a cell is missing.
@@ -263,16 +265,87 @@ class Factor(ABC):
         """
         return None
 
-    # Called for predictions (mixture/).
 
-    def prior_state(self, shared: Tensors, chains: int, count: int, rng: Rng) -> FactorState:
-        """The state of `count` empty clusters in each chain, from which `draw` samples the prior."""
-        statistics = self.compute.zeros(chains, count, self.width)
-        return FactorState(statistics, self.sample_nonconjugate_prior(chains, count, rng), shared)
+class Learning(Collapsible):
+    """A factor whose shared parameters can include hyperparameters: those of a learned prior, or of selection."""
 
-    def score(self, clusters: Tensors, shared: Tensors, rows: slice) -> Tensor:
-        """log f(i|k) in a new tensor `[chains, clusters, rows]`."""
-        shape = next(iter(clusters.values())).shape[:2]
-        out = torch.zeros(*shape, rows.stop - rows.start, dtype=self.compute.dtype, device=self.compute.device)
-        self.scorer(clusters, shared)(rows, out)
-        return out
+    selects = False
+    """Whether variable selection is on, so that a cluster uses only some of its parameters."""
+    adaptation_sweeps = 0
+    """The sweeps that a learned prior takes to adapt. The search goes on splitting for at least that long."""
+
+    @abstractmethod
+    def sample_hyperparameters(self, part: FactorState, sizes: Tensor, rng: Rng, step: int) -> tuple[Tensors, Tensors]:
+        """The shared parameters with those of a learned prior drawn anew, and any moves' acceptance counts.
+
+        The conjugate parameters are integrated out here. A sweep numbers its steps on from its own number, so a
+        costly move may run on some values of `step` only.
+        """
+
+    @abstractmethod
+    def neutral_hyperparameters(self, shared: Tensors) -> Tensors:
+        """Shared parameters under which the search can find structure that the present partition has missed."""
+
+    @abstractmethod
+    def fit_hyperparameters(self, statistics: Tensor, shared: Tensors) -> tuple[Tensors, Tensor]:
+        """The shared parameters with a learned prior at its mode, and the log Occam factor `[chains]` of that prior.
+
+        Added to the clusters' `log_marginal` at the mode, the factor integrates the prior's parameters out, up to a
+        constant. It is an approximation, and does not allow for variable selection.
+        """
+
+
+class Fusable(Collapsible):
+    """A block whose inner sweeps and scans a back end may take in one call."""
+
+    @abstractmethod
+    def conjugate_form(self, shared: Tensors) -> ConjugateForm:
+        """The block as plain tensors."""
+
+
+class Outcome(Factor):
+    """The outcome's factor. It has no statistics, and its parameters stay as they are during inner sweeps and scans."""
+
+    feedback = True
+    """Whether it helps to form the clusters. It does not under the cut posterior."""
+
+    @property
+    def unique_rows(self) -> int:
+        """How many rows `unique_scores` scores."""
+        return self.rows
+
+    def for_snapshot(self, part: FactorState, labels: Tensor) -> Tensors:
+        """What a kept draw must hold beside the parameters, because it takes the training rows to compute."""
+        return {}
+
+    def unique_scores(self, clusters: Tensors, shared: Tensors) -> tuple[Tensor, Tensor]:
+        """log f(i|k) once for all equal rows, `[chains, unique rows, clusters]`, and each row's place among those."""
+        return self.score(clusters, shared, slice(0, self.rows)).mT, self.compute.arange(self.rows)
+
+
+BlockType = TypeVar("BlockType", bound=Collapsible, covariant=True)
+OutcomeType = TypeVar("OutcomeType", bound=Outcome, covariant=True)
+
+
+class Factors(tuple[Factor, ...], Generic[BlockType, OutcomeType]):
+    """A model's factors over one table: the `blocks`, and then any `outcome`. States and draws keep this order."""
+
+    blocks: tuple[BlockType, ...]
+    outcome: OutcomeType | None
+
+    def __new__(cls, blocks: Sequence[BlockType], outcome: OutcomeType | None) -> "Factors[BlockType, OutcomeType]":
+        factors = super().__new__(cls, [*blocks, outcome] if outcome else blocks)
+        factors.blocks, factors.outcome = tuple(blocks), outcome
+        return factors
+
+    @property
+    def rows(self) -> int:
+        return self[0].rows
+
+    @property
+    def compute(self) -> Compute:
+        return self[0].compute
+
+    def of_outcome(self, for_each_factor: Sequence[Entry]) -> Entry:
+        """The outcome's entry in a list that has one for each factor."""
+        return for_each_factor[len(self.blocks)]

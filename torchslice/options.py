@@ -14,6 +14,8 @@ from typing import Any, TypeVar
 from torchslice.errors import InputError, suggest, true_or_false, whole_number
 
 SCHEMES = ("anchored", "blocked", "walker", "geometric", "polya_urn")
+BACKENDS = {"torch": "torchslice.backends.base:Backend", "numba": "torchslice.backends.fused.backend:NumbaBackend"}
+"""Where each back end's class is. It is imported only when it is chosen."""
 _MAX_CHAINS = 1_000_000
 """Lists with an entry for each chain are built before memory is checked, so a mistyped number is refused first."""
 
@@ -112,6 +114,12 @@ class Options:
         "text",
         "the precision of the passes over the rows: float32 or float64. Parameters are always drawn in float64",
     )
+    backend: str = option(
+        "auto",
+        "text",
+        f"which form of the kernels runs: {' or '.join(BACKENDS)}. auto takes numba's fused loops on the CPU, and "
+        "torch's own operations on a GPU",
+    )
     compile: bool = option(
         False,
         "switch",
@@ -167,6 +175,9 @@ class Options:
         true_or_false("search", self.search)
         true_or_false("compile", self.compile)
         _one_of("scheme", self.scheme, ("auto", *SCHEMES))
+        _one_of("backend", self.backend, ("auto", *BACKENDS))
+        if self.compile and self.backend not in ("auto", "torch"):
+            raise InputError(f"compile applies to the torch forms of the kernels, and not to backend {self.backend!r}.")
         _one_of("decimal", self.decimal, (".", ",", None))
         _one_of("drop_missing", self.drop_missing, ("fixed_effects", "any", None))
         if not isinstance(self.weights, str | None):

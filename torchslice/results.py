@@ -15,13 +15,14 @@ from torchslice.errors import whole_number
 from torchslice.mixture.module import Mixture
 from torchslice.model.model import Model
 from torchslice.options import Options
-from torchslice.posterior import assignment, imputation, outcome_terms, prediction
 from torchslice.posterior.analysis import Analysis
-from torchslice.posterior.diagnostics import summarise
+from torchslice.posterior.diagnostics.convergence import summarise
+from torchslice.posterior.diagnostics.export import to_datatree
 from torchslice.posterior.draws import Draws, History
-from torchslice.posterior.export import to_datatree
 from torchslice.posterior.fitted_rows import RowSource
 from torchslice.posterior.input_rows import InputRows
+from torchslice.posterior.prediction import assignment, imputation, predicting
+from torchslice.posterior.profiles import outcome_terms
 from torchslice.report.notebook import posterior_html
 
 if TYPE_CHECKING:
@@ -327,7 +328,7 @@ class Posterior:
         """
         return assignment.assign(self._analysis, data, self._input.read_partition(partition))
 
-    def predict(self, data: Data, *, level: float = 0.95) -> prediction.Prediction:
+    def predict(self, data: Data, *, level: float = 0.95) -> predicting.Prediction:
         """Give each row's expected outcome, from its covariates and fixed effects.
 
         It is averaged over the clusters that the row may join, a new one included, and over the draws.
@@ -353,7 +354,7 @@ class Posterior:
             torch.Size([2])
         """
         with torch.no_grad():
-            return prediction.predict(self._analysis.predictive, data, level)
+            return predicting.predict(self._analysis.predictive, data, level)
 
     def log_density(self, data: Data) -> Tensor:
         """Score rows by their log posterior predictive density, as when comparing models on held-out rows.
@@ -374,7 +375,7 @@ class Posterior:
             True
         """
         with torch.no_grad():
-            return prediction.log_density(self._analysis.predictive, data)
+            return predicting.log_density(self._analysis.predictive, data)
 
     def sample(self, n: int, *, seed: int = 0) -> pd.DataFrame:
         """Simulate new rows from the posterior predictive distribution.

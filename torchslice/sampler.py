@@ -12,7 +12,8 @@ from torchslice.data.frequencies import Copies
 from torchslice.data.plain import table_as_plain, table_from_plain
 from torchslice.data.sources import Data
 from torchslice.errors import InputError, listing, whole_number
-from torchslice.mcmc.engine import Engine, ordinary
+from torchslice.factor import Splittable
+from torchslice.mcmc.engine import Engine, clone_for_autograd
 from torchslice.mcmc.problem import Problem
 from torchslice.mixture.module import Mixture
 from torchslice.mixture.partitions import as_partition
@@ -83,6 +84,7 @@ class Sampler:
         label_moves: Sequence[int] = DEFAULTS.label_moves,
         device: str | torch.device | None = None,
         dtype: str | torch.dtype = torch.float32,
+        backend: str = DEFAULTS.backend,
         compile: bool = DEFAULTS.compile,
         chunk_rows: int | None = None,
         missing: Sequence[str] | None = None,
@@ -149,7 +151,7 @@ class Sampler:
         """
         while self._engine.warmup.remaining:  # finish a warm-up that was interrupted
             self._engine.sweep()
-        return {name: ordinary(value) for name, value in self._engine.sweep().trace.items()}
+        return {name: clone_for_autograd(value) for name, value in self._engine.sweep().trace.items()}
 
     @property
     def state(self) -> SamplerState:
@@ -170,10 +172,10 @@ class Sampler:
             state = self._engine.state.tidied()
             sizes, sticks = state.sizes.long(), state.process.get("log_stick")
             if sticks is not None:  # leave out the sticks that some chain has not drawn yet, whose log is -inf
-                sticks = ordinary(sticks[:, : max(int(sticks.isfinite().sum(1).min()), 2)].exp())
+                sticks = clone_for_autograd(sticks[:, : max(int(sticks.isfinite().sum(1).min()), 2)].exp())
         counts = self._engine.problem.counts
         labels = state.labels if counts is None else Copies(counts).commonest(state.labels)
-        return SamplerState(ordinary(labels), ordinary(sizes), sticks)
+        return SamplerState(clone_for_autograd(labels), clone_for_autograd(sizes), sticks)
 
     def set_data(self, data: Data) -> None:
         """Give the same rows new values, such as the codes of an encoder that is being trained.
@@ -294,7 +296,8 @@ class Sampler:
             "scheme": engine.problem.scheme,
             "process": type(engine.problem.model.process).__name__,
             "blocks": [
-                f"{factor.name} with {factor.free_parameters:g} parameters" for factor in engine.likelihood.factors
+                f"{factor.name} with {factor.free_parameters if isinstance(factor, Splittable) else 0:g} parameters"
+                for factor in engine.likelihood.factors
             ],
             "dtype": str(engine.compute.dtype),
         }

@@ -149,7 +149,8 @@ class _Estimator(BaseEstimator):
             model = Model(*self.model.blocks, outcome=family, process=self.model.process)
         else:
             raise InputError("model must be a ts.Model with no outcome, or None to have one inferred.")
-        options = {name: getattr(self, name) for name in _FIT_OPTIONS} | {"frequencies": frequencies}
+        options = {name: getattr(self, name) for name in _FIT_OPTIONS}
+        options["frequencies"] = frequencies
         self.posterior_ = fit(model, frame, seed=self._seed(), progress=bool(self.verbose), **options)
 
     def _warn_of_unused(self, frame: pd.DataFrame, model: Model, frequencies: str | None) -> None:

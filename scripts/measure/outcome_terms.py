@@ -13,7 +13,7 @@ from scipy.special import expit
 import torchslice as ts
 from torchslice import outcomes
 from torchslice.options import DEFAULTS
-from torchslice.posterior.diagnostics import scalar_traces, summarise
+from torchslice.posterior.diagnostics.convergence import scalar_traces, summarise
 
 EFFECTS = ["noisy", "smooth"]
 

@@ -17,8 +17,8 @@ from scipy.signal import lfilter
 
 import torchslice as ts
 from torchslice.options import Options
-from torchslice.posterior import monte_carlo, settled
-from torchslice.posterior.diagnostics import MIN_ESS, r_hat_and_ess
+from torchslice.posterior.diagnostics import monte_carlo, settled
+from torchslice.posterior.diagnostics.convergence import MIN_ESS, r_hat_and_ess
 from torchslice.posterior.draws import Draws, History, stride_at
 from torchslice.run import checks
 from torchslice.run.monitor import Monitor

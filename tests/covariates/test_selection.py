@@ -9,8 +9,8 @@ from sklearn.metrics import adjusted_rand_score
 import torchslice as ts
 from tests import cuda_standin
 from tests import test_cuda_standin as on_cuda
+from tests.backends import using
 from tests.studies import FLAGS, assert_same_draws, command, study
-from torchslice.kernels.dispatch import torch_forms_only
 from torchslice.run import driver
 
 
@@ -74,7 +74,7 @@ def test_on_the_stand_in_for_cuda(tmp_path, monkeypatch):
         pytest.skip(reason)
     monkeypatch.setattr(driver, "write_results", lambda *_: np.zeros((2, 2, 3), dtype=np.uint8))
     model = ts.Model(*blocks("learned", "code", on_cuda.SIZE), outcome=ts.outcomes.Bernoulli("ill"))
-    with torch_forms_only():  # the CPU's results too, as its fused kernels round differently
+    with using("torch"):  # the CPU's results too, as its fused kernels round differently
         on_cuda.assert_runs_as_on_the_cpu(model, "anchored", tmp_path)
 
 

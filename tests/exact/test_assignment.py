@@ -9,7 +9,7 @@ import torch
 from scipy import stats
 
 import torchslice as ts
-from tests import listing as exact
+from tests import enumeration as exact
 from tests.comparing import CODES, LIMIT, X, Y, errors, table
 from torchslice.numerics.groups import map_tensors
 from torchslice.posterior.analysis import Analysis

@@ -7,7 +7,7 @@ import torch
 from scipy import stats
 
 import torchslice as ts
-from tests import listing as exact
+from tests import enumeration as exact
 from tests.comparing import CODES, W, X, Y, assert_matches, table
 from torchslice.mcmc.moves import split_proposal
 from torchslice.mcmc.schemes import anchored

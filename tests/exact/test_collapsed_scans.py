@@ -7,7 +7,7 @@ import pytest
 import torch
 
 import torchslice as ts
-from tests import listing as exact
+from tests import enumeration as exact
 from tests.comparing import CODES, LIMIT, X, Y, table, worst_error
 from torchslice.mcmc.conditionals import sample_parameters
 from torchslice.mcmc.inner_sweeps import inner_sweeps

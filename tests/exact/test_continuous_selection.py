@@ -9,7 +9,7 @@ from scipy import stats
 from scipy.special import gammaln, logsumexp, poch
 
 import torchslice as ts
-from tests import listing as exact
+from tests import enumeration as exact
 from tests.comparing import CODES, LIMIT, W, X, Y, assert_matches, errors, sample, table, worst_error
 from torchslice.covariates.categorical.continuous import ContinuousDirichlet
 from torchslice.mcmc.moves.split_merge import split_or_merge

@@ -56,7 +56,7 @@ def placed(process, scheme, sticks, labels, mass):
 
 
 def summaries(state):
-    labels = state.marks["position"].gather(1, state.labels)
+    labels = state.scheme_state["position"].gather(1, state.labels)
     together = (labels[:, :1] == labels[:, 1:]).double()
     bounded = [
         state.process["log_stick"][:, :1].exp(),
@@ -92,7 +92,7 @@ def test_the_label_step(monkeypatch, process, sigma, rate, scheme):
         after, drawn = engine.scheme.sample_labels(before, engine.rng, SweepSchedule(0, 0))
         after = replace(after, labels=drawn.labels)
         # A draw that leaves the first sticks is refused, as in any Metropolis step on a subset.
-        inside = after.marks["position"].gather(1, after.labels).amax(1, keepdim=True) < STICKS
+        inside = after.scheme_state["position"].gather(1, after.labels).amax(1, keepdim=True) < STICKS
         changes = (summaries(after) - summaries(before)) * inside
     assert changes[:, :2].abs().sum() > 10
     assert errors(changes, 0.0, least=1e-9).max() < LIMIT

@@ -5,7 +5,7 @@ import pytest
 import torch
 
 import torchslice as ts
-from tests import listing as exact
+from tests import enumeration as exact
 from tests.comparing import CODES, LIMIT, X, Y, assert_matches, sample, table, worst_error
 from torchslice.mcmc import inner_sweeps
 from torchslice.mcmc.moves.split_merge import try_in_batches

@@ -6,7 +6,7 @@ from scipy import stats
 from scipy.special import gammaln, multigammaln
 
 import torchslice as ts
-from tests import listing as exact
+from tests import enumeration as exact
 from tests.comparing import CODES, LIMIT, X, assert_matches, sample, table, worst_error
 from torchslice.covariates.categorical import learned
 

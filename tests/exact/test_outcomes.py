@@ -12,7 +12,7 @@ from scipy import stats
 from scipy.special import expit, gammaln, log_softmax, logsumexp, softmax
 
 import torchslice as ts
-from tests import listing as exact
+from tests import enumeration as exact
 from tests.comparing import CODES, LIMIT, W, Y, assert_matches, errors, table
 
 ROWS = len(Y)

@@ -10,11 +10,11 @@ import torch
 from scipy import stats
 
 import torchslice as ts
-from tests import listing as exact
+from tests import enumeration as exact
 from tests.comparing import CODES, LIMIT, W, X, Y, errors, features, table
 from torchslice.numerics.groups import map_tensors
 from torchslice.posterior.analysis import Analysis
-from torchslice.posterior.losses import minimise, minimise_with_count
+from torchslice.posterior.partitions.losses import minimise, minimise_with_count
 
 PRIOR = ts.NormalInverseWishart([0.0, 0.0], 0.5, 4, [[1.0, 0.3], [0.3, 1.0]])
 PROCESSES = {

@@ -7,7 +7,7 @@ import torch
 from scipy import stats
 
 import torchslice as ts
-from tests import listing as exact
+from tests import enumeration as exact
 from tests.comparing import CODES, LIMIT, assert_matches, errors, table
 
 ROWS = 6

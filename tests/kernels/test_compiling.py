@@ -6,8 +6,8 @@ import pytest
 import torch
 
 import torchslice as ts
+from tests.backends import using
 from tests.studies import study, study_model
-from torchslice.kernels.dispatch import torch_forms_only
 
 COMPILE = torch.compile
 
@@ -27,7 +27,7 @@ def test_each_kernel_is_one_graph_that_serves_any_number_of_clusters(monkeypatch
     graphs = []
     use_backend(monkeypatch, lambda graph, _: graphs.append(graph) or graph.forward)
     compiled, widths = run(30, compile=True)
-    with torch_forms_only():
+    with using("torch"):
         assert torch.equal(compiled, run(30)[0])
     assert len(widths) > 5 and len(graphs) == 5  # four kernels, and the look-up again for a single table
 
@@ -50,7 +50,7 @@ def miscompiled(graph, _):
 @pytest.mark.parametrize(("backend", "reason"), [(no_compiler, "failed"), (miscompiled, "other results")])
 def test_the_run_says_so_and_goes_on_without(monkeypatch, backend, reason):
     use_backend(monkeypatch, backend)
-    with torch_forms_only():
+    with using("torch"):
         with pytest.warns(RuntimeWarning, match=f"{reason}.*goes on without") as said:
             found, _ = run(3, compile=True)
         assert len(said) == 1 and torch.equal(found, run(3)[0])

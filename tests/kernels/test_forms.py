@@ -9,8 +9,8 @@ import pytest
 import torch
 
 import torchslice as ts
+from tests.backends import using
 from tests.studies import study, study_model
-from torchslice.kernels.dispatch import runs_fused, torch_forms_only
 from torchslice.kernels.labels import IMPOSSIBLE, draw_rows, list_moves
 from torchslice.numerics import threads
 from torchslice.numerics.groups import count_labels
@@ -24,9 +24,10 @@ def test_the_label_draw(shape, dtype, tolerance):
     uniform, shift = torch.rand(shape[::2], generator=generator, dtype=dtype), scores[..., 0].clone()
     shift[:, 1::3], scores[:, 2::5] = IMPOSSIBLE, -torch.inf
     scores[0, -1, 7::8] = torch.nan
-    picks, totals = draw_rows(scores, uniform, shift)
-    with torch_forms_only():
-        assert not runs_fused(scores) and torch.equal(picks, draw_rows(scores, uniform, shift)[0])
+    with using("numba"):
+        picks, totals = draw_rows(scores, uniform, shift)
+    with using("torch"):
+        assert torch.equal(picks, draw_rows(scores, uniform, shift)[0])
     assert torch.allclose(totals, (scores + shift[..., None]).logsumexp(1), 0, tolerance, equal_nan=True)
 
 
@@ -52,7 +53,7 @@ def run(dtype="float32", inner_sweeps=2):
 def test_both_forms_make_the_same_draws():
     """Fused inner sweeps have random numbers of their own, and are compared in test_whole_steps.py."""
     labels, traces = run("float64", 0)
-    with torch_forms_only():
+    with using("torch"):
         plain_labels, plain_traces = run("float64", 0)
     assert torch.equal(labels, plain_labels) and torch.allclose(traces, plain_traces, rtol=1e-9)
 
@@ -74,14 +75,15 @@ def test_threads_change_no_draw_and_the_callers_count_is_left_alone(monkeypatch)
 
 DRAW = """
 import sys, torch
-from torchslice.kernels.labels import draw_rows
+from torchslice.backends.choice import choose_backend
 assert "numba" not in sys.modules
 if sys.argv[1] == "read-only":
     import tempfile
     def refuse(*_, **__):
         raise PermissionError
     tempfile.TemporaryFile = refuse  # how Numba tries whether it can write to a folder
-print(draw_rows(torch.tensor([[[0.0], [50.0]]]), torch.tensor([[0.5]]))[0].item())
+backend = choose_backend("numba", torch.device("cpu"))
+print(backend.draw_rows(torch.tensor([[[0.0], [50.0]]]), torch.tensor([[0.5]]))[0].item())
 """
 
 

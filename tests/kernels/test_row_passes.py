@@ -27,7 +27,7 @@ def test_packed_scores_and_counts(rows, columns):
     x = holed(np.random.default_rng(0).integers(np.arange(columns) % 4 + 2, size=(rows, columns)), 0.02)
     engine, factor, part = engine_of(ts.Categorical("x"), x, chunk_rows=999)
     hot = torch.tensor(
-        np.concatenate([column[:, None] == levels for column, levels in zip(x.T, factor.levels, strict=True)], 1)
+        np.concatenate([column[:, None] == levels for column, levels in zip(x.T, factor.data.levels, strict=True)], 1)
     ).double()
     with engine.working():
         assert torch.allclose(
@@ -51,8 +51,8 @@ def test_gaussian_scores(dims, diagonal, share):
     with engine.working():
         scores = factor.score(part.clusters, part.shared, slice(0, 900))[1, 4] + factor.log_jacobian
         root = part.clusters["root"][1, 4]
-        covariance = (root.diag() if diagonal else root).inverse() * factor.scale[:, None]
-        mean, covariance = factor.profile(part.clusters)[1, 4].numpy(), (covariance @ covariance.T).numpy()
+        covariance = (root.diag() if diagonal else root).inverse() * factor.data.scale[:, None]
+        mean, covariance = factor.data.profile(part.clusters)[1, 4].numpy(), (covariance @ covariance.T).numpy()
     for row in range(0, 900, 23):
         seen = ~np.isnan(x[row])
         plain = (
@@ -71,7 +71,7 @@ def test_distances_keep_their_digits_in_loose_and_tight_clusters(dims, tight):
     root[:tight] *= 100
     x = (mean[:, None] + (root.inverse() @ noise).mT).flatten(0, 1).float()
     values, out = torch.cat([torch.ones(1000, 1), x], 1), torch.zeros(5, 1000)
-    Distances(values, Compute(torch.device("cpu"), torch.float32, 333)).adder(mean, root, torch.zeros(5))(
+    Distances(values, Compute(torch.device("cpu"), torch.float32, 333)).distance_pass(mean, root, torch.zeros(5))(
         slice(0, 1000), out
     )
     plain = -0.5 * ((x - mean[:, None]) @ root.mT).square().sum(2)
@@ -100,7 +100,11 @@ def test_statistics_that_follow_the_moved_rows_equal_a_recount(diagonal):
     with engine.working():
         factor = engine.likelihood.factors[0]
         members = torch.nn.functional.one_hot(engine.state.labels, engine.state.width).double()
-        terms = factor.terms if diagonal else (factor.values.double()[:, None] * factor.values[..., None]).flatten(1)
+        terms = (
+            factor.data.terms
+            if diagonal
+            else (factor.data.values.double()[:, None] * factor.data.values[..., None]).flatten(1)
+        )
         assert torch.allclose(engine.state.parts[0].statistics, members.mT @ terms, atol=1e-8)
 
 

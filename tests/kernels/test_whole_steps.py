@@ -8,10 +8,10 @@ import torch
 from scipy import stats
 
 import torchslice as ts
+from tests.backends import on_torch
 from tests.comparing import LIMIT, errors
-from torchslice.kernels.dispatch import torch_forms_only
-from torchslice.kernels.fused import variates
-from torchslice.kernels.mixture import seed_streams
+from torchslice.backends.fused import variates
+from torchslice.backends.fused.whole_steps import seed_streams
 from torchslice.mcmc.inner_sweeps import inner_sweeps
 from torchslice.mcmc.moves import collapsed_scan
 from torchslice.mcmc.statistics import collapse, matches_table
@@ -57,11 +57,11 @@ SHAPES = [(5, 14, 0.1, True), (0, 3, 0.0, False), (10, 0, 0.0, False)]
 def test_the_label_draw(dims, columns, holes, outcome):
     engine = engine_of(2051, dims, columns, holes, outcome, initial_clusters=60)
     likelihood, state = engine.likelihood, engine.state
-    assert state.width >= 24 and likelihood.fused(state).suits(state.sizes)
+    assert likelihood.whole_steps("draw_labels", state)
     with engine.working():
         masses, cpu = engine.scheme.draw_masses(state, engine.rng), torch.device("cpu")
         picks, totals, fit = likelihood.draw_among(state, masses, Rng(0, cpu), state.sizes > 8)
-        with torch_forms_only(), likelihood.compute.without_syncs():  # the torch form that rounds least
+        with on_torch(engine), likelihood.compute.without_syncs():  # the torch form that rounds least
             plain = likelihood.draw_among(state, masses, Rng(0, cpu), state.sizes > 8)
     assert (picks != plain[0]).sum() <= 1  # a uniform may fall within rounding error of a boundary
     assert torch.allclose(totals, plain[1], 1e-5, 1e-4) and torch.allclose(fit, plain[2], 1e-6)
@@ -74,11 +74,10 @@ def test_a_scan_draws_the_very_labels_of_the_torch_form(dims, columns, holes, ou
     with engine.working():
         state, usable = collapsed_scan._with_spare_slots(likelihood, collapse(likelihood, engine.state), engine.rng)
         weights = *collapsed_scan._log_weights(likelihood, engine.scheme.process, state), usable
-        streams = seed_streams(2, engine.rng)
-        uniforms = torch.tensor(np.stack([variates_of(own, 0, 300, 0.0) for own in streams.copy()]))
-        completed = state.parts[1].shared["_completed"] if holes else None
-        labels = likelihood.fused(state).collapsed_scans(
-            likelihood.terms(state), state.labels, completed, *weights, 2, streams
+        streams = seed_streams(2, Rng(0, engine.rng.device))
+        uniforms = torch.tensor(np.stack([variates_of(own, 0, 300, 0.0) for own in streams]))
+        labels = likelihood.whole_steps("collapsed_scans", state).collapsed_scans(
+            likelihood.terms(state), state.labels, *weights, 2, Rng(0, engine.rng.device)
         )
         assert (labels != state.labels).sum() > 10
         for uniform in uniforms.chunk(2, 1):
@@ -91,13 +90,13 @@ def test_inner_sweeps_have_the_distribution_of_the_torch_form():
     with engine.working():
         start = engine.state.of_chains(torch.zeros(600, dtype=torch.int64))
         fused = inner_sweeps(engine.scheme, start, engine.rng, 2)
-        with torch_forms_only():
+        with on_torch(engine):
             plain = inner_sweeps(engine.scheme, start, engine.rng, 2)
         assert matches_table(engine.likelihood, fused)
 
     def features(state):
         categorical, gaussian, _ = state.parts
-        cells = gaussian.shared["_completed"][:, :, 1:][:, ~engine.likelihood.factors[1].observed]
+        cells = gaussian.shared["_completed"][:, :, 1:][:, ~engine.likelihood.factors[1].data.observed]
         values = state.sizes, *categorical.clusters.values(), *gaussian.clusters.values(), cells
         joined = torch.cat([value.flatten(1) for value in values], 1)
         return torch.cat([joined, (joined - joined.mean(0)).abs()], 1).numpy()

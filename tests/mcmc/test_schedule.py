@@ -5,8 +5,9 @@ import pytest
 import torch
 
 import torchslice as ts
+from tests.backends import using
+from tests.run.own_code import Counts
 from tests.studies import assert_same_draws, command, study, study_model
-from torchslice.kernels.dispatch import torch_forms_only
 
 
 def overlapping(rows=1500):
@@ -47,10 +48,20 @@ def test_a_small_table_gets_batches_of_thorough_tries_unless_the_plain_sampler_i
     assert (plain.thorough, plain.batch, plain.inner_sweeps) == (False, 1, 0)
 
 
-@pytest.mark.parametrize(("concentration", "scanned"), [(1.0, True), (1e-12, False)])
-def test_a_small_table_is_scanned_unless_its_probabilities_would_underflow(concentration, scanned):
-    model = ts.Model(ts.Categorical("c", prior=concentration))
-    assert (schedule_after_warmup(model, overlapping(60)[1]).scans > 0) == scanned
+@pytest.mark.parametrize(
+    ("block", "scanned"),
+    [
+        (ts.Categorical("c"), True),
+        (ts.Categorical("c", prior=1e-12), True),  # too small for the fused scan
+        (ts.Categorical("c", select=True), True),
+        (ts.Gaussian("c", diagonal=True), True),
+        (Counts("c", torch.tensor([0.5])), True),
+        (ts.Categorical("c", select="continuous"), False),
+    ],
+)
+@pytest.mark.filterwarnings("ignore::torchslice.DataWarning")
+def test_a_small_table_is_scanned_if_its_blocks_are_conjugate(block, scanned):
+    assert (schedule_after_warmup(ts.Model(block), overlapping(60)[1]).scans > 0) == scanned
 
 
 def test_warmup_counts_only_the_scans_that_will_run():
@@ -59,7 +70,7 @@ def test_warmup_counts_only_the_scans_that_will_run():
     data = {"x": rng.normal(size=(120, 4)) + 6 * np.eye(4)[group]}
     given = ts.Model(ts.Gaussian("x")), data
     assert schedule_after_warmup(*given, initial_labels=group).scans > 1
-    with torch_forms_only():
+    with using("torch"):
         assert schedule_after_warmup(*given, initial_labels=group).scans == 1
 
 

@@ -92,7 +92,7 @@ def test_impute_fills_the_holes_and_nothing_else(posterior):
 
 def test_similarity_takes_a_subset_and_refuses_what_cannot_fit(posterior, monkeypatch):
     assert torch.equal(posterior.similarity(torch.tensor([5, 2, 7])), posterior.similarity()[[5, 2, 7]][:, [5, 2, 7]])
-    monkeypatch.setattr("torchslice.posterior.similarity.memory_of", lambda device: 10**6)
+    monkeypatch.setattr("torchslice.posterior.partitions.similarity.memory_of", lambda device: 10**6)
     with pytest.raises(ts.InputError, match=r"300 × 300 matrix.*rows="):
         posterior.similarity()
 

@@ -8,8 +8,8 @@ import torch
 
 import torchslice as ts
 from tests.studies import study, study_model
-from torchslice.posterior.agreement import partition_r_hat
-from torchslice.posterior.diagnostics import summarise
+from torchslice.posterior.diagnostics.agreement import partition_r_hat
+from torchslice.posterior.diagnostics.convergence import summarise
 
 
 def test_a_well_mixed_run_gives_no_warning():

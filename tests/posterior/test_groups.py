@@ -8,7 +8,7 @@ import torch
 import torchslice as ts
 from tests.studies import same_partition
 from torchslice.cli.printing import print_results
-from torchslice.posterior.groups import MIN_CERTAINTY
+from torchslice.posterior.partitions.groups import MIN_CERTAINTY
 from torchslice.run.results import cluster_lines
 
 HELD = {"chains": 2, "warmup": 0, "draws": 10, "search": False, "split_merge": 1e-9}

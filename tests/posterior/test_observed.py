@@ -73,7 +73,7 @@ def test_a_mean_survival_time_is_not_observed_where_most_outlive_the_study():
 
 @pytest.mark.parametrize(("events", "median"), [([1, 1, 1, 1], 2.5), ([1, 0, 1, 1], 3.0), ([1, 0, 0, 0], np.nan)])
 def test_the_median_survival_time_is_that_of_the_curve(events, median):
-    from torchslice.posterior.observed import _survival
+    from torchslice.posterior.profiles.observed import _survival
 
     assert _survival(np.arange(1.0, 5), np.array(events), np.ones(4), None)[1] == pytest.approx(median, nan_ok=True)
 

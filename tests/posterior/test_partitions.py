@@ -7,10 +7,11 @@ import pytest
 import torch
 
 from tests.studies import same_partition
-from torchslice.posterior import loops, losses
+from torchslice.posterior import loops
 from torchslice.posterior.draws import Draws, thin
-from torchslice.posterior.mode import most_probable
-from torchslice.posterior.overlap import certainty
+from torchslice.posterior.partitions import losses
+from torchslice.posterior.partitions.mode import most_probable
+from torchslice.posterior.partitions.overlap import certainty
 
 
 @pytest.mark.parametrize("odd", range(4))

@@ -9,7 +9,7 @@ import pytest
 import torchslice as ts
 from tests.studies import QUICK, study, study_model
 from torchslice.cli.printing import print_results
-from torchslice.posterior import row_risks
+from torchslice.posterior.profiles import row_risks
 from torchslice.report.tables import cluster_view
 
 FAMILIES = {

@@ -13,8 +13,8 @@ from scipy.signal import lfilter
 
 import torchslice as ts
 from tests.studies import study, study_model
-from torchslice.posterior import agreement, diagnostics, monte_carlo, settled
 from torchslice.posterior.analysis import Analysis
+from torchslice.posterior.diagnostics import agreement, convergence, monte_carlo, settled
 from torchslice.posterior.draws import Draws, History
 from torchslice.report import verdict
 
@@ -134,7 +134,7 @@ def test_an_overflow_is_not_taken_for_a_constant():
     values = autoregressive((4, 200), 0.0) + 5 * np.arange(4)[:, None]
     values[0, 0] = np.inf
     assert np.isnan(monte_carlo.pooled(monte_carlo.standardised(values[None]))).all()
-    assert diagnostics.r_hat_and_ess(values)[0] > 2
+    assert convergence.r_hat_and_ess(values)[0] > 2
 
 
 def test_clusters_too_small_to_judge_are_not_called_settled():
@@ -179,7 +179,7 @@ def test_a_model_that_can_only_be_sampled_still_gets_its_verdict(monkeypatch):
         raise NotImplementedError
 
     monkeypatch.setattr(settled.imputation, "sample_rows", refuse)
-    monkeypatch.setattr(settled.profiles, "draws_by_cluster", refuse)
+    monkeypatch.setattr(settled.tabulation, "draws_by_cluster", refuse)
     with pytest.warns(ts.ConvergenceWarning, match="no estimate of the error of predictions, log_density, risk"):
         table = ts.fit(study_model(), study(), chains=10, warmup=10, draws=10).diagnostics()
     assert np.isfinite(table.error["cluster[0]"])

@@ -34,7 +34,7 @@ def values_by_row(posterior):
     with analysis.predictive.unbound() as factors:
         for snapshot in analysis.draws.snapshots():
             clusters = [{name: v.double() for name, v in part["clusters"].items()} for part in snapshot["parts"]]
-            profiles = [factor.profile(own) for factor, own in zip(factors[:-1], clusters, strict=False)]
+            profiles = [factor.data.profile(own) for factor, own in zip(factors[:-1], clusters, strict=False)]
             values = torch.cat([snapshot["weights"][..., None], clusters[-1]["theta"].sigmoid(), *profiles], 2)
             for chain, labels in enumerate(snapshot["labels"].long()):
                 found.append(values[chain, labels].numpy())

@@ -17,7 +17,7 @@ from tests.studies import QUICK
 from torchslice.cli.main import main
 from torchslice.cli.printing import print_results
 from torchslice.outcomes.regression import cut
-from torchslice.posterior import diagnostics
+from torchslice.posterior.diagnostics import convergence
 from torchslice.report.formatting import resume_command
 from torchslice.report.tables import cluster_table, cluster_view
 
@@ -119,7 +119,7 @@ def test_cut_draws_that_missed_their_tolerance_are_not_called_converged(monkeypa
 
 
 def test_chains_that_differ_on_a_year_print_it_as_one():
-    assert diagnostics._odd_chains(np.array([[1936.0], [1976.0]])) == "chain 0 averages 1936 and chain 1 1976"
+    assert convergence._odd_chains(np.array([[1936.0], [1976.0]])) == "chain 0 averages 1936 and chain 1 1976"
 
 
 def test_control_characters_reach_neither_the_terminal_nor_the_report(tmp_path, capsys):

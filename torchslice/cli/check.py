@@ -1,6 +1,5 @@
 """`torchslice check`: whether this installation samples correctly on a device, and how fast."""
 
-import contextlib
 import importlib.metadata
 import platform
 import time
@@ -16,7 +15,6 @@ from torchslice.cli import known_posterior
 from torchslice.covariates.categorical.block import Categorical
 from torchslice.covariates.gaussian.block import Gaussian
 from torchslice.data.simulate import simulate
-from torchslice.kernels.dispatch import torch_forms_only
 from torchslice.mcmc.engine import Engine
 from torchslice.mcmc.problem import Problem
 from torchslice.mcmc.state import State
@@ -52,13 +50,14 @@ def _exactness(scheme: str, device: torch.device) -> Finding:
     return worst < _MAX_ERRORS, f"at most {worst:.1f} standard errors from the exact posterior"
 
 
-def _benchmark(device: torch.device, missing: float) -> Engine:
+def _benchmark(device: torch.device, backend: str, missing: float) -> Engine:
     """Four chains on the simulated table `mixed`, at its true partition."""
     frame = simulate("mixed", _ROWS)
     cells = frame.filter(regex=r"^[cg]\d")
     frame[cells.columns] = cells.mask(np.random.default_rng(0).random(cells.shape) < missing)
     model = Model(Categorical("c*"), Gaussian("g*"), outcome=Bernoulli("y", fixed_effects="w*"))
-    return Engine(Problem.of(model, frame, Options(initial_labels="truth", split_merge=0.1, device=device)))
+    options = Options(initial_labels="truth", split_merge=0.1, device=device, backend=backend)
+    return Engine(Problem.of(model, frame, options))
 
 
 def _scores(engine: Engine, state: State) -> torch.Tensor:
@@ -70,21 +69,19 @@ def _scores(engine: Engine, state: State) -> torch.Tensor:
 
 def _agreement(device: torch.device, missing: float) -> Finding:
     """The torch forms of the kernels on `device`, against the fused forms on the CPU."""
-    reference = _benchmark(torch.device("cpu"), missing)
+    reference = _benchmark(torch.device("cpu"), "numba", missing)
     expected = _scores(reference, reference.state)
-    with torch_forms_only():
-        found = _scores(_benchmark(device, missing), reference.state)
+    found = _scores(_benchmark(device, "torch", missing), reference.state)
     worst = float(((found - expected).abs() / expected.abs().clamp_min(10)).max())
     return worst < _MAX_SCORE_ERROR, f"within {worst:.0e} of the fused CPU kernels, relatively"
 
 
-def _speed(device: torch.device, fused: bool) -> Finding:
-    with contextlib.nullcontext() if fused else torch_forms_only():
-        engine = _benchmark(device, 0.0)
-        for sweeps in (_TIMED_SWEEPS // 2, _TIMED_SWEEPS):  # the first ones load the kernels
-            began = time.perf_counter()
-            fits = [engine.sweep().trace["log_likelihood"] for _ in range(sweeps)]
-            finite = bool(torch.stack(fits).isfinite().all())  # this waits for the device
+def _speed(device: torch.device, backend: str) -> Finding:
+    engine = _benchmark(device, backend, 0.0)
+    for sweeps in (_TIMED_SWEEPS // 2, _TIMED_SWEEPS):  # the first ones load the kernels
+        began = time.perf_counter()
+        fits = [engine.sweep().trace["log_likelihood"] for _ in range(sweeps)]
+        finite = bool(torch.stack(fits).isfinite().all())  # this waits for the device
     return finite, f"{1000 * (time.perf_counter() - began) / _TIMED_SWEEPS:.1f} ms a sweep (4 chains, {_ROWS:,} rows)"
 
 
@@ -107,8 +104,8 @@ def run_checks(device_name: str | None) -> bool:
         **{f"scheme {scheme} on {device}": partial(_exactness, scheme, device) for scheme in SCHEMES},
         f"torch scores on {device}": partial(_agreement, device, 0.0),
         "the same with missing cells": partial(_agreement, device, 0.1),
-        f"speed of torch on {device}": partial(_speed, device, False),
-        "speed of fused CPU kernels": partial(_speed, cpu, True),
+        f"speed of torch on {device}": partial(_speed, device, "torch"),
+        "speed of fused CPU kernels": partial(_speed, cpu, "numba"),
     }
     print("\n".join(_describe(device)), flush=True)
     failures = 0

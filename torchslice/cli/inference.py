@@ -3,7 +3,7 @@
 from dataclasses import replace
 from typing import Any
 
-from torchslice.covariates.learned_priors import LEARNED
+from torchslice.covariates.priors import LEARNED
 from torchslice.data.frequencies import expand
 from torchslice.data.infer import infer_family
 from torchslice.data.table import Table

@@ -11,8 +11,9 @@ from torchslice.data.identifiers import Identifiers, find_identifiers, read_iden
 from torchslice.data.sources import Data
 from torchslice.data.table import Table
 from torchslice.errors import DataWarning
-from torchslice.posterior import assignment, estimates, prediction
+from torchslice.posterior import estimates
 from torchslice.posterior.analysis import Analysis
+from torchslice.posterior.prediction import assignment, predicting
 from torchslice.run.folder import stored_identifiers
 from torchslice.run.results import cluster_lines
 
@@ -58,7 +59,7 @@ def prediction_lines(analysis: Analysis, saved: dict[str, Any], folder: Path, ne
     estimates.tails(level)
     table = analysis.thinned_predictive(1).table(new)
     if analysis.model.outcome:
-        lines = prediction.predict(analysis.predictive, table, level).to_frame()
+        lines = predicting.predict(analysis.predictive, table, level).to_frame()
     else:
         lines = pd.DataFrame(index=range(table.rows))
     for name, partition in _partitions(analysis, saved["kept_rows"].numpy(), folder / "clusters.csv").items():

@@ -3,17 +3,21 @@
 from abc import ABC, abstractmethod
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, Generic, TypeVar
 
 import torch
 from torch import Tensor
 
+from torchslice.covariates.priors import Hyperprior, Prior
+from torchslice.covariates.rows import BlockRows
 from torchslice.data.table import Table
 from torchslice.errors import InputError, listing
-from torchslice.factor import Factor, Schema
+from torchslice.factor import FactorState, Learning, Schema, Scorer, SplitSets, Splittable
 from torchslice.numerics.device import Compute
-from torchslice.numerics.groups import Tensors
+from torchslice.numerics.groups import Members, Tensors, take
 from torchslice.numerics.random import Rng
+
+Rows = TypeVar("Rows", bound=BlockRows)
 
 
 def column_names(what: str, columns: object) -> tuple[str, ...]:
@@ -66,30 +70,62 @@ def bind_block(block: Covariates, schema: Schema, table: Table, compute: Compute
     return block._bind(schema, table, compute, training)
 
 
-class CovariateFactor(Factor):
-    """A factor that can also describe, draw and fill in its columns."""
+class CovariateFactor(Learning, Splittable, Generic[Rows, Prior]):
+    """A block bound to a table: its `data`, under a prior. A subclass writes what depends on both."""
 
-    logged_features: Sequence[int] = ()
-    """Which entries of a profile are modelled on the log scale, and so can have very skewed draws."""
-    adaptation_sweeps = 0
-    """The sweeps that a learned prior takes to adapt. The search goes on splitting for at least that long."""
+    def __init__(self, data: Rows, prior: Prior | Hyperprior[Prior]) -> None:
+        super().__init__(data.compute, data.rows)
+        self.data, self.prior = data, prior
+        self.hyperprior: Hyperprior[Prior] | None = prior if isinstance(prior, Hyperprior) else None
+        self.adaptation_sweeps = self.hyperprior.adaptation_sweeps if self.hyperprior else 0
+        self.name, self.features, self.log_jacobian = data.name, data.features, data.log_jacobian
+        self.width, self.imputer, self.scan_cost = data.width, data.imputer, data.scan_cost
+        self.free_parameters, self.max_launch_rows = data.free_parameters, data.max_launch_rows
 
-    @abstractmethod
-    def profile(self, clusters: Tensors) -> Tensor:
-        """`[..., features]`: level probabilities, or means in the user's units."""
+    def prior_given(self, shared: Tensors) -> Prior:
+        return self.prior.given(shared) if isinstance(self.prior, Hyperprior) else self.prior
 
     @abstractmethod
     def prior_mean_parameters(self, shared: Tensors, count: int) -> Tensors:
         """Parameters `[count, 1, ...]` whose expected values are those of a new cluster."""
 
-    @abstractmethod
-    def simulate(self, clusters: Tensors, rng: Rng) -> dict[str, Any]:
-        """One row from each of `clusters` `[rows, 1, ...]`, by column, in the user's terms."""
+    def sufficient_statistics(self, members: Members, shared: Tensors) -> Tensor:
+        return self.data.sufficient_statistics(members, shared)
 
-    def expect(self, clusters: Tensors, weights: Tensor, rows: slice) -> Tensor:
-        """Σ weight · E[feature | cluster, the row's other cells], `[rows, features]`."""
-        return torch.einsum("ckn,ckf->nf", weights, self.profile(clusters))
+    def scorer(self, clusters: Tensors, shared: Tensors) -> Scorer:
+        return self.data.scorer(clusters)
 
-    def best_values(self, expected: Tensor) -> dict[str, Any]:
-        """By column, the value to fill in from `expected` `[rows, features]`."""
-        return {column: values for (column, _), values in zip(self.features, expected.T.cpu().numpy(), strict=True)}
+    def coordinates(self, rows: Tensor) -> Tensor | None:
+        return self.data.coordinates(rows)
+
+    def log_importance_weight(self, sets: SplitSets, part: FactorState, rng: Rng) -> tuple[Tensor, Tensors]:
+        return self.log_marginal(part.statistics, part.shared), {}
+
+    def log_merge_gain(self, part: FactorState, sizes: Tensor, slot: Tensor) -> Tensor:
+        both = torch.cat([part.statistics, part.statistics + take(part.statistics, slot)], 1)
+        apart, joined = self.log_marginal(both, part.shared).chunk(2, 1)
+        return joined - apart - apart.gather(1, slot)
+
+    def start(self, chains: int) -> Tensors:
+        return self.hyperprior.start(chains) if self.hyperprior else {}
+
+    def init_at_mode(self, part: FactorState, labels: Tensor, sizes: Tensor, rng: Rng) -> FactorState:
+        return self.hyperprior.init_at_mode(part, sizes, rng) if self.hyperprior else part
+
+    def sample_hyperparameters(self, part: FactorState, sizes: Tensor, rng: Rng, step: int) -> tuple[Tensors, Tensors]:
+        if self.hyperprior and self.hyperprior.is_due(step):
+            return self.hyperprior.sample(part, sizes, rng, step)
+        return part.shared, {}
+
+    def neutral_hyperparameters(self, shared: Tensors) -> Tensors:
+        return self.hyperprior.neutral(shared) if self.hyperprior else shared
+
+    def fit_hyperparameters(self, statistics: Tensor, shared: Tensors) -> tuple[Tensors, Tensor]:
+        return (
+            self.hyperprior.fit(statistics, shared)
+            if self.hyperprior
+            else (shared, self.compute.zeros(len(statistics)))
+        )
+
+    def trace(self, shared: Tensors) -> Tensors:
+        return self.hyperprior.trace(shared) if self.hyperprior else {}

@@ -17,8 +17,9 @@ import torch
 from torch import Tensor
 
 from torchslice.covariates import selection
-from torchslice.covariates.columnwise import Columnwise
-from torchslice.factor import FactorState
+from torchslice.covariates.base import Rows
+from torchslice.covariates.priors import Prior
+from torchslice.factor import LaunchScorer
 from torchslice.numerics.groups import Tensors
 from torchslice.numerics.random import Rng
 
@@ -76,8 +77,8 @@ def sample_within_slab(weight: Tensor, log_likelihood: LogLikelihood, rng: Rng) 
     return _choose(points, log_likelihood(points), rng).where(weight > 0, 0.0)
 
 
-class ContinuousSelection(Columnwise):
-    """What both blocks share. The shared parameter `relevance` is ζ."""
+class ContinuousSelection(selection.Selection[Rows, Prior]):
+    """What both blocks share. The shared parameter `relevance` is ζ, and there are no indicators."""
 
     @abstractmethod
     def weighted_marginals(self, statistics: Tensor, shared: Tensors, weight: Tensor) -> Tensor:
@@ -87,7 +88,7 @@ class ContinuousSelection(Columnwise):
         weighted = self.weighted_marginals(statistics, shared, shared["relevance"])
         if SEARCHING in shared:
             chance = torch.full_like(shared["relevance"], _OPEN_CHANCE)
-            weighted = selection.mix(self.column_marginals(statistics, shared), weighted, chance)
+            weighted = selection.mix(self.plain.column_marginals(statistics, shared), weighted, chance)
         return weighted.sum(-1)
 
     def neutral_hyperparameters(self, shared: Tensors) -> Tensors:
@@ -98,13 +99,10 @@ class ContinuousSelection(Columnwise):
         weight = shared["relevance"]
         return super().neutral_hyperparameters(shared) | {"relevance": weight, SEARCHING: torch.ones_like(weight)}
 
-    def inclusion_probabilities(self, statistics: Tensor, shared: Tensors) -> Tensor:
+    def launch_scorer(self, rows: Tensor, fitted: int, shared: Tensors, rng: Rng, thorough: bool) -> LaunchScorer:
         """The launch of a split is that of the selection by indicators, with a chance that grows with the weight."""
         chance = shared["relevance"].clamp(_OPEN_CHANCE, 1 - _OPEN_CHANCE)
-        return super().inclusion_probabilities(statistics, shared | {"relevance": chance})
-
-    def _sample_included(self, part: FactorState, rng: Rng) -> None:
-        """There are no indicators."""
+        return super().launch_scorer(rows, fitted, shared | {"relevance": chance}, rng, thorough)
 
 
 def after_search(shared: Tensors) -> Tensors:

@@ -1,27 +1,18 @@
-"""The public base class of a user's own conjugate block, and the factor that runs it."""
+"""The public base classes of a user's own conjugate block."""
 
 from abc import abstractmethod
+from collections.abc import Mapping
 from dataclasses import dataclass
-from functools import cached_property
-from typing import Any
 
-import torch
 from torch import Tensor
 from torch.distributions import Distribution
 
 from torchslice.covariates.base import CovariateFactor, Covariates
+from torchslice.covariates.custom_factor import CustomFactor, CustomHyperprior, CustomRows
 from torchslice.covariates.user_tensors import on_device
 from torchslice.data.table import Table
-from torchslice.errors import InputError
-from torchslice.factor import FactorState, LaunchScorer, Schema, Scorer
+from torchslice.factor import Schema
 from torchslice.numerics.device import Compute
-from torchslice.numerics.groups import Members, Tensors, group_sums
-from torchslice.numerics.random import Rng
-
-_MAX_LAUNCH_NUMBERS = 2**17
-"""A split proposal is fitted to at most this many statistics, so that its cost does not grow with the table."""
-_CHUNK_NUMBERS = 2**19
-"""A quarter of the usual chunk, since a user's `log_prob` makes several temporary tensors of this size."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -109,81 +100,60 @@ class Block(Covariates):
         filler = table.numbers(columns).nanmedian(0).values.nan_to_num(1.0)
         return {"columns": columns, "filler": filler.tolist()}
 
-    def _bind(self, schema: Schema, table: Table, compute: Compute, training: bool) -> "_CustomFactor":
-        return _CustomFactor(
-            on_device(self, compute.device), schema, table.numbers(schema["columns"], compute.device), compute
+    def _bind(self, schema: Schema, table: Table, compute: Compute, training: bool) -> CovariateFactor:
+        block = on_device(self, compute.device)
+        data = CustomRows(block, schema, table.numbers(schema["columns"], compute.device), compute)
+        return CustomFactor(data, block)
+
+
+@dataclass(frozen=True, eq=False)
+class LearnedBlock(Block):
+    """A block of your own whose prior is learned from the table.
+
+    Write the methods of `Block`, and `hyperpriors`. `log_marginal` and `posterior` read each hyperparameter as an
+    attribute, which is then a tensor that broadcasts against `[..., columns]`. Each is traced under its name.
+
+    Args:
+        columns: The name of a column, a pattern such as `"visits_*"`, or a list of either.
+
+    Example:
+        Counts that are Poisson within a cluster, where each rate has an Exponential prior whose own rate is learned:
+
+        >>> import pyro.distributions as dist
+        >>> import torch
+        >>> import torchslice as ts
+        >>> class Counts(ts.LearnedBlock):
+        ...     def hyperpriors(self):
+        ...         return {"rate": dist.LogNormal(0.0, 2.0)}
+        ...     def statistics(self, x):
+        ...         return torch.stack([torch.ones_like(x), x, (x + 1).lgamma()], -1)
+        ...     def log_marginal(self, statistics):
+        ...         cells, total, log_factorials = statistics.unbind(-1)
+        ...         constant = self.rate.log() + (1 + total).lgamma() - log_factorials
+        ...         return constant - (1 + total) * (self.rate + cells).log()
+        ...     def posterior(self, statistics):
+        ...         return dist.Gamma(1 + statistics[..., 1], self.rate + statistics[..., 0])
+        ...     def likelihood(self, parameters):
+        ...         return dist.Poisson(parameters)
+        >>> ts.fit(ts.Model(Counts("visits")), {"visits": [0, 1, 0, 9, 12]}, warmup=5, draws=10).trace["rate"].shape
+        torch.Size([4, 10])
+    """
+
+    @abstractmethod
+    def hyperpriors(self) -> Mapping[str, Distribution]:
+        """The prior of each hyperparameter, which all clusters and columns share.
+
+        Returns:
+            A continuous distribution of one number, by the name of the attribute that is to hold that number.
+        """
+
+    def _describe(self, table: Table, columns: list[str]) -> Schema:
+        return super()._describe(table, columns) | {"trace_suffix": ""}
+
+    def _bind(self, schema: Schema, table: Table, compute: Compute, training: bool) -> CovariateFactor:
+        block = on_device(self, compute.device)
+        learned = CustomHyperprior(block, self.hyperpriors(), schema, compute)
+        first = learned.given(learned.start(1))
+        return CustomFactor(
+            CustomRows(first, schema, table.numbers(schema["columns"], compute.device), compute), learned
         )
-
-
-class _CustomFactor(CovariateFactor):
-    """A user's block, bound to the rows of a table."""
-
-    def __init__(self, block: Block, schema: Schema, values: Tensor, compute: Compute) -> None:
-        super().__init__(compute, len(values))
-        self.block, self.name = block, f"the {type(block).__name__} block"
-        self.features = [(column, None) for column in schema["columns"]]
-        self.observed = ~values.isnan()
-        self.values = torch.where(self.observed, values, compute.tensor(schema["filler"]))
-        terms = block.statistics(self.values)
-        if terms.dim() != 3 or terms.shape[:2] != values.shape:
-            raise InputError(f"statistics of {self.name} must be [rows, columns, S], not {list(terms.shape)}.")
-        if not bool(terms.isfinite().all()):
-            row, column, _ = (~terms.isfinite()).nonzero()[0].tolist()
-            raise InputError(
-                f"{self.name} has no finite statistics for {values[row, column].item():g}, "
-                f"in row {row + 1} of column {schema['columns'][column]!r}."
-            )
-        self.shape = terms.shape[1:]
-        self.terms = (terms.double() * self.observed[..., None]).flatten(1)
-        self.width = self.terms.shape[1]
-        self.free_parameters = block.posterior(compute.zeros(*self.shape)).event_shape.numel() * values.shape[1]
-        self.max_launch_rows = _MAX_LAUNCH_NUMBERS // self.width
-
-    def sufficient_statistics(self, members: Members, shared: Tensors) -> Tensor:
-        return group_sums(self.terms.index_select(0, members.rows), members)
-
-    def log_marginal(self, statistics: Tensor, shared: Tensors) -> Tensor:
-        return self.block.log_marginal(statistics.unflatten(-1, self.shape)).sum(-1)
-
-    def draw(self, part: FactorState, rng: Rng) -> Tensors:
-        return {"parameters": rng.sample(self.block.posterior(part.statistics.unflatten(-1, self.shape)))}
-
-    def _log_likelihood(self, parameters: Tensor, values: Tensor, observed: Tensor) -> Tensor:
-        cells = self.block.likelihood(parameters[:, :, None]).log_prob(values)
-        return torch.where(observed, cells, 0.0).sum(-1).to(self.compute.dtype)
-
-    def scorer(self, clusters: Tensors, shared: Tensors) -> Scorer:
-        parameters = clusters["parameters"]
-
-        def add(rows: slice, out: Tensor) -> None:
-            values, observed = self.values[rows], self.observed[rows]
-            for piece in self.compute.chunks(len(values), parameters.numel(), _CHUNK_NUMBERS):
-                out[..., piece].add_(self._log_likelihood(parameters, values[piece], observed[piece]))
-
-        return add
-
-    @cached_property
-    def _prior_predictive(self) -> Tensor:
-        return self.log_marginal(self.terms[None], {}).to(self.compute.dtype)
-
-    def log_prior_predictive(self, rows: slice, nonconjugate: Tensors, shared: Tensors) -> Tensor:
-        return self._prior_predictive[:, rows]
-
-    def launch_scorer(self, rows: Tensor, fitted: int, shared: Tensors, rng: Rng) -> LaunchScorer:
-        terms, values, observed = self.terms[rows[:, :fitted]], self.values[rows][:, None], self.observed[rows][:, None]
-
-        def contrast(weights: Tensor, count: int, coarse: bool) -> Tensor:
-            parameters = self.draw(FactorState(weights.double() @ terms, {}, {}), rng)["parameters"]
-            scores = self._log_likelihood(parameters, values[:, :, :count], observed[:, :, :count])
-            return scores[:, 0] - scores[:, 1]
-
-        return contrast
-
-    def profile(self, clusters: Tensors) -> Tensor:
-        return self.block.likelihood(clusters["parameters"]).mean
-
-    def prior_mean_parameters(self, shared: Tensors, count: int) -> Tensors:
-        return {"parameters": self.block.posterior(self.compute.zeros(count, 1, *self.shape)).mean}
-
-    def simulate(self, clusters: Tensors, rng: Rng) -> dict[str, Any]:
-        return self.best_values(rng.sample(self.block.likelihood(clusters["parameters"][:, 0])))

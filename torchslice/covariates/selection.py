@@ -9,12 +9,18 @@ The draws work from the log Bayes factor of each indicator, `evidence` = log mâ‚
 """
 
 import math
+from dataclasses import replace
 from typing import Literal
 
 import torch
 from torch import Tensor
 
+from torchslice.covariates.base import CovariateFactor, Rows
+from torchslice.covariates.columnwise import Columnwise
+from torchslice.covariates.priors import Prior
 from torchslice.errors import InputError
+from torchslice.factor import FactorState, FactorUpdate, LaunchScorer
+from torchslice.numerics.groups import Tensors
 from torchslice.numerics.random import Rng
 
 Select = bool | Literal["continuous"]
@@ -35,7 +41,7 @@ def mix(own: Tensor, baseline: Tensor | float, relevance: Tensor) -> Tensor:
     return torch.logaddexp(own + relevance.log()[:, None], baseline + relevance.neg().log1p()[:, None])
 
 
-def sample_inclusion_indicators(evidence: Tensor, relevance: Tensor, rng: Rng) -> Tensor:
+def _sample_inclusion_indicators(evidence: Tensor, relevance: Tensor, rng: Rng) -> Tensor:
     return rng.uniform(*evidence.shape) < (evidence + relevance.logit()[:, None]).sigmoid()
 
 
@@ -51,3 +57,67 @@ def draw_relevance(evidence: Tensor, relevance: Tensor, rng: Rng) -> Tensor:
     at_zero = torch.nn.functional.logsigmoid(-evidence).sum(1)[..., None]
     chosen = rng.choose(torch.cat([in_slab, at_zero], -1))
     return torch.cat([slab, torch.zeros_like(at_zero)], -1).gather(-1, chosen[..., None])[..., 0]
+
+
+class Selection(CovariateFactor[Rows, Prior]):
+    """A `plain` block under selection. It adds the shared parameter `relevance`."""
+
+    selects = True
+
+    def __init__(self, plain: Columnwise[Rows, Prior]) -> None:
+        super().__init__(plain.data, plain.prior)
+        self.plain, self.scan_cost = plain, 2 * plain.scan_cost
+        self.prior_predictive_cost = plain.selected_predictive_cost
+
+    def slot_bytes(self) -> int:
+        return self.plain.slot_bytes()
+
+    def start(self, chains: int) -> Tensors:
+        return {"relevance": self.compute.zeros(chains, len(self.data.columns)) + 0.5} | super().start(chains)
+
+    def trace(self, shared: Tensors) -> Tensors:
+        return {"relevance": shared["relevance"]} | super().trace(shared)
+
+    def log_marginal(self, statistics: Tensor, shared: Tensors) -> Tensor:
+        own, baseline = self.plain.column_marginals(statistics, shared), self.plain.column_baselines(statistics)
+        return mix(own, baseline, shared["relevance"]).sum(-1)
+
+    def _evidence(self, statistics: Tensor, shared: Tensors) -> Tensor:
+        return self.plain.column_marginals(statistics, shared) - self.plain.column_baselines(statistics)
+
+    def _sample_included(self, part: FactorState, rng: Rng) -> Tensor:
+        """Which clusters have their own parameters for which columns."""
+        return _sample_inclusion_indicators(self._evidence(part.statistics, part.shared), part.shared["relevance"], rng)
+
+    def draw(self, part: FactorState, rng: Rng) -> Tensors:
+        return self.plain.draw(part, rng, self._sample_included(part, rng))
+
+    def update(self, part: FactorState, labels: Tensor, sizes: Tensor, rng: Rng) -> FactorUpdate:
+        own = self.plain.column_marginals(part.statistics, part.shared)
+        baseline = self.plain.column_baselines(part.statistics)
+        evidence = own - baseline
+        relevance = draw_relevance(evidence, part.shared["relevance"], rng)
+        clusters = self.plain.draw(part, rng, _sample_inclusion_indicators(evidence, relevance, rng))
+        marginal = mix(own, baseline, relevance).sum(-1)
+        return FactorUpdate(replace(part, clusters=clusters, shared=part.shared | {"relevance": relevance}), marginal)
+
+    def sample_hyperparameters(self, part: FactorState, sizes: Tensor, rng: Rng, step: int) -> tuple[Tensors, Tensors]:
+        if not (self.hyperprior and self.hyperprior.is_due(step)):
+            return part.shared, {}
+        statistics = self.plain.of_included(part.statistics, self._sample_included(part, rng))
+        return self.hyperprior.sample(replace(part, statistics=statistics), sizes, rng, step)
+
+    def neutral_hyperparameters(self, shared: Tensors) -> Tensors:
+        return super().neutral_hyperparameters(shared) | {"relevance": torch.full_like(shared["relevance"], 0.5)}
+
+    def prior_mean_parameters(self, shared: Tensors, count: int) -> Tensors:
+        return self.plain.prior_mean_parameters(shared, count, shared["relevance"])
+
+    def log_prior_predictive(self, rows: slice, nonconjugate: Tensors, shared: Tensors) -> Tensor:
+        return self.plain.log_prior_predictive(rows, nonconjugate, shared, shared["relevance"])
+
+    def launch_scorer(self, rows: Tensor, fitted: int, shared: Tensors, rng: Rng, thorough: bool) -> LaunchScorer:
+        def inclusion(statistics: Tensor) -> Tensor:
+            return (self._evidence(statistics, shared) + shared["relevance"].logit()[:, None]).sigmoid()
+
+        return self.plain.launch_scorer(rows, fitted, shared, rng, thorough, inclusion)

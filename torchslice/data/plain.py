@@ -20,4 +20,5 @@ def table_as_plain(table: Table) -> dict[str, Any]:
 
 def table_from_plain(plain: dict[str, Any]) -> Table:
     cells = {name: Slot(*column) if isinstance(column, tuple) else column for name, column in plain["cells"].items()}
-    return Table(**plain | {"cells": cells})
+    given: dict[str, Any] = plain | {"cells": cells}
+    return Table(**given)

@@ -332,7 +332,8 @@ class Table:
         spellings = column.spellings()
         if quantity and quantity.problem:
             self.note(f"Column {name!r} is read as levels, because it {quantity.problem}")
-        for ways in (*spellings, *column.merged_numbers()):
+        merged: list[Sequence[Level]] = [*spellings, *column.merged_numbers()]
+        for ways in merged:
             if len(ways) > 1:
                 self.note(f"Column {name!r}: {listing(ways)} are read as one level.")
         return [ways[0] for ways in spellings]

@@ -14,11 +14,10 @@ which leaves a normal target invariant. Up to a constant, twice its log density 
 
 from typing import NamedTuple
 
-import numpy as np
 import torch
 from torch import Tensor
 
-from torchslice.kernels.dispatch import arrays, runs_fused, written
+from torchslice.kernels.dispatch import kernel
 from torchslice.numerics.groups import sum_by
 
 
@@ -47,26 +46,17 @@ def pick(values: Tensor, index: Tensor) -> Tensor:
     return values.gather(-1, index.expand(*values.shape[:-1], -1))
 
 
+@kernel
 def roughness(effects: Tensor, first: Tensor, second: Tensor) -> Tensor:
     """`[chains]`: the sum of the squared differences over the pairs of neighbours."""
-    if not runs_fused(effects):
-        return pick(effects, first).sub_(pick(effects, second)).square_().sum(1)
-    from torchslice.kernels.fused import areas as fused
-
-    return torch.from_numpy(fused.roughness(*arrays(effects, first, second)))
+    return pick(effects, first).sub_(pick(effects, second)).square_().sum(1)
 
 
-def propose(
+@kernel
+def propose_area_steps(
     effects: Tensor, terms: Tensor, some: Independent, tuning: Tuning, normal: Tensor, block_count: int
 ) -> tuple[Tensor, Tensor]:
     """The step δ and the gradient of the log prior, each `[chains, areas]`."""
-    if runs_fused(effects):
-        from torchslice.kernels.fused import areas as fused
-
-        step, slope = np.empty((2, *normal.shape))
-        given = arrays(effects, terms, some.areas, some.degrees, some.neighbours, *tuning, normal)
-        fused.propose(*given, block_count, step, slope)
-        return torch.from_numpy(step), torch.from_numpy(slope)
     (precision, reach, blocks), own = tuning, pick(terms, some.areas)
     around = sum_by(pick(effects, some.neighbours), some.sources, len(some.areas))
     slope = around.addcmul_(some.degrees, pick(effects, some.areas), value=-1).mul_(precision)
@@ -76,7 +66,8 @@ def propose(
     return free.addcmul_(variance, excess.gather(1, blocks), value=-1), slope
 
 
-def settle(
+@kernel
+def settle_area_steps(
     effects: Tensor,
     terms: Tensor,
     some: Independent,
@@ -90,11 +81,6 @@ def settle(
 
     `new_terms` `[chains, 3, areas]` are those after the step. A NaN is a rejection.
     """
-    if runs_fused(effects):
-        from torchslice.kernels.fused import areas as fused
-
-        given = arrays(some.areas, some.degrees, *tuning, step, slope, new_terms, uniform)
-        return torch.from_numpy(fused.settle(written(effects), written(terms), *given))
     (precision, reach, blocks), own = tuning, pick(terms, some.areas)
     stiffness, noise = precision * some.degrees, reach * (2 - reach)
     new_slope = slope - stiffness * step

@@ -1,43 +1,31 @@
-"""Which form of a kernel runs.
+"""How a call of a kernel reaches the form that the active back end has for it."""
 
-Every kernel has a torch form, which runs on any device, carries gradients and is the reference.
-Most also have a fused form in `kernels/fused`, which Numba builds and which runs by default on the CPU.
-"""
-
-import contextlib
-from collections.abc import Iterator
+import functools
+from collections.abc import Callable
 from contextvars import ContextVar
+from typing import Any, TypeVar, cast
 
-import numpy as np
-from torch import Tensor
+Kernel = TypeVar("Kernel", bound=Callable[..., Any])
 
-_TORCH_FORMS_ONLY = ContextVar("torch_forms_only", default=False)
+KERNELS: dict[str, Callable[..., Any]] = {}
+"""The torch form of each kernel, by its name."""
 
-
-@contextlib.contextmanager
-def torch_forms_only() -> Iterator[None]:
-    """Switch the fused kernels off, so that the CPU runs the same operations as a GPU."""
-    token = _TORCH_FORMS_ONLY.set(True)
-    try:
-        yield
-    finally:
-        _TORCH_FORMS_ONLY.reset(token)
+CHOOSE_FORM: ContextVar[Callable[[Any], Any]] = ContextVar("choose_form", default=lambda torch_form: torch_form)
+"""Maps a torch form to the function that runs in its place. `Backend.active` sets it."""
 
 
-def runs_fused(*tensors: Tensor) -> bool:
-    """Whether a fused kernel may take these tensors: plain ones on the CPU, through which no gradient flows."""
-    return not _TORCH_FORMS_ONLY.get() and all(
-        type(tensor) is Tensor and tensor.is_cpu and not tensor.requires_grad for tensor in tensors
-    )
+def kernel(torch_form: Kernel) -> Kernel:
+    """Let a back end replace this function or method, by a method of the same name and positional arguments."""
+    KERNELS[torch_form.__name__] = torch_form
+
+    @functools.wraps(torch_form)
+    def run(*arguments: Any) -> Any:
+        return CHOOSE_FORM.get()(torch_form)(*arguments)
+
+    return cast(Kernel, run)
 
 
-def arrays(*tensors: Tensor) -> list[np.ndarray]:
-    """The tensors as contiguous arrays, so that a kernel is built for one layout only. Others are copied."""
-    return [tensor.contiguous().numpy() for tensor in tensors]
-
-
-def written(tensor: Tensor) -> np.ndarray:
-    """A tensor that a kernel writes to, as an array on the same memory."""
-    if not tensor.is_contiguous():
-        raise ValueError("A kernel writes only to a contiguous tensor.")
-    return tensor.numpy()
+def compilable(torch_form: Kernel) -> Kernel:
+    """A kernel that is one graph for `torch.compile`: it draws nothing, and has no branch on its tensors' values."""
+    vars(torch_form)["compilable"] = True
+    return kernel(torch_form)

@@ -12,13 +12,10 @@ from functools import cached_property
 
 import torch
 from torch import Tensor
-from torch.nn.functional import pad
 
-from torchslice.kernels.compiling import compilable
-from torchslice.kernels.dispatch import arrays, runs_fused, written
+from torchslice.kernels.dispatch import compilable, kernel
 from torchslice.numerics.device import Compute
-from torchslice.numerics.linalg import invert
-from torchslice.numerics.threads import in_parallel
+from torchslice.numerics.linalg import invert, matmul
 
 Pass = Callable[[slice, Tensor], None]
 """Adds a term for each of a slice of rows to a contiguous tensor `[slots, rows]`."""
@@ -28,25 +25,25 @@ _MAX_EXPANDED_DIMS = 64
 _MAX_ROUNDING = 2.0**-13
 """The typical error in nats that cancellation may cause. It is what float32 loses in a score of -1,000 in any case."""
 _BAND = 64
-"""The lines of W that go into one product."""
+"""The rows of W that go into one product."""
 
 
 def whitening(mean: Tensor, root: Tensor) -> Tensor:
     """W `[..., dims, 1 + dims]`."""
-    return torch.cat([-root @ mean[..., None], root], -1)
+    return torch.cat([matmul(-root, mean[..., None]), root], -1)
 
 
 def is_loose(mean: Tensor, root: Tensor, dtype: torch.dtype) -> Tensor:
     """`[slots]`: whether the terms of the expanded distance of a cluster's own rows are small enough for `dtype`."""
     second_moments = mean.square() + invert(root).square().sum(2)
-    terms = (root @ mean[..., None]).square().sum((1, 2)) + (root.square().sum(1) * second_moments).sum(1)
+    terms = matmul(root, mean[..., None]).square().sum((1, 2)) + (root.square().sum(1) * second_moments).sum(1)
     return terms < _MAX_ROUNDING / torch.finfo(dtype).eps
 
 
 @compilable
-def _squared_norms(lines: Tensor, values: Tensor) -> Tensor:
-    """|Wv|² `[slots, rows]`, from `lines` `[slots, lines, size]` and `values` `[rows, size]`."""
-    return (lines.flatten(0, 1) @ values.T).square().unflatten(0, lines.shape[:2]).sum(1)
+def squared_norms(band: Tensor, values: Tensor) -> Tensor:
+    """|Wv|² `[slots, rows]`, from some rows of each W, `band` `[slots, height, size]`, and `values` `[rows, size]`."""
+    return (band.flatten(0, 1) @ values.T).square().unflatten(0, band.shape[:2]).sum(1)
 
 
 class Distances:
@@ -54,21 +51,20 @@ class Distances:
         """`values` are the rows v, `[rows, 1 + dims]`."""
         self.values, self.compute, self.size = values, compute, values.shape[1]
 
-    def adder(self, mean: Tensor, root: Tensor, constant: Tensor) -> Pass:
+    @kernel
+    def distance_pass(self, mean: Tensor, root: Tensor, constant: Tensor) -> Pass:
         """Adds `constant` `[slots]` less half the distance from `mean` `[slots, dims]`, in the dtype of `constant`.
 
         The torch form takes one host sync to find the tight clusters, unless syncs must be avoided.
         """
         matrices = whitening(mean, root)
-        if runs_fused(self.values, matrices):
-            return self._fused(matrices, constant)
         if self.size - 1 > _MAX_EXPANDED_DIMS or self.values.requires_grad or not self.compute.may_sync:
             return self._whitened(matrices, constant)
         loose = is_loose(mean, root, constant.dtype)
         tight = (~loose).nonzero()[:, 0]
         if 2 * len(tight) > len(loose):
             return self._whitened(matrices, constant)
-        quick = self._expanded((matrices.mT @ matrices).where(loose[:, None, None], 0.0), constant)
+        quick = self._expanded(matmul(matrices.mT, matrices).where(loose[:, None, None], 0.0), constant)
         if not len(tight):
             return quick
         careful = self._whitened(matrices[tight], constant.new_zeros(len(tight)))
@@ -81,21 +77,8 @@ class Distances:
 
         return add
 
-    def _fused(self, matrices: Tensor, constant: Tensor) -> Pass:
-        from torchslice.kernels.fused import gaussian as fused
-
-        padded = pad(matrices.to(constant.dtype), (0, 0, 0, -matrices.shape[1] % fused.LINES)).contiguous()
-        cost = len(matrices) * (1 + self.size**2 / 64)
-
-        def add(rows: slice, out: Tensor) -> None:
-            in_parallel(
-                fused.add_distances, out.shape[1], cost, *arrays(self.values[rows], padded, constant), written(out)
-            )
-
-        return add
-
     def _whitened(self, matrices: Tensor, constant: Tensor) -> Pass:
-        # A band of the triangle's lines needs only the leading columns.
+        # A band of the triangle's rows needs only the leading columns.
         bands = [
             matrices[:, low : low + _BAND, : low + _BAND + 1].to(constant.dtype).contiguous()
             for low in range(0, self.size - 1, _BAND)
@@ -104,15 +87,15 @@ class Distances:
         def add(rows: slice, out: Tensor) -> None:
             values = self.values[rows].to(constant.dtype)
             out.add_(constant[:, None])
-            for piece in self.compute.chunks(len(values), bands[0][..., 0].numel(), 2**19):
+            for chunk in self.compute.chunks(len(values), bands[0][..., 0].numel(), 2**19):
                 for band in bands:
-                    out[:, piece].sub_(_squared_norms(band, values[piece, : band.shape[2]]), alpha=0.5)
+                    out[:, chunk].sub_(squared_norms(band, values[chunk, : band.shape[2]]), alpha=0.5)
 
         return add
 
     @cached_property
     def _wrapped(self) -> Tensor:
-        """The entries of v as lines, with the first half again at the end."""
+        """The entries of v along the first axis, with the first half again at the end."""
         return torch.cat([self.values.T, self.values.T[: self.size // 2]])
 
     @cached_property
@@ -132,9 +115,9 @@ class Distances:
         def add(rows: slice, out: Tensor) -> None:
             wrapped = self._wrapped[:, rows].to(constant.dtype)
             out.add_(constant[:, None])
-            for piece in self.compute.chunks(wrapped.shape[1], len(places), 2**19):
-                some = wrapped[:, piece]
+            for chunk in self.compute.chunks(wrapped.shape[1], len(places), 2**19):
+                some = wrapped[:, chunk]
                 pairs = some.unfold(0, self.size, 1).mT * some[: self.size]
-                out[:, piece].sub_(coefficients @ pairs.flatten(0, 1), alpha=0.5)
+                out[:, chunk].sub_(coefficients @ pairs.flatten(0, 1), alpha=0.5)
 
         return add

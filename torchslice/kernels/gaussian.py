@@ -5,7 +5,7 @@ import functools
 import torch
 from torch import Tensor
 
-from torchslice.kernels.dispatch import arrays, runs_fused
+from torchslice.kernels.dispatch import kernel
 from torchslice.kernels.distances import Distances, Pass, is_loose
 from torchslice.kernels.missing import MissingCells
 from torchslice.numerics.device import Compute
@@ -14,19 +14,11 @@ from torchslice.numerics.linalg import log_diagonal
 from torchslice.numerics.logs import LOG_2PI
 from torchslice.numerics.threads import threads_for
 
-_MAX_FUSED_MOMENTS = 48
-"""Past this many columns a group's sums leave the cache, and sorting the rows for a matrix product is quicker."""
 
-
+@kernel
 def sum_moments(values: Tensor, members: Members, compute: Compute) -> Tensor:
     """Σ sign · vvᵀ for each group in float64, `[groups, size²]`, where v are rows of `values` `[rows, size]`."""
     size = values.shape[1]
-    if runs_fused(values) and size <= _MAX_FUSED_MOMENTS:
-        from torchslice.kernels.fused import gaussian as fused
-
-        sums = compute.zeros(members.count, size, size + -size % fused.LANES)
-        fused.add_moments(*arrays(values, members.rows, members.groups, members.signs, sums))
-        return (sums[..., :size].tril() + sums[..., :size].tril(-1).mT).flatten(1)
     with threads_for(len(members) * size * size / 16):
         chunks = members.chunks(compute, size, 2**20)
         moments = (group_moments(values.index_select(0, some.rows), some) for some in chunks)
@@ -48,14 +40,14 @@ class GaussianDensities:
         dtype = self.compute.dtype
         if self.missing_cells is None or dtype == torch.float64:
             return self._adder(mean, root, dtype)
-        if not (self.compute.may_sync or runs_fused(mean)):
+        if not self.compute.may_sync:
             return self._for_slots(mean, root, self.compute.arange(len(mean)), torch.float64)
         loose = is_loose(mean, root, dtype)
         order, count = loose.argsort(descending=True, stable=True), int(loose.sum())
         if count == len(mean):
             return self._adder(mean, root, dtype)
-        kinds = ((order[:count], dtype), (order[count:], torch.float64))
-        passes = [self._for_slots(mean, root, slots, kind) for slots, kind in kinds if len(slots)]
+        groups = ((order[:count], dtype), (order[count:], torch.float64))
+        passes = [self._for_slots(mean, root, slots, precision) for slots, precision in groups if len(slots)]
 
         def add(rows: slice, out: Tensor) -> None:
             for some in passes:
@@ -75,10 +67,10 @@ class GaussianDensities:
 
     def _adder(self, mean: Tensor, root: Tensor, dtype: torch.dtype) -> Pass:
         constant = (log_diagonal(root) - mean.shape[1] / 2 * LOG_2PI).to(dtype)
-        add_complete, missing = self.distances.adder(mean, root, constant), self.missing_cells
+        add_complete, missing = self.distances.distance_pass(mean, root, constant), self.missing_cells
         if missing is None:
             return add_complete
-        correct = missing.corrector(mean, root, dtype)
+        correct = missing.correction_pass(mean, root, dtype)
 
         def add(rows: slice, out: Tensor) -> None:
             add_complete(rows, out)

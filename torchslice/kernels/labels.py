@@ -2,21 +2,18 @@
 
 import math
 
-import numpy as np
 import torch
 from torch import Tensor
 
-from torchslice.kernels.compiling import compilable
-from torchslice.kernels.dispatch import arrays, runs_fused
+from torchslice.kernels.dispatch import compilable, kernel
 from torchslice.numerics.groups import Members, count_labels
-from torchslice.numerics.threads import in_parallel
 
 IMPOSSIBLE = -1e30
 """The log weight of what must not be drawn. Unlike -inf, it can be subtracted from itself."""
 
 _FLOOR = -90 * math.log(2)
 """Weights are at least e to this power times a row's largest, as arithmetic on denormal numbers is slow."""
-_MAX_MOVED_SHARE = 1 / 3
+MAX_MOVED_SHARE = 1 / 3
 """A row that moves is subtracted from one cluster and added to another. Past this share, summing afresh is quicker."""
 
 
@@ -28,7 +25,11 @@ def _weights(scores: Tensor, shift: Tensor | None) -> tuple[Tensor, Tensor]:
 
 
 @compilable
-def _draw_rows(scores: Tensor, uniform: Tensor, shift: Tensor | None) -> tuple[Tensor, Tensor]:
+def draw_rows(scores: Tensor, uniform: Tensor, shift: Tensor | None = None) -> tuple[Tensor, Tensor]:
+    """Each row's draw, by inversion at `uniform` `[chains, rows]`, and the log of its total weight.
+
+    The log weights are `scores` plus any `shift` `[chains, clusters]`. A row with a NaN draws 0, and its total is NaN.
+    """
     weights, top = _weights(scores, shift)
     running = weights.cumsum_(1)
     total = running[:, -1]
@@ -37,45 +38,20 @@ def _draw_rows(scores: Tensor, uniform: Tensor, shift: Tensor | None) -> tuple[T
     return (running < threshold[:, None]).sum(1), total.log().add_(top)
 
 
-def draw_rows(scores: Tensor, uniform: Tensor, shift: Tensor | None = None) -> tuple[Tensor, Tensor]:
-    """Each row's draw, by inversion at `uniform` `[chains, rows]`, and the log of its total weight.
-
-    The log weights are `scores` plus any `shift` `[chains, clusters]`. A row with a NaN draws 0, and its total is NaN.
-    """
-    if not runs_fused(scores):
-        return _draw_rows(scores, uniform, shift)
-    from torchslice.kernels.fused import labels as fused
-
-    chains, clusters, rows = scores.shape
-    of_scores, of_uniform = arrays(scores, uniform.to(scores.dtype))
-    of_shift = np.zeros((chains, clusters), of_scores.dtype) if shift is None else arrays(shift)[0]
-    picks, totals = np.empty((chains, rows), np.int64), np.empty_like(of_uniform)
-    in_parallel(fused.draw_rows, rows, chains * clusters, of_scores, of_shift, IMPOSSIBLE, of_uniform, picks, totals)
-    return torch.from_numpy(picks), torch.from_numpy(totals)
-
-
+@kernel
 def log_total(scores: Tensor, shift: Tensor | None = None) -> Tensor:
     """The second result of `draw_rows` alone."""
-    if runs_fused(scores):
-        return draw_rows(scores, scores.new_zeros(len(scores), scores.shape[2]), shift)[1]
     weights, top = _weights(scores, shift)
     return weights.sum(1).log_().add_(top)
 
 
+@kernel
 def list_moves(before: Tensor, after: Tensor, sizes: Tensor, may_sync: bool) -> tuple[Members | None, Tensor]:
     """Each row whose label changed, counted +1 in its new cluster and -1 in its old one, and the new `sizes`.
 
     There is no list if many rows moved, or if making it would take a host sync that must be avoided.
     """
-    most, width = int(_MAX_MOVED_SHARE * after.numel()), sizes.shape[1]
-    if runs_fused(after):
-        from torchslice.kernels.fused import labels as fused
-
-        sizes = sizes.new_zeros(sizes.shape)
-        entries, signs = np.empty((3, 2 * most), np.int64), np.empty(2 * most)
-        count = fused.list_moves(*arrays(before, after, sizes), entries, signs)
-        chains, rows, groups, counted = (torch.from_numpy(values[:count]) for values in (*entries, signs))
-        return Members(chains, rows, groups, counted, sizes.numel(), len(after)) if count <= 2 * most else None, sizes
+    most, width = int(MAX_MOVED_SHARE * after.numel()), sizes.shape[1]
     sizes = count_labels(after, width)
     if not may_sync:
         return None, sizes

@@ -1,43 +1,34 @@
-"""The log likelihood of a binary outcome under the logit link, for every row in every cluster.
+"""The log likelihood of a binary outcome under the logit link, and its derivatives.
 
-With `against` = 1 - 2y, it is -softplus(against · η). `against` is 0 where the outcome is missing.
+With `negated_sign` = 1 - 2y, it is -softplus(negated_sign · η). `negated_sign` is 0 where the outcome is missing.
+Throughout, η is a cluster's `theta` `[chains, clusters]` plus a row's `offset` `[chains or 1, rows]`.
 """
 
-import numpy as np
 import torch
 from torch import Tensor
+from torch.nn.functional import softplus
 
-from torchslice.kernels.compiling import compilable
-from torchslice.kernels.dispatch import arrays, runs_fused, written
-from torchslice.numerics.threads import in_parallel
+from torchslice.kernels.dispatch import compilable, kernel
+from torchslice.numerics.groups import sum_by_label
 
 
 @compilable
-def _add_log_likelihood(theta: Tensor, offset: Tensor, against: Tensor, out: Tensor) -> None:
-    loss = torch.nn.functional.softplus((theta[..., None] + offset[:, None]).mul_(against), threshold=40)
-    out.addcmul_(loss, against.square(), value=-1)
+def add_logistic_scores(theta: Tensor, offset: Tensor, negated_sign: Tensor, out: Tensor) -> None:
+    """Add that of every row in every cluster to `out` `[chains, clusters, rows]`."""
+    loss = softplus((theta[..., None] + offset[:, None]).mul_(negated_sign), threshold=40)
+    out.addcmul_(loss, negated_sign.square(), value=-1)
 
 
-def add_log_likelihood(theta: Tensor, offset: Tensor, against: Tensor, out: Tensor) -> None:
-    """Add to `out` `[chains, clusters, rows]`, where η is `theta` `[chains, clusters]` + `offset` `[chains, rows]`."""
-    if not runs_fused(theta, offset, out):
-        return _add_log_likelihood(theta, offset, against, out)
-    from torchslice.kernels.fused import logistic as fused
+@kernel
+def sum_logistic_terms(
+    theta: Tensor, offset: Tensor, negated_sign: Tensor, labels: Tensor, by_row: bool
+) -> tuple[Tensor, Tensor]:
+    """Each cluster's summed log likelihood, gradient and curvature over its own rows, `[chains, clusters, 3]`.
 
-    given = arrays(theta, offset.expand(len(out), out.shape[2]), against)
-    return in_parallel(fused.add_log_likelihood, len(against), theta.numel(), *given, written(out))
-
-
-def fused_terms(theta: Tensor, offset: Tensor, against: Tensor, labels: Tensor, by_row: bool) -> tuple[Tensor, Tensor]:
-    """The fused form of `Rows.terms` in `outcomes/regression/likelihood.py`, which holds the torch form.
-
-    Gives each cluster's summed log likelihood, gradient and curvature, `[chains, clusters, 3]`, and with
-    `by_row` each row's gradient and curvature, `[chains, 2, rows]`. `against` is `[chains or 1, rows]`.
+    Also each row's gradient and curvature, `[chains, 2, rows]`, which a back end may leave out unless `by_row`.
     """
-    from torchslice.kernels.fused import logistic as fused
-
-    chains, rows = labels.shape
-    sums, derivatives = np.zeros((*theta.shape, 3)), np.empty((chains, 2, rows * by_row))
-    given = arrays(theta.to(offset.dtype), offset.expand(chains, rows), against, labels)
-    in_parallel(fused.sum_terms, chains, 4 * rows, *given, sums, derivatives, alignment=1)
-    return torch.from_numpy(sums), torch.from_numpy(derivatives)
+    eta = theta.to(offset.dtype).gather(1, labels).add_(offset)
+    chance, log_likelihood = eta.sigmoid(), softplus(eta * negated_sign, threshold=40).neg_()
+    derivatives = (negated_sign < 0).to(eta.dtype) - chance, torch.addcmul(chance, chance, chance, value=-1)
+    terms = torch.stack([log_likelihood, *derivatives], 1).where(negated_sign[:, None] != 0, 0.0).double()
+    return sum_by_label(terms, labels, theta.shape[1]).mT, terms[:, 1:]

@@ -20,12 +20,12 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from torchslice.kernels.dispatch import arrays, runs_fused, written
+from torchslice.kernels.dispatch import kernel
 from torchslice.kernels.distances import Pass
 from torchslice.numerics.device import Compute
+from torchslice.numerics.linalg import matmul
 from torchslice.numerics.logs import LOG_2PI
 from torchslice.numerics.random import Rng
-from torchslice.numerics.threads import in_parallel
 
 
 @dataclass(frozen=True)
@@ -52,12 +52,13 @@ class _Eliminated:
     def of(cls, matrix: Tensor, right: Tensor, padding: Tensor) -> "_Eliminated":
         """`matrix` is `[size, size, rows, tables]`, and is 0 in the rows and columns that are `padding`."""
         system = torch.cat([matrix + padding.T.diag_embed().permute(1, 2, 0)[..., None], right[:, None]], 1)
-        lines, multipliers = [], []
+        equations, multipliers = [], []
         for _ in range(len(right)):
-            lines.append(system[0])
+            equations.append(system[0])
             multipliers.append(system[0, 1:-1] / system[0, 0])
             system = torch.addcmul(system[1:, 1:], multipliers[-1][:, None], system[0, 1:], value=-1)
-        return cls(torch.stack([line[0] for line in lines]), torch.stack([line[-1] for line in lines]), multipliers)
+        pivots, right = (torch.stack([equation[at] for equation in equations]) for at in (0, -1))
+        return cls(pivots, right, multipliers)
 
     def cells(self, noise: Tensor | None = None) -> Tensor:
         """The conditional means of the missing cells, or draws of them when there is standard `noise`."""
@@ -71,8 +72,8 @@ class _Eliminated:
 
 def augmented_precision(mean: Tensor, root: Tensor) -> Tensor:
     """[-Pμ, P] `[..., dims, 1 + dims]`, which takes [1, x̃] to r."""
-    precision = root.mT @ root
-    return torch.cat([-precision @ mean[..., None], precision], -1)
+    precision = matmul(root.mT, root)
+    return torch.cat([matmul(-precision, mean[..., None]), precision], -1)
 
 
 class MissingCells:
@@ -97,14 +98,14 @@ class MissingCells:
     def _constants(self) -> Tensor:
         return self.counts.double() * (LOG_2PI / 2)
 
-    def _pieces(self, rows: slice, tables: int) -> Iterator[tuple[Tensor, Tensor, Tensor]]:
+    def _chunks(self, rows: slice, tables: int) -> Iterator[tuple[Tensor, Tensor, Tensor]]:
         """Some incomplete rows at a time, with the places and the columns of their missing cells."""
         for group in self.groups:
             low, high = np.searchsorted(group.host_rows, [rows.start, rows.stop]).tolist()
             size = len(group.cells)
-            for piece in self.compute.chunks(high - low, size * ((size + 1) * tables + self.dims + 1)):
-                cells = group.cells[:, low:high][:, piece]
-                yield group.rows[low:high][piece], cells, self.columns[cells]
+            for chunk in self.compute.chunks(high - low, size * ((size + 1) * tables + self.dims + 1)):
+                cells = group.cells[:, low:high][:, chunk]
+                yield group.rows[low:high][chunk], cells, self.columns[cells]
 
     def _table(self, mean: Tensor, root: Tensor, dtype: torch.dtype) -> Tensor:
         """The augmented precisions of `[slots]` clusters as `[dims + 1, dims + 2, slots]`, with zeros for padding."""
@@ -117,27 +118,14 @@ class MissingCells:
         matrix = table[columns[:, None], columns + 1]
         return _Eliminated.of(matrix, right.view(*columns.shape, -1), columns == self.dims)
 
-    def corrector(self, mean: Tensor, root: Tensor, dtype: torch.dtype) -> Pass:
+    @kernel
+    def correction_pass(self, mean: Tensor, root: Tensor, dtype: torch.dtype) -> Pass:
         """Turns log N(x̃) of `[slots]` clusters into the density of the observed cells."""
-        if not runs_fused(self.values, mean, root):
-            return partial(self._correct, self._table(mean, root, dtype))
-        from torchslice.kernels.fused import missing as fused
-
-        lines = augmented_precision(mean, root).to(dtype)
-        lines = lines[self.compute.arange(len(lines) + -len(lines) % fused.LANES) % len(lines)]
-        table = lines.unflatten(0, (-1, fused.LANES)).permute(0, 2, 3, 1).contiguous()
-
-        def correct(rows: slice, out: Tensor) -> None:
-            cells = arrays(self.values[rows], self.starts[rows.start :], self.columns)
-            in_parallel(
-                fused.add_corrections, out.shape[1], 4 * len(out), *cells, self.most, table.numpy(), written(out)
-            )
-
-        return correct
+        return partial(self._correct, self._table(mean, root, dtype))
 
     def _correct(self, table: Tensor, rows: slice, out: Tensor) -> None:
         twice = table.new_zeros(len(self.values[rows]), len(out))
-        for some, _, columns in self._pieces(rows, len(out)):
+        for some, _, columns in self._chunks(rows, len(out)):
             solved = self._systems(table, some, columns)
             twice[some - rows.start] = (solved.right.square() / solved.pivots - solved.pivots.log()).sum(0)
         # A fresh view, as autograd mistakes `out` for a leaf once a gradient has entered through another view.
@@ -147,35 +135,25 @@ class MissingCells:
         """The cells `[rows, dims]`, with the `weights`-mixture of conditional means where missing."""
         table = self._table(mean.flatten(0, 1), root.flatten(0, 1), torch.float64)
         filled, weights = pad(self.values[rows, 1:].double(), (0, 1)), weights.flatten(0, 1).T
-        for some, _, columns in self._pieces(rows, weights.shape[1]):
+        for some, _, columns in self._chunks(rows, weights.shape[1]):
             means = self._systems(table, some, columns).cells()
             filled[some - rows.start, columns] = (means * weights[some - rows.start]).sum(-1)
         return filled[:, :-1]
 
     def draw(self, mean: Tensor, root: Tensor, labels: Tensor, rng: Rng) -> tuple[Tensor, Tensor]:
         """Each chain's rows completed from their own clusters, and the log density of each row's drawn cells."""
-        lines, noise = (
-            augmented_precision(mean, root),
-            rng.normal(len(labels), len(self.columns) - 1, dtype=self.values.dtype),
-        )
-        if not runs_fused(self.values, lines):
-            return self._draw(lines, labels, noise)
-        from torchslice.kernels.fused import missing as fused
+        noise = rng.normal(len(labels), len(self.columns) - 1, dtype=self.values.dtype)
+        return self.draw_cells(augmented_precision(mean, root), labels, noise)
 
-        completed, log_density = self.values.repeat(len(labels), 1, 1), self.compute.zeros(*labels.shape)
-        cells, rest = (
-            arrays(self.values, self.starts, self.columns),
-            arrays(lines, labels, noise, completed, log_density),
-        )
-        in_parallel(fused.draw_cells, len(self.values), 64 * len(labels), *cells, self.most, *rest)
-        return completed, log_density
-
-    def _draw(self, lines: Tensor, labels: Tensor, noise: Tensor) -> tuple[Tensor, Tensor]:
+    @kernel
+    def draw_cells(self, precisions: Tensor, labels: Tensor, noise: Tensor) -> tuple[Tensor, Tensor]:
+        """`draw`, from each cluster's `augmented_precision` and standard normal `noise` for each missing cell."""
         chains = len(labels)
-        lines, noise, chain = pad(lines, (0, 1, 0, 1)), pad(noise.double(), (0, 1)).T, self.compute.arange(chains)
+        padded, noise = pad(precisions, (0, 1, 0, 1)), pad(noise.double(), (0, 1)).T
+        chain = self.compute.arange(chains)
         completed, twice = pad(self.values, (0, 1)).repeat(chains, 1, 1), self.compute.zeros(*labels.shape)
-        for some, cells, columns in self._pieces(slice(0, len(self.values)), chains * (self.dims + 2)):
-            own = lines[chain, labels[:, some].T, columns[..., None]]  # [size, rows, chains, dims + 2]
+        for some, cells, columns in self._chunks(slice(0, len(self.values)), chains * (self.dims + 2)):
+            own = padded[chain, labels[:, some].T, columns[..., None]]  # [size, rows, chains, dims + 2]
             right = (own[..., :-1] * self.values[some, None]).sum(-1)
             matrix = own.gather(3, (columns.T + 1)[:, None].expand(len(own), -1, chains, -1)).permute(0, 3, 1, 2)
             solved, standard = _Eliminated.of(matrix, right, columns == self.dims), noise[cells]

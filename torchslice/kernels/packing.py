@@ -6,23 +6,18 @@ a missing cell or for padding, and always carries the value 0.
 
 import math
 from collections.abc import Callable, Sequence
-from functools import cached_property
 
 import torch
 from torch import Tensor
 from torch.nn.functional import embedding_bag, pad
 
-from torchslice.kernels.compiling import compilable
-from torchslice.kernels.dispatch import arrays, runs_fused, written
+from torchslice.kernels.dispatch import compilable, kernel
 from torchslice.numerics.device import Compute
 from torchslice.numerics.groups import Members, sum_by
-from torchslice.numerics.threads import in_parallel
 
 _MAX_COLUMNS = 6
 _MAX_CODES = 24_000
 _MAX_DENSE = 2**17
-_GROUP_PACKS = 18
-"""The fused look-up takes this many packs at a time, so that their part of the table stays in the cache."""
 
 
 def _plan(radices: Sequence[int], rows: int) -> list[list[int]]:
@@ -43,7 +38,7 @@ def _plan(radices: Sequence[int], rows: int) -> list[list[int]]:
 
 
 @compilable
-def _add_lookups(codes: Tensor, table: Tensor, out: Tensor) -> None:
+def add_lookups(codes: Tensor, table: Tensor, out: Tensor) -> None:
     out.add_(embedding_bag(codes, table, mode="sum")[:, : len(out)].T)
 
 
@@ -85,40 +80,11 @@ class PackedCodes:
         padded = pad(values.T.to(self.compute.dtype), (0, -len(values) % 8, 0, 1)).contiguous()
         return embedding_bag(self.meanings, padded, mode="sum")
 
-    def lookup(self, values: Tensor) -> Callable[[slice], Tensor]:
-        """From `values` `[tables, levels]`, a function of rows that gives their sums, `[rows, tables]`."""
-        add = self.adder(values)
-
-        def sums(rows: slice) -> Tensor:
-            out = values.new_zeros(len(values), len(self.codes[rows]), dtype=self.compute.dtype)
-            add(rows, out)
-            return out.T
-
-        return sums
-
-    def adder(self, values: Tensor) -> Callable[[slice, Tensor], None]:
+    @kernel
+    def lookup_pass(self, values: Tensor) -> Callable[[slice, Tensor], None]:
         """From `values` `[tables, levels]`, a function that adds the sums of some rows to a tensor `[tables, rows]`."""
-        if not runs_fused(values):
-            table = self._table(values)
-            return lambda rows, out: _add_lookups(self.codes[rows], table, out)
-        from torchslice.kernels.fused import packing as fused
-
-        blocks, (codes, depth) = -(-len(values) // fused.SLOTS), self.meanings.shape
-        table = values.new_empty(blocks, codes + 1, fused.SLOTS, dtype=self.compute.dtype)
-        table[:, codes] = 0
-        in_parallel(fused.fill_table, codes, blocks * depth, *arrays(values.double(), self.meanings, table))
-        cost = blocks * (fused.SLOTS + 4 * self.codes.shape[1])
-        return lambda rows, out: in_parallel(
-            fused.add_lookups, out.shape[1], cost, rows.start or 0, *arrays(self._grouped, table), written(out)
-        )
-
-    @cached_property
-    def _grouped(self) -> Tensor:
-        """The codes as `[groups, rows, packs]`, padded with the code after the last."""
-        packs = self.codes.shape[1]
-        groups = -(-packs // _GROUP_PACKS)
-        padded = pad(self.codes, (0, -packs % groups), value=len(self.meanings))
-        return padded.unflatten(1, (groups, -1)).transpose(0, 1).contiguous()
+        table = self._table(values)
+        return lambda rows, out: add_lookups(self.codes[rows], table, out)
 
     def lookup_each(self, values: Tensor, rows: Tensor) -> Tensor:
         """Each chain's sums of its own `values` `[chains, levels]`, for its own `rows` `[chains, size]`."""
@@ -141,14 +107,9 @@ class PackedCodes:
         hot = torch.zeros(rows.numel(), self.levels + 1, dtype=self.compute.dtype, device=rows.device)
         return hot.scatter_(1, self._unpack(rows.flatten()), 1.0).view(*rows.shape, -1)[..., :-1]
 
-    def count(self, members: Members) -> Tensor:
+    @kernel
+    def count_levels(self, members: Members) -> Tensor:
         """Each group's count of every level, `[groups, levels]`."""
-        if runs_fused(members.rows):
-            from torchslice.kernels.fused import packing as fused
-
-            counts = self.compute.zeros(members.count, self.levels + 1)
-            fused.count_levels(*arrays(self.codes, self.meanings, members.rows, members.groups, members.signs, counts))
-            return counts[:, :-1]
         (codes, depth), packs = self.meanings.shape, self.codes.shape[1]
         # Counting whole codes pays once there are more cells than entries in their histograms.
         whole = len(members) * packs * (1 if self.decoder is None else depth) > members.count * codes

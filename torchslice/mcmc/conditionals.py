@@ -1,11 +1,11 @@
 """The draws of the missing cells and the parameters given the labels. They are the same under every scheme."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 
 from torch import Tensor
 
-from torchslice.factor import FactorUpdate, add_counts
+from torchslice.factor import Collapsible, Factor, FactorState, FactorUpdate, Learning, Outcome, add_counts
 from torchslice.mcmc.likelihood import Likelihood
 from torchslice.mcmc.state import State
 from torchslice.mcmc.statistics import move_rows
@@ -23,11 +23,12 @@ def sample_missing_cells(likelihood: Likelihood, state: State, labels: Tensor, r
     Other factors need no such draw, as a missing cell drops out of their product. The statistics
     are out of date until `move_rows` has run.
     """
-    parts = (
-        replace(part, shared=factor.impute(part, labels, rng)) if factor.imputes_missing else part
-        for factor, part in likelihood.with_states(state)
-    )
-    return replace(state, parts=tuple(parts))
+
+    def impute(block: Collapsible, part: FactorState) -> FactorState:
+        cells = block.imputer.impute(part.clusters, labels, rng) if block.imputer else None
+        return replace(part, shared=part.shared | cells) if cells else part
+
+    return likelihood.with_parts(Collapsible, state, impute)
 
 
 def relabel(likelihood: Likelihood, state: State, labels: Tensor, rng: Rng) -> State:
@@ -35,37 +36,41 @@ def relabel(likelihood: Likelihood, state: State, labels: Tensor, rng: Rng) -> S
     return move_rows(likelihood, sample_missing_cells(likelihood, state, labels, rng), labels)
 
 
-def sample_hyperparameters(likelihood: Likelihood, state: State, rng: Rng, turns: range) -> tuple[State, Tensors]:
+def sample_hyperparameters(likelihood: Likelihood, state: State, rng: Rng, steps: range) -> tuple[State, Tensors]:
     """Draw the parameters of any learned priors. Also gives their moves' acceptance counts."""
-    parts = []
     moves: Tensors = {}
-    for factor, part in likelihood.with_states(state):
-        for turn in turns:
-            shared, counts = factor.sample_hyperparameters(part, state.sizes, rng, turn)
+
+    def sample(block: Learning, part: FactorState) -> FactorState:
+        for step in steps:
+            shared, counts = block.sample_hyperparameters(part, state.sizes, rng, step)
             part = replace(part, shared=shared)
-            moves = add_counts(moves, counts)
-        parts.append(part)
-    return replace(state, parts=tuple(parts)), moves
+            moves.update(add_counts(moves, counts))
+        return part
+
+    return likelihood.with_parts(Learning, state, sample), moves
 
 
-def _update_factors(likelihood: Likelihood, state: State, rng: Rng, outcome: bool) -> tuple[State, list[FactorUpdate]]:
-    parts, updates = list(state.parts), []
-    for index, factor in enumerate(likelihood.factors):
-        if factor.is_outcome == outcome:
-            updates.append(factor.update(parts[index], state.labels, state.sizes, rng))
-            parts[index] = updates[-1].part
-    return replace(state, parts=tuple(parts)), updates
+def _update_factors(
+    likelihood: Likelihood, state: State, rng: Rng, protocol: Callable[..., Factor]
+) -> tuple[State, list[FactorUpdate]]:
+    updates = []
+
+    def update(factor: Factor, part: FactorState) -> FactorState:
+        updates.append(factor.update(part, state.labels, state.sizes, rng))
+        return updates[-1].part
+
+    return likelihood.with_parts(protocol, state, update), updates
 
 
 def sample_cluster_parameters(likelihood: Likelihood, state: State, rng: Rng) -> tuple[State, list[FactorUpdate]]:
     """Draw each cluster's level probabilities, means and covariances, and under selection the relevances ρ."""
-    return _update_factors(likelihood, state, rng, outcome=False)
+    return _update_factors(likelihood, state, rng, Collapsible)
 
 
 def sample_outcome_parameters(likelihood: Likelihood, state: State, rng: Rng) -> tuple[State, list[FactorUpdate]]:
     """Draw the fixed effects' coefficients β, any dispersion, and each cluster's intercept θ."""
     with threads_for(_OUTCOME_NUMBERS * state.labels.numel()):
-        return _update_factors(likelihood, state, rng, outcome=True)
+        return _update_factors(likelihood, state, rng, Outcome)
 
 
 def total_log_marginal(state: State, updates: Sequence[FactorUpdate]) -> Tensor:
@@ -83,6 +88,6 @@ def sample_parameters(likelihood: Likelihood, state: State, rng: Rng) -> tuple[S
 def sample_empty_clusters(likelihood: Likelihood, state: State, count: int, rng: Rng) -> list[Tensors]:
     """For each factor, the parameters of `count` empty clusters in each chain, from the prior."""
     return [
-        factor.draw(factor.prior_state(part.shared, len(state.labels), count, rng), rng)
+        factor.sample_prior(part.shared, len(state.labels), count, rng)
         for factor, part in likelihood.with_states(state)
     ]

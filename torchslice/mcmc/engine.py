@@ -8,10 +8,10 @@ from typing import Any, TypeVar
 import torch
 from torch import Tensor
 
+from torchslice.backends.choice import choose_backend
 from torchslice.data.table import Table
 from torchslice.errors import InputError
 from torchslice.factor import Schema
-from torchslice.kernels.compiling import Compiler
 from torchslice.mcmc.likelihood import Likelihood
 from torchslice.mcmc.problem import Problem
 from torchslice.mcmc.schemes.choice import build_scheme
@@ -20,13 +20,11 @@ from torchslice.mcmc.state import State
 from torchslice.mcmc.statistics import matches_table
 from torchslice.mcmc.sweep import Info, sweep
 from torchslice.mcmc.warmup.adaptation import Warmup
-from torchslice.model.binding import bind
+from torchslice.model.binding import bind_for_sampling
 from torchslice.numerics.device import Compute, full_precision, resolve_device, resolve_dtype
 from torchslice.numerics.groups import map_tensors, take
 from torchslice.numerics.random import Rng
 from torchslice.numerics.threads import one_thread, threads_for
-from torchslice.outcomes.regression.credibility import measure_credibility
-from torchslice.outcomes.regression.factor import OutcomeFactor
 
 _SMALLEST_CHUNK = 64
 Result = TypeVar("Result")
@@ -41,7 +39,7 @@ class Engine:
             resolve_device(device or options.device), resolve_dtype(options.dtype), options.chunk_rows
         )
         self.rng = Rng(options.seed, self.compute.device, self.chains.start)
-        self.compiler = Compiler() if options.compile else None
+        self.backend = choose_backend(options.backend, self.compute.device, options.compile)
         self.sweeps = 0
         self.problem, self.warmup = problem, Warmup(options, problem.table.rows)
         self.state = self._within_memory(self._start)
@@ -49,12 +47,13 @@ class Engine:
     @contextlib.contextmanager
     def working(self) -> Iterator[None]:
         """The modes that all tensor work runs under, whatever the caller's are."""
-        compiling = self.compiler.active() if self.compiler else contextlib.nullcontext()
-        with full_precision(self.compute.device), torch.inference_mode(), one_thread(), compiling:
+        with full_precision(self.compute.device), torch.inference_mode(), one_thread(), self.backend.active():
             yield
 
     def _bind(self, problem: Problem) -> None:
-        self.likelihood = Likelihood(bind(problem.model, problem.schema, problem.table, self.compute), self.compute)
+        self.likelihood = Likelihood(
+            bind_for_sampling(problem.model, problem.schema, problem.table, self.compute), self.backend
+        )
         self.problem = problem
         process = problem.model.process.on(self.compute.device)
         self.scheme = build_scheme(problem.scheme, self.likelihood, process, problem.options.label_moves)
@@ -138,9 +137,8 @@ class Engine:
             ]
             narrow = torch.uint8 if state.width <= 256 else torch.int16 if state.width <= 2**15 else torch.int32
             snapshot = {"labels": state.labels.to(narrow), "weights": weights, "new": new, "parts": parts}
-            if isinstance(outcome := self.likelihood.factors[-1], OutcomeFactor):
-                part = state.parts[-1]
-                snapshot |= measure_credibility(outcome.model, part.clusters["theta"], part.shared, state.labels)
+            if outcome := self.likelihood.outcome:
+                snapshot |= outcome.for_snapshot(self.likelihood.factors.of_outcome(state.parts), state.labels)
             return snapshot
 
     def state_dict(self) -> dict[str, Any]:
@@ -151,9 +149,9 @@ class Engine:
             "warmup": self.warmup.as_plain(),
             "generator": self.rng.generator.get_state(),
             "device": self.compute.device.type,
-            "compiler_failed": bool(self.compiler and self.compiler.failed),
+            **self.backend.state_dict(),
         }
-        return map_tensors(ordinary, plain)
+        return map_tensors(clone_for_autograd, plain)
 
     def restore(self, saved: dict[str, Any], schema: Schema) -> None:
         with self.working():
@@ -166,13 +164,12 @@ class Engine:
                 self.state = state_for_new_values(self.likelihood, self.state, self.rng)
         if saved["device"] == self.compute.device.type:
             self.rng.generator.set_state(saved["generator"].cpu().clone())
-            if self.compiler:  # the run goes on with the kernels that it had, whose rounding differs
-                self.compiler.failed = saved.get("compiler_failed", False)
+            self.backend.load_state_dict(saved)
         else:  # a generator's state means nothing on another kind of device
             self.rng = Rng(self.problem.options.seed, self.compute.device, self.chains.start, self.sweeps, 0)
 
 
-def ordinary(value: Tensor) -> Tensor:
+def clone_for_autograd(value: Tensor) -> Tensor:
     """A copy that works with autograd and in-place changes. A tensor made in inference mode does not."""
     with torch.inference_mode(False):
         return value.clone()

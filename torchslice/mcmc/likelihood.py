@@ -1,88 +1,97 @@
 """The likelihood of every row in every cluster, and the draw of all labels from it."""
 
-import operator
 from collections.abc import Callable, Iterator, Sequence
-from typing import Any
+from dataclasses import replace
+from typing import Any, TypeVar
 
 import torch
 from torch import Tensor
 
+from torchslice.backends.base import Backend, Costs, Terms, WholeSteps
 from torchslice.errors import InputError
-from torchslice.factor import Factor, FactorState
-from torchslice.kernels.dispatch import runs_fused
-from torchslice.kernels.forms import ConjugateForm, DirichletForm, WishartForm
+from torchslice.factor import Collapsible, Factor, Factors, FactorState, Fusable, Outcome
 from torchslice.kernels.labels import IMPOSSIBLE, draw_rows, log_total
-from torchslice.kernels.mixture import FusedMixture, Terms
 from torchslice.mcmc.memory import MemoryGuard
 from torchslice.mcmc.state import State
-from torchslice.numerics.device import Compute, memory_of
+from torchslice.numerics.device import memory_of
 from torchslice.numerics.groups import Tensors
+from torchslice.numerics.last_result import LastResult
 from torchslice.numerics.random import Rng
 
+Kind = TypeVar("Kind", bound=Factor)
 ScoreAdjustment = Callable[[slice, Tensor], object]
 """Changes a chunk's scores in place, from those of the mixture to those of the draw."""
 
-_MIN_FUSED_SLOTS = 24
-"""With fewer, many lanes of a fused step would be idle, and a single label draw is quicker by the other kernels."""
-_MIN_FUSED_ROWS = 2048
-"""With fewer, the time that the fused draw saves is less than the time to build it."""
 
-
-def join_chunks(pieces: Sequence[Tensor]) -> Tensor:
-    return pieces[0] if len(pieces) == 1 else torch.cat(list(pieces), 1)
+def join_chunks(chunks: Sequence[Tensor]) -> Tensor:
+    return chunks[0] if len(chunks) == 1 else torch.cat(list(chunks), 1)
 
 
 class Likelihood:
-    """The product of a model's factors over one table. The outcome, if there is one, is the last factor."""
+    """The product of a model's factors over one table."""
 
-    def __init__(self, factors: Sequence[Factor], compute: Compute) -> None:
-        self.factors, self.compute, self.rows = tuple(factors), compute, factors[0].rows
+    def __init__(self, factors: Factors[Collapsible, Outcome], backend: Backend) -> None:
+        self.factors, self.backend, self.compute, self.rows = factors, backend, factors.compute, factors.rows
+        self.blocks, self.outcome = factors.blocks, factors.outcome
         self.log_jacobian = torch.stack([factor.log_jacobian.sum() for factor in factors]).sum()
-        self.all_rows = compute.arange(self.rows)
-        self.memory = MemoryGuard(self.rows, sum(factor.slot_bytes() for factor in factors), memory_of(compute.device))
-        self._fused: FusedMixture | None = None
-        self._scored: tuple[Tensor, ...] = ()
-        self._held: tuple[Tensor, Tensor]
-        """The outcome's `distinct_scores` at the parameters `_scored`."""
+        self.all_rows = self.compute.arange(self.rows)
+        slot_bytes = sum(factor.slot_bytes() for factor in factors)
+        self.memory = MemoryGuard(self.rows, slot_bytes, memory_of(self.compute.device))
+        self._whole_steps: WholeSteps | None = None
+        self._outcome_scores: LastResult[tuple[Tensor, Tensor]] = LastResult()
 
     def with_states(self, state: State) -> Iterator[tuple[Factor, FactorState]]:
         """Each factor beside its part of `state`."""
         return zip(self.factors, state.parts, strict=True)
 
-    def conjugate_forms(self, state: State) -> list[ConjugateForm] | None:
-        """The blocks' forms, if each has one and no two are of a kind."""
-        forms = [
-            factor.conjugate_form(part.shared) for factor, part in self.with_states(state) if not factor.is_outcome
-        ]
-        found = [form for form in forms if form]
-        return found if len(set(map(type, found))) == len(forms) else None
+    def having(self, protocol: Callable[..., Kind], state: State) -> list[tuple[Kind, FactorState]]:
+        """As `with_states`, for the factors that have a `protocol` of `factor.py`."""
+        kind: Any = protocol
+        return [(factor, part) for factor, part in self.with_states(state) if isinstance(factor, kind)]
 
-    def fused(self, state: State) -> FusedMixture | None:
-        """The kernels that take whole steps, if the model and the device allow them."""
-        if not runs_fused(state.sizes) or self.conjugate_forms(state) is None:
-            return None
-        if self._fused is None:
-            self._fused = FusedMixture(self.terms(state.map_slots(lambda value: value[:, :1])), self.compute)
-        return self._fused
+    def with_parts(
+        self, protocol: Callable[..., Kind], state: State, change: Callable[[Kind, FactorState], FactorState]
+    ) -> State:
+        """`state` with `change` applied to the parts of the factors that have a `protocol`."""
+        kind: Any = protocol
+        parts = (change(factor, part) if isinstance(factor, kind) else part for factor, part in self.with_states(state))
+        return replace(state, parts=tuple(parts))
 
-    def fused_draws(self, state: State) -> FusedMixture | None:
-        """`fused`, where its label draws and inner sweeps are worth using too."""
-        fused = self.fused(state)
-        return fused if fused and fused.suits(state.sizes) else None
+    def outcome_with_feedback(self, state: State) -> tuple[Outcome, FactorState] | None:
+        """The outcome and its part of `state`, if there is one that helps to form the clusters."""
+        return (self.outcome, self.factors.of_outcome(state.parts)) if self.outcome and self.outcome.feedback else None
+
+    def _all_whole_steps(self, state: State) -> WholeSteps | None:
+        if self._whole_steps is None and len(fusable := self.having(Fusable, state)) == len(self.blocks):
+            forms = [block.conjugate_form(part.shared) for block, part in fusable]
+            unique_rows = self.outcome.unique_rows if self.outcome and self.outcome.feedback else 1
+            self._whole_steps = self.backend.whole_steps(forms, self.rows, unique_rows, self.compute)
+        return self._whole_steps
+
+    def whole_steps(self, step: str, state: State) -> WholeSteps | None:
+        """The back end's whole steps, if it takes the one named `step` in one call for this model."""
+        steps = self._all_whole_steps(state)
+        return steps if steps and steps.serves(step, state.sizes) else None
+
+    def costs(self, state: State) -> Costs:
+        """What the back end's steps cost for this model."""
+        steps = self._all_whole_steps(state)
+        return steps.costs(state.sizes) if steps else self.backend.costs
 
     def terms(self, state: State) -> Terms:
-        """What those kernels need of the likelihood. The outcome's scores are kept while its parameters stay."""
-        forms: dict[type, Any] = {type(form): form for form in self.conjugate_forms(state) or ()}
-        outcome, part = self.factors[-1], state.parts[-1]
-        if outcome.is_outcome and outcome.nonconjugate:
-            parameters = (*part.clusters.values(), *part.shared.values())
-            if len(parameters) != len(self._scored) or any(map(operator.is_not, parameters, self._scored)):
-                held, kinds = outcome.distinct_scores(part.clusters, part.shared)
-                self._scored, self._held = parameters, (held.contiguous(), kinds)
-            held, kinds = self._held
+        """What whole steps need of the likelihood. The outcome's scores are kept while its parameters stay."""
+        if found := self.outcome_with_feedback(state):
+            outcome, part = found
+
+            def score() -> tuple[Tensor, Tensor]:
+                scores, unique_row_index = outcome.unique_scores(part.clusters, part.shared)
+                return scores.contiguous(), unique_row_index
+
+            of_outcome = self._outcome_scores.of(score, *part.clusters.values(), *part.shared.values())
         else:
-            held, kinds = torch.zeros_like(state.sizes, dtype=self.compute.dtype)[:, None], self.all_rows * 0
-        return Terms(forms.get(DirichletForm), forms.get(WishartForm), held, kinds)
+            of_outcome = torch.zeros_like(state.sizes, dtype=self.compute.dtype)[:, None], self.all_rows * 0
+        forms = [block.conjugate_form(part.shared) for block, part in self.having(Fusable, state)]
+        return Terms(forms, state.parts[: len(forms)], *of_outcome)
 
     def scores(
         self, state: State, log_weights: Tensor, rows: slice | None = None, of_outcome: Tensor | None = None
@@ -91,11 +100,8 @@ class Likelihood:
 
         `of_outcome` is the outcome's term for all rows, if it is at hand.
         """
-        scorers = [
-            factor.scorer(part.clusters, part.shared)
-            for factor, part in self.with_states(state)
-            if of_outcome is None or not factor.is_outcome
-        ]
+        scored = zip(self.factors if of_outcome is None else self.blocks, state.parts, strict=False)
+        scorers = [factor.scorer(part.clusters, part.shared) for factor, part in scored]
         start = log_weights.clamp_min(IMPOSSIBLE).to(self.compute.dtype)[..., None]
         for chunk in [rows] if rows else self.compute.chunks(self.rows, log_weights.numel()):
             out = self.compute.buffer("scores", *log_weights.shape, chunk.stop - chunk.start)
@@ -139,23 +145,17 @@ class Likelihood:
         self, state: State, log_weights: Tensor, rng: Rng, allowed: Tensor | None = None
     ) -> tuple[Tensor, Tensor, Tensor]:
         """As `draw_labels`, where a row draws only from the `allowed` slots."""
-        large = state.width >= _MIN_FUSED_SLOTS and self.rows >= _MIN_FUSED_ROWS
-        fused = self.fused_draws(state) if large else None
-        if not fused:
+        if not (steps := self.whole_steps("draw_labels", state)):
             if allowed is None:
                 return self.draw_labels(state, log_weights, rng)
             closed = torch.where(allowed, 0.0, IMPOSSIBLE).to(self.compute.dtype)[..., None]
             return self.draw_labels(state, log_weights, rng, lambda _, scores: scores.add_(closed))
-        terms, clusters = (
-            self.terms(state),
-            {name: value for part in state.parts for name, value in part.clusters.items()},
-        )
-        uniform = rng.uniform(*state.labels.shape, dtype=self.compute.dtype)
+        terms, uniform = self.terms(state), rng.uniform(*state.labels.shape, dtype=self.compute.dtype)
         among = log_weights if allowed is None else log_weights.where(allowed, IMPOSSIBLE)
-        picks, totals = fused.draw_labels(terms, among, clusters, uniform)
+        picks, totals = steps.draw_labels(terms, among, uniform)
         whole = totals
         if allowed is not None:
-            rest = fused.draw_labels(terms, log_weights.where(~allowed, IMPOSSIBLE), clusters, uniform)[1]
+            rest = steps.draw_labels(terms, log_weights.where(~allowed, IMPOSSIBLE), uniform)[1]
             whole = torch.logaddexp(totals, rest)
         return picks, totals, self._log_likelihood(state, whole, log_weights)
 

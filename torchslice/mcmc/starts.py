@@ -8,7 +8,7 @@ from torch import Tensor
 
 from torchslice.data.table import Table
 from torchslice.errors import InputError
-from torchslice.factor import FactorState
+from torchslice.factor import Collapsible, FactorState
 from torchslice.mcmc.conditionals import sample_missing_cells, sample_parameters
 from torchslice.mcmc.likelihood import Likelihood
 from torchslice.mcmc.state import State
@@ -62,10 +62,13 @@ def initial_state(likelihood: Likelihood, labels: Tensor, width: int, rng: Rng, 
     would merge the clusters before they had adapted to them.
     """
     chains, sizes = len(labels), count_labels(labels, width)
-    parts = [
-        FactorState(sizes, factor.sample_nonconjugate_prior(chains, width, rng), factor.start(chains, rng))
-        for factor in likelihood.factors
-    ]
+    parts = []
+    for factor in likelihood.factors:
+        shared = factor.start(chains)
+        nonconjugate = factor.sample_nonconjugate_prior(shared, chains, width, rng)
+        if isinstance(factor, Collapsible) and factor.imputer:
+            shared |= factor.imputer.first_cells(chains, rng)
+        parts.append(FactorState(likelihood.compute.zeros(chains, width, factor.width), nonconjugate, shared))
     state = recount(likelihood, State(labels, sizes, tuple(parts), {}))
     parts = [factor.init_at_mode(part, labels, sizes, rng) for factor, part in likelihood.with_states(state)]
     state = replace(state, parts=tuple(parts))

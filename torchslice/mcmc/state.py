@@ -22,7 +22,7 @@ class State:
     """One for each factor of the likelihood."""
     process: Tensors
     """The values of the process, and under a stick scheme the sticks."""
-    marks: Tensors = field(default_factory=dict)
+    scheme_state: Tensors = field(default_factory=dict)
     """`[chains, clusters]`: what a scheme attaches to each cluster. A stick scheme keeps its `position` here."""
 
     @property
@@ -37,10 +37,10 @@ class State:
             )
             for part in self.parts
         )
-        marks = {name: change(value) for name, value in self.marks.items()}
-        return replace(self, sizes=change(self.sizes), parts=parts, marks=marks)
+        scheme_state = {name: change(value) for name, value in self.scheme_state.items()}
+        return replace(self, sizes=change(self.sizes), parts=parts, scheme_state=scheme_state)
 
-    def extended(self, count: int, clusters: Sequence[Tensors], marks: Tensors | None = None) -> "State":
+    def extended(self, count: int, clusters: Sequence[Tensors], scheme_state: Tensors | None = None) -> "State":
         """With `count` more empty slots, which have these parameters."""
         parts = tuple(
             FactorState(
@@ -50,8 +50,8 @@ class State:
             )
             for part, new in zip(self.parts, clusters, strict=True)
         )
-        joined = {name: torch.cat([self.marks[name], value], 1) for name, value in (marks or {}).items()}
-        return replace(self, sizes=pad(self.sizes, (0, count)), parts=parts, marks=joined)
+        joined = {name: torch.cat([self.scheme_state[name], value], 1) for name, value in (scheme_state or {}).items()}
+        return replace(self, sizes=pad(self.sizes, (0, count)), parts=parts, scheme_state=joined)
 
     def reordered(self, order: Tensor, width: int) -> "State":
         """With the slots in `order` `[chains, clusters]`, of which the first `width` are kept."""
@@ -65,7 +65,7 @@ class State:
         def copies(values: Tensors) -> Tensors:
             return {name: value[:, :1].expand(-1, more, *value.shape[2:]) for name, value in values.items()}
 
-        return self.extended(more, [copies(part.clusters) for part in self.parts], copies(self.marks))
+        return self.extended(more, [copies(part.clusters) for part in self.parts], copies(self.scheme_state))
 
     def where(self, condition: Tensor, other: "State") -> "State":
         """This state in the chains where `condition` holds, and `other` in the rest."""
@@ -83,11 +83,13 @@ class State:
 
     def as_plain(self) -> dict[str, Any]:
         """As dicts and lists of tensors, which load without running code."""
-        return {**vars(self), "parts": [dict(vars(part)) for part in self.parts]}
+        plain = {"labels": self.labels, "sizes": self.sizes, "parts": [dict(vars(part)) for part in self.parts]}
+        return plain | {"process": self.process, "marks": self.scheme_state}
 
     @classmethod
     def from_plain(cls, plain: dict[str, Any]) -> "State":
-        return cls(**{**plain, "parts": tuple(FactorState(**part) for part in plain["parts"])})
+        parts = tuple(FactorState(**part) for part in plain["parts"])
+        return cls(plain["labels"], plain["sizes"], parts, plain["process"], plain["marks"])
 
     def compacted(self, most_clusters: int | None = None) -> "State":
         """Without the slots that no chain needs. One host sync, unless the most clusters of any chain is given."""

@@ -50,7 +50,7 @@ def sweep(scheme: Scheme, state: State, rng: Rng, schedule: SweepSchedule) -> tu
     state = _update_statistics_and_collapse(likelihood, state, drawn, schedule)
     state = scheme.sample_process_parameters(state, rng)  # the concentration α, the discount, any sticks
     state, move_counts = scheme.move_clusters(state, rng, schedule)  # split-merge, or label switching
-    state, step_counts = sample_hyperparameters(likelihood, state, rng, schedule.learning_turns)  # of learned priors
+    state, step_counts = sample_hyperparameters(likelihood, state, rng, schedule.hyperparameter_steps)
     state, of_blocks = sample_cluster_parameters(likelihood, state, rng)  # probabilities, means, covariances
     state, of_outcome = sample_outcome_parameters(likelihood, state, rng)  # slopes β, dispersion, intercepts θ
 

@@ -18,7 +18,7 @@ from torchslice.data.sources import Data
 from torchslice.factor import Factor
 from torchslice.kernels.labels import IMPOSSIBLE
 from torchslice.mixture.predictive import Predictive
-from torchslice.numerics.device import Compute, full_precision
+from torchslice.numerics.device import Compute
 from torchslice.numerics.groups import map_tensors
 
 _SCORES = 2**19
@@ -33,8 +33,8 @@ _LOG_FLOOR = {torch.float32: -60.0, torch.float64: -600.0}
 
 def membership(mixture: Predictive, shares: Tensor, data: Data) -> Tensor:
     """P(c | x) as `[rows, clusters]` in float64, on the mixture's device. `shares` is s."""
-    table, compute = mixture.table(data), Compute(mixture.new.device, mixture.dtype)
-    with full_precision(compute.device):
+    table = mixture.table(data)
+    with mixture.working() as compute:
         blocks = zip(mixture.model.blocks, mixture.schema["blocks"], strict=True)
         factors = [bind_block(block, described, table, compute, False) for block, described in blocks]
         # Each row's sums are kept relative to e^peak, where peak is its largest log term so far.

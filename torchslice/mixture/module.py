@@ -1,6 +1,7 @@
 """Draws of the mixture as an `nn.Module`: the posterior predictive density of new rows, and their clusters."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any
 
 import torch
@@ -10,7 +11,6 @@ from torchslice.compat.pickles import stored_fields
 from torchslice.data.sources import Data
 from torchslice.errors import InputError
 from torchslice.factor import Schema
-from torchslice.kernels.dispatch import torch_forms_only
 from torchslice.mixture.membership import membership
 from torchslice.mixture.partitions import cluster_shares
 from torchslice.mixture.predictive import Predictive
@@ -127,8 +127,7 @@ class Mixture(nn.Module):
             torch.Size([2])
         """
         predictive = self._predictive()
-        with torch_forms_only():  # no fused kernel carries a derivative, in any mode of autograd
-            return predictive.log_density(data).to(predictive.dtype)
+        return predictive.log_density(data).to(predictive.dtype)
 
     def assign(self, data: Data) -> Tensor:
         """The probability that each row belongs to each cluster, from its covariates. See `Posterior.assign`.
@@ -158,8 +157,7 @@ class Mixture(nn.Module):
                 "Posterior.to_module() or Sampler.mixture()."
             )
         predictive = self._predictive().of_draws(self.assigning_draws)
-        with torch_forms_only():
-            return membership(predictive, self.shares, data).to(predictive.dtype)
+        return membership(predictive, self.shares, data).to(predictive.dtype)
 
     def _load_from_state_dict(self, state_dict: dict[str, Any], prefix: str, *args: Any, **kwargs: Any) -> None:
         """The saved partition may have another number of clusters, and the first release saved none."""
@@ -179,4 +177,5 @@ class Mixture(nn.Module):
             {kind: {name: self.get_buffer(key) for name, key in keys.items()} for kind, keys in names.items()}
             for names in self._names
         ]
-        return Predictive(self._model, self._schema, self._options, self.weights, self.new, parts)
+        options = replace(self._options, backend="torch")  # only the torch forms carry derivatives
+        return Predictive(self._model, self._schema, options, self.weights, self.new, parts)

@@ -2,19 +2,23 @@
 
 import contextlib
 import math
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import torch
 from torch import Tensor
 
+from torchslice.backends.base import Backend
+from torchslice.backends.choice import choose_backend
 from torchslice.data.sources import Data, as_table
 from torchslice.data.table import Table
 from torchslice.data.values import Level
 from torchslice.errors import InputError, listing
 from torchslice.factor import Factor, Schema
 from torchslice.kernels.labels import IMPOSSIBLE
-from torchslice.model.binding import bind
+from torchslice.mixture.snapshots import outcome_part
+from torchslice.model.binding import ModelFactors, bind
 from torchslice.model.model import Model
 from torchslice.numerics.device import Compute, full_precision, resolve_device, resolve_dtype
 from torchslice.numerics.groups import Tensors, map_tensors
@@ -44,33 +48,37 @@ class Batch:
     fresh: list[Tensors]
     """Nonconjugate parameters `[draws, PRIOR_DRAWS, ...]` from the prior."""
 
-    def log_joint(self, factors: Sequence[Factor], rows: slice) -> Tensor:
+    def of_outcome(self) -> tuple[Tensor, Tensor, Tensors]:
+        """The outcome's θ of the sampled clusters and of the `fresh` ones, and its shared parameters."""
+        return self.clusters[-1]["theta"], self.fresh[-1]["theta"].double(), self.shared[-1]
+
+    def log_joint(self, factors: ModelFactors, rows: slice) -> Tensor:
         """log weight + log density `[draws, clusters + 1, rows]`, with a new cluster last."""
         return self._joined(self._scores(factors, rows), self.log_joint_of_new(factors, rows))
 
-    def log_joint_in_pieces(self, factors: Sequence[Factor], rows: slice) -> Iterator[tuple[slice, Tensor]]:
+    def log_joint_in_chunks(self, factors: ModelFactors, rows: slice) -> Iterator[tuple[slice, Tensor]]:
         """`log_joint` of a few of the `rows` at a time, for work that passes over it many times."""
         scores, new = self._scores(factors, rows), self.log_joint_of_new(factors, rows)
-        for some in factors[0].compute.chunks(new.shape[1], self.log_weights.numel(), cached_numbers()):
+        for some in factors.compute.chunks(new.shape[1], self.log_weights.numel(), cached_numbers()):
             joint = self._joined([score[..., some] for score in scores], new[:, some])
             yield slice(rows.start + some.start, rows.start + some.stop), joint
 
-    def log_joint_of_new(self, factors: Sequence[Factor], rows: slice) -> Tensor:
+    def log_joint_of_new(self, factors: ModelFactors, rows: slice) -> Tensor:
         """log weight + log density `[draws, rows]` of a new cluster."""
         parts = zip(factors, self.fresh, self.shared, strict=False)
         terms = (_log_new(factor, fresh, shared, rows) for factor, fresh, shared in parts if not factor.all_missing)
         return sum(terms, self.log_new[:, None].expand(-1, rows.stop - rows.start))
 
-    def summed_scores(self, factors: Sequence[Factor], rows: slice) -> Tensor:
+    def summed_scores(self, factors: ModelFactors, rows: slice) -> Tensor:
         """The log density `[draws, clusters, rows]`, in the dtype of the passes over rows."""
         shape = (*self.log_weights.shape, rows.stop - rows.start)
-        scores = self.log_weights.new_zeros(shape, dtype=factors[0].compute.dtype)
+        scores = self.log_weights.new_zeros(shape, dtype=factors.compute.dtype)
         for factor, clusters, shared in zip(factors, self.clusters, self.shared, strict=False):
             if not factor.all_missing:
                 factor.scorer(clusters, shared)(rows, scores)
         return scores
 
-    def _scores(self, factors: Sequence[Factor], rows: slice) -> list[Tensor]:
+    def _scores(self, factors: ModelFactors, rows: slice) -> list[Tensor]:
         parts = zip(factors, self.clusters, self.shared, strict=False)
         return [factor.score(clusters, shared, rows) for factor, clusters, shared in parts if not factor.all_missing]
 
@@ -112,6 +120,20 @@ class Predictive:
     def dtype(self) -> torch.dtype:
         return resolve_dtype(self.options.dtype)
 
+    @property
+    def outcome_part(self) -> dict[str, Tensors]:
+        return outcome_part({"parts": self.parts})
+
+    @cached_property
+    def backend(self) -> Backend:
+        return choose_backend(self.options.backend, self.new.device, fall_back=True)
+
+    @contextlib.contextmanager
+    def working(self) -> Iterator[Compute]:
+        """The modes that all tensor work runs under, whatever the caller's are."""
+        with full_precision(self.new.device), self.backend.active():
+            yield Compute(self.new.device, self.dtype)
+
     def on_run_device(self) -> "Predictive":
         """The draws on the device that the run's options name or, if this machine lacks it, on the default one."""
         try:
@@ -152,7 +174,7 @@ class Predictive:
         return table.read_with(self.schema.get("units"))
 
     @contextlib.contextmanager
-    def bound(self, data: Data, outcome: bool = True) -> Iterator[list[Factor]]:
+    def bound(self, data: Data, outcome: bool = True) -> Iterator[ModelFactors]:
         """The factors over new rows. Without `outcome`, the outcome is hidden and the fixed effects are needed."""
         table, described = self.table(data), self.schema.get("outcome")
         if not outcome or self.has_outcome(table):
@@ -162,8 +184,8 @@ class Predictive:
             table = table.with_columns(
                 hidden | {described["columns"][0]: None} | (self._plain_effects() if outcome else {})
             )
-        with full_precision(self.new.device):
-            yield bind(self.model, self.schema, table, Compute(self.new.device, self.dtype), training=False)
+        with self.working() as compute:
+            yield bind(self.model, self.schema, table, compute)
 
     def has_outcome(self, table: Table) -> bool:
         return "outcome" in self.schema and table.find(self.schema["outcome"]["columns"][0]) is not None
@@ -190,7 +212,7 @@ class Predictive:
         }
 
     @contextlib.contextmanager
-    def unbound(self) -> Iterator[list[Factor]]:
+    def unbound(self) -> Iterator[ModelFactors]:
         """The factors, for work on parameters alone."""
         with self.bound(self._blank()) as factors:
             yield factors
@@ -199,7 +221,7 @@ class Predictive:
         blank = self.table({name: [math.nan] for name in self.schema["missing"]})
         return blank.with_columns(self._plain_effects()) if self.model.outcome else blank
 
-    def batches(self, factors: Sequence[Factor]) -> Iterator[Batch]:
+    def batches(self, factors: ModelFactors) -> Iterator[Batch]:
         """The draws, as many at a time as memory allows.
 
         A new cluster's parameters are drawn in blocks that depend on the model alone, so that a row
@@ -207,10 +229,13 @@ class Predictive:
         """
         rng, (count, width) = Rng(self.options.seed, self.new.device, 0, 0), self.weights.shape
         block = max(8 * _BATCH_NUMBERS // (width * sum(factor.slot_bytes() // 8 for factor in factors)), 1)
-        size = max(_BATCH_NUMBERS // (width * min(factors[0].rows, 4096)), 1)
+        size = max(_BATCH_NUMBERS // (width * min(factors.rows, 4096)), 1)
         for first in range(0, count, block):
             last = min(first + block, count)
-            fresh = [factor.sample_nonconjugate_prior(last - first, PRIOR_DRAWS, rng) for factor in factors]
+            pairs = zip(factors, self.parameters_of(slice(first, last))[1], strict=True)
+            fresh = [
+                factor.sample_nonconjugate_prior(shared, last - first, PRIOR_DRAWS, rng) for factor, shared in pairs
+            ]
             for start in range(first, last, size):
                 within = slice(start - first, start - first + size)
                 yield self._batch(
@@ -231,7 +256,7 @@ class Predictive:
         )
 
     @staticmethod
-    def chunks(factors: Sequence[Factor], batch: Batch, span: slice | None = None) -> list[slice]:
-        start, stop = (span.start, span.stop) if span else (0, factors[0].rows)
-        chunks = factors[0].compute.chunks(stop - start, batch.log_weights.numel(), _BATCH_NUMBERS)
+    def chunks(factors: ModelFactors, batch: Batch, span: slice | None = None) -> list[slice]:
+        start, stop = (span.start, span.stop) if span else (0, factors.rows)
+        chunks = factors.compute.chunks(stop - start, batch.log_weights.numel(), _BATCH_NUMBERS)
         return [slice(start + chunk.start, start + chunk.stop) for chunk in chunks]

@@ -9,6 +9,11 @@ from torch import Tensor
 from torchslice.numerics.groups import map_tensors
 
 
+def outcome_part(snapshot: dict[str, Any]) -> dict[str, Any]:
+    """The `clusters` and `shared` parameters of the outcome, which follow those of the blocks."""
+    return snapshot["parts"][-1]
+
+
 def _stack(values: Sequence[Tensor], width: int, zeros: bool = False) -> Tensor:
     """Draws of different widths in one tensor. Padding repeats the first slot, or is zero."""
     out = values[0].new_zeros(sum(map(len, values)), width, *values[0].shape[2:])

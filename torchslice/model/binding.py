@@ -4,15 +4,15 @@ from collections import Counter
 
 import numpy as np
 
-from torchslice.covariates.base import bind_block, describe_block
+from torchslice.covariates.base import CovariateFactor, bind_block, describe_block
 from torchslice.covariates.categorical.block import Categorical
 from torchslice.covariates.gaussian.block import Gaussian
-from torchslice.covariates.learned_priors import is_learned
+from torchslice.covariates.priors import is_learned
 from torchslice.covariates.user_tensors import on_device
 from torchslice.data.repeats import warn_of_repeats
 from torchslice.data.table import Table
 from torchslice.errors import InputError
-from torchslice.factor import Factor, Schema
+from torchslice.factor import Factors, Outcome, Schema
 from torchslice.model.choosing import warn_of_pile
 from torchslice.model.model import Model, check_roles, named_roles
 from torchslice.numerics.device import Compute
@@ -101,14 +101,22 @@ def _trace_labels(model: Model, schema: Schema) -> dict[str, list[str]]:
     return labels
 
 
-def bind(model: Model, schema: Schema, table: Table, compute: Compute, training: bool = True) -> list[Factor]:
-    """The factors of the likelihood over any table, the outcome last."""
+ModelFactors = Factors[CovariateFactor, OutcomeFactor]
+
+
+def bind(model: Model, schema: Schema, table: Table, compute: Compute, training: bool = False) -> ModelFactors:
+    """The factors of the likelihood over any table. In `training`, rounded values are spread over their step."""
     table = table.read_with(schema.get("units"))
-    factors: list[Factor] = [
-        bind_block(block, described, table, compute, training)
-        for block, described in zip(model.blocks, schema["blocks"], strict=True)
-    ]
-    if model.outcome:
-        outcome = OutcomeFactor(on_device(model.outcome, compute.device), schema["outcome"], table, compute, training)
-        factors.append(CutOutcome(outcome) if training and not outcome.feedback else outcome)
-    return factors
+    described = zip(model.blocks, schema["blocks"], strict=True)
+    blocks = [bind_block(block, own, table, compute, training) for block, own in described]
+    family = model.outcome and on_device(model.outcome, compute.device)
+    return Factors(blocks, OutcomeFactor(family, schema["outcome"], table, compute, training) if family else None)
+
+
+def bind_for_sampling(
+    model: Model, schema: Schema, table: Table, compute: Compute
+) -> Factors[CovariateFactor, Outcome]:
+    """The factors over the training table, where an outcome with no feedback has the cut posterior."""
+    factors = bind(model, schema, table, compute, training=True)
+    cut = factors.outcome and not factors.outcome.feedback and CutOutcome(factors.outcome)
+    return Factors(factors.blocks, cut) if cut else factors

@@ -8,7 +8,7 @@ from typing import ClassVar
 from torchslice.covariates.base import Covariates, column_names
 from torchslice.covariates.categorical.block import Categorical
 from torchslice.covariates.gaussian.block import Gaussian
-from torchslice.covariates.learned_priors import LEARNED, is_learned
+from torchslice.covariates.priors import LEARNED, is_learned
 from torchslice.data.frequencies import expand
 from torchslice.data.sources import Data, as_table
 from torchslice.errors import InputError, listing, some

@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from torchslice.numerics.device import Compute
+from torchslice.numerics.linalg import matmul
 
 Tensors = dict[str, Tensor]
 
@@ -103,7 +104,7 @@ def group_moments(values: Tensor, members: Members) -> Tensor:
     signs = members.signs.new_zeros(tiles * height).scatter_(0, place, members.signs[order])
     owner = groups.new_zeros(tiles).scatter_(0, place // height, groups)
     stacked = values.index_select(0, source).double().view(tiles, height, dims)
-    products = torch.bmm((stacked * signs.view(tiles, height, 1)).mT, stacked).view(tiles, dims * dims)
+    products = matmul((stacked * signs.view(tiles, height, 1)).mT, stacked).view(tiles, dims * dims)
     return products.new_zeros(members.count, dims * dims).index_add_(0, owner, products)
 
 

@@ -8,6 +8,14 @@ from torch import Tensor
 from torchslice.numerics.logs import LOG_2PI
 
 
+def matmul(left: Tensor, right: Tensor) -> Tensor:
+    """`left @ right`, for batches of matrices whose inner size can be 1.
+
+    On CUDA, torch 2.13 hands that size to Triton, which fails where there is no C compiler.
+    """
+    return left * right if left.shape[-1] == 1 else left @ right
+
+
 def cholesky(matrix: Tensor) -> Tensor:
     """The lower triangular factor, which is all NaN for a matrix that is not positive definite.
 
@@ -63,7 +71,7 @@ def condition(covariance: Tensor, residual: Tensor, observed: Tensor, noise: Ten
 
     A free draw is corrected by the regression on how far it misses the observed values (Matheron).
     """
-    free = (cholesky(covariance) @ noise[..., None])[..., 0]
+    free = matmul(cholesky(covariance), noise[..., None])[..., 0]
     factor = observed_factor(covariance, observed)
     weights = solve_vector(factor, solve_vector(factor, (residual - free) * observed), transposed=True)
-    return free + (covariance @ weights[..., None])[..., 0]
+    return free + matmul(covariance, weights[..., None])[..., 0]

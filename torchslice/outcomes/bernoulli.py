@@ -60,7 +60,7 @@ class Bernoulli(MayVary):
         return dist.Bernoulli(logits=eta, validate_args=False)
 
     def log_likelihood(self, eta: Tensor, row: Row) -> Tensor:
-        return torch.nn.functional.softplus(eta * row["against"], threshold=40).neg_()
+        return torch.nn.functional.softplus(eta * row["negated_sign"], threshold=40).neg_()
 
     def derivatives(self, eta: Tensor, row: Row) -> tuple[Tensor, Tensor]:
         chance = eta.sigmoid()
@@ -71,4 +71,4 @@ class Bernoulli(MayVary):
 
     def _encode(self, schema: Schema, table: Table) -> Tensors:
         y = read_levels(table, self.column, schema["levels"])
-        return {"y": y, "against": 1 - 2 * y}
+        return {"y": y, "negated_sign": 1 - 2 * y}

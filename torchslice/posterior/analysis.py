@@ -21,11 +21,13 @@ from torchslice.model.model import Model
 from torchslice.numerics.device import full_precision
 from torchslice.options import Options
 from torchslice.outcomes.regression.cut import distrust
-from torchslice.posterior import losses, medoids, mode, observed, overlap, profiles, settled
-from torchslice.posterior.diagnostics import Verdict, judge, scalar_traces, summarise
+from torchslice.posterior.diagnostics import settled
+from torchslice.posterior.diagnostics.convergence import Verdict, judge, scalar_traces, summarise
+from torchslice.posterior.diagnostics.monte_carlo import Accuracy
 from torchslice.posterior.draws import Draws, History, thin
 from torchslice.posterior.fitted_rows import FittedRows, RowSource
-from torchslice.posterior.groups import (
+from torchslice.posterior.partitions import losses, medoids, mode, overlap
+from torchslice.posterior.partitions.groups import (
     MAX_OVERLAPPING,
     MIN_CERTAINTY,
     SEPARATED_CERTAINTY,
@@ -33,9 +35,9 @@ from torchslice.posterior.groups import (
     has_catch_all,
     substantial,
 )
-from torchslice.posterior.moments import moments_of
-from torchslice.posterior.monte_carlo import Accuracy
-from torchslice.posterior.similarity import similarity
+from torchslice.posterior.partitions.moments import moments_of
+from torchslice.posterior.partitions.similarity import similarity
+from torchslice.posterior.profiles import observed, tabulation
 
 _METHODS = ("vi", "binder", "pam", "map")
 _OF_THE_OUTCOME = ("risk[", "beta[", "predictions", "area_effects")
@@ -246,7 +248,7 @@ class Analysis:
 
     def _tabulate(self, partition: Tensor, level: float, weights: Tensor | None) -> pd.DataFrame:
         with _on_cpu(), self.thinned_predictive(1).unbound() as factors:
-            table = profiles.tabulate(self.draws.snapshots(), factors, partition, level, weights, self.rows.risks)
+            table = tabulation.tabulate(self.draws.snapshots(), factors, partition, level, weights, self.rows.risks)
             return observed.with_observed(table, partition, self.rows.observed(partition, weights))
 
     def profiles(self, partition: Any = None, *, level: float = 0.95, weights: Any = None) -> pd.DataFrame:

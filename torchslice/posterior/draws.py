@@ -54,7 +54,7 @@ class Draws:
 
     count: int = 0
     blocks: list[Tensors] = field(default_factory=list)
-    """Consecutive pieces of the traces, `[chains, draws, ...]`."""
+    """Consecutive chunks of the traces, `[chains, draws, ...]`."""
     moves: dict[str, list[int]] = field(default_factory=dict)
     """The numbers accepted and tried, over all chains."""
     kept: dict[int, dict[str, Any]] = field(default_factory=dict)

@@ -17,7 +17,6 @@ import torch
 from torch import Tensor
 
 from torchslice.errors import InputError
-from torchslice.kernels.dispatch import arrays, runs_fused
 
 MAX_RATIO = 5.0
 """Wide enough that a log-normal posterior whose 95% interval spans a factor of 20 loses under 1% of its mean."""
@@ -52,7 +51,7 @@ def weighted_quantiles(values: Tensor, weights: Tensor, levels: list[float]) -> 
     """`[levels, ...]`, over the first axis."""
     values, weights = values.movedim(0, -1), weights.expand_as(values).movedim(0, -1)
     # On the CPU, numpy sorts several times faster.
-    order = torch.from_numpy(arrays(values)[0].argsort(-1)) if runs_fused(values) else values.argsort(-1)
+    order = torch.from_numpy(values.detach().contiguous().numpy().argsort(-1)) if values.is_cpu else values.argsort(-1)
     running = weights.gather(-1, order).cumsum(-1)
     places = torch.searchsorted(running, running.new_tensor(levels).expand(*running.shape[:-1], -1).contiguous())
     return values.gather(-1, order.gather(-1, places.clamp_max(values.shape[-1] - 1))).movedim(-1, 0)

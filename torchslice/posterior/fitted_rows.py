@@ -17,17 +17,18 @@ from torch import Tensor
 
 from torchslice.data.table import Table
 from torchslice.errors import DataWarning, InputError
-from torchslice.factor import Factor, Schema
+from torchslice.factor import Schema
 from torchslice.mixture.predictive import Predictive
 from torchslice.mixture.snapshots import join_snapshots
+from torchslice.model.binding import ModelFactors
 from torchslice.model.model import Model
 from torchslice.options import Options
-from torchslice.posterior import embedding
 from torchslice.posterior.draws import Draws, evenly_spaced
-from torchslice.posterior.observed import Observed
-from torchslice.posterior.overlap import by_size
-from torchslice.posterior.row_risks import RowRisks, affordable_draws, row_risks
-from torchslice.posterior.survey_weights import column_weights, given_weights, index_keys
+from torchslice.posterior.partitions.overlap import by_size
+from torchslice.posterior.prediction import embedding
+from torchslice.posterior.profiles.observed import Observed
+from torchslice.posterior.profiles.row_risks import RowRisks, affordable_draws, row_risks
+from torchslice.posterior.profiles.survey_weights import column_weights, given_weights, index_keys
 
 
 @dataclass(frozen=True)
@@ -92,7 +93,7 @@ class FittedRows:
         return column_weights(self.table, weights, self.kept)
 
     @contextlib.contextmanager
-    def _bound(self, snapshots: list[dict[str, Any]], table: Table) -> Iterator[tuple[Predictive, list[Factor]]]:
+    def _bound(self, snapshots: list[dict[str, Any]], table: Table) -> Iterator[tuple[Predictive, ModelFactors]]:
         with torch.inference_mode(False), torch.no_grad():
             mixture = Predictive(self.model, self.schema, self.options, **join_snapshots(snapshots))
             with mixture.bound(table, outcome=False) as factors:

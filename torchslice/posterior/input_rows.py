@@ -10,8 +10,8 @@ from torchslice.data.frequencies import Copies
 from torchslice.errors import InputError
 from torchslice.mixture.partitions import as_array, as_partition
 from torchslice.posterior.analysis import Analysis
-from torchslice.posterior.similarity import similarity
-from torchslice.posterior.survey_weights import given_weights
+from torchslice.posterior.partitions.similarity import similarity
+from torchslice.posterior.profiles.survey_weights import given_weights
 
 
 class InputRows:

@@ -12,8 +12,8 @@ from matplotlib.figure import Figure
 from torchslice.data.writing import write_text
 from torchslice.outcomes.regression.collapse import collapse_note
 from torchslice.posterior.analysis import Analysis
-from torchslice.posterior.groups import KEPT_SEPARATION, MAX_GROUPS
-from torchslice.posterior.moments import MIN_ROWS
+from torchslice.posterior.partitions.groups import KEPT_SEPARATION, MAX_GROUPS
+from torchslice.posterior.partitions.moments import MIN_ROWS
 from torchslice.report import formatting, tables
 from torchslice.report.plots import styled
 from torchslice.report.profile_plot import MAX_CLUSTERS

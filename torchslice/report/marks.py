@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 
 from torchslice.factor import Schema
-from torchslice.posterior.monte_carlo import FINE_ROUNDING, ROUNDING
+from torchslice.posterior.diagnostics.monte_carlo import FINE_ROUNDING, ROUNDING
 from torchslice.report.formatting import number, plural, shorten
 
 _MIN_LEVEL_VARIANCE = 0.01

@@ -16,8 +16,8 @@ from matplotlib.ticker import MaxNLocator
 
 from torchslice.posterior.analysis import Analysis
 from torchslice.posterior.draws import evenly_spaced
-from torchslice.posterior.imputation import sample_rows
-from torchslice.posterior.outcome_terms import area_effects
+from torchslice.posterior.prediction.imputation import sample_rows
+from torchslice.posterior.profiles.outcome_terms import area_effects
 from torchslice.report.area_plot import area_figure
 from torchslice.report.formatting import shorten
 from torchslice.report.map_plot import MAX_LABELS, map_figure

@@ -11,7 +11,7 @@ from matplotlib.transforms import ScaledTranslation
 
 from torchslice.factor import Schema
 from torchslice.model.model import Model
-from torchslice.posterior.monte_carlo import ROUNDING
+from torchslice.posterior.diagnostics.monte_carlo import ROUNDING
 from torchslice.report.formatting import shorten
 from torchslice.report.marks import with_contrast
 from torchslice.report.risks import Risks

@@ -9,7 +9,7 @@ from torch import Tensor
 
 from torchslice.errors import some
 from torchslice.posterior.analysis import Analysis, Groups
-from torchslice.posterior.moments import MIN_ROWS
+from torchslice.posterior.partitions.moments import MIN_ROWS
 from torchslice.report.formatting import interval, number, percent, plural, shorten
 from torchslice.report.marks import marks_of
 from torchslice.report.risks import UNKNOWN, Risks, risks_of

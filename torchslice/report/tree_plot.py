@@ -4,7 +4,7 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from torchslice.posterior.analysis import Analysis
-from torchslice.posterior.groups import Join
+from torchslice.posterior.partitions.groups import Join
 from torchslice.report.formatting import shorten
 from torchslice.report.marks import marks_of
 from torchslice.report.profile_plot import MAX_CLUSTERS

@@ -10,10 +10,10 @@ import pandas as pd
 from torchslice.errors import some
 from torchslice.options import DEFAULTS
 from torchslice.outcomes.regression.cut import distrust
-from torchslice.posterior.agreement import MAX_R_HAT
 from torchslice.posterior.analysis import Analysis
-from torchslice.posterior.diagnostics import MIN_ESS
-from torchslice.posterior.monte_carlo import MIN_DRAWS
+from torchslice.posterior.diagnostics.agreement import MAX_R_HAT
+from torchslice.posterior.diagnostics.convergence import MIN_ESS
+from torchslice.posterior.diagnostics.monte_carlo import MIN_DRAWS
 from torchslice.report.formatting import plural, resume_command
 from torchslice.report.text import printable
 

@@ -50,6 +50,7 @@ def fit(
     keep: int | None = DEFAULTS.keep,
     device: str | torch.device | None = None,
     dtype: str | torch.dtype = torch.float32,
+    backend: str = DEFAULTS.backend,
     compile: bool = DEFAULTS.compile,
     chunk_rows: int | None = None,
     missing: Sequence[str] | None = None,

@@ -10,9 +10,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from torchslice.posterior.agreement import MAX_R_HAT
-from torchslice.posterior.diagnostics import r_hat_and_ess
-from torchslice.posterior.monte_carlo import FINE_ROUNDING
+from torchslice.posterior.diagnostics.agreement import MAX_R_HAT
+from torchslice.posterior.diagnostics.convergence import r_hat_and_ess
+from torchslice.posterior.diagnostics.monte_carlo import FINE_ROUNDING
 
 STOPPING_ESS = 140
 """The least demand at which under one run in twenty stops with a true ESS below 100. See docs/diagnostics.md."""

@@ -9,7 +9,7 @@ from torchslice import outcomes
 from torchslice.covariates.base import Covariates
 from torchslice.covariates.categorical.block import Categorical
 from torchslice.covariates.gaussian.block import Gaussian
-from torchslice.covariates.learned_priors import LEARNED
+from torchslice.covariates.priors import LEARNED
 from torchslice.errors import InputError, suggest
 from torchslice.model.model import Model
 from torchslice.model.serialization import CODE, mentions_code, parse, serialize

@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 
 from torchslice.numerics.groups import map_tensors
 from torchslice.options import Options
-from torchslice.posterior import agreement, diagnostics
+from torchslice.posterior.diagnostics import agreement, convergence
 from torchslice.posterior.draws import Draws, History
 from torchslice.run import checks
 from torchslice.run.checks import Reading
@@ -41,7 +41,7 @@ class Monitor:
         self.goal, self.history = self._promised, replace(self.history, ending=None)
         if not self.options.until_converged or draws.count < self._promised:
             return
-        if finished and self._passes(draws, self.history.discarded, diagnostics.MIN_ESS):
+        if finished and self._passes(draws, self.history.discarded, convergence.MIN_ESS):
             self._end(draws, "converged")
         else:
             self.goal = checks.next_check(draws.count, self.options.draws)
@@ -54,12 +54,12 @@ class Monitor:
         if not shown or draws.count < min(self.next_reading, self.goal):
             return None
         self.next_reading = checks.next_check(draws.count, _FIRST_READING)
-        return checks.read_traces(diagnostics.scalar_traces(draws.trace(), self.labels), self.history.discarded)
+        return checks.read_traces(convergence.scalar_traces(draws.trace(), self.labels), self.history.discarded)
 
     def _check(self, draws: Draws, late: bool) -> Reading:
         limit = "time" if late else "memory" if self._is_full(draws) else None
         wanted = 0 if limit else checks.least_kept(self.options.chains, self.options.keep)
-        scalars = diagnostics.scalar_traces(draws.trace(), self.labels)
+        scalars = convergence.scalar_traces(draws.trace(), self.labels)
         discards = checks.without_excursions(scalars, checks.possible_discards(draws.count, self.options.draws))
         kept = {count: sum(draw >= count for draw in draws.kept) for count in discards}
         readings = [checks.read_traces(scalars, count) for count in discards if not count or kept[count] >= _MIN_KEPT]
@@ -88,9 +88,9 @@ class Monitor:
         kept = [snapshot["labels"] for snapshot in rest.snapshots()]
         if agreement.partition_r_hat(kept)[0] > agreement.MAX_R_HAT:  # first, as its cost does not grow with the run
             return False
-        scalars = diagnostics.scalar_traces(rest.trace(), self.labels)
-        summary = diagnostics.summarise(scalars, 0.95)
-        return not (summary.ess_bulk < least_ess).any() and not diagnostics.judge(summary, scalars, kept).problems
+        scalars = convergence.scalar_traces(rest.trace(), self.labels)
+        summary = convergence.summarise(scalars, 0.95)
+        return not (summary.ess_bulk < least_ess).any() and not convergence.judge(summary, scalars, kept).problems
 
     def _is_full(self, draws: Draws) -> bool:
         sizes: list[int] = []

@@ -14,7 +14,7 @@ import numpy as np
 import torch
 
 from torchslice.covariates.gaussian.block import Gaussian
-from torchslice.covariates.learned_priors import LEARNED
+from torchslice.covariates.priors import LEARNED
 from torchslice.data.scaling import centre_and_scale
 from torchslice.errors import DataWarning, InputError, listing
 from torchslice.mcmc.problem import Problem

@@ -8,7 +8,7 @@ from rich.console import Console, RenderableType
 from rich.progress import BarColumn, MofNCompleteColumn, Progress, TextColumn, TimeRemainingColumn
 
 from torchslice.options import Options
-from torchslice.posterior.agreement import MAX_R_HAT
+from torchslice.posterior.diagnostics.agreement import MAX_R_HAT
 from torchslice.run.checks import STOPPING_ESS, Reading
 from torchslice.run.shards import SweepBatch
 

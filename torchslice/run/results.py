@@ -9,7 +9,7 @@ from torchslice.data.identifiers import Identifiers, with_identifiers
 from torchslice.data.writing import write_csv
 from torchslice.posterior.analysis import Analysis
 from torchslice.posterior.input_rows import InputRows
-from torchslice.posterior.outcome_terms import area_effects
+from torchslice.posterior.profiles.outcome_terms import area_effects
 from torchslice.run.row_sources import write_rows
 
 

@@ -18,7 +18,7 @@ from tensorboard.summary.writer.record_writer import RecordWriter
 from torch.utils.tensorboard import summary
 
 from torchslice.data.writing import writing_in
-from torchslice.posterior.diagnostics import scalar_traces
+from torchslice.posterior.diagnostics.convergence import scalar_traces
 from torchslice.run.checks import Reading
 from torchslice.run.shards import SweepBatch
 

@@ -9,7 +9,7 @@ from torchslice.data.frequencies import Copies
 from torchslice.data.table import Table
 from torchslice.errors import DataWarning, InputError
 from torchslice.mcmc.problem import Problem
-from torchslice.posterior.survey_weights import column_weights
+from torchslice.posterior.profiles.survey_weights import column_weights
 
 _COUNT_NAME = re.compile(r"(?i)^n$|(^|[\W_])(freq(uency|uencies|s)?|counts?)($|[\W_])")
 _MIN_EXPECTED_REPEATS = 3

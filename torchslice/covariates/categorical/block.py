@@ -7,13 +7,14 @@ from typing import Literal
 
 from torch.distributions import Dirichlet
 
-from torchslice.covariates.base import Covariates, by_column, column_names
-from torchslice.covariates.categorical.continuous import ContinuousDirichlet, LearnedContinuousDirichlet
+from torchslice.covariates.base import CovariateFactor, Covariates, by_column, column_names
+from torchslice.covariates.categorical.continuous import ContinuousDirichlet
 from torchslice.covariates.categorical.dirichlet import DirichletFactor
-from torchslice.covariates.categorical.joint import JOINT_FORMS, JoinedCodes, describe_joint
+from torchslice.covariates.categorical.joint import JointRows, describe_joint
 from torchslice.covariates.categorical.learned import LearnedDirichlet
-from torchslice.covariates.learned_priors import is_learned
-from torchslice.covariates.selection import Select, check_select
+from torchslice.covariates.categorical.rows import CategoricalRows
+from torchslice.covariates.priors import is_learned
+from torchslice.covariates.selection import Select, Selection, check_select
 from torchslice.data import limits
 from torchslice.data.infer import looks_like_identifier
 from torchslice.data.redundancy import find_dummies
@@ -118,17 +119,17 @@ class Categorical(Covariates):
             schema |= describe_joint(schema, table, [table.select(names) for names in self.joint])
         return schema
 
-    def _bind(self, schema: Schema, table: Table, compute: Compute, training: bool) -> DirichletFactor:
+    def _bind(self, schema: Schema, table: Table, compute: Compute, training: bool) -> CovariateFactor:
         pairs = zip(schema["columns"], schema["levels"], strict=True)
         codes = [table.codes(column, levels, strict=training).short() for column, levels in pairs]
-        kind: type[DirichletFactor]
-        if self.select == "continuous":
-            kind = LearnedContinuousDirichlet if is_learned(self.prior) else ContinuousDirichlet
-        else:
-            kind = LearnedDirichlet if is_learned(self.prior) else DirichletFactor
-        if "modelled" in schema:
-            return JOINT_FORMS[kind](schema, JoinedCodes(schema, codes, table), bool(self.select), compute)
-        return kind(schema, codes, bool(self.select), compute)
+        data = (
+            JointRows(schema, codes, table, compute)
+            if "modelled" in schema
+            else CategoricalRows(schema, codes, compute)
+        )
+        schema = schema | schema.get("modelled", {})
+        plain = DirichletFactor(data, schema, LearnedDirichlet(data, schema) if is_learned(self.prior) else None)
+        return ContinuousDirichlet(plain) if self.select == "continuous" else Selection(plain) if self.select else plain
 
 
 def _warn_of_dummies(table: Table, columns: list[str]) -> None:

@@ -11,14 +11,13 @@ All densities here are with respect to ∏ dφ/φ.
 """
 
 import math
-from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import torch
 from torch import Tensor
 
 from torchslice.covariates.categorical.dirichlet import MIN_LOG, DirichletFactor, DirichletPrior
-from torchslice.covariates.categorical.learned import LearnedDirichlet
+from torchslice.covariates.categorical.rows import CategoricalRows
 from torchslice.covariates.continuous_selection import (
     SEARCHING,
     ContinuousSelection,
@@ -29,8 +28,7 @@ from torchslice.covariates.continuous_selection import (
     to_angle,
     to_weight,
 )
-from torchslice.factor import FactorState, FactorUpdate, Schema, SplitSets, acceptance_counts, add_counts
-from torchslice.numerics.device import Compute
+from torchslice.factor import FactorState, FactorUpdate, SplitSets, acceptance_counts, add_counts
 from torchslice.numerics.groups import Tensors, select
 from torchslice.numerics.random import Rng
 
@@ -42,8 +40,8 @@ _ANGLE_STEPS = (0.02, 0.3)
 """The range of the sd of a joint step. The posterior sd of an angle lies in it unless there are very many clusters."""
 _CANDIDATES = 4
 """The values of φ that a split or merge chooses among, for each cluster and column (Andrieu et al. 2010)."""
-_LEARNING_SWEEPS = (8, 9)
-"""Numbers of sweeps on which a learned prior takes each of its steps."""
+_LEARNING_STEPS = (0, 1)
+"""An even and an odd step of a learned prior, which are its two moves."""
 
 
 @dataclass(frozen=True)
@@ -97,29 +95,30 @@ class _Tails:
         return torch.logaddexp(self.share.neg().log1p_(), self.share.log() + tail - plain)
 
 
-class ContinuousDirichlet(ContinuousSelection, DirichletFactor):
+class ContinuousDirichlet(ContinuousSelection[CategoricalRows, DirichletPrior]):
     nonconjugate = (_OWN,)
 
-    def __init__(self, schema: Schema, codes: Sequence[Tensor], select: bool, compute: Compute) -> None:
-        super().__init__(schema, codes, select, compute)
-        self.baseline = self.log_baseline.exp()
+    def __init__(self, plain: DirichletFactor) -> None:
+        super().__init__(plain)
+        self.baseline = plain.log_baseline.exp()
 
     def slot_bytes(self) -> int:
         return 4 * super().slot_bytes()  # for the grids of weights, and the proposals
 
-    def _by_level(self, weight: Tensor) -> Tensor:
-        return self._spread(weight)[..., None, :]
+    def _for_clusters(self, weight: Tensor) -> Tensor:
+        """Each column's value for its levels, with an axis for the clusters."""
+        return self.data.by_level(weight)[..., None, :]
 
     def _log_mixed(self, own: Tensor, weight: Tensor) -> Tensor:
         return torch.addcmul((1 - weight) * self.baseline, weight, own).log_().clamp_min_(MIN_LOG)
 
     def _log_totals(self, logs: Tensor) -> Tensor:
         """The logsumexp of each column."""
-        top = self._column_maxima(logs)
-        return self._by_column((logs - self._spread(top)).exp_()).log_().add_(top)
+        top = self.data.column_maxima(logs)
+        return self.data.by_column((logs - self.data.by_level(top)).exp_()).log_().add_(top)
 
     def prior_mean_parameters(self, shared: Tensors, count: int) -> Tensors:
-        own = self._normalise(self._prior_given(shared).concentration).log().expand(count, 1, -1)
+        own = self.data.normalise(self.prior_given(shared).concentration).log().expand(count, 1, -1)
         return super().prior_mean_parameters(shared, count) | {_OWN: own}
 
     # The proposal of φ.
@@ -130,44 +129,46 @@ class ContinuousDirichlet(ContinuousSelection, DirichletFactor):
         With r = ζφ / (ζφ + (1 - ζ)p), the mode has a + nr = λφ for one λ in each column, and a level's
         curvature in log φ is a + nr². Each φ solves a quadratic, and Newton's method on 1/Σφ finds λ.
         """
-        prior, by_level = self._prior_given(shared), self._by_level(weight)
+        prior, by_level = self.prior_given(shared), self._for_clusters(weight)
         a, rest = prior.concentration, (1 - by_level) * self.baseline
-        least, cells = self._by_column(a), self._by_column(counts)
+        least, cells = self.data.by_column(a), self.data.by_column(counts)
         multiplier, most = torch.addcmul(least, weight[..., None, :], cells), least + cells
         top, constant = by_level * (a + counts), 2 * a * rest
         for step in range(_NEWTON_STEPS + 1):
-            each = self._spread(multiplier)
+            each = self.data.by_level(multiplier)
             linear, leading = torch.addcmul(top, each, rest, value=-1), 2 * each * by_level
             larger = torch.addcmul(linear.square(), leading, constant).sqrt_().add_(linear.abs())
             mode = torch.where(linear > 0, larger / leading, constant / larger)
             own = by_level * mode
             shape = torch.addcmul(a, counts, own.div_(own + rest).square_())
-            total, slope = self._by_column(mode), self._by_column(mode.square().div_(shape))
+            total, slope = self.data.by_column(mode), self.data.by_column(mode.square().div_(shape))
             if step < _NEWTON_STEPS:
                 multiplier = torch.addcdiv(multiplier, total * (total - 1), slope).clamp_(least, most)
-        return _Proposal(counts, prior, by_level, shape, mode / self._spread(total))
+        return _Proposal(counts, prior, by_level, shape, mode / self.data.by_level(total))
 
     def _log_weights(self, proposal: _Proposal, log_own: Tensor) -> Tensor:
         """log p(counts, φ | ζ) - log q(φ), for each cluster and column."""
         shape, log_rate = proposal.shape, proposal.log_rate
-        total = self._by_column(shape)
-        constant = self._by_column(shape.lgamma() - shape * log_rate) - total.lgamma() - proposal.prior.log_normaliser
+        total = self.data.by_column(shape)
+        constant = (
+            self.data.by_column(shape.lgamma() - shape * log_rate) - total.lgamma() - proposal.prior.log_normaliser
+        )
         levels = self._log_mixed(log_own.exp(), proposal.weight).mul_(proposal.counts)
         levels.addcmul_(proposal.prior.concentration - shape, log_own)
-        return torch.addcmul(self._by_column(levels), total, self._log_totals(log_own + log_rate)).add_(constant)
+        return torch.addcmul(self.data.by_column(levels), total, self._log_totals(log_own + log_rate)).add_(constant)
 
     def _from_gammas(self, proposal: _Proposal, log_gammas: Tensor) -> Tensor:
-        return self._log_normalise(log_gammas - proposal.log_rate)
+        return self.data.log_normalise(log_gammas - proposal.log_rate)
 
     def _to_gammas(self, proposal: _Proposal, log_own: Tensor, rng: Rng) -> Tensor:
         """The logs of Gammas of rate 1 that give this φ. Their sum is independent of φ, and so is drawn."""
-        log_sum = rng.log_gamma(self._by_column(proposal.shape))
-        return self._log_normalise(log_own + proposal.log_rate) + self._spread(log_sum)
+        log_sum = rng.log_gamma(self.data.by_column(proposal.shape))
+        return self.data.log_normalise(log_own + proposal.log_rate) + self.data.by_level(log_sum)
 
     def weighted_marginals(self, statistics: Tensor, shared: Tensors, weight: Tensor) -> Tensor:
         """By Laplace's method. The last term corrects for the one direction in which the proposal is too wide."""
         proposal = self._fit(statistics, shared, weight)
-        widening = self._by_column(proposal.shape) * self._by_column(proposal.mode.square() / proposal.shape)
+        widening = self.data.by_column(proposal.shape) * self.data.by_column(proposal.mode.square() / proposal.shape)
         return self._log_weights(proposal, proposal.mode.log()).sub_(widening.log_(), alpha=0.5)
 
     def log_importance_weight(self, sets: SplitSets, part: FactorState, rng: Rng) -> tuple[Tensor, Tensors]:
@@ -177,8 +178,8 @@ class ContinuousDirichlet(ContinuousSelection, DirichletFactor):
         gammas = tails.sample(_CANDIDATES, rng)
         gammas[0] = select(sets.current, self._to_gammas(proposal, part.clusters[_OWN], rng), gammas[0])
         candidates = self._from_gammas(proposal, gammas)
-        weights = self._log_weights(proposal, candidates) - self._by_column(tails.log_ratio(gammas))
-        chosen = candidates.gather(0, self._spread(rng.choose(weights.movedim(0, -1)))[None])[0]
+        weights = self._log_weights(proposal, candidates) - self.data.by_column(tails.log_ratio(gammas))
+        chosen = candidates.gather(0, self.data.by_level(rng.choose(weights.movedim(0, -1)))[None])[0]
         if SEARCHING in part.shared:
             return self.log_marginal(part.statistics, part.shared), {_OWN: chosen}
         return (weights.logsumexp(0) - math.log(_CANDIDATES)).sum(-1), {_OWN: chosen}
@@ -190,15 +191,18 @@ class ContinuousDirichlet(ContinuousSelection, DirichletFactor):
         if _OWN in part.clusters:
             own = part.clusters[_OWN].exp()
         else:
-            own = self._normalise(self._prior_given(part.shared).concentration)
-        weight = self._by_level(part.shared["relevance"])
+            own = self.data.normalise(self.prior_given(part.shared).concentration)
+        weight = self._for_clusters(part.shared["relevance"])
         own = weight * own
         chance = own.div_(torch.addcmul(own, 1 - weight, self.baseline)).expand_as(part.statistics)
         return torch.binomial(part.statistics, chance, rng.generator)
 
     def _draw_given(self, own_counts: Tensor, shared: Tensors, rng: Rng) -> Tensors:
-        log_own = self._log_normalise(rng.log_gamma(own_counts + self._prior_given(shared).concentration))
-        return {_OWN: log_own, "log_probabilities": self._log_mixed(log_own.exp(), self._by_level(shared["relevance"]))}
+        log_own = self.data.log_normalise(rng.log_gamma(own_counts + self.prior_given(shared).concentration))
+        return {
+            _OWN: log_own,
+            "log_probabilities": self._log_mixed(log_own.exp(), self._for_clusters(shared["relevance"])),
+        }
 
     def draw(self, part: FactorState, rng: Rng) -> Tensors:
         return self._draw_given(self._own_counts(part, rng), part.shared, rng)
@@ -208,7 +212,7 @@ class ContinuousDirichlet(ContinuousSelection, DirichletFactor):
         own, weight = part.clusters[_OWN].exp(), part.shared["relevance"]
 
         def log_likelihood(points: Tensor) -> Tensor:
-            return self._by_column(self._log_mixed(own, self._by_level(points)).mul_(part.statistics).sum(-2))
+            return self.data.by_column(self._log_mixed(own, self._for_clusters(points)).mul_(part.statistics).sum(-2))
 
         return sample_within_slab(sample_spike_or_slab(weight, log_likelihood, rng), log_likelihood, rng)
 
@@ -230,13 +234,22 @@ class ContinuousDirichlet(ContinuousSelection, DirichletFactor):
         accepted = rng.accept((self._log_weights(new, proposed) - self._log_weights(old, log_own)).sum(1)) & (
             weight > 0
         )
-        clusters = {_OWN: proposed.where(self._by_level(accepted), log_own)}
+        clusters = {_OWN: proposed.where(self._for_clusters(accepted), log_own)}
         moved = FactorState(counts, clusters, part.shared | {"relevance": new_weight.where(accepted, weight)})
         return moved, acceptance_counts(accepted, weight > 0).sum(-1)
 
-    def _sample_concentration(self, part: FactorState, sizes: Tensor, rng: Rng) -> tuple[Tensors, Tensors]:
-        """The step of a learned prior, given the counts that came from φ."""
+    def sample_hyperparameters(self, part: FactorState, sizes: Tensor, rng: Rng, step: int) -> tuple[Tensors, Tensors]:
+        """The concentrations are drawn in `update`, between the counts that came from φ and φ itself."""
         return part.shared, {}
+
+    def _sample_concentration(self, part: FactorState, sizes: Tensor, rng: Rng) -> tuple[Tensors, Tensors]:
+        """The steps of any learned prior, given the counts that came from φ."""
+        moves: Tensors = {}
+        if self.hyperprior:
+            for step in _LEARNING_STEPS:
+                shared, counts = self.hyperprior.sample(part, sizes, rng, step)
+                part, moves = replace(part, shared=shared), add_counts(moves, counts)
+        return part.shared, moves
 
     def init_at_mode(self, part: FactorState, labels: Tensor, sizes: Tensor, rng: Rng) -> FactorState:
         proposal = self._fit(part.statistics, part.shared, part.shared["relevance"])
@@ -261,17 +274,3 @@ class ContinuousDirichlet(ContinuousSelection, DirichletFactor):
         shared, moves = self._sample_concentration(FactorState(own_counts, {}, part.shared), sizes, rng)
         drawn = FactorState(part.statistics, self._draw_given(own_counts, shared, rng), shared)
         return FactorUpdate(drawn, self.log_marginal(part.statistics, shared), moves | {"relevance": joint})
-
-
-class LearnedContinuousDirichlet(ContinuousDirichlet, LearnedDirichlet):
-    def sample_hyperparameters(self, part: FactorState, sizes: Tensor, rng: Rng, sweep: int) -> tuple[Tensors, Tensors]:
-        """The concentrations are drawn in `update`, between the counts that came from φ and φ itself."""
-        return part.shared, {}
-
-    def _sample_concentration(self, part: FactorState, sizes: Tensor, rng: Rng) -> tuple[Tensors, Tensors]:
-        moves: Tensors = {}
-        for sweep in _LEARNING_SWEEPS:
-            shared, counts = super().sample_hyperparameters(part, sizes, rng, sweep)
-            part = replace(part, shared=shared)
-            moves = add_counts(moves, counts)
-        return part.shared, moves

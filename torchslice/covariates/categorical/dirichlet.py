@@ -1,18 +1,18 @@
 """Categorical columns under Dirichlet priors. A cluster's statistics are its level counts."""
 
-from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import cached_property
 
 import torch
 from torch import Tensor
 
 from torchslice.covariates.categorical.rows import CategoricalRows
-from torchslice.covariates.columnwise import Columnwise
-from torchslice.factor import LaunchScorer, Schema
+from torchslice.covariates.columnwise import Columnwise, Inclusion
+from torchslice.covariates.priors import Hyperprior
+from torchslice.factor import FactorState, Fusable, LaunchScorer, Schema
 from torchslice.kernels.forms import DirichletForm
-from torchslice.numerics.device import Compute
 from torchslice.numerics.groups import Tensors
+from torchslice.numerics.last_result import LastResult
+from torchslice.numerics.linalg import matmul
 from torchslice.numerics.random import Rng
 
 MIN_LOG = -1e4  # a probability of 0 for any purpose, which still sums safely in float32
@@ -29,86 +29,84 @@ class DirichletPrior:
     log_normaliser: Tensor
     """The log of each column's multivariate Beta function."""
 
+    @classmethod
+    def of(cls, data: CategoricalRows, concentration: Tensor) -> "DirichletPrior":
+        return cls(concentration, data.by_column(concentration.lgamma()) - data.by_column(concentration).lgamma())
 
-class DirichletFactor(CategoricalRows, Columnwise):
-    def __init__(self, schema: Schema, codes: Sequence[Tensor], select: bool, compute: Compute) -> None:
-        super().__init__(schema, codes, compute)
-        self.select = select
-        self.prior = self._dirichlet(compute.tensor(schema["concentration"]))
+    def column_marginals(self, data: CategoricalRows, counts: Tensor) -> Tensor:
+        posterior = counts + self.concentration
+        totals = data.by_column(posterior).lgamma_()
+        return data.by_column(posterior.lgamma_()).sub_(totals).sub_(self.log_normaliser)
+
+
+class DirichletFactor(Columnwise[CategoricalRows, DirichletPrior], Fusable):
+    """Under selection the baseline is the column's frequencies in the training table."""
+
+    def __init__(self, data: CategoricalRows, schema: Schema, learned: Hyperprior[DirichletPrior] | None) -> None:
+        concentration = data.compute.tensor(schema["concentration"])
+        super().__init__(data, learned or DirichletPrior.of(data, concentration))
         self.tiny_prior = min(schema["concentration"]) < _UNDERFLOW_CONCENTRATION
+        # A launch starts from one row a side, and must not rule out the rest.
+        self.launch_concentration = concentration.clamp_min(0.5)
         # A declared level that training never saw keeps a trace of probability, for new rows.
-        self.log_baseline = self._normalise(compute.tensor(schema["counts"]).clamp_min(1e-6)).log()
+        self.log_baseline = data.normalise(data.compute.tensor(schema["counts"]).clamp_min(1e-6)).log()
+        self._of_all_rows: LastResult[Tensor] = LastResult()
 
-    def _dirichlet(self, concentration: Tensor) -> DirichletPrior:
-        log_normaliser = self._by_column(concentration.lgamma()) - self._by_column(concentration).lgamma()
-        return DirichletPrior(concentration, log_normaliser)
+    def slot_bytes(self) -> int:
+        return super().slot_bytes() + 8 * len(self.data.packed.meanings)
 
-    def _prior_given(self, shared: Tensors) -> DirichletPrior:
-        return self.prior
-
-    def _column_maxima(self, values: Tensor) -> Tensor:
-        top = values.new_zeros(*values.shape[:-1], len(self.sizes))
-        return top.scatter_reduce_(-1, self.column_of.expand_as(values), values, "amax", include_self=False)
-
-    def _log_normalise(self, logs: Tensor) -> Tensor:
-        logs = logs - self._spread(self._column_maxima(logs))
-        return logs - self._spread(self._by_column(logs.exp()).log_())
-
-    def _column_marginals(self, statistics: Tensor, prior: DirichletPrior) -> Tensor:
-        posterior = statistics + prior.concentration
-        totals = self._by_column(posterior).lgamma_()
-        return self._by_column(posterior.lgamma_()).sub_(totals).sub_(prior.log_normaliser)
+    def conjugate_form(self, shared: Tensors) -> DirichletForm:
+        return DirichletForm(self.data.packed, self.prior_given(shared).concentration)
 
     def column_marginals(self, statistics: Tensor, shared: Tensors) -> Tensor:
-        return self._column_marginals(statistics, self._prior_given(shared))
-
-    def prior_mean_parameters(self, shared: Tensors, count: int) -> Tensors:
-        centre = self._normalise(self._prior_given(shared).concentration).expand(count, 1, -1)
-        if self.select:
-            centre = torch.lerp(self.log_baseline.exp(), centre, self._spread(shared["relevance"])[:, None])
-        return {"log_probabilities": centre.log()}
-
-    def conjugate_form(self, shared: Tensors) -> DirichletForm | None:
-        return None if self.select else DirichletForm(self.packed, self._prior_given(shared).concentration)
+        return self.prior_given(shared).column_marginals(self.data, statistics)
 
     def column_baselines(self, statistics: Tensor) -> Tensor:
-        return self._by_column(statistics * self.log_baseline)
+        return self.data.by_column(statistics * self.log_baseline)
 
-    def draw_columns(self, statistics: Tensor, shared: Tensors, included: Tensor | None, rng: Rng) -> Tensors:
-        posterior = statistics + self._prior_given(shared).concentration
+    def of_included(self, statistics: Tensor, included: Tensor) -> Tensor:
+        return statistics * self.data.by_level(included)
+
+    def draw(self, part: FactorState, rng: Rng, included: Tensor | None = None) -> Tensors:
+        posterior = part.statistics + self.prior_given(part.shared).concentration
         if self.tiny_prior:
-            logs = self._log_normalise(rng.log_gamma(posterior)).clamp_min_(MIN_LOG)
+            logs = self.data.log_normalise(rng.log_gamma(posterior)).clamp_min_(MIN_LOG)
         else:
-            logs = self._normalise(rng.gamma(posterior)).log_()
+            logs = self.data.normalise(rng.gamma(posterior)).log_()
         if included is not None:
-            logs = torch.where(self._spread(included), logs, self.log_baseline)
+            logs = torch.where(self.data.by_level(included), logs, self.log_baseline)
         return {"log_probabilities": logs}
 
-    @cached_property
-    def _prior_predictive(self) -> Tensor:
-        return self.packed.lookup(self._normalise(self.prior.concentration).log()[None])(
-            slice(0, self.rows)
-        ).T.contiguous()
+    def prior_mean_parameters(self, shared: Tensors, count: int, relevance: Tensor | None = None) -> Tensors:
+        centre = self.data.normalise(self.prior_given(shared).concentration).expand(count, 1, -1)
+        if relevance is not None:
+            centre = torch.lerp(self.log_baseline.exp(), centre, self.data.by_level(relevance)[:, None])
+        return {"log_probabilities": centre.log()}
 
-    def log_prior_predictive(self, rows: slice, nonconjugate: Tensors, shared: Tensors) -> Tensor:
-        if not self.select:
-            return self._prior_predictive[:, rows]
-        return self.score(self.prior_mean_parameters(shared, len(shared["relevance"])), shared, rows)[:, 0]
+    def log_prior_predictive(
+        self, rows: slice, nonconjugate: Tensors, shared: Tensors, relevance: Tensor | None = None
+    ) -> Tensor:
+        def score(rows: slice) -> Tensor:
+            chains = max(map(len, shared.values()), default=1)
+            return self.data.score(self.prior_mean_parameters(shared, chains, relevance), rows)[:, 0]
 
-    def launch_scorer(self, rows: Tensor, fitted: int, shared: Tensors, rng: Rng) -> LaunchScorer:
-        hot = self.packed.indicators(rows[:, :fitted])
-        prior = self.prior.concentration.clamp_min(
-            0.5
-        )  # a launch starts from one row a side, and must not rule out the rest
+        if relevance is not None or (self.hyperprior and rows != slice(0, self.rows)):
+            return score(rows)
+        return self._of_all_rows.of(lambda: score(slice(0, self.rows)), *shared.values())[:, rows]
+
+    def launch_scorer(
+        self, rows: Tensor, fitted: int, shared: Tensors, rng: Rng, thorough: bool, inclusion: Inclusion | None = None
+    ) -> LaunchScorer:
+        hot = self.data.packed.indicators(rows[:, :fitted])
 
         def contrast(weights: Tensor, count: int, coarse: bool) -> Tensor:
             counts = (weights @ hot).double()
-            logs = self._normalise(counts + prior).log_()
-            if self.select and not coarse:
-                logs = torch.lerp(self.log_baseline, logs, self._spread(self.inclusion_probabilities(counts, shared)))
+            logs = self.data.normalise(counts + self.launch_concentration).log_()
+            if inclusion and not coarse:
+                logs = torch.lerp(self.log_baseline, logs, self.data.by_level(inclusion(counts)))
             difference = (logs[:, 0] - logs[:, 1]).to(hot.dtype)
             if count > fitted:
-                return self.packed.lookup_each(difference, rows)
-            return (difference[:, None] @ hot.mT)[:, 0]
+                return self.data.packed.lookup_each(difference, rows)
+            return matmul(difference[:, None], hot.mT)[:, 0]
 
         return contrast

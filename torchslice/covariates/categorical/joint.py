@@ -5,7 +5,7 @@ turned back into the user's columns, each of whose levels has the total probabil
 """
 
 import warnings
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -13,9 +13,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import embedding_bag
 
-from torchslice.covariates.categorical.continuous import ContinuousDirichlet, LearnedContinuousDirichlet
-from torchslice.covariates.categorical.dirichlet import DirichletFactor
-from torchslice.covariates.categorical.learned import LearnedDirichlet
+from torchslice.covariates.categorical.rows import CategoricalRows
 from torchslice.data import limits
 from torchslice.data.table import Table, count_levels
 from torchslice.errors import DataWarning, InputError, listing, some
@@ -81,7 +79,7 @@ class _Matches:
         return torch.from_numpy(np.where(self.agrees.sum(1) == 1, self.agrees.argmax(1), -1)[self.index])
 
 
-class JoinedCodes:
+class _JoinedCodes:
     """A table's codes for the columns that the sampler sees."""
 
     def __init__(self, schema: Schema, codes: Sequence[Tensor], table: Table) -> None:
@@ -94,7 +92,7 @@ class JoinedCodes:
             matches = _Matches(np.stack([codes[place].numpy() for place in group], 1), np.array(combinations))
             self.codes.append(matches.codes().short())
             self.matches[at] = matches
-            if (unknown := ~matches.agrees.any(1)[matches.index]).any():
+            if (unknown := ~np.take(matches.agrees.any(1), matches.index)).any():
                 warnings.warn(
                     f"The joint columns {listing(schema['columns'][place] for place in group)} have a combination "
                     f"that no complete row had in training, first in {table.place(int(unknown.argmax()))}. "
@@ -104,11 +102,12 @@ class JoinedCodes:
                 )
 
 
-class _Joint(DirichletFactor):
+class JointRows(CategoricalRows):
     """`columns` and `levels` are the modelled ones, and `features` are the user's."""
 
-    def __init__(self, schema: Schema, joined: JoinedCodes, select: bool, compute: Compute) -> None:
-        super().__init__(schema | schema["modelled"], joined.codes, select, compute)
+    def __init__(self, schema: Schema, codes: Sequence[Tensor], table: Table, compute: Compute) -> None:
+        joined = _JoinedCodes(schema, codes, table)
+        super().__init__(schema | schema["modelled"], joined.codes, compute)
         self.given_columns, self.given_levels, self.matches = schema["columns"], schema["levels"], joined.matches
         self.features = [
             (name, level)
@@ -137,28 +136,8 @@ class _Joint(DirichletFactor):
         return self._decode([chances.argmax(-1) for chances in columns])
 
     def _decode(self, indices: list[Tensor]) -> dict[str, Any]:
-        codes = {}
+        codes: dict[int, np.ndarray] = {}
         for group, combinations, index in zip(self.members, self.combinations, indices, strict=True):
             codes |= dict(zip(group, combinations[index.cpu().numpy()].T, strict=True))
         entries = enumerate(zip(self.given_columns, self.given_levels, strict=True))
         return {column: np.array(levels, dtype=object)[codes[place]] for place, (column, levels) in entries}
-
-
-class _LearnedJoint(_Joint, LearnedDirichlet):
-    pass
-
-
-class _ContinuousJoint(_Joint, ContinuousDirichlet):
-    pass
-
-
-class _LearnedContinuousJoint(_Joint, LearnedContinuousDirichlet):
-    pass
-
-
-JOINT_FORMS: dict[type, Callable[[Schema, JoinedCodes, bool, Compute], DirichletFactor]] = {
-    DirichletFactor: _Joint,
-    LearnedDirichlet: _LearnedJoint,
-    ContinuousDirichlet: _ContinuousJoint,
-    LearnedContinuousDirichlet: _LearnedContinuousJoint,
-}

@@ -5,16 +5,15 @@ In every cluster, column j has level probabilities Dirichlet(aⱼ₁, …, aⱼ�
 out, for all columns at once, by two Metropolis steps that take turns.
 """
 
-from collections.abc import Sequence
-
 import torch
 from torch import Tensor
 
-from torchslice.covariates.categorical.dirichlet import DirichletFactor, DirichletPrior
-from torchslice.covariates.learned_priors import FIRST_LEARNING_SWEEP, RANDOM_WALK_STEP, LastResult
+from torchslice.covariates.categorical.dirichlet import DirichletPrior
+from torchslice.covariates.categorical.rows import CategoricalRows
+from torchslice.covariates.priors import RANDOM_WALK_STEP, Hyperprior
 from torchslice.factor import FactorState, Schema, acceptance_counts
-from torchslice.numerics.device import Compute
 from torchslice.numerics.groups import Tensors
+from torchslice.numerics.last_result import LastResult
 from torchslice.numerics.random import Rng
 
 RATE = 0.5
@@ -41,35 +40,25 @@ def _rising_derivatives(concentration: Tensor, counts: Tensor) -> tuple[Tensor, 
     return slope, clusters * concentration.polygamma(1) - posterior.polygamma(1).sum(1)
 
 
-class LearnedDirichlet(DirichletFactor):
-    def __init__(self, schema: Schema, codes: Sequence[Tensor], select: bool, compute: Compute) -> None:
-        super().__init__(schema, codes, select, compute)
-        self.trace_name = "dirichlet_concentration" + schema["trace_suffix"]
-        self.free_levels = compute.tensor(self.sizes) - 1
-        self.current = LastResult(lambda concentration: self._dirichlet(concentration[:, None]))
-        self.of_all_rows = LastResult(lambda each: self._score_alone({"concentration": each}, slice(0, self.rows)))
+class LearnedDirichlet(Hyperprior[DirichletPrior]):
+    def __init__(self, data: CategoricalRows, schema: Schema) -> None:
+        self.data, self.trace_name = data, "dirichlet_concentration" + schema["trace_suffix"]
+        self.first, self.free_levels = data.compute.tensor(schema["concentration"]), data.compute.tensor(data.sizes) - 1
+        self._current: LastResult[DirichletPrior] = LastResult()
 
-    def start(self, chains: int, rng: Rng) -> Tensors:
-        return super().start(chains, rng) | {"concentration": self.prior.concentration.repeat(chains, 1)}
+    def start(self, chains: int) -> Tensors:
+        return {"concentration": self.first.repeat(chains, 1)}
 
-    def _prior_given(self, shared: Tensors) -> DirichletPrior:
-        return self.current(shared["concentration"])
+    def given(self, shared: Tensors) -> DirichletPrior:
+        concentration = shared["concentration"]
+        return self._current.of(lambda: DirichletPrior.of(self.data, concentration[:, None]), concentration)
 
-    def _score_alone(self, shared: Tensors, rows: slice) -> Tensor:
-        return self.score(self.prior_mean_parameters(shared, len(shared["concentration"])), shared, rows)[:, 0]
+    def is_due(self, step: int) -> bool:
+        return super().is_due(step) and (self.data.width <= _MANY_LEVELS or step % 4 < 2)
 
-    def log_prior_predictive(self, rows: slice, nonconjugate: Tensors, shared: Tensors) -> Tensor:
-        if self.select or rows != slice(0, self.rows):
-            return self._score_alone(shared, rows)
-        return self.of_all_rows(shared["concentration"])
-
-    def sample_hyperparameters(self, part: FactorState, sizes: Tensor, rng: Rng, sweep: int) -> tuple[Tensors, Tensors]:
-        if sweep < FIRST_LEARNING_SWEEP or (self.width > _MANY_LEVELS and sweep % 4 > 1):
-            return part.shared, {}
-        included = self._sample_included(part, rng)
-        counts = part.statistics if included is None else part.statistics * self._spread(included)
-        step = self._rescale_columns if sweep % 2 else self._move_levels
-        concentration, accepted = step(counts, part.shared["concentration"], rng)
+    def sample(self, part: FactorState, sizes: Tensor, rng: Rng, step: int) -> tuple[Tensors, Tensors]:
+        move = self._rescale_columns if step % 2 else self._move_levels
+        concentration, accepted = move(part.statistics, part.shared["concentration"], rng)
         return part.shared | {"concentration": concentration}, {self.trace_name: acceptance_counts(accepted).sum(-1)}
 
     def _move_levels(self, counts: Tensor, current: Tensor, rng: Rng) -> tuple[Tensor, Tensor]:
@@ -78,9 +67,9 @@ class LearnedDirichlet(DirichletFactor):
         The levels of a column are tied by Γ(A)/Γ(A + n), where A is their total. Given an auxiliary
         w ~ Beta(A, n) for each cluster they are independent (Escobar and West 1995).
         """
-        cells = self._by_column(counts)
-        log_w, _ = rng.log_beta(self._by_column(current)[:, None], cells.clamp_min(1))
-        slope, clusters = self._spread((log_w * cells.sign()).sum(1)), counts.sign().sum(1)
+        cells = self.data.by_column(counts)
+        log_w, _ = rng.log_beta(self.data.by_column(current)[:, None], cells.clamp_min(1))
+        slope, clusters = self.data.by_level((log_w * cells.sign()).sum(1)), counts.sign().sum(1)
 
         def step_sd(concentration: Tensor) -> Tensor:
             """Each cluster that holds the level gives information of about 1 + a on log a."""
@@ -98,40 +87,40 @@ class LearnedDirichlet(DirichletFactor):
 
     def _rescale_columns(self, counts: Tensor, current: Tensor, rng: Rng) -> tuple[Tensor, Tensor]:
         """Rescale all of a column's concentrations together. Their sum mixes slowly under the other step."""
-        information = 1 + self.free_levels * (1 + self._by_column(counts).sign().sum(1) / 2)
+        information = 1 + self.free_levels * (1 + self.data.by_column(counts).sign().sum(1) / 2)
         jump = rng.normal(*information.shape).mul_(RANDOM_WALK_STEP).div_(information.sqrt())
-        both = torch.stack([current * self._spread(jump.exp()), current])
-        marginals = self._column_marginals(counts, self._dirichlet(both[:, :, None])).sum(2)
-        target = marginals + self._by_column(_log_hyperprior(both))
+        both = torch.stack([current * self.data.by_level(jump.exp()), current])
+        marginals = DirichletPrior.of(self.data, both[:, :, None]).column_marginals(self.data, counts).sum(2)
+        target = marginals + self.data.by_column(_log_hyperprior(both))
         accepted = rng.accept(target[0] - target[1])
-        return both[0].where(self._spread(accepted), current), accepted
+        return both[0].where(self.data.by_level(accepted), current), accepted
 
-    def fit_hyperparameters(self, statistics: Tensor, shared: Tensors) -> tuple[Tensors, Tensor]:
+    def fit(self, statistics: Tensor, shared: Tensors) -> tuple[Tensors, Tensor]:
         """Newton's and Laplace's methods in log b, where b = a - `MIN_CONCENTRATION`.
 
         A column's curvature is diag(d) - c b bᵀ, so its inverse and determinant have closed forms (Minka 2000).
         """
-        cells = self._by_column(statistics)
-        excess = self._normalise(statistics.sum(1) + 1) * self._spread(self.free_levels + 1) / RATE
+        cells = self.data.by_column(statistics)
+        excess = self.data.normalise(statistics.sum(1) + 1) * self.data.by_level(self.free_levels + 1) / RATE
         for step in range(_NEWTON_STEPS + 1):
             concentration = excess + MIN_CONCENTRATION
             slope, bend = _rising_derivatives(concentration, statistics)
-            total_slope, coupling = _rising_derivatives(self._by_column(concentration), cells)
+            total_slope, coupling = _rising_derivatives(self.data.by_column(concentration), cells)
             diagonal = 1 + excess.square() * bend
             lever = excess / diagonal
-            share = (1 - coupling * self._by_column(excess * lever)).clamp_min(_MIN_CURVATURE_SHARE)
+            share = (1 - coupling * self.data.by_column(excess * lever)).clamp_min(_MIN_CURVATURE_SHARE)
             if step < _NEWTON_STEPS:
-                gradient = 1 + excess * (slope - self._spread(total_slope) - RATE)
-                together = self._spread(coupling * self._by_column(gradient * lever) / share)
+                gradient = 1 + excess * (slope - self.data.by_level(total_slope) - RATE)
+                together = self.data.by_level(coupling * self.data.by_column(gradient * lever) / share)
                 excess = excess * (gradient / diagonal + lever * together).clamp(-1, 1).exp()
         # The posterior is near a Gamma for the total times a Dirichlet for the shares. Stirling's series gives what
         # Laplace's method misses of those, which is little in one column and decisive in thousands.
-        total = self._by_column(diagonal)
-        of_total = (total - coupling * self._by_column(excess).square()).clamp_min(1)
+        total = self.data.by_column(diagonal)
+        of_total = (total - coupling * self.data.by_column(excess).square()).clamp_min(1)
         of_levels = excess.log() - RATE * excess - diagonal.log() / 2 + 1 / (12 * diagonal)
         of_columns = (1 / of_total - 1 / total) / 12 - share.log() / 2
         return shared | {"concentration": concentration}, of_levels.sum(1) + of_columns.sum(1)
 
     def trace(self, shared: Tensors) -> Tensors:
         """One number however many columns there are: the geometric mean of the concentrations."""
-        return super().trace(shared) | {self.trace_name: shared["concentration"].log().mean(1).exp()}
+        return {self.trace_name: shared["concentration"].log().mean(1).exp()}

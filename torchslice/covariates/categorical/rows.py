@@ -7,7 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchslice.covariates.base import CovariateFactor
+from torchslice.covariates.rows import BlockRows, Entropy
 from torchslice.factor import Schema, Scorer
 from torchslice.kernels.packing import PackedCodes
 from torchslice.numerics.device import Compute
@@ -15,48 +15,58 @@ from torchslice.numerics.groups import Members, Tensors, sum_by
 from torchslice.numerics.random import Rng
 
 
-class CategoricalRows(CovariateFactor):
+class CategoricalRows(BlockRows):
     """A cluster's statistics are its counts of each level, and its parameters are their `log_probabilities`."""
 
     def __init__(self, schema: Schema, codes: Sequence[Tensor], compute: Compute) -> None:
-        super().__init__(compute, len(codes[0]))
-        self.name = "the Categorical block"
-        self.columns, self.levels = schema["columns"], schema["levels"]
+        super().__init__(schema["columns"], len(codes[0]), compute)
+        self.name, self.levels = "the Categorical block", schema["levels"]
         self.features = [
             (name, level) for name, levels in zip(self.columns, self.levels, strict=True) for level in levels
         ]
         self.sizes = [len(levels) for levels in self.levels]
         self.width = sum(self.sizes)
         self.free_parameters = self.width - len(self.sizes)
-        self.max_launch_rows = 2**19 // self.width
+        self.max_launch_rows, self.scan_cost = 2**19 // self.width, len(self.sizes) / 4
         self.packed = PackedCodes(codes, self.sizes, compute)
         self.column_of = torch.as_tensor(np.repeat(range(len(self.sizes)), self.sizes), device=compute.device)
 
-    def _by_column(self, values: Tensor) -> Tensor:
+    def by_column(self, values: Tensor) -> Tensor:
+        """Sums over each column's levels."""
         return sum_by(values, self.column_of, len(self.sizes))
 
-    def _spread(self, values: Tensor) -> Tensor:
+    def by_level(self, values: Tensor) -> Tensor:
+        """Each column's value, repeated for its levels."""
         return values.gather(-1, self.column_of.expand(*values.shape[:-1], -1))
 
-    def _normalise(self, weights: Tensor) -> Tensor:
-        return weights / self._spread(self._by_column(weights))
+    def normalise(self, weights: Tensor) -> Tensor:
+        return weights / self.by_level(self.by_column(weights))
 
-    def slot_bytes(self) -> int:
-        return super().slot_bytes() + 8 * len(self.packed.meanings)
+    def column_maxima(self, values: Tensor) -> Tensor:
+        top = values.new_zeros(*values.shape[:-1], len(self.sizes))
+        return top.scatter_reduce_(-1, self.column_of.expand_as(values), values, "amax", include_self=False)
+
+    def log_normalise(self, logs: Tensor) -> Tensor:
+        logs = logs - self.by_level(self.column_maxima(logs))
+        return logs - self.by_level(self.by_column(logs.exp()).log_())
 
     def sufficient_statistics(self, members: Members, shared: Tensors) -> Tensor:
-        return self.packed.count(members)
+        return self.packed.count_levels(members)
 
-    def scorer(self, clusters: Tensors, shared: Tensors) -> Scorer:
-        add = self.packed.adder(clusters["log_probabilities"].flatten(0, 1))
+    def scorer(self, clusters: Tensors) -> Scorer:
+        add = self.packed.lookup_pass(clusters["log_probabilities"].flatten(0, 1))
         return lambda rows, out: add(rows, out.flatten(0, 1))
 
     def coordinates(self, rows: Tensor) -> Tensor:
         hot = self.packed.indicators(rows[None])[0]
-        return hot / self._spread(self._by_column(hot))
+        return hot / self.by_level(self.by_column(hot))
 
     def profile(self, clusters: Tensors) -> Tensor:
         return clusters["log_probabilities"].exp()
+
+    def entropy(self, moments: Tensor, shares: Tensor) -> Entropy:
+        """The cost of joining two clusters is then their Jensen-Shannon divergence, weighted by rows."""
+        return lambda values: torch.special.entr(values).sum(-1)
 
     def _decode(self, indices: list[Tensor]) -> dict[str, Any]:
         entries = zip(self.columns, self.levels, indices, strict=True)

@@ -8,20 +8,21 @@ import numpy as np
 from torch import Tensor
 from torch.distributions import MultivariateNormal
 
-from torchslice.covariates.base import Covariates, by_column
+from torchslice.covariates.base import CovariateFactor, Covariates, by_column
 from torchslice.covariates.gaussian import notices, preparation
-from torchslice.covariates.gaussian.continuous import ContinuousInverseGamma, LearnedContinuousInverseGamma
+from torchslice.covariates.gaussian.continuous import ContinuousInverseGamma
+from torchslice.covariates.gaussian.diagonal_rows import DiagonalRows
+from torchslice.covariates.gaussian.full_rows import FullRows
 from torchslice.covariates.gaussian.inspection import Inspection
-from torchslice.covariates.gaussian.inverse_gamma import InverseGammaFactor
-from torchslice.covariates.gaussian.inverse_wishart import InverseWishartFactor
+from torchslice.covariates.gaussian.inverse_gamma import InverseGammaFactor, InverseGammaPrior
+from torchslice.covariates.gaussian.inverse_wishart import InverseWishartFactor, InverseWishartPrior
 from torchslice.covariates.gaussian.learned_diagonal import LearnedInverseGamma
 from torchslice.covariates.gaussian.learned_full import LearnedInverseWishart
-from torchslice.covariates.gaussian.mean_precision import DiagonalMeanPrecision, FullMeanPrecision
+from torchslice.covariates.gaussian.mean_precision import MeanPrecisionFactor
 from torchslice.covariates.gaussian.priors import MeanPrecision, NormalInverseWishart, has_correlated_precision
-from torchslice.covariates.gaussian.rows import GaussianRows
 from torchslice.covariates.gaussian.transform import spread_over_resolution
-from torchslice.covariates.learned_priors import is_learned
-from torchslice.covariates.selection import Select, check_select
+from torchslice.covariates.priors import is_learned
+from torchslice.covariates.selection import Select, Selection, check_select
 from torchslice.data import limits
 from torchslice.data.scaling import centre_and_scale
 from torchslice.data.table import Table
@@ -152,25 +153,27 @@ class Gaussian(Covariates):
             return {"covariance": preparation.likely_covariance(products, table.rows).tolist()}
         return {}
 
-    def _bind(self, schema: Schema, table: Table, compute: Compute, training: bool) -> GaussianRows:
+    def _bind(self, schema: Schema, table: Table, compute: Compute, training: bool) -> CovariateFactor:
         values = table.numbers(schema["columns"], compute.device)
         _check_logged_columns(schema, table, values)
         if training:
             values = spread_over_resolution(schema, values)
-        if isinstance(self.prior, MeanPrecision):
-            full = has_correlated_precision(self.prior) or isinstance(self.prior.mean, MultivariateNormal)
-            return (FullMeanPrecision if full else DiagonalMeanPrecision)(schema, values, self.prior, compute)
+        prior, dims = self.prior, values.shape[1]
+        if isinstance(prior, MeanPrecision):
+            full = has_correlated_precision(prior) or isinstance(prior.mean, MultivariateNormal)
+            return MeanPrecisionFactor((FullRows if full else DiagonalRows)(schema, values, compute), prior)
+        if "correlation" in schema:
+            return InverseWishartFactor(FullRows(schema, values, compute), LearnedInverseWishart(dims, schema, compute))
+        if not (isinstance(prior, str) or self.diagonal or dims == 1):  # in one column the two models are the same
+            full_rows = FullRows(schema, values, compute)
+            return InverseWishartFactor(full_rows, InverseWishartPrior.fixed(full_rows, schema, prior))
+        data = DiagonalRows(schema, values, compute)
+        plain = InverseGammaFactor(
+            data, LearnedInverseGamma(data, schema) if isinstance(prior, str) else InverseGammaPrior.fixed(data, prior)
+        )
         if self.select == "continuous":
-            if isinstance(self.prior, str):
-                return LearnedContinuousInverseGamma(schema, values, True, compute)
-            return ContinuousInverseGamma(schema, values, self.prior, True, compute)
-        if isinstance(self.prior, str):
-            if "correlation" not in schema:
-                return LearnedInverseGamma(schema, values, bool(self.select), compute)
-            return LearnedInverseWishart(schema, values, compute)
-        if self.diagonal or values.shape[1] == 1:  # in one column the two models are the same
-            return InverseGammaFactor(schema, values, self.prior, bool(self.select), compute)
-        return InverseWishartFactor(schema, values, self.prior, compute)
+            return ContinuousInverseGamma(plain)
+        return Selection(plain) if self.select else plain
 
 
 def _check_logged_columns(schema: Schema, table: Table, values: Tensor) -> None:

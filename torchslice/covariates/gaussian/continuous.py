@@ -16,10 +16,11 @@ from torchslice.covariates.continuous_selection import (
     sample_spike_or_slab,
     sample_within_slab,
 )
+from torchslice.covariates.gaussian.diagonal_rows import DiagonalRows
 from torchslice.covariates.gaussian.hyperprior import MAX_KAPPA
-from torchslice.covariates.gaussian.inverse_gamma import InverseGammaFactor, InverseGammaPrior, Moments
+from torchslice.covariates.gaussian.inverse_gamma import InverseGammaPrior, Moments
 from torchslice.covariates.gaussian.learned_diagonal import LearnedInverseGamma
-from torchslice.covariates.learned_priors import FIRST_LEARNING_SWEEP, RANDOM_WALK_STEP
+from torchslice.covariates.priors import RANDOM_WALK_STEP
 from torchslice.factor import FactorState, FactorUpdate, acceptance_counts
 from torchslice.numerics.groups import Tensors
 from torchslice.numerics.random import Rng
@@ -30,7 +31,7 @@ _USUAL_KAPPA = 0.1
 """It sets the length of κ's step, which must not depend on κ itself."""
 
 
-class ContinuousInverseGamma(ContinuousSelection, InverseGammaFactor):
+class ContinuousInverseGamma(ContinuousSelection[DiagonalRows, InverseGammaPrior]):
     def slot_bytes(self) -> int:
         return 3 * super().slot_bytes()  # for the grids of weights
 
@@ -39,7 +40,7 @@ class ContinuousInverseGamma(ContinuousSelection, InverseGammaFactor):
     ) -> tuple[Tensor, Tensor, Tensor, Tensor]:
         """The mean and the variance over σ² of ζμ, the scale of σ², and the prior variance's share of the former."""
         count, sums, squares = moments
-        centre, spread = (weight * self.prior_mean)[..., None, :], weight.square()[..., None, :] / prior.kappa
+        centre, spread = (weight * prior.mean)[..., None, :], weight.square()[..., None, :] / prior.kappa
         left = (count * spread).add_(1).reciprocal_()
         variance, deviation = spread * left, torch.addcmul(sums, count, centre, value=-1)
         shift = deviation * variance
@@ -57,17 +58,17 @@ class ContinuousInverseGamma(ContinuousSelection, InverseGammaFactor):
         return self._varying_terms(moments, prior, weight) + of_count + half * prior.scale.log()
 
     def weighted_marginals(self, statistics: Tensor, shared: Tensors, weight: Tensor) -> Tensor:
-        return self._weighted_marginals(self.moments(statistics), self._prior_given(shared), weight)
+        return self._weighted_marginals(self.data.moments(statistics), self.prior_given(shared), weight)
 
     def draw(self, part: FactorState, rng: Rng) -> Tensors:
-        moments, prior = self.moments(part.statistics), self._prior_given(part.shared)
+        moments, prior = self.data.moments(part.statistics), self.prior_given(part.shared)
         mean, variance, scale, _ = self._weighted_posterior(moments, prior, part.shared["relevance"])
         root = rng.gamma(((moments[0] + prior.df) / 2).expand_as(scale)).mul_(2).div_(scale).sqrt_()
         return {"mean": mean.addcmul_(rng.normal(*mean.shape), variance.sqrt_().div_(root)), "root": root}
 
     def update(self, part: FactorState, labels: Tensor, sizes: Tensor, rng: Rng) -> FactorUpdate:
         """Draw the weights with the means and variances integrated out, and then those."""
-        moments, prior = self.moments(part.statistics), self._prior_given(part.shared)
+        moments, prior = self.data.moments(part.statistics), self.prior_given(part.shared)
         weight = part.shared["relevance"]
         for step in (sample_spike_or_slab, sample_within_slab):
             weight = step(weight, lambda points: self._varying_terms(moments, prior, points).sum(-2), rng)
@@ -77,30 +78,18 @@ class ContinuousInverseGamma(ContinuousSelection, InverseGammaFactor):
 
     def log_prior_predictive(self, rows: slice, nonconjugate: Tensors, shared: Tensors) -> Tensor:
         """Each cell is a t about ζm."""
-        prior, weight, dtype = self._prior_given(shared), shared["relevance"][:, None], self.compute.dtype
-        spread, power = prior.scale * (1 + weight.square() / prior.kappa), (prior.df + 1) / 2
-        at_centre = power.lgamma() - (prior.df / 2).lgamma() - (math.pi * spread).log() / 2
-        centre, spread, power, at_centre = (
-            each.to(dtype) for each in (weight * self.prior_mean, spread, power, at_centre)
-        )
-        values, observed = self.terms[rows, : self.dims].to(dtype), self.observed[rows]
-        pieces = [
-            ((at_centre - power * ((values[some] - centre).square() / spread).log1p()) * observed[some]).sum(-1)
-            for some in self.compute.chunks(len(values), spread.numel(), 2**18)
-        ]
-        return torch.cat(pieces, 1)
+        weight = shared["relevance"][:, None]
+        return self.prior_given(shared).log_predictive(self.data, rows, self.compute.dtype, weight=weight)
 
-
-class LearnedContinuousInverseGamma(ContinuousInverseGamma, LearnedInverseGamma):
-    def sample_hyperparameters(self, part: FactorState, sizes: Tensor, rng: Rng, sweep: int) -> tuple[Tensors, Tensors]:
+    def sample_hyperparameters(self, part: FactorState, sizes: Tensor, rng: Rng, step: int) -> tuple[Tensors, Tensors]:
         """Random walks on ν, each W and κ, with every mean and variance integrated out."""
-        if sweep < FIRST_LEARNING_SWEEP:
+        if not (isinstance(self.hyperprior, LearnedInverseGamma) and self.hyperprior.is_due(step)):
             return part.shared, {}
-        moments, hyperprior, weight = self.moments(part.statistics), self.hyperprior, part.shared["relevance"]
+        moments, hyperprior, weight = self.data.moments(part.statistics), self.hyperprior, part.shared["relevance"]
 
         def of_columns(**changed: Tensor) -> Tensor:
             values = [changed.get(name, shared[name]) for name in ("typical", "excess_df", "kappa")]
-            return self._weighted_marginals(moments, self._prior_of(*values), weight).sum(-2)
+            return self._weighted_marginals(moments, hyperprior.prior_of(*values), weight).sum(-2)
 
         def of_typical(typical: Tensor) -> Tensor:
             density = of_columns(typical=typical) + (typical.log() - hyperprior.rate * typical) / 2
@@ -110,7 +99,9 @@ class LearnedContinuousInverseGamma(ContinuousInverseGamma, LearnedInverseGamma)
             return (of_columns(kappa=kappa).sum(-1) + kappa.log() / 2).where(kappa < MAX_KAPPA, -torch.inf)
 
         shared = part.shared
-        shared, moves = hyperprior.sample_df(shared, sizes, self.dims, lambda df: of_columns(excess_df=df).sum(-1), rng)
+        shared, moves = hyperprior.sample_df(
+            shared, sizes, self.data.dims, lambda df: of_columns(excess_df=df).sum(-1), rng
+        )
         count, df = moments[0], shared["excess_df"][:, None, None] + 1
         typical, accepted = _random_walk(shared["typical"], of_typical, (count * df / (count + df)).sum(1), rng)
         shared = shared | {"typical": typical}

@@ -5,7 +5,9 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from torchslice.covariates.columnwise import Inclusion
 from torchslice.covariates.gaussian.rows import GaussianRows, two_normals
+from torchslice.covariates.rows import Entropy
 from torchslice.factor import LaunchScorer, Schema, Scorer
 from torchslice.numerics.device import Compute
 from torchslice.numerics.groups import Members, Tensors, group_sums
@@ -27,7 +29,10 @@ class DiagonalRows(GaussianRows):
         self.terms = torch.cat([standard, standard.square(), present.double()], 1)
         self.width = self.terms.shape[1]
         self.free_parameters = 2 * self.dims
-        self.max_launch_rows = 2**19 // self.width
+        self.max_launch_rows, self.scan_cost = 2**19 // self.width, self.dims / 4
+
+    def cells(self, rows: slice) -> Tensor:
+        return self.terms[rows, : self.dims]
 
     def moments(self, statistics: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         """The counts, sums and sums of squares. With no missing cells, one count serves all columns."""
@@ -47,7 +52,7 @@ class DiagonalRows(GaussianRows):
             [precision * mean, -0.5 * precision, constant if self.has_missing else constant.sum(-1, keepdim=True)], -1
         )
 
-    def scorer(self, clusters: Tensors, shared: Tensors) -> Scorer:
+    def scorer(self, clusters: Tensors) -> Scorer:
         coefficients = self._coefficients(clusters["mean"], clusters["root"]).flatten(0, 1)
 
         def add(rows: slice, out: Tensor) -> None:
@@ -56,14 +61,17 @@ class DiagonalRows(GaussianRows):
 
         return add
 
-    def launch_parameters(self, statistics: Tensor, shared: Tensors, coarse: bool) -> tuple[Tensor, Tensor]:
-        return two_normals(*self.moments(statistics), pooled=coarse, floor=self.launch_floor)
-
-    def launch_scorer(self, rows: Tensor, fitted: int, shared: Tensors, rng: Rng) -> LaunchScorer:
+    def launch_scorer(
+        self, rows: Tensor, fitted: int, shared: Tensors, thorough: bool, inclusion: Inclusion | None = None
+    ) -> LaunchScorer:
         sample = self.terms[rows[:, :fitted]]
 
         def contrast(weights: Tensor, count: int, coarse: bool) -> Tensor:
-            mean, variance = self.launch_parameters(weights.double() @ sample, shared, coarse)
+            statistics = weights.double() @ sample
+            mean, variance = two_normals(*self.moments(statistics), pooled=coarse, floor=self.launch_floor)
+            if inclusion and not coarse:  # each column is shrunk towards its baseline
+                chances = inclusion(statistics)
+                mean, variance = mean * chances, 1 + chances * (variance - 1)
             both = self._coefficients(mean, variance.rsqrt())
             difference = both[:, 0] - both[:, 1]
             if count > fitted:  # one product with the whole table is quicker than gathering rows
@@ -80,3 +88,14 @@ class DiagonalRows(GaussianRows):
     def simulate(self, clusters: Tensors, rng: Rng) -> dict[str, Any]:
         mean, root = clusters["mean"][:, 0], clusters["root"][:, 0]
         return self.best_values(self.profile({"mean": mean + rng.normal(*mean.shape) / root}))
+
+    def cluster_moments(self, clusters: Tensors) -> Tensor:
+        """The means, and then the mean squares."""
+        mean = clusters["mean"]
+        return torch.cat([mean, mean.square() + clusters["root"].square().reciprocal()], -1)
+
+    def entropy(self, moments: Tensor, shares: Tensor) -> Entropy:
+        """Under the variances pooled within clusters. `FullRows.entropy` says why."""
+        mean, second = moments.tensor_split(2, 1)
+        variance = (shares @ (second - mean.square())).clamp_min(1e-12)
+        return lambda values: -(values[..., : self.dims].square() / variance).sum(-1) / 2

@@ -14,6 +14,7 @@ to its floor for all the others.
 """
 
 import math
+from abc import abstractmethod
 from collections.abc import Callable
 from dataclasses import replace
 
@@ -21,11 +22,12 @@ import torch
 from torch import Tensor
 from torch.nn.functional import logsigmoid
 
-from torchslice.covariates.learned_priors import RANDOM_WALK_STEP
+from torchslice.covariates.priors import RANDOM_WALK_STEP, Hyperprior, Prior
 from torchslice.factor import FactorState, Schema, acceptance_counts
 from torchslice.numerics.device import Compute
 from torchslice.numerics.griddy_gibbs import griddy_gibbs_step
 from torchslice.numerics.groups import Tensors, select
+from torchslice.numerics.last_result import LastResult
 from torchslice.numerics.random import Rng
 
 MAX_KAPPA = 1.0
@@ -40,8 +42,6 @@ MAX_EXCESS_DF = 1e6
 rounding error would attract the chain."""
 FIXED_VARIANCE = 0.1
 """A fixed scale is this times b + 2, which is close to the default prior's in few columns."""
-ADAPTATION_SWEEPS = 24
-"""About how long W takes to reach the clusters' own width, even if that is a thousandth of the table's."""
 _FIRST_KAPPA = 0.1
 _NARROWING_STEPS, _MIN_NARROWING = 12, 2.0
 """After so many Gibbs steps, W replaces the default start if its norm is this many times smaller."""
@@ -49,11 +49,19 @@ _LONG_STEP_SHARE, _LONG_STEP = 0.25, 6.0
 """Some steps of ν are longer, for a start far from its mode, and for a ν so large that the clusters say little."""
 
 
-class Hyperprior:
+class GaussianHyperprior(Hyperprior[Prior]):
     """The shared parameters are `typical` (W), `excess_df` (ν - b) and `kappa`."""
+
+    adaptation_sweeps = 24
+    """About how long W takes to reach the clusters' own width, even if that is a thousandth of the table's."""
+    first_typical: Tensor
+    floor_of_typical: Tensor
+    """`floor`, in the shape of W."""
 
     def __init__(self, schema: Schema, block: int, compute: Compute) -> None:
         self.block, self.compute, self.suffix = block, compute, schema["trace_suffix"]
+        self.prior_mean = compute.zeros(len(schema["floor"]))
+        self._current: LastResult[Prior] = LastResult()
         self.floor = compute.tensor(schema["floor"])
         self.free = compute.tensor(schema["fixed_scale"]) == 0
         self.free_count = schema["fixed_scale"].count(False)
@@ -61,15 +69,27 @@ class Hyperprior:
         self.rate = block / TYPICAL_VARIANCE
         """W has the density |W|^(-1/2) exp(-rate · tr C⁻¹W / 2), where no scale is fixed."""
 
-    def start(self, typical: Tensor, chains: int) -> Tensors:
-        first = self.compute.zeros(chains)
+    @abstractmethod
+    def prior_of(self, typical: Tensor, excess_df: Tensor, kappa: Tensor) -> Prior:
+        """The prior at these values. `excess_df` may have a leading axis of alternatives."""
+
+    @abstractmethod
+    def sample_typical_and_kappa(self, part: FactorState, sizes: Tensor, rng: Rng) -> tuple[Tensors, Tensors]:
+        """Gibbs steps given auxiliary draws of every μ and Σ. A W that falls under its floor is rejected."""
+
+    def given(self, shared: Tensors) -> Prior:
+        values = shared["typical"], shared["excess_df"], shared["kappa"]
+        return self._current.of(lambda: self.prior_of(*values), *values)
+
+    def start(self, chains: int) -> Tensors:
+        first, typical = self.compute.zeros(chains), self.first_typical
         return {
             "typical": typical.expand(chains, *typical.shape).clone(),
             "excess_df": first + (self.block + 2),
             "kappa": first + _FIRST_KAPPA,
         }
 
-    def narrowed(self, part: FactorState, step: Callable[[FactorState], Tensors]) -> FactorState:
+    def init_at_mode(self, part: FactorState, sizes: Tensor, rng: Rng) -> FactorState:
         """Learn W and κ from the first labels, in the chains where those make the clusters much narrower.
 
         A prior as wide as the default start would blur a given partition before learning begins.
@@ -77,7 +97,7 @@ class Hyperprior:
         """
         learned = part
         for _ in range(_NARROWING_STEPS):
-            learned = replace(learned, shared=step(learned))
+            learned = replace(learned, shared=self.sample_typical_and_kappa(learned, sizes, rng)[0])
         new, old = (each.shared["typical"].flatten(1).norm(dim=1) for each in (learned, part))
         kept = {
             name: select(_MIN_NARROWING * new < old, learned.shared[name], part.shared[name])
@@ -85,10 +105,10 @@ class Hyperprior:
         }
         return replace(part, shared=part.shared | kept)
 
-    def loosened(self, shared: Tensors, floor: Tensor) -> Tensors:
+    def neutral(self, shared: Tensors) -> Tensors:
         """A weak and narrow prior, in the chains whose ν is high enough to forbid narrower clusters."""
         tight, typical = shared["excess_df"] > self.block + 2, shared["typical"]
-        narrow = torch.lerp(floor.expand_as(typical), typical, TYPICAL_VARIANCE)
+        narrow = torch.lerp(self.floor_of_typical.expand_as(typical), typical, TYPICAL_VARIANCE)
         return shared | {"excess_df": shared["excess_df"].where(~tight, 1.0), "typical": select(tight, narrow, typical)}
 
     def log_df_prior(self, excess_df: Tensor) -> Tensor:
@@ -125,8 +145,9 @@ class Hyperprior:
         moves = {"gaussian_df" + self.suffix: acceptance_counts(accepted)}
         return shared | {"excess_df": both[0].where(accepted, current)}, moves
 
-    def trace(self, shared: Tensors, variances: Tensor) -> Tensors:
-        """Three numbers however many columns there are. `variances` is the diagonal of W."""
+    def trace(self, shared: Tensors) -> Tensors:
+        """Three numbers however many columns there are."""
+        variances = shared["typical"] if shared["typical"].dim() == 2 else shared["typical"].diagonal(dim1=1, dim2=2)
         trace = {"gaussian_df": shared["excess_df"] + self.block, "gaussian_kappa": shared["kappa"]}
         if self.free_count:
             trace["gaussian_width"] = (variances.log() * self.free).sum(1).div_(2 * self.free_count).exp_()

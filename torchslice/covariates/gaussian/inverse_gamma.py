@@ -2,13 +2,12 @@
 
 import math
 from dataclasses import dataclass
-from functools import cached_property
 
 import torch
 from torch import Tensor
 
 from torchslice.covariates import selection
-from torchslice.covariates.columnwise import Columnwise
+from torchslice.covariates.columnwise import Columnwise, Inclusion
 from torchslice.covariates.gaussian.diagonal_rows import DiagonalRows
 from torchslice.covariates.gaussian.priors import (
     DEFAULT_KAPPA,
@@ -17,11 +16,15 @@ from torchslice.covariates.gaussian.priors import (
     fit_matrix,
     fit_vector,
 )
-from torchslice.factor import Schema
-from torchslice.numerics.device import Compute
+from torchslice.covariates.priors import Hyperprior
+from torchslice.factor import FactorState, LaunchScorer
 from torchslice.numerics.groups import Tensors
+from torchslice.numerics.last_result import LastResult
 from torchslice.numerics.logs import LOG_2PI
 from torchslice.numerics.random import Rng
+
+_PREDICTIVE_COST = 4
+"""A cell's t density takes about as long as this many numbers of a plain pass."""
 
 Moments = tuple[Tensor, Tensor, Tensor]
 """Each cluster's counts, sums and sums of squares."""
@@ -31,91 +34,117 @@ Moments = tuple[Tensor, Tensor, Tensor]
 class InverseGammaPrior:
     """In standardised units. Each field broadcasts against `[chains, clusters, dims]`."""
 
+    mean: Tensor
     kappa: Tensor
     df: Tensor
     scale: Tensor
     log_normaliser: Tensor
 
     @classmethod
-    def of(cls, kappa: Tensor, df: Tensor, scale: Tensor) -> "InverseGammaPrior":
-        return cls(kappa, df, scale, df / 2 * scale.log() + 0.5 * kappa.log() - (df / 2).lgamma())
+    def of(cls, mean: Tensor, kappa: Tensor, df: Tensor, scale: Tensor) -> "InverseGammaPrior":
+        return cls(mean, kappa, df, scale, df / 2 * scale.log() + 0.5 * kappa.log() - (df / 2).lgamma())
 
+    @classmethod
+    def fixed(cls, data: DiagonalRows, prior: NormalInverseWishart | None) -> "InverseGammaPrior":
+        """The user's prior, or the default."""
+        compute, dims = data.compute, data.dims
+        if prior is None:
+            zeros = compute.zeros(dims)
+            return cls.of(zeros, compute.tensor(DEFAULT_KAPPA), compute.tensor(3.0), zeros + DEFAULT_SCALE)
+        scale = fit_matrix("scale", prior.scale, dims).diagonal() if prior.scale.dim() == 2 else prior.scale
+        mean = (compute.tensor(fit_vector("mean", prior.mean, dims)) - data.centre) / data.scale
+        scale = compute.tensor(fit_vector("scale", scale, dims)) / data.scale.square()
+        return cls.of(mean, compute.tensor(prior.kappa), compute.tensor(prior.df), scale)
 
-class InverseGammaFactor(DiagonalRows, Columnwise):
-    """Under selection the baseline is the column's own mean and variance: N(0, 1), standardised."""
-
-    def __init__(
-        self, schema: Schema, values: Tensor, prior: NormalInverseWishart | None, select: bool, compute: Compute
-    ) -> None:
-        super().__init__(schema, values, compute)
-        self.select, self.prior_predictive_cost = select, self.dims if select else 1
-        kappa, df = (prior.kappa, prior.df) if prior else (DEFAULT_KAPPA, 3.0)
-        self.prior_mean, prior_scale = compute.zeros(self.dims), compute.zeros(self.dims) + DEFAULT_SCALE
-        if prior:
-            scale = fit_matrix("scale", prior.scale, self.dims).diagonal() if prior.scale.dim() == 2 else prior.scale
-            self.prior_mean = (compute.tensor(fit_vector("mean", prior.mean, self.dims)) - self.centre) / self.scale
-            prior_scale = compute.tensor(fit_vector("scale", scale, self.dims)) / self.scale.square()
-        self.prior = InverseGammaPrior.of(compute.tensor(kappa), compute.tensor(df), prior_scale)
-
-    def _prior_given(self, shared: Tensors) -> InverseGammaPrior:
-        return self.prior
-
-    def _posterior(self, moments: Moments, prior: InverseGammaPrior) -> tuple[Tensor, Tensor, Tensor]:
+    def posterior(self, moments: Moments) -> tuple[Tensor, Tensor, Tensor]:
         """The posterior's κ, mean and scale."""
         count, sums, squares = moments
-        kappa = count + prior.kappa
-        total = torch.addcmul(sums, self.prior_mean, prior.kappa)
+        kappa = count + self.kappa
+        total = torch.addcmul(sums, self.mean, self.kappa)
         mean = total / kappa
-        scatter = (squares + prior.kappa * self.prior_mean.square()).addcmul_(total, mean, value=-1).clamp_min_(0)
-        return kappa, mean, scatter.add_(prior.scale)
+        scatter = (squares + self.kappa * self.mean.square()).addcmul_(total, mean, value=-1).clamp_min_(0)
+        return kappa, mean, scatter.add_(self.scale)
 
-    def _column_marginals(self, moments: Moments, prior: InverseGammaPrior) -> Tensor:
-        count, (kappa, _, scale) = moments[0], self._posterior(moments, prior)
-        shape = (count + prior.df) / 2
+    def column_marginals(self, moments: Moments) -> Tensor:
+        count, (kappa, _, scale) = moments[0], self.posterior(moments)
+        shape = (count + self.df) / 2
         of_count = shape.lgamma() - 0.5 * (kappa.log() + count * math.log(math.pi))
-        return torch.addcmul(of_count + prior.log_normaliser, shape, scale.log_(), value=-1)
+        return torch.addcmul(of_count + self.log_normaliser, shape, scale.log_(), value=-1)
 
-    def column_marginals(self, statistics: Tensor, shared: Tensors) -> Tensor:
-        return self._column_marginals(self.moments(statistics), self._prior_given(shared))
-
-    def column_baselines(self, statistics: Tensor) -> Tensor:
-        count, _, squares = self.moments(statistics)
-        return -0.5 * (squares + count * LOG_2PI)
-
-    def _draw(self, moments: Moments, prior: InverseGammaPrior, rng: Rng) -> tuple[Tensor, Tensor]:
+    def draw(self, moments: Moments, rng: Rng) -> tuple[Tensor, Tensor]:
         """Each cluster's means, and the roots of its precisions."""
-        kappa, mean, scale = self._posterior(moments, prior)
-        root = rng.gamma(((moments[0] + prior.df) / 2).expand_as(scale)).mul_(2).div_(scale).sqrt_()
+        kappa, mean, scale = self.posterior(moments)
+        root = rng.gamma(((moments[0] + self.df) / 2).expand_as(scale)).mul_(2).div_(scale).sqrt_()
         return mean.addcdiv_(rng.normal(*mean.shape), root * kappa.sqrt()), root
 
-    def draw_columns(self, statistics: Tensor, shared: Tensors, included: Tensor | None, rng: Rng) -> Tensors:
-        mean, root = self._draw(self.moments(statistics), self._prior_given(shared), rng)
+    def log_predictive(
+        self,
+        data: DiagonalRows,
+        rows: slice,
+        dtype: torch.dtype,
+        relevance: Tensor | None = None,
+        weight: Tensor | float = 1.0,
+    ) -> Tensor:
+        """The density `[chains or 1, rows]` of each row alone, in which each cell is a t. It is computed in `dtype`.
+
+        Selection by indicators gives the `relevance`, and continuous selection the `weight` `[chains, 1, dims]`.
+        """
+        spread, power = self.scale * (1 + weight * weight / self.kappa), (self.df + 1) / 2
+        at_centre = power.lgamma() - (self.df / 2).lgamma() - (math.pi * spread).log() / 2
+        centre, spread, power, at_centre = (each.to(dtype) for each in (weight * self.mean, spread, power, at_centre))
+        values, observed, densities = data.cells(rows).to(dtype), data.observed[rows], []
+        for chunk in data.compute.chunks(len(values), spread.numel(), 2**18):
+            cells = torch.addcmul(
+                at_centre, ((values[None, chunk] - centre).square() / spread).log1p(), power, value=-1
+            )
+            if relevance is not None:
+                cells = selection.mix(cells, -0.5 * (values[chunk].square() + LOG_2PI), relevance.to(dtype))
+            densities.append((cells * observed[chunk] if data.has_missing else cells).sum(-1))
+        return torch.cat(densities, 1).to(data.compute.dtype)
+
+
+class InverseGammaFactor(Columnwise[DiagonalRows, InverseGammaPrior]):
+    """Under selection the baseline is the column's own mean and variance: N(0, 1), standardised."""
+
+    def __init__(self, data: DiagonalRows, prior: InverseGammaPrior | Hyperprior[InverseGammaPrior]) -> None:
+        super().__init__(data, prior)
+        self.prior_predictive_cost = _PREDICTIVE_COST * data.dims if self.hyperprior else 1
+        self.selected_predictive_cost = max(self.prior_predictive_cost, data.dims)
+        self._of_all_rows: LastResult[Tensor] = LastResult()
+
+    def column_marginals(self, statistics: Tensor, shared: Tensors) -> Tensor:
+        return self.prior_given(shared).column_marginals(self.data.moments(statistics))
+
+    def column_baselines(self, statistics: Tensor) -> Tensor:
+        count, _, squares = self.data.moments(statistics)
+        return -0.5 * (squares + count * LOG_2PI)
+
+    def of_included(self, statistics: Tensor, included: Tensor) -> Tensor:
+        count, sums, squares = self.data.moments(statistics)
+        return torch.cat([sums * included, squares * included, count * included], -1)
+
+    def draw(self, part: FactorState, rng: Rng, included: Tensor | None = None) -> Tensors:
+        mean, root = self.prior_given(part.shared).draw(self.data.moments(part.statistics), rng)
         if included is None:
             return {"mean": mean, "root": root}
         return {"mean": mean * included, "root": torch.where(included, root, 1.0)}
 
-    @cached_property
-    def _prior_predictive(self) -> tuple[Tensor, Tensor | None]:
-        """Each row's log density; under selection that of the baseline, and each cell's evidence."""
-        own = (self.column_marginals(self.terms[rows], {}) for rows in self.compute.chunks(self.rows, self.width))
-        if not self.select:
-            return torch.cat([cells.sum(1) for cells in own])[None].to(self.compute.dtype), None
-        baseline = self.column_baselines(self.terms)
-        return baseline.sum(1)[None].to(self.compute.dtype), (torch.cat(list(own)) - baseline).to(self.compute.dtype)
+    def log_prior_predictive(
+        self, rows: slice, nonconjugate: Tensors, shared: Tensors, relevance: Tensor | None = None
+    ) -> Tensor:
+        prior = self.prior_given(shared)
+        if self.hyperprior:
+            return prior.log_predictive(self.data, rows, self.compute.dtype, relevance)
+        if relevance is not None:  # under a fixed prior, nothing bounds a wild value's square
+            return prior.log_predictive(self.data, rows, torch.float64, relevance)
+        return self._of_all_rows.of(lambda: prior.log_predictive(self.data, slice(None), torch.float64))[:, rows]
 
-    def log_prior_predictive(self, rows: slice, nonconjugate: Tensors, shared: Tensors) -> Tensor:
-        density, evidence = self._prior_predictive
-        if evidence is None:
-            return density[:, rows]
-        return density[:, rows] + selection.mix(evidence[rows], 0.0, shared["relevance"].to(evidence.dtype)).sum(-1)
+    def launch_scorer(
+        self, rows: Tensor, fitted: int, shared: Tensors, rng: Rng, thorough: bool, inclusion: Inclusion | None = None
+    ) -> LaunchScorer:
+        return self.data.launch_scorer(rows, fitted, shared, thorough, inclusion)
 
-    def launch_parameters(self, statistics: Tensor, shared: Tensors, coarse: bool) -> tuple[Tensor, Tensor]:
-        mean, variance = super().launch_parameters(statistics, shared, coarse)
-        if coarse or not self.select:
-            return mean, variance
-        chances = self.inclusion_probabilities(statistics, shared)
-        return mean * chances, 1 + chances * (variance - 1)
-
-    def prior_mean_parameters(self, shared: Tensors, count: int) -> Tensors:
-        mean = self.prior_mean * shared["relevance"] if self.select else self.prior_mean.expand(count, -1)
+    def prior_mean_parameters(self, shared: Tensors, count: int, relevance: Tensor | None = None) -> Tensors:
+        mean = self.prior_given(shared).mean
+        mean = mean.expand(count, -1) if relevance is None else mean * relevance
         return {"mean": mean[:, None], "root": torch.ones_like(mean)[:, None]}

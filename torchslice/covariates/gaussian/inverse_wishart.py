@@ -2,13 +2,12 @@
 
 import math
 from dataclasses import dataclass, replace
-from functools import cached_property
 
 import torch
 from torch import Tensor
 
+from torchslice.covariates.base import CovariateFactor
 from torchslice.covariates.gaussian.full_rows import FullRows
-from torchslice.covariates.gaussian.log_means import LogMeans
 from torchslice.covariates.gaussian.priors import (
     DEFAULT_KAPPA,
     DEFAULT_SCALE,
@@ -16,11 +15,12 @@ from torchslice.covariates.gaussian.priors import (
     fit_matrix,
     fit_vector,
 )
+from torchslice.covariates.priors import Hyperprior
 from torchslice.errors import InputError
-from torchslice.factor import FactorState, FactorUpdate, Schema
+from torchslice.factor import FactorState, FactorUpdate, Fusable, LaunchScorer, Schema
 from torchslice.kernels.forms import WishartForm
-from torchslice.numerics.device import Compute
 from torchslice.numerics.groups import Tensors
+from torchslice.numerics.last_result import LastResult
 from torchslice.numerics.linalg import (
     cholesky,
     invert,
@@ -30,7 +30,11 @@ from torchslice.numerics.linalg import (
     solve,
     solve_vector,
 )
+from torchslice.numerics.logs import LOG_2PI
 from torchslice.numerics.random import Rng
+
+_WIDENING = 1e3
+"""How many times wider the second normal of `_observed_distances` is. Under it, distances all but vanish."""
 
 
 def _log_integral(factor: Tensor, count: Tensor, prior_df: Tensor) -> Tensor:
@@ -49,6 +53,7 @@ class InverseWishartPrior:
         chol(moments + statistics) = [[√κₙ, 0], [√κₙ meanₙ, chol(scaleₙ)]]
     """
 
+    mean: Tensor
     kappa: Tensor
     df: Tensor
     scale: Tensor
@@ -59,7 +64,22 @@ class InverseWishartPrior:
     def of(cls, mean: Tensor, kappa: Tensor, df: Tensor, scale: Tensor) -> "InverseWishartPrior":
         point = torch.nn.functional.pad(mean, (1, 0), value=1.0)
         moments = kappa[..., None, None] * point * point[:, None] + torch.nn.functional.pad(scale, (1, 0, 1, 0))
-        return cls(kappa, df, scale, moments, _log_integral(cholesky(moments), torch.zeros_like(df), df))
+        return cls(mean, kappa, df, scale, moments, _log_integral(cholesky(moments), torch.zeros_like(df), df))
+
+    @classmethod
+    def fixed(cls, data: FullRows, schema: Schema, prior: NormalInverseWishart | None) -> "InverseWishartPrior":
+        """The user's prior, or the default."""
+        compute, dims = data.compute, data.dims
+        kappa, df = (prior.kappa, prior.df) if prior else (DEFAULT_KAPPA, dims + 2.0)
+        mean, scale = compute.zeros(dims), (compute.zeros(dims) + DEFAULT_SCALE).diag_embed()
+        if prior:
+            mean = (compute.tensor(fit_vector("mean", prior.mean, dims)) - data.centre) / data.scale
+            scale = compute.tensor(fit_matrix("scale", prior.scale, dims)) / data.scale / data.scale[:, None]
+        elif "covariance" in schema:  # the prior of many columns is worth `dims` more rows
+            df, scale = 2 * dims + 2.0, (dims + 1) * compute.tensor(schema["covariance"])
+        if df <= dims - 1:
+            raise InputError(f"df must exceed {dims - 1} for a full covariance of {dims} columns, not {df:g}.")
+        return cls.of(mean, compute.tensor(kappa), compute.tensor(df), scale)
 
     def posterior(self, statistics: Tensor) -> tuple[Tensor, Tensor]:
         """That Cholesky factor, and the number of rows."""
@@ -86,76 +106,96 @@ class InverseWishartPrior:
         return constant - half_log_determinant - shape * distance.log1p()
 
 
-class InverseWishartFactor(LogMeans, FullRows):
-    def __init__(self, schema: Schema, values: Tensor, prior: NormalInverseWishart | None, compute: Compute) -> None:
-        super().__init__(schema, values, compute)
-        dims = self.dims
-        kappa, df = (prior.kappa, prior.df) if prior else (DEFAULT_KAPPA, dims + 2.0)
-        self.prior_mean, scale = compute.zeros(dims), (compute.zeros(dims) + DEFAULT_SCALE).diag_embed()
-        if prior:
-            self.prior_mean = (compute.tensor(fit_vector("mean", prior.mean, dims)) - self.centre) / self.scale
-            scale = compute.tensor(fit_matrix("scale", prior.scale, dims)) / self.scale / self.scale[:, None]
-        elif "covariance" in schema:  # the prior of many columns is worth `dims` more rows
-            df, scale = 2 * dims + 2.0, (dims + 1) * compute.tensor(schema["covariance"])
-        if df <= dims - 1:
-            raise InputError(f"df must exceed {dims - 1} for a full covariance of {dims} columns, not {df:g}.")
-        self.independent = not bool(scale.triu(1).any())
+class InverseWishartFactor(CovariateFactor[FullRows, InverseWishartPrior], Fusable):
+    def __init__(self, data: FullRows, prior: InverseWishartPrior | Hyperprior[InverseWishartPrior]) -> None:
+        super().__init__(data, prior)
+        self.independent = isinstance(prior, InverseWishartPrior) and not bool(prior.scale.triu(1).any())
         """Whether the prior's scale is diagonal, which makes the prior predictive density cheap."""
-        self.prior = InverseWishartPrior.of(self.prior_mean, compute.tensor(kappa), compute.tensor(df), scale)
+        self._of_all_rows: LastResult[Tensor] = LastResult()
 
-    def _prior_given(self, shared: Tensors) -> InverseWishartPrior:
-        return self.prior
+    def launch_scorer(self, rows: Tensor, fitted: int, shared: Tensors, rng: Rng, thorough: bool) -> LaunchScorer:
+        return self.data.launch_scorer(rows, fitted, shared, thorough)
 
     def conjugate_form(self, shared: Tensors) -> WishartForm:
-        prior = self._prior_given(shared)
-        return WishartForm(self.values, self.observed, prior.moments, prior.df)
+        prior = self.prior_given(shared)
+        return WishartForm(self.data.values, self.data.observed, prior.moments, prior.df)
 
     def log_marginal(self, statistics: Tensor, shared: Tensors) -> Tensor:
-        prior = self._prior_given(shared)
+        prior = self.prior_given(shared)
         return prior.log_marginal(*prior.posterior(statistics))
 
     def draw(self, part: FactorState, rng: Rng) -> Tensors:
-        prior = self._prior_given(part.shared)
+        prior = self.prior_given(part.shared)
         return prior.draw(*prior.posterior(part.statistics), rng)
 
     def update(self, part: FactorState, labels: Tensor, sizes: Tensor, rng: Rng) -> FactorUpdate:
-        prior = self._prior_given(part.shared)
+        prior = self.prior_given(part.shared)
         factor, count = prior.posterior(part.statistics)
         return FactorUpdate(replace(part, clusters=prior.draw(factor, count, rng)), prior.log_marginal(factor, count))
 
-    def _distances(self, values: Tensor, observed: Tensor, covariance: Tensor) -> tuple[Tensor, Tensor]:
-        """The squared distance of the observed cells from the prior mean, and ½ log det of their `covariance`."""
-        residual = (values[..., 1:] - self.prior_mean) * observed
+    def _distances(self, rows: slice | Tensor, prior: InverseWishartPrior) -> tuple[Tensor, Tensor]:
+        """The squared distance of the observed cells from the prior mean, and ½ log det of their predictive scale."""
+        observed, covariance = self.data.observed[rows], prior.predictive_scale
+        residual = (self.data.values[rows][..., 1:] - prior.mean) * observed
         if self.independent:
             variance = covariance.diagonal()
             return (residual.square() / variance).sum(-1), 0.5 * (variance.log() * observed).sum(-1)
-        if not self.has_missing:
+        if not self.data.has_missing:
             factor = cholesky(covariance)
             return solve(factor, residual.mT).square().sum(-2), log_diagonal(factor)
         factor = observed_factor(covariance, observed)
         return solve_vector(factor, residual).square().sum(-1), log_diagonal(factor)
 
-    @cached_property
-    def _prior_predictive(self) -> Tensor:
-        width, pieces = self.width if self.has_missing and not self.independent else self.dims, []
-        for rows in self.compute.chunks(self.rows, width):
-            distances = self._distances(self.values[rows], self.observed[rows], self.prior.predictive_scale)
-            pieces.append(self.prior.log_predictive(*distances, self.observed[rows].sum(1).double()))
-        return torch.cat(pieces)[None].to(self.compute.dtype)
+    def _predictive_in_float64(self, prior: InverseWishartPrior) -> Tensor:
+        """The density of all rows under a fixed prior, which is computed once."""
+        width = self.width if self.data.has_missing and not self.independent else self.data.dims
+        densities = [
+            prior.log_predictive(*self._distances(rows, prior), self.data.observed[rows].sum(1).double())
+            for rows in self.compute.chunks(self.rows, width)
+        ]
+        return torch.cat(densities)[None].to(self.compute.dtype)
 
     def log_prior_predictive(self, rows: slice, nonconjugate: Tensors, shared: Tensors) -> Tensor:
-        return self._prior_predictive[:, rows]
+        prior, data = self.prior_given(shared), self.data
+        if not self.hyperprior:
+            return self._of_all_rows.of(lambda: self._predictive_in_float64(prior))[:, rows]
+        root = invert(cholesky(prior.predictive_scale))
+        if data.has_missing:
+            cells = data.observed[rows].sum(1).double()
+            density = prior.log_predictive(*self._observed_distances(root, prior, cells, rows), cells)
+        else:  # a learned prior's mean is 0
+            distance = (root[:, 0].to(data.values.dtype) @ data.cells(rows).T).square().sum(1)
+            density = prior.log_predictive(distance, -log_diagonal(root), torch.full_like(prior.df, data.dims))
+        return density.to(self.compute.dtype)
 
-    def singleton_covariance(
-        self, rows: Tensor, nonconjugate: Tensors, shared: Tensors, rng: Rng
+    def _observed_distances(
+        self, root: Tensor, prior: InverseWishartPrior, cells: Tensor, rows: slice
     ) -> tuple[Tensor, Tensor]:
-        """The t is a scale mixture of normals: draw that scale given the observed cells."""
-        observed, prior = self.observed[rows], self._prior_given(shared)
-        distance, _ = self._distances(self.values[rows], observed, prior.predictive_scale)
-        spread = (1 + distance) / (2 * rng.gamma((prior.df - self.dims + 1 + observed.sum(-1).double()) / 2))
-        return self.prior_mean, prior.predictive_scale * spread[..., None, None]
+        """As `_distances`, with no factorisation for each row.
+
+        The pass over the rows gives normal densities with the missing cells integrated out. Two such
+        densities, one a much wider copy of the other, determine the distance and the determinant.
+        """
+        df = prior.df
+        roots = torch.cat([root, root / _WIDENING], 1) * df.sqrt()[..., None, None]
+        normals = {"mean": prior.mean.expand(len(root), 2, -1), "root": roots}
+        narrow, wide = self.data.score(normals, rows).double().unbind(1)
+        wide = wide + cells * math.log(_WIDENING)
+        distance = (2 * (wide - narrow) / (1 - _WIDENING**-2)).clamp_min(0)
+        return distance / df, -wide - distance / (2 * _WIDENING**2) + cells / 2 * (df.log() - LOG_2PI)
+
+    def sample_singleton(self, rows: Tensor, nonconjugate: Tensors, shared: Tensors, rng: Rng) -> Tensors:
+        def normal() -> tuple[Tensor, Tensor]:
+            """The t is a scale mixture of normals: draw that scale given the observed cells."""
+            prior, cells = self.prior_given(shared), self.data.observed[rows].sum(-1).double()
+            spread = (1 + self._distances(rows, prior)[0]) / (
+                2 * rng.gamma((prior.df - self.data.dims + 1 + cells) / 2)
+            )
+            return prior.mean, prior.predictive_scale * spread[..., None, None]
+
+        return self.draw(FactorState(self.data.singleton_statistics(rows, normal, rng), {}, shared), rng)
 
     def prior_mean_parameters(self, shared: Tensors, count: int) -> Tensors:
-        prior = self._prior_given(shared)
-        root = invert(cholesky(prior.scale / (prior.df - self.dims - 1).clamp_min(1)[..., None, None]))
-        return {"mean": self.prior_mean.expand(count, 1, -1), "root": root.expand(count, 1, -1, -1)}
+        prior = self.prior_given(shared)
+        root = invert(cholesky(prior.scale / (prior.df - self.data.dims - 1).clamp_min(1)[..., None, None]))
+        return {"mean": prior.mean.expand(count, 1, -1), "root": root.expand(count, 1, -1, -1)}

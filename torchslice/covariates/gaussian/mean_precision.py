@@ -4,23 +4,20 @@ Given the precision the mean is conjugate, and is integrated out wherever that h
 of each cluster's own is nonconjugate. Matrices are block diagonal, as in `precision`.
 """
 
-from abc import abstractmethod
 from dataclasses import replace
 
 import torch
 from torch import Tensor
 from torch.distributions import MultivariateNormal
 
+from torchslice.covariates.base import CovariateFactor
 from torchslice.covariates.gaussian.diagonal_rows import DiagonalRows
 from torchslice.covariates.gaussian.full_rows import FullRows
-from torchslice.covariates.gaussian.log_means import LogMeans
 from torchslice.covariates.gaussian.precision import WishartPrior, lower_root
 from torchslice.covariates.gaussian.priors import MeanPrecision, fit_matrix, fit_vector
-from torchslice.covariates.gaussian.rows import GaussianRows
-from torchslice.factor import FactorState, FactorUpdate, Schema, SplitSets
-from torchslice.numerics.device import Compute
+from torchslice.factor import FactorState, FactorUpdate, LaunchScorer, SplitSets
 from torchslice.numerics.groups import Tensors, select
-from torchslice.numerics.linalg import cholesky, invert, log_diagonal, log_normal_observed, solve_vector
+from torchslice.numerics.linalg import cholesky, invert, log_diagonal, log_normal_observed, matmul, solve_vector
 from torchslice.numerics.logs import LOG_2PI
 from torchslice.numerics.random import Rng
 
@@ -32,53 +29,58 @@ def _outer(left: Tensor, right: Tensor) -> Tensor:
     return left[..., None] * right[..., None, :]
 
 
-class _MeanPrecision(GaussianRows):
-    root_shape: tuple[int, ...]
-    """Of a cluster's `root`, as the passes over rows take it."""
-
-    def _set_prior(self, prior: MeanPrecision, blocks: int) -> None:
-        compute, dims = self.compute, self.dims
+class MeanPrecisionFactor(CovariateFactor[DiagonalRows | FullRows, MeanPrecision]):
+    def __init__(self, data: DiagonalRows | FullRows, prior: MeanPrecision) -> None:
+        super().__init__(data, prior)
+        compute, dims, self.full = self.compute, data.dims, isinstance(data, FullRows)
+        blocks = 1 if self.full else dims
         self.blocks = (blocks, dims // blocks, dims // blocks)
-        self.root_shape = (dims, dims) if isinstance(self, FullRows) else (dims,)
+        self.root_shape = (dims, dims) if self.full else (dims,)
+        """Of a cluster's `root`, as the passes over rows take it."""
         spread = prior.mean.covariance_matrix if isinstance(prior.mean, MultivariateNormal) else prior.mean.scale**2
         location = compute.tensor(fit_vector("The prior of the mean", prior.mean.loc, dims))
-        self.prior_mean = ((location - self.centre) / self.scale).view(self.blocks[:2])
-        self.prior_covariance = self._in_blocks("The prior of the mean", spread, 1 / self.scale)
+        self.prior_mean = ((location - data.centre) / data.scale).view(self.blocks[:2])
+        self.prior_covariance = self._in_blocks("The prior of the mean", spread, 1 / data.scale)
         self.prior_root = invert(cholesky(self.prior_covariance))
         self.precision: WishartPrior | None = None
         if isinstance(prior.precision, Tensor):
-            self.known_root = lower_root(self._in_blocks("The known precision", prior.precision, self.scale))
+            self.known_root = lower_root(self._in_blocks("The known precision", prior.precision, data.scale))
         else:
-            self.precision = WishartPrior(prior.precision, self.scale, blocks, compute)
+            self.precision = WishartPrior(prior.precision, data.scale, blocks, compute)
         if self.precision and not prior.shared:
             self.nonconjugate, self.prior_predictive_cost = ("root",), 4 * blocks * self.blocks[1] ** 2
         else:
             self.free_parameters = dims
 
     def _in_blocks(self, name: str, value: Tensor, units: Tensor) -> Tensor:
-        if isinstance(self, FullRows):
-            return (self.compute.tensor(fit_matrix(name, value, self.dims)) * units * units[:, None])[None]
+        if self.full:
+            return (self.compute.tensor(fit_matrix(name, value, self.data.dims)) * units * units[:, None])[None]
         diagonal = (
-            fit_matrix(name, value, self.dims).diagonal() if value.dim() == 2 else fit_vector(name, value, self.dims)
+            fit_matrix(name, value, self.data.dims).diagonal()
+            if value.dim() == 2
+            else fit_vector(name, value, self.data.dims)
         )
         return (self.compute.tensor(diagonal) * units**2)[:, None, None]
 
-    @abstractmethod
-    def _moments(self, statistics: Tensor) -> Moments: ...
-
-    @abstractmethod
-    def _cells(self, rows: slice) -> Tensor: ...
+    def _moments(self, statistics: Tensor) -> Moments:
+        if isinstance(self.data, DiagonalRows):
+            count, sums, squares = self.data.moments(statistics)
+            return count.expand_as(sums), sums[..., None], squares[..., None, None]
+        matrix = statistics.unflatten(-1, (1, self.data.dims + 1, self.data.dims + 1))
+        return matrix[..., 0, 0], matrix[..., 1:, 0], matrix[..., 1:, 1:]
 
     def _nothing(self, *shape: int) -> tuple[Tensor, Tensor]:
         return self.compute.zeros(*shape, self.blocks[0]), self.compute.zeros(*shape, *self.blocks)
 
-    def start(self, chains: int, rng: Rng) -> Tensors:
-        shared = super().start(chains, rng)
+    def start(self, chains: int) -> Tensors:
         if self.nonconjugate:
-            return shared
+            return {}
         if self.precision is None:
-            return shared | {"root": self.known_root.expand(chains, *self.blocks)}
-        return shared | {"root": self.precision.typical(*self._nothing(chains))}
+            return {"root": self.known_root.expand(chains, *self.blocks)}
+        return {"root": self.precision.typical(*self._nothing(chains))}
+
+    def launch_scorer(self, rows: Tensor, fitted: int, shared: Tensors, rng: Rng, thorough: bool) -> LaunchScorer:
+        return self.data.launch_scorer(rows, fitted, shared, thorough)
 
     def _root(self, nonconjugate: Tensors, shared: Tensors) -> Tensor:
         if self.nonconjugate:
@@ -89,7 +91,7 @@ class _MeanPrecision(GaussianRows):
         shape = mean.shape[:2]
         return {"mean": mean.flatten(2), "root": root.expand(*shape, *self.blocks).reshape(*shape, *self.root_shape)}
 
-    def sample_nonconjugate_prior(self, chains: int, count: int, rng: Rng) -> Tensors:
+    def sample_nonconjugate_prior(self, shared: Tensors, chains: int, count: int, rng: Rng) -> Tensors:
         if not (self.nonconjugate and self.precision):
             return {}
         return {
@@ -99,18 +101,20 @@ class _MeanPrecision(GaussianRows):
     def _mean_posterior(self, moments: Moments, root: Tensor) -> tuple[Tensor, Tensor]:
         """The Cholesky factor L of the mean's precision, and L⁻¹ times its natural parameter."""
         count, sums, _ = moments
-        precision, prior = root.mT @ root, self.prior_root.mT @ self.prior_root
+        precision, prior = matmul(root.mT, root), matmul(self.prior_root.mT, self.prior_root)
         factor = cholesky(prior + count[..., None, None] * precision)
-        return factor, solve_vector(factor, (prior @ self.prior_mean[..., None] + precision @ sums[..., None])[..., 0])
+        return factor, solve_vector(
+            factor, (matmul(prior, self.prior_mean[..., None]) + matmul(precision, sums[..., None]))[..., 0]
+        )
 
     def _log_given(self, moments: Moments, root: Tensor) -> Tensor:
         """The likelihood given the precision, with the mean integrated out."""
         count, _, products = moments
         factor, natural = self._mean_posterior(moments, root)
-        prior = log_diagonal(self.prior_root) - 0.5 * (self.prior_root @ self.prior_mean[..., None]).square().sum(
+        prior = log_diagonal(self.prior_root) - 0.5 * matmul(self.prior_root, self.prior_mean[..., None]).square().sum(
             (-1, -2)
         )
-        rows = count * (log_diagonal(root) - self.blocks[1] / 2 * LOG_2PI) - 0.5 * ((root @ products) * root).sum(
+        rows = count * (log_diagonal(root) - self.blocks[1] / 2 * LOG_2PI) - 0.5 * (matmul(root, products) * root).sum(
             (-1, -2)
         )
         return (prior + rows + 0.5 * natural.square().sum(-1) - log_diagonal(factor)).sum(-1)
@@ -169,7 +173,7 @@ class _MeanPrecision(GaussianRows):
 
     def _predictive_covariance(self, root: Tensor) -> Tensor:
         inverse = invert(root)
-        return inverse @ inverse.mT + self.prior_covariance
+        return matmul(inverse, inverse.mT) + self.prior_covariance
 
     def prior_mean_parameters(self, shared: Tensors, count: int) -> Tensors:
         root = (
@@ -183,38 +187,16 @@ class _MeanPrecision(GaussianRows):
     def log_prior_predictive(self, rows: slice, nonconjugate: Tensors, shared: Tensors) -> Tensor:
         if not self.nonconjugate:
             return self.score(self.prior_mean_parameters(shared, len(shared["root"])), shared, rows)[:, 0]
-        residual = self._cells(rows).reshape(-1, *self.blocks[:2]) - self.prior_mean
+        residual = self.data.cells(rows).reshape(-1, *self.blocks[:2]) - self.prior_mean
         covariance = self._predictive_covariance(self._root(nonconjugate, shared))
-        density = log_normal_observed(covariance, residual, self.observed[rows].view_as(residual))
+        density = log_normal_observed(covariance, residual, self.data.observed[rows].view_as(residual))
         return density.sum(-1).nan_to_num(-torch.inf).to(self.compute.dtype)
 
+    def sample_singleton(self, rows: Tensor, nonconjugate: Tensors, shared: Tensors, rng: Rng) -> Tensors:
+        if isinstance(self.data, DiagonalRows):
+            return super().sample_singleton(rows, nonconjugate, shared, rng)
 
-class DiagonalMeanPrecision(_MeanPrecision, DiagonalRows):
-    def __init__(self, schema: Schema, values: Tensor, prior: MeanPrecision, compute: Compute) -> None:
-        super().__init__(schema, values, compute)
-        self._set_prior(prior, self.dims)
+        def normal() -> tuple[Tensor, Tensor]:
+            return self.prior_mean[0], self._predictive_covariance(self._root(nonconjugate, shared))[:, :, 0]
 
-    def _moments(self, statistics: Tensor) -> Moments:
-        count, sums, squares = self.moments(statistics)
-        return count.expand_as(sums), sums[..., None], squares[..., None, None]
-
-    def _cells(self, rows: slice) -> Tensor:
-        return self.terms[rows, : self.dims]
-
-
-class FullMeanPrecision(_MeanPrecision, LogMeans, FullRows):
-    def __init__(self, schema: Schema, values: Tensor, prior: MeanPrecision, compute: Compute) -> None:
-        super().__init__(schema, values, compute)
-        self._set_prior(prior, 1)
-
-    def _moments(self, statistics: Tensor) -> Moments:
-        matrix = statistics.unflatten(-1, (1, self.dims + 1, self.dims + 1))
-        return matrix[..., 0, 0], matrix[..., 1:, 0], matrix[..., 1:, 1:]
-
-    def _cells(self, rows: slice) -> Tensor:
-        return self.values[rows, 1:]
-
-    def singleton_covariance(
-        self, rows: Tensor, nonconjugate: Tensors, shared: Tensors, rng: Rng
-    ) -> tuple[Tensor, Tensor]:
-        return self.prior_mean[0], self._predictive_covariance(self._root(nonconjugate, shared))[:, :, 0]
+        return self.draw(FactorState(self.data.singleton_statistics(rows, normal, rng), nonconjugate, shared), rng)

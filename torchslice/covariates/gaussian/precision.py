@@ -12,7 +12,7 @@ from torch.distributions import Distribution, Exponential, Gamma, Wishart
 
 from torchslice.covariates.gaussian.priors import fit_matrix, fit_vector
 from torchslice.numerics.device import Compute
-from torchslice.numerics.linalg import cholesky, invert, log_diagonal, log_multigamma
+from torchslice.numerics.linalg import cholesky, invert, log_diagonal, log_multigamma, matmul
 from torchslice.numerics.random import Rng
 
 
@@ -65,6 +65,6 @@ class WishartPrior:
             size = factor.shape[-1]
             return (df * (size / 2 * math.log(2) - log_diagonal(factor)) + log_multigamma(df / 2, size)).sum(-1)
 
-        kernel = count * log_diagonal(root) - 0.5 * ((root @ scatter) * root).sum((-1, -2))
+        kernel = count * log_diagonal(root) - 0.5 * (matmul(root, scatter) * root).sum((-1, -2))
         prior = log_normaliser(self.df, cholesky(self.scale))
         return log_normaliser(*self._posterior(count, scatter)) - prior - kernel.sum(-1)

@@ -1,10 +1,12 @@
-"""What all Gaussian factors share: standardised rows, and the way back to the user's units."""
+"""What both covariances share: standardised rows, and the way back to the user's units."""
+
+from abc import abstractmethod
 
 from torch import Tensor
 
-from torchslice.covariates.base import CovariateFactor
 from torchslice.covariates.gaussian.transform import Transform
-from torchslice.factor import Schema
+from torchslice.covariates.rows import BlockRows
+from torchslice.factor import LaunchScorer, Schema
 from torchslice.numerics.device import Compute
 from torchslice.numerics.groups import Tensors
 from torchslice.numerics.linalg import invert
@@ -15,13 +17,12 @@ _PRIOR_ROWS = 0.01
 """The weight of the pooled mean in a launch. It keeps the mean of an empty side defined."""
 
 
-class GaussianRows(CovariateFactor):
+class GaussianRows(BlockRows):
     """A cluster has a `mean` and a `root` R of its precision RᵀR, both in standardised units."""
 
     def __init__(self, schema: Schema, values: Tensor, compute: Compute) -> None:
-        super().__init__(compute, len(values))
-        self.name, self.columns, self.dims = "the Gaussian block", schema["columns"], values.shape[1]
-        self.features = [(column, None) for column in self.columns]
+        super().__init__(schema["columns"], len(values), compute)
+        self.name, self.dims = "the Gaussian block", values.shape[1]
         self.transform = Transform(schema, compute)
         self.centre, self.scale = self.transform.centre, self.transform.scale
         self.launch_floor = _LEARNED_LAUNCH_FLOOR if self.transform.robust else 1.0
@@ -33,6 +34,14 @@ class GaussianRows(CovariateFactor):
         """In float64, with 0 in the missing cells. It also sets `log_jacobian`."""
         standard, self.log_jacobian = self.transform.standardise(values, self.observed)
         return standard
+
+    @abstractmethod
+    def cells(self, rows: slice) -> Tensor:
+        """The standardised cells `[rows, dims]`, with 0 where they are missing."""
+
+    @abstractmethod
+    def launch_scorer(self, rows: Tensor, fitted: int, shared: Tensors, thorough: bool) -> LaunchScorer:
+        """See `Splittable` in `torchslice/factor.py`. The launch is the same under every prior."""
 
     def profile(self, clusters: Tensors) -> Tensor:
         """The clusters' means in the user's units. With no `root`, `mean` holds simulated values."""

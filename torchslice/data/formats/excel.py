@@ -27,7 +27,7 @@ def check_extent(archive: zipfile.ZipFile, source: str) -> None:
     """Calamine holds every cell up to a sheet's last row and column, and ends the process if it cannot."""
     for name in archive.namelist():
         if re.fullmatch(r"xl/worksheets/[^/]+\.xml", name):
-            last_rows = dict(match.groups() for match in _FILLED_CELL.finditer(archive.read(name)))
+            last_rows = {match[1]: match[2] for match in _FILLED_CELL.finditer(archive.read(name))}
             columns = [sum((code - 64) * 26**at for at, code in enumerate(letters[::-1])) for letters in last_rows]
             rows, width = max(map(int, last_rows.values()), default=0), max(columns, default=0)
             limits.check_bytes(

@@ -17,8 +17,8 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
+from torchslice.factor import Collapsible
 from torchslice.kernels.labels import IMPOSSIBLE, draw_rows
-from torchslice.kernels.mixture import seed_streams
 from torchslice.mcmc.likelihood import Likelihood
 from torchslice.mcmc.state import State
 from torchslice.mcmc.statistics import move_rows
@@ -28,20 +28,21 @@ from torchslice.processes.base import GibbsTypePrior, count_clusters
 
 SPARE_SLOTS = 5.0
 """μ. The number of clusters can rise by about this much in one call."""
-STEPWISE_SCANS = 1
-"""The most scans a sweep in the torch form, which takes many operations."""
 _WINDOW_NUMBERS = 2**22
 """The statistics that the torch form holds for a window: those of every slot, as each of its rows meets them."""
 
 
+def can_scan(likelihood: Likelihood) -> bool:
+    """A scan needs each block's exact marginal likelihood, which one with nonconjugate parameters lacks."""
+    return bool(likelihood.blocks) and not any(block.nonconjugate for block in likelihood.blocks)
+
+
 def collapsed_scans(likelihood: Likelihood, process: GibbsTypePrior, state: State, rng: Rng, count: int) -> State:
-    """Take `count` scans from a collapsed state. The blocks must have no nonconjugate parameters."""
+    """Take `count` scans from a collapsed state, where `can_scan` holds."""
     state, usable = _with_spare_slots(likelihood, state, rng)
     joining, opening = _log_weights(likelihood, process, state)
-    if fused := likelihood.fused(state):
-        completed = next((part.shared["_completed"] for part in state.parts if "_completed" in part.shared), None)
-        given = likelihood.terms(state), state.labels, completed, joining, opening, usable
-        labels = fused.collapsed_scans(*given, count, seed_streams(len(usable), rng))
+    if steps := likelihood.whole_steps("collapsed_scans", state):
+        labels = steps.collapsed_scans(likelihood.terms(state), state.labels, joining, opening, usable, count, rng)
         return move_rows(likelihood, state, labels).compacted()
     for _ in range(count):
         state = scan(likelihood, state, joining, opening, usable, rng.uniform(*state.labels.shape))
@@ -57,7 +58,7 @@ def _with_spare_slots(likelihood: Likelihood, state: State, rng: Rng) -> tuple[S
     state = state.reordered((state.sizes == 0).argsort(dim=1, stable=True), width)
     parts = []
     for factor, part in likelihood.with_states(state):
-        fresh = factor.sample_nonconjugate_prior(len(usable), width, rng)
+        fresh = factor.sample_nonconjugate_prior(part.shared, len(usable), width, rng)
         kept = {name: select(state.sizes > 0, value, fresh[name].double()) for name, value in part.clusters.items()}
         parts.append(replace(part, clusters=kept))
     return replace(state, parts=tuple(parts)), usable
@@ -84,27 +85,27 @@ def scan(
         window = slice(low, min(low + length, likelihood.rows))
         rows = likelihood.all_rows[window]
         alone = Members.of(rows, compute.arange(len(rows)).expand(chains, -1), len(rows))
-        held, blocks = torch.where(slots < usable[:, None], 0.0, IMPOSSIBLE)[:, None].double(), []
-        for factor, part in likelihood.with_states(state):
-            if factor.is_outcome:
-                held = held + factor.score(part.clusters, part.shared, window).mT if factor.nonconjugate else held
-            else:
-                blocks.append(
-                    (factor, part, factor.sufficient_statistics(alone, part.shared).view(chains, -1, 1, factor.width))
-                )
+        fixed_scores = torch.where(slots < usable[:, None], 0.0, IMPOSSIBLE)[:, None].double()
+        if found := likelihood.outcome_with_feedback(state):
+            outcome, part = found
+            fixed_scores = fixed_scores + outcome.score(part.clusters, part.shared, window).mT
+        blocks = [
+            (block, part, block.sufficient_statistics(alone, part.shared).view(chains, -1, 1, block.width))
+            for block, part in likelihood.having(Collapsible, state)
+        ]
         guesses = state.labels[:, window]
         before = (guesses[..., None] == slots).double()
         while True:
             change = (guesses[..., None] == slots).double() - before
             sizes = state.sizes[:, None] + change.cumsum(1) - change - before
-            scores = held + joining.gather(1, sizes.long().flatten(1)).view_as(sizes)
+            scores = fixed_scores + joining.gather(1, sizes.long().flatten(1)).view_as(sizes)
             scores += opening.gather(1, count_clusters(sizes).long())[..., None].where(sizes == 0, 0.0)
-            for factor, part, own in blocks:
+            for block, part, own in blocks:
                 moved = change[..., None] * own
                 others = part.statistics[:, None] + moved.cumsum(1) - moved - before[..., None] * own
                 others *= sizes.sign()[..., None]  # an emptied cluster keeps no rounding error
                 with_row, without = (
-                    factor.log_marginal(each.flatten(1, 2), part.shared) for each in (others + own, others)
+                    block.log_marginal(each.flatten(1, 2), part.shared) for each in (others + own, others)
                 )
                 scores += (with_row - without).view_as(sizes)
             picks, totals = draw_rows(scores.mT, uniform[:, window])

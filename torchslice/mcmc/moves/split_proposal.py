@@ -13,10 +13,10 @@ import torch
 from torch import Tensor
 from torch.nn.functional import logsigmoid
 
-from torchslice.factor import FactorState, SplitSets
+from torchslice.factor import Collapsible, FactorState, SplitSets, Splittable
 from torchslice.mcmc.likelihood import Likelihood
 from torchslice.mcmc.state import State
-from torchslice.numerics.groups import Members, Tensors, put, select, sum_by, take
+from torchslice.numerics.groups import Members, put, select, sum_by, take
 from torchslice.numerics.random import Rng
 from torchslice.processes.base import log_size_terms
 
@@ -81,12 +81,10 @@ def launch(
     shared equally between the seeds, so that its first round already knows the spread of the rows.
     """
     size, dtype = union.rows.shape[1], likelihood.compute.dtype
-    wanted = effort * min(factor.max_launch_rows for factor in likelihood.factors)
+    splittable = likelihood.having(Splittable, state)
+    wanted = effort * min((factor.max_launch_rows for factor, _ in splittable), default=size)
     fitted = min(size, LAUNCH_ROWS[1], max(wanted, LAUNCH_ROWS[0]))
-    scorers = [
-        (factor.thorough_launch_scorer if thorough else factor.launch_scorer)(union.rows, fitted, part.shared, rng)
-        for factor, part in likelihood.with_states(state)
-    ]
+    scorers = [factor.launch_scorer(union.rows, fitted, part.shared, rng, thorough) for factor, part in splittable]
     valid = union.valid[:, None, :fitted].to(dtype)
     seeds = torch.eye(2, fitted, dtype=dtype, device=valid.device)
     free = valid * (1 - seeds.sum(0))
@@ -134,14 +132,14 @@ class SplitProposal:
         sizes = _with_union(sum_by(members.signs.view_as(side), side, 3))
         weights, parts = log_size_terms(sizes, state.process["discount"][:, None]), []
         for factor, part in likelihood.with_states(state):
-            statistics = _with_union(
-                factor.sufficient_statistics(members, part.shared).view(len(side), 3, factor.width)
-            )
-            current: Tensors = {name: take(part.clusters[name], slots) for name in factor.nonconjugate}
-            weight, nonconjugate = factor.log_importance_weight(
-                sets, FactorState(statistics, current, part.shared), rng
-            )
-            weights = weights + weight
+            statistics = part.statistics.new_empty(len(side), 3, 0)
+            if isinstance(factor, Collapsible):
+                statistics = _with_union(factor.sufficient_statistics(members, part.shared).view(len(side), 3, -1))
+            nonconjugate = {name: take(part.clusters[name], slots) for name in factor.nonconjugate}
+            if isinstance(factor, Splittable):
+                current = FactorState(statistics, nonconjugate, part.shared)
+                weight, nonconjugate = factor.log_importance_weight(sets, current, rng)
+                weights = weights + weight
             parts.append(FactorState(statistics, nonconjugate, part.shared))
         return cls(
             union, side, sizes, tuple(parts), weights[:, 0] + weights[:, 1] - weights[:, 2] + state.process["log_rate"]
@@ -184,5 +182,6 @@ def _with_union(sums: Tensor) -> Tensor:
 
 def log_merge_gains(likelihood: Likelihood, state: State, slot: Tensor) -> Tensor:
     """What joining `slot` `[chains]` with each cluster adds to the log marginal likelihood."""
-    gains = [factor.log_merge_gain(part, state.sizes, slot[:, None]) for factor, part in likelihood.with_states(state)]
-    return sum(gains[1:], gains[0])
+    splittable = likelihood.having(Splittable, state)
+    gains = [factor.log_merge_gain(part, state.sizes, slot[:, None]) for factor, part in splittable]
+    return sum(gains[1:], gains[0]) if gains else torch.zeros_like(state.sizes)

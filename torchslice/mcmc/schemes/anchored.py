@@ -16,6 +16,7 @@ process. Nonconjugate parameters are then auxiliary draws, as in algorithm 8 of 
 import torch
 from torch import Tensor
 
+from torchslice.factor import LOG_IMPUTED
 from torchslice.mcmc.schemes.base import LabelDraw, PartitionScheme, SweepSchedule
 from torchslice.mcmc.state import State
 from torchslice.mcmc.statistics import collapse
@@ -76,9 +77,9 @@ class Anchored(PartitionScheme):
         odds = (likelihood.log_prior_predictive(state, window, nonconjugate) - log_totals[:, window]).double()
         alone = single.clone()  # outside the window, no row becomes a singleton or ceases to be one
         alone[:, window] = rng.uniform(*odds.shape) < odds.add_(state.process["log_rate"][:, None]).sigmoid_()
-        held = below_anchor(priorities, anchors, labels)
-        born = alone & held
-        joins = ~alone & (held | single) & below_anchor(priorities, anchors, picks)
+        movable = below_anchor(priorities, anchors, labels)
+        born = alone & movable
+        joins = ~alone & (movable | single) & below_anchor(priorities, anchors, picks)
 
         before, births = count_clusters(state.sizes), born.sum(1)
         after = before + births - (joins & single).sum(1)
@@ -99,7 +100,7 @@ class Anchored(PartitionScheme):
         """The nonconjugate parameters that each row would have alone: a singleton's own, and otherwise a prior draw."""
         nonconjugate = []
         for factor, part in self.likelihood.with_states(state):
-            fresh = factor.sample_nonconjugate_prior(len(labels), labels.shape[1], rng)
+            fresh = factor.sample_nonconjugate_prior(part.shared, len(labels), labels.shape[1], rng)
             nonconjugate.append(
                 {name: select(single, take(part.clusters[name], labels), fresh[name]) for name in fresh}
             )
@@ -116,7 +117,7 @@ class Anchored(PartitionScheme):
         newborn = []
         for factor, part, of_rows in zip(self.likelihood.factors, state.parts, nonconjugate, strict=True):
             own = {name: take(value, places) for name, value in of_rows.items()}
-            drawn = factor.imputes_missing or len(own) < len(factor.nonconjugate)
+            drawn = LOG_IMPUTED in part.shared or len(own) < len(factor.nonconjugate)
             newborn.append(factor.sample_singleton(places + window.start, own, part.shared, rng) if drawn else own)
         return state.extended(births, newborn)
 

@@ -7,18 +7,17 @@ from dataclasses import dataclass, replace
 from torch import Tensor
 
 from torchslice.factor import add_counts
-from torchslice.kernels.dispatch import runs_fused
 from torchslice.kernels.labels import IMPOSSIBLE
 from torchslice.mcmc.likelihood import Likelihood
-from torchslice.mcmc.moves.collapsed_scan import STEPWISE_SCANS, collapsed_scans
+from torchslice.mcmc.moves.collapsed_scan import collapsed_scans
 from torchslice.mcmc.moves.split_merge import try_in_batches
 from torchslice.mcmc.state import State
 from torchslice.numerics.groups import Tensors
 from torchslice.numerics.random import Rng
 from torchslice.processes.base import GibbsTypePrior, Process
 
-_LABEL_DRAWS_PER_TURN, _MAX_TURNS = 6, 4
-"""A scan counts as two draws. After four turns the priors have all but forgotten their past, given the partition."""
+_LABEL_DRAWS_PER_STEP, _MAX_HYPERPARAMETER_STEPS = 6, 4
+"""A scan counts as two draws. After four steps the priors have all but forgotten their past, given the partition."""
 
 
 @dataclass(frozen=True)
@@ -38,16 +37,16 @@ class SweepSchedule:
     thorough: bool = False
     """Whether every other try takes the thorough launch. Each launch finds divisions that the other misses."""
     scans: int = 0
-    """The collapsed scans that come before split-merge. Their torch form takes many operations, and runs once."""
+    """The collapsed scans that come before split-merge."""
 
     @property
-    def learning_turns(self) -> range:
-        """The turns that any learned priors take in this sweep. Each kind of step has the odd turns or the even ones.
+    def hyperparameter_steps(self) -> range:
+        """The numbers of the steps that any learned priors take in this sweep. Their two moves alternate.
 
-        With one turn against tens of inner sweeps or scans, the priors' parameters would be the slowest traces.
+        With one step beside tens of inner sweeps or scans, the priors' parameters would be the slowest traces.
         """
-        more = (self.inner_sweeps + 2 * self.scans) // _LABEL_DRAWS_PER_TURN
-        return range(self.sweep, self.sweep + min(1 + more, _MAX_TURNS))
+        more = (self.inner_sweeps + 2 * self.scans) // _LABEL_DRAWS_PER_STEP
+        return range(self.sweep, self.sweep + min(1 + more, _MAX_HYPERPARAMETER_STEPS))
 
     @property
     def tries(self) -> range:
@@ -119,7 +118,7 @@ class PartitionScheme(Scheme):
     def move_clusters(self, state: State, rng: Rng, schedule: SweepSchedule) -> tuple[State, Tensors]:
         moves: Tensors = {}
         if schedule.scans:
-            count = schedule.scans if runs_fused(state.sizes) else STEPWISE_SCANS
+            count = min(schedule.scans, self.likelihood.costs(state).max_scans)  # the run may have changed back end
             state = collapsed_scans(self.likelihood, self.process, state, rng, count)
         for number in schedule.tries if self.likelihood.rows > 1 else ():
             thorough = schedule.thorough and number % 2 == 0

@@ -35,7 +35,7 @@ class Geometric(StickScheme):
         return self.lengthen(values, sticks, sticks.counts >= 0, max(int(needed.max()), sticks.counts.shape[1]), rng)
 
     def adjust_scores(self, state: State, log_weights: Tensor, slices: Tensor) -> ScoreAdjustment:
-        positions = state.marks["position"].double()
+        positions = state.scheme_state["position"].double()
         return lambda rows, scores: restrict(scores, -positions, slices[:, rows], _XI * positions)
 
 

@@ -38,7 +38,7 @@ class PolyaUrn(PartitionScheme):
         rows = likelihood.all_rows[batch].expand(chains, -1)
         newborn = [
             factor.sample_singleton(
-                rows, factor.sample_nonconjugate_prior(chains, rows.shape[1], rng), part.shared, rng
+                rows, factor.sample_nonconjugate_prior(part.shared, chains, rows.shape[1], rng), part.shared, rng
             )
             for factor, part in likelihood.with_states(state)
         ]

@@ -1,6 +1,6 @@
 """What the slice samplers share: sticks, slices, and drawing sticks until no further one can matter.
 
-A cluster's slot is not its stick: `marks["position"]` ties them. Sticks are cheap scalars, and only
+A cluster's slot is not its stick: `scheme_state["position"]` ties them. Sticks are cheap scalars, and only
 those that some row can reach get parameters and are scored.
 """
 
@@ -36,7 +36,7 @@ class StickScheme(Scheme):
         self.process, self.label_moves = process, label_moves
 
     def sticks(self, state: State) -> Sticks:
-        log_stick, positions = state.process["log_stick"], state.marks["position"]
+        log_stick, positions = state.process["log_stick"], state.scheme_state["position"]
         return Sticks(
             log_stick, state.process["log_rest"], sum_by(state.sizes, positions, log_stick.shape[1]), positions
         )
@@ -47,7 +47,7 @@ class StickScheme(Scheme):
             "log_stick": sticks.log_stick,
             "log_rest": sticks.log_rest,
         }
-        return replace(state, process=values, marks={"position": sticks.positions})
+        return replace(state, process=values, scheme_state={"position": sticks.positions})
 
     def shapes(self, values: Tensors, chains: int, count: int) -> Shapes:
         assert isinstance(self.process, BetaSticks)
@@ -59,7 +59,7 @@ class StickScheme(Scheme):
         order = state.sizes.argsort(dim=1, descending=True, stable=True)
         blank = pad(torch.zeros_like(state.sizes), (0, 1))
         values = self.process.start(state.sizes, self.likelihood.rows) | {"log_stick": blank, "log_rest": blank}
-        state = replace(state, process=values, marks={"position": order.argsort(1)})
+        state = replace(state, process=values, scheme_state={"position": order.argsort(1)})
         return self.with_sticks(state, self.draw_sticks(values, self.sticks(state), rng))
 
     def draw_sticks(self, values: Tensors, sticks: Sticks, rng: Rng) -> Sticks:
@@ -70,7 +70,7 @@ class StickScheme(Scheme):
 
     def sample_process_parameters(self, state: State, rng: Rng) -> State:
         state = state.compacted()
-        positions = state.marks["position"].where(state.sizes > 0, 0)
+        positions = state.scheme_state["position"].where(state.sizes > 0, 0)
         count = max(int(positions.max()) + 1, 2)  # the label moves index a pair
         log_stick, log_rest = (state.process[name][:, :count] for name in ("log_stick", "log_rest"))
         values, sticks = self.update_sticks(
@@ -120,7 +120,12 @@ class StickScheme(Scheme):
 
     def cluster_weights(self, state: State, rng: Rng) -> Tensor:
         """The weights of the clusters' sticks, which are part of the state and so need no draw."""
-        return self.sticks(state).log_weights().gather(1, state.marks["position"]).where(state.sizes > 0, IMPOSSIBLE)
+        return (
+            self.sticks(state)
+            .log_weights()
+            .gather(1, state.scheme_state["position"])
+            .where(state.sizes > 0, IMPOSSIBLE)
+        )
 
     def sample_labels(self, state: State, rng: Rng, schedule: SweepSchedule) -> tuple[State, LabelDraw]:
         likelihood, sticks = self.likelihood, self.sticks(state)
@@ -133,7 +138,7 @@ class StickScheme(Scheme):
             positions, _ = pack_true(vacant, count)
             live = torch.cat([live, likelihood.compute.arange(count) < vacant.sum(1, keepdim=True)], 1)
             state = state.extended(count, sample_empty_clusters(likelihood, state, count, rng), {"position": positions})
-        log_weights = sticks.log_weights().gather(1, state.marks["position"]).where(live, IMPOSSIBLE)
+        log_weights = sticks.log_weights().gather(1, state.scheme_state["position"]).where(live, IMPOSSIBLE)
         adjust_scores = self.adjust_scores(state, log_weights, slices)
         picks, _, fit = likelihood.draw_labels(state, log_weights, rng, adjust_scores, counted=state.sizes > 0)
         return collapse(likelihood, state, imputing=True), LabelDraw(picks, fit, state.width)

@@ -3,15 +3,14 @@
 Everything is set by counts and never by the clock, so that a seed fixes the draws.
 """
 
-import math
 from dataclasses import replace
 from typing import Any
 
 import torch
 
-from torchslice.kernels.forms import DirichletForm
+from torchslice.factor import Splittable
 from torchslice.mcmc.likelihood import Likelihood
-from torchslice.mcmc.moves.collapsed_scan import SPARE_SLOTS, STEPWISE_SCANS
+from torchslice.mcmc.moves.collapsed_scan import SPARE_SLOTS, can_scan
 from torchslice.mcmc.schemes.anchored import Anchored
 from torchslice.mcmc.schemes.base import PartitionScheme, Scheme, SweepSchedule
 from torchslice.mcmc.state import State
@@ -47,15 +46,11 @@ _ACCEPTANCES_PER_BATCH = 0.5
 
 _MAX_SCANNED_ROWS = 4096
 """In a larger table one row hardly moves its cluster's parameters, and an inner sweep does as well for less."""
-_SCAN_WORK = 6e6
-"""The work of a sweep's scans, in scores of one row in one cluster. It takes about twice as long as the other steps."""
 _SCANS_PER_PARAMETER_SHARE = 15
 """Scans for each cluster parameter per row. The more parameters there are, the less else moves the rows."""
 _SCAN_WORTH = 2
 """The inner sweeps that one scan makes needless. It moves the clusters' sizes about twice as far as one of those."""
 
-_MOVES_PER_INNER_SWEEP, _MOVES_PER_FUSED_SWEEP = 10, 2
-"""See `_choose_inner_sweeps`. These gave about the most effective draws a second on real tables and on `cohort`."""
 _MAX_INNER_SWEEPS = 20
 """By this number the inner sweeps take most of the time, and more would only thin the draws of α and β."""
 _REVIEW_EVERY = 16
@@ -119,12 +114,13 @@ class Warmup:
 
     def _choose_scans(self, likelihood: Likelihood, state: State) -> None:
         """On a small table, scans in proportion to the parameters, but no more than there are clusters or are cheap."""
-        forms = likelihood.conjugate_forms(state) if self.rows <= _MAX_SCANNED_ROWS else None
-        if forms and not any(isinstance(form, DirichletForm) and form.underflows for form in forms):
-            _, clusters, chains = self.movement.tolist()
-            work = state.labels.numel() * (clusters / chains + SPARE_SLOTS) * (1 + sum(form.cost for form in forms))
-            share = clusters / chains * sum(factor.free_parameters for factor in likelihood.factors) / self.rows
-            most = min(clusters / chains, _SCAN_WORK / work, math.inf if likelihood.fused(state) else STEPWISE_SCANS)
+        if self.rows <= _MAX_SCANNED_ROWS and can_scan(likelihood):
+            (_, clusters, chains), costs = self.movement.tolist(), likelihood.costs(state)
+            each = 1 + sum(block.scan_cost for block in likelihood.blocks)
+            work = state.labels.numel() * (clusters / chains + SPARE_SLOTS) * each
+            parameters = sum(factor.free_parameters for factor, _ in likelihood.having(Splittable, state))
+            share = clusters / chains * parameters / self.rows
+            most = min(clusters / chains, costs.scan_work / work, costs.max_scans)
             self.scans = round(min(max(_SCANS_PER_PARAMETER_SHARE * share, 1), most))
 
     def _choose_inner_sweeps(self, likelihood: Likelihood, state: State) -> None:
@@ -135,9 +131,8 @@ class Warmup:
         """
         moved, clusters, chains = self.movement.tolist()
         slowness = moved / clusters * moved / (chains * self.rows)
-        each = _MOVES_PER_FUSED_SWEEP if likelihood.fused_draws(state) else _MOVES_PER_INNER_SWEEP
-        imputes = any(factor.imputes_missing for factor in likelihood.factors)  # a scan holds the missing cells
-        wanted = min(round(slowness / each), _MAX_INNER_SWEEPS)
+        imputes = any(block.imputer for block in likelihood.blocks)  # a scan holds the missing cells
+        wanted = min(round(slowness / likelihood.costs(state).inner_sweep), _MAX_INNER_SWEEPS)
         self.inner_sweeps = 0 if wanted <= _SCAN_WORTH * self.scans and not imputes else wanted
 
     def _choose_split_merge(self, cluster_bytes: int, chains: int) -> None:
@@ -158,7 +153,7 @@ class Warmup:
         process = scheme.process if isinstance(scheme.process, GibbsTypePrior) else DirichletProcess(alpha=1.0)
         anchored = Anchored(scheme.likelihood, process)
         if not search.done and not isinstance(scheme, PartitionScheme):
-            state = anchored.init_state(replace(state, marks={}), rng)
+            state = anchored.init_state(replace(state, scheme_state={}), rng)
         search = replace(search)  # a sweep that fails leaves the search as it was
         state = search.before_sweep(scheme.likelihood, state, rng)
         # Births wait until the first stage is over: while the clusters fit badly, thousands of rows would leave them.

@@ -6,7 +6,7 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
-from torchslice.factor import FactorState
+from torchslice.factor import FactorState, Learning, Splittable
 from torchslice.mcmc.likelihood import Likelihood
 from torchslice.mcmc.state import State
 from torchslice.mcmc.statistics import observed_marginal
@@ -23,21 +23,26 @@ _WIDE_PARAMETERS, _WIDE_ROWS_PER_PARAMETER = 100, 10
 
 def independent_parameters(likelihood: Likelihood) -> float:
     """A cluster's parameters in the blocks of independent columns, which are those that give `coordinates`."""
-    first = likelihood.all_rows[:1]
-    return sum(factor.free_parameters for factor in likelihood.factors if factor.coordinates(first) is not None)
+    first, blocks = likelihood.all_rows[:1], [block for block in likelihood.blocks if isinstance(block, Splittable)]
+    return sum(block.free_parameters for block in blocks if block.coordinates(first) is not None)
 
 
 def is_wide(likelihood: Likelihood) -> bool:
     """Whether the independent columns give a cluster many parameters, with few rows for each, and none is selected."""
     many = independent_parameters(likelihood) >= max(_WIDE_PARAMETERS, likelihood.rows / _WIDE_ROWS_PER_PARAMETER)
-    return many and not any(factor.select for factor in likelihood.factors)
+    return many and not any(isinstance(block, Learning) and block.selects for block in likelihood.blocks)
 
 
 def fit_priors(likelihood: Likelihood, state: State) -> tuple[State, Tensor]:
     """The state with its learned priors at their mode given its labels, and their log Occam factor `[chains]`."""
-    fits = [factor.fit_hyperparameters(part.statistics, part.shared) for factor, part in likelihood.with_states(state)]
-    parts = (replace(part, shared=shared) for part, (shared, _) in zip(state.parts, fits, strict=True))
-    return replace(state, parts=tuple(parts)), torch.stack([occam for _, occam in fits]).sum(0)
+    occam = torch.zeros_like(state.sizes[:, 0])
+
+    def fit(block: Learning, part: FactorState) -> FactorState:
+        shared, own = block.fit_hyperparameters(part.statistics, part.shared)
+        occam.add_(own)
+        return replace(part, shared=shared)
+
+    return likelihood.with_parts(Learning, state, fit), occam
 
 
 def log_posterior_terms(state: State, marginal: Tensor) -> Tensor:
@@ -58,7 +63,9 @@ def working_parameters(likelihood: Likelihood, parts: Sequence[FactorState]) -> 
     """
     counts = torch.zeros(parts[0].statistics.shape[:2], dtype=torch.float64, device=likelihood.compute.device)
     for factor, part in zip(likelihood.factors, parts, strict=True):
-        if factor.select:
+        if not isinstance(factor, Splittable):
+            continue
+        if isinstance(factor, Learning) and factor.selects:
             both = torch.cat([part.statistics, part.statistics / 2], 1)
             whole, half = factor.log_marginal(both, part.shared).chunk(2, 1)
             counts += (whole / 2 - half).clamp(0, factor.free_parameters)

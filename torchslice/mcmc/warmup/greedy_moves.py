@@ -8,6 +8,7 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
+from torchslice.factor import FactorState, Learning
 from torchslice.kernels.labels import IMPOSSIBLE, draw_rows
 from torchslice.mcmc.conditionals import relabel, sample_parameters
 from torchslice.mcmc.likelihood import Likelihood
@@ -36,11 +37,11 @@ _MAX_MISSING_INFORMATION = 0.9
 
 def _with_neutral_hyperparameters(likelihood: Likelihood, state: State, learned: bool = False) -> State:
     """The relevances of variable selection are always reset. A learned prior is loosened only with `learned`."""
-    parts = (
-        replace(part, shared=factor.neutral_hyperparameters(part.shared)) if factor.select or learned else part
-        for factor, part in likelihood.with_states(state)
-    )
-    return replace(state, parts=tuple(parts))
+
+    def neutral(block: Learning, part: FactorState) -> FactorState:
+        return replace(part, shared=block.neutral_hyperparameters(part.shared)) if block.selects or learned else part
+
+    return likelihood.with_parts(Learning, state, neutral)
 
 
 def evidence(likelihood: Likelihood, proposal: SplitProposal, logits: Tensor) -> Tensor:

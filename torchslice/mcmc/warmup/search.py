@@ -19,7 +19,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchslice.covariates.base import CovariateFactor
+from torchslice.factor import Learning
 from torchslice.mcmc.conditionals import sample_parameters
 from torchslice.mcmc.likelihood import Likelihood
 from torchslice.mcmc.state import State
@@ -104,8 +104,7 @@ class Search:
     def _tidy(self, likelihood: Likelihood, state: State, rng: Rng) -> State:
         state, changes = tidy(likelihood, state, rng)
         # A launch can fail to find a good split. With few clusters one failure would end this stage, so try again.
-        blocks = [factor for factor in likelihood.factors if isinstance(factor, CovariateFactor)]
-        adapting = any(self.done < block.adaptation_sweeps for block in blocks)
+        adapting = any(self.done < block.adaptation_sweeps for block, _ in likelihood.having(Learning, state))
         self.quiet = 0 if adapting or bool(changes.any()) else self.quiet + 1
         if (
             self.quiet >= (3 if int(count_clusters(state.sizes).min()) <= 2 else 1)

@@ -11,6 +11,7 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
+from torchslice.factor import Splittable
 from torchslice.mcmc.conditionals import relabel, sample_parameters
 from torchslice.mcmc.likelihood import Likelihood
 from torchslice.mcmc.state import State
@@ -34,7 +35,7 @@ def principal_components(likelihood: Likelihood, rng: Rng) -> tuple[Tensor, Tens
     """The rows' leading scores `[rows, components]` and all eigenvalues. A missing cell counts as the mean."""
 
     def coordinates(rows: Tensor) -> Tensor:
-        blocks = (factor.coordinates(rows) for factor in likelihood.factors)
+        blocks = (block.coordinates(rows) for block in likelihood.blocks if isinstance(block, Splittable))
         return torch.cat([block for block in blocks if block is not None], 1)
 
     def standardised(cells: Tensor) -> Tensor:

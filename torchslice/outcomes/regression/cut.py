@@ -30,9 +30,9 @@ import torch
 from torch import Tensor
 from torch.distributions import Distribution
 
-from torchslice.factor import Factor, FactorState, FactorUpdate, LaunchScorer, Scorer, acceptance_counts, add_counts
-from torchslice.numerics.groups import Members, Tensors, sum_by_label
-from torchslice.numerics.linalg import cholesky, solve_vector
+from torchslice.factor import FactorState, FactorUpdate, Outcome, Scorer, acceptance_counts, add_counts
+from torchslice.numerics.groups import Tensors, sum_by_label
+from torchslice.numerics.linalg import cholesky, matmul, solve_vector
 from torchslice.numerics.random import Rng
 from torchslice.outcomes.regression import updates
 from torchslice.outcomes.regression.factor import OutcomeFactor
@@ -73,47 +73,34 @@ def _drifts(path: list[Tensor]) -> Tensor:
     return ~((path[-1] - path[0]).norm(dim=1) < _STRAIGHT * length)
 
 
-class CutOutcome(Factor):
+class CutOutcome(Outcome):
     name = "the outcome"
-    is_outcome = True
     feedback = False
-    width = 0
-    free_parameters = 0
 
     def __init__(self, outcome: OutcomeFactor) -> None:
         super().__init__(outcome.compute, outcome.rows)
         self.outcome, self.model, self.features = outcome, outcome.model, outcome.features
-        self._kinds = torch.zeros_like(self.compute.arange(self.rows))
         self._moves_beta = bool(self.model.beta_prior and not self.model.beta_prior.fixed)
         self._has_latent_terms = bool(outcome.noise or outcome.spatial)
         self._needs_rounds = bool(
             self._moves_beta or self.model.dispersion_prior or self._has_latent_terms or self.model.width > 1
         )
 
-    def sufficient_statistics(self, members: Members, shared: Tensors) -> Tensor:
-        return self.compute.zeros(members.count, 0)
-
-    def log_marginal(self, statistics: Tensor, shared: Tensors) -> Tensor:
-        return statistics.sum(-1)
-
-    def draw(self, part: FactorState, rng: Rng) -> Tensors:
+    def sample_prior(self, shared: Tensors, chains: int, count: int, rng: Rng) -> Tensors:
         """No step reads θ before `update` draws it, so a new cluster's is only a placeholder."""
-        return part.clusters or {"theta": self.outcome.pooled.theta.expand(*part.statistics.shape[:2], -1)}
+        return {"theta": self.outcome.pooled.theta.expand(chains, count, -1)}
+
+    def sample_singleton(self, rows: Tensor, nonconjugate: Tensors, shared: Tensors, rng: Rng) -> Tensors:
+        return self.sample_prior(shared, len(rows), rows.shape[1], rng)
 
     def scorer(self, clusters: Tensors, shared: Tensors) -> Scorer:
         return lambda rows, out: None
 
-    def distinct_scores(self, clusters: Tensors, shared: Tensors) -> tuple[Tensor, Tensor]:
-        return self.score(clusters, shared, slice(0, 1)).mT, self._kinds
-
     def log_prior_predictive(self, rows: slice, nonconjugate: Tensors, shared: Tensors) -> Tensor:
         return self.log_jacobian[None, rows].to(self.compute.dtype)  # zeros
 
-    def launch_scorer(self, rows: Tensor, fitted: int, shared: Tensors, rng: Rng) -> LaunchScorer:
-        return lambda weights, count, coarse: weights.new_zeros(1, 1)
-
-    def start(self, chains: int, rng: Rng) -> Tensors:
-        return self.outcome.start(chains, rng)
+    def start(self, chains: int) -> Tensors:
+        return self.outcome.start(chains)
 
     def init_at_mode(self, part: FactorState, labels: Tensor, sizes: Tensor, rng: Rng) -> FactorState:
         return self.outcome.init_at_mode(part, labels, sizes, rng)
@@ -240,11 +227,11 @@ class _InnerChain:
         beta = torch.zeros_like(mode.shared["beta"])
         if self._pivots is not None:
             assert model.beta_prior is not None
-            between = self._pivots.mT @ (self._pivots * information)
+            between = matmul(self._pivots.mT, self._pivots * information)
             prior = model.beta_prior.derivatives(mode.shared["beta"])[1][:, 0].diag_embed()
             factor = cholesky((weights * model.effects) @ model.effects.T - between + prior)
-            target = (pull @ model.effects.T - (theta * information).mT @ self._pivots)[:, 0]
+            target = (pull @ model.effects.T - matmul((theta * information).mT, self._pivots))[:, 0]
             beta = solve_vector(factor, solve_vector(factor, target), transposed=True)[:, None]
-            theta = theta - self._pivots @ beta.mT
+            theta = theta - matmul(self._pivots, beta.mT)
         theta, beta = theta.nan_to_num(0.0, 0.0, 0.0), beta.nan_to_num(0.0, 0.0, 0.0)
         return updates.Tilt(theta, beta, theta.mT.gather(2, self.labels[:, None]) + beta @ model.effects)

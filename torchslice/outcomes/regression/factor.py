@@ -8,24 +8,26 @@ from torch import Tensor
 
 from torchslice.data.table import Table
 from torchslice.factor import (
-    Factor,
     FactorState,
     FactorUpdate,
     LaunchScorer,
+    Outcome,
     Schema,
     Scorer,
     SplitSets,
+    Splittable,
     acceptance_counts,
 )
-from torchslice.kernels.logistic import add_log_likelihood
+from torchslice.kernels.logistic import add_logistic_scores
 from torchslice.numerics.device import Compute
-from torchslice.numerics.groups import Members, Tensors, select, take
+from torchslice.numerics.groups import Tensors, select, take
 from torchslice.numerics.random import Rng
 from torchslice.numerics.threads import threads_for
 from torchslice.outcomes.extra_variation import ExtraVariation
 from torchslice.outcomes.family import Family
 from torchslice.outcomes.regression import updates
 from torchslice.outcomes.regression.centering import Centering
+from torchslice.outcomes.regression.credibility import measure_credibility
 from torchslice.outcomes.regression.likelihood import Regression, Rows
 from torchslice.outcomes.regression.local_centering import LocalCentering
 from torchslice.outcomes.regression.row_noise import RowNoise
@@ -34,14 +36,12 @@ from torchslice.outcomes.spatial.effects import AreaEffects
 _LAPLACE_STEPS = 4
 """Newton steps towards the mode of θ for a split's proposal. From the pooled fit, four come close enough."""
 _TYPICAL_CLUSTERS = 10
-_MAX_DISTINCT_SHARE = 1 / 3
-"""With more distinct rows than this share, scoring each kind once saves less than looking the kinds up costs."""
+_MAX_UNIQUE_SHARE = 1 / 3
+"""With more unique rows than this share, scoring each once saves less than looking them up costs."""
 
 
-class OutcomeFactor(Factor):
+class OutcomeFactor(Outcome, Splittable):
     name = "the outcome"
-    is_outcome = True
-    width = 0
     nonconjugate = ("theta",)
 
     def __init__(self, family: Family, schema: Schema, table: Table, compute: Compute, training: bool = True) -> None:
@@ -119,7 +119,7 @@ class OutcomeFactor(Factor):
             pivot = (model.effects @ weights / (weights.sum() + resistance)).nan_to_num(0.0, 0.0, 0.0)
         return Centering(model.effects, pivot, self.compute)
 
-    def start(self, chains: int, rng: Rng) -> Tensors:
+    def start(self, chains: int) -> Tensors:
         return {name: value.expand(chains, *value.shape[1:]).clone() for name, value in self.pooled.shared.items()}
 
     def init_at_mode(self, part: FactorState, labels: Tensor, sizes: Tensor, rng: Rng) -> FactorState:
@@ -127,20 +127,7 @@ class OutcomeFactor(Factor):
         shared = point.shared | (self.spatial.start(point, labels) if self.spatial else {})
         return FactorState(part.statistics, {"theta": point.theta}, shared)
 
-    def sufficient_statistics(self, members: Members, shared: Tensors) -> Tensor:
-        return self.compute.zeros(members.count, 0)
-
-    def log_marginal(self, statistics: Tensor, shared: Tensors) -> Tensor:
-        """Zero: the outcome has no statistics. `update` and `log_importance_weight` work from the rows themselves."""
-        return statistics.sum(-1)
-
-    def draw(self, part: FactorState, rng: Rng) -> Tensors:
-        return part.clusters
-
-    def sample_singleton(self, rows: Tensor, nonconjugate: Tensors, shared: Tensors, rng: Rng) -> Tensors:
-        return nonconjugate
-
-    def sample_nonconjugate_prior(self, chains: int, count: int, rng: Rng) -> Tensors:
+    def sample_nonconjugate_prior(self, shared: Tensors, chains: int, count: int, rng: Rng) -> Tensors:
         return {"theta": self.model.theta_prior.draw(chains, count, rng, self.compute.dtype)}
 
     def centering_at(self, shared: Tensors, labels: Tensor, pivots: Tensor | None = None) -> Centering:
@@ -207,46 +194,54 @@ class OutcomeFactor(Factor):
         return lambda rows, out: self._add_scores(theta, self.model.rows(shared, rows), out)
 
     def _add_scores(self, theta: Tensor, outcomes: Rows, out: Tensor) -> None:
-        if outcomes.against is not None:
-            add_log_likelihood(theta[..., 0], outcomes.offset[:, 0], outcomes.against[0, 0], out)
+        if outcomes.negated_sign is not None:
+            add_logistic_scores(theta[..., 0], outcomes.offset[:, 0], outcomes.negated_sign[0, 0], out)
             return
         outcomes = outcomes.stacked()
         with threads_for(4 * theta.numel() * self.rows):
-            # One thread is quickest on pieces that stay in its cache, and several need large ones.
+            # One thread is quickest on chunks that stay in its cache, and several need large ones.
             elements = 2**16 if torch.get_num_threads() == 1 else 2**21
-            for piece in self.compute.chunks(out.shape[2], theta.numel(), elements):
-                some = outcomes[piece]
-                out[..., piece].add_(some.log_likelihood(theta[..., None] + some.offset)[:, :, 0].to(out.dtype))
+            for chunk in self.compute.chunks(out.shape[2], theta.numel(), elements):
+                some = outcomes[chunk]
+                out[..., chunk].add_(some.log_likelihood(theta[..., None] + some.offset)[:, :, 0].to(out.dtype))
 
     @cached_property
-    def _kinds(self) -> tuple[Tensor, Tensor] | None:
-        """One row of each kind and each row's kind, where many rows are alike. It syncs with the host, once."""
+    def _unique(self) -> tuple[Tensor, Tensor] | None:
+        """The unique rows and each row's place among them, where many are equal. It syncs with the host, once."""
         model = self.model
         if self.noise or model.areas is not None:
             return None
         columns = [model.present, *(value[0, 0] for value in model.fields.values()), *model.effects]
-        kinds = np.zeros(self.rows, dtype=np.int64)
+        unique_row_index = np.zeros(self.rows, dtype=np.int64)
         for column in columns:
             values, codes = np.unique(column.cpu().numpy(), return_inverse=True)
-            _, examples, kinds = np.unique(kinds * len(values) + codes, return_index=True, return_inverse=True)
-            if len(examples) > _MAX_DISTINCT_SHARE * self.rows:
+            _, examples, unique_row_index = np.unique(
+                unique_row_index * len(values) + codes, return_index=True, return_inverse=True
+            )
+            if len(examples) > _MAX_UNIQUE_SHARE * self.rows:
                 return None
-        return torch.tensor(examples, device=self.compute.device), torch.tensor(kinds, device=self.compute.device)
+        return torch.tensor(examples, device=self.compute.device), torch.tensor(
+            unique_row_index, device=self.compute.device
+        )
 
-    def distinct_scores(self, clusters: Tensors, shared: Tensors) -> tuple[Tensor, Tensor]:
-        if self._kinds is None:
-            return super().distinct_scores(clusters, shared)
-        (examples, kinds), theta = self._kinds, clusters["theta"].to(self.model.dtype)
+    @property
+    def unique_rows(self) -> int:
+        return self.rows if self._unique is None else len(self._unique[0])
+
+    def unique_scores(self, clusters: Tensors, shared: Tensors) -> tuple[Tensor, Tensor]:
+        if self._unique is None:
+            return super().unique_scores(clusters, shared)
+        (examples, unique_row_index), theta = self._unique, clusters["theta"].to(self.model.dtype)
         out = torch.zeros(*theta.shape[:2], len(examples), dtype=self.compute.dtype, device=self.compute.device)
         self._add_scores(theta, self.model.rows(shared).take(examples), out)
-        return out.mT, kinds
+        return out.mT, unique_row_index
 
     def log_prior_predictive(self, rows: slice, nonconjugate: Tensors, shared: Tensors) -> Tensor:
         outcomes = self.model.rows(shared, rows)
         eta = nonconjugate["theta"].mT.to(self.model.dtype) + outcomes.offset
         return outcomes.log_likelihood(eta)[:, 0].to(self.compute.dtype)
 
-    def launch_scorer(self, rows: Tensor, fitted: int, shared: Tensors, rng: Rng) -> LaunchScorer:
+    def launch_scorer(self, rows: Tensor, fitted: int, shared: Tensors, rng: Rng, thorough: bool) -> LaunchScorer:
         model = self.model
         outcomes = model.rows(shared).gather(rows).stacked()
         sample, theta = outcomes[:fitted], self.pooled.theta.expand(len(rows), 2, -1)
@@ -289,6 +284,9 @@ class OutcomeFactor(Factor):
         curvature = family.derivatives(theta[..., None], fields)[1][:, :, :: theta.shape[2] + 1, 0]
         variance = (sizes[..., None] * curvature).clamp_min_(0.1).reciprocal_()
         return -0.5 * ((theta - take(theta, slot)).square() / (variance + take(variance, slot))).sum(2)
+
+    def for_snapshot(self, part: FactorState, labels: Tensor) -> Tensors:
+        return measure_credibility(self.model, part.clusters["theta"], part.shared, labels)
 
     def trace(self, shared: Tensors) -> Tensors:
         model, traces = self.model, {}

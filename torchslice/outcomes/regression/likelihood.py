@@ -12,8 +12,7 @@ from torch.distributions import Distribution
 from torchslice.data.table import Table
 from torchslice.errors import InputError
 from torchslice.factor import Schema
-from torchslice.kernels.dispatch import runs_fused
-from torchslice.kernels.logistic import fused_terms
+from torchslice.kernels.logistic import sum_logistic_terms
 from torchslice.numerics.device import Compute
 from torchslice.numerics.groups import Tensors, sum_by_label
 from torchslice.numerics.priors import central_value, log_density, rebuild
@@ -35,9 +34,11 @@ class Rows:
     observed: Tensor | None
 
     @property
-    def against(self) -> Tensor | None:
+    def negated_sign(self) -> Tensor | None:
         """For a Bernoulli outcome, which has kernels of its own, 1 - 2y, and 0 where y is missing."""
-        return self.fields["against"] if type(self.family) is Bernoulli else None  # a subclass may have another link
+        return (
+            self.fields["negated_sign"] if type(self.family) is Bernoulli else None
+        )  # a subclass may have another link
 
     def _map(self, change: Callable[[Tensor], Tensor]) -> "Rows":
         dispersion = FamilyHooks(self.family).dispersion
@@ -84,8 +85,8 @@ class Rows:
 
     def terms(self, theta: Tensor, labels: Tensor, by_row: bool = True) -> tuple[Tensor, Tensor]:
         """Each cluster's summed `row_terms`, `[chains, clusters, terms]`, and with `by_row` the rows' derivatives."""
-        if self.against is not None and runs_fused(theta, self.offset):
-            return fused_terms(theta[..., 0], self.offset[:, 0], self.against[:, 0], labels, by_row)
+        if self.negated_sign is not None:
+            return sum_logistic_terms(theta[..., 0], self.offset[:, 0], self.negated_sign[:, 0], labels, by_row)
         terms = self.row_terms(self.predictor(theta, labels))
         return sum_by_label(terms, labels, theta.shape[1]).mT, terms[:, 1:]
 
@@ -115,7 +116,7 @@ class Regression:
         filler = schema.get("filler", 1.0)
         self.fields = {name: value.nan_to_num(filler).to(self.dtype)[None, None] for name, value in self.raw.items()}
         if type(self.family) is Bernoulli:
-            self.fields["against"] = self.fields["against"] * self.present
+            self.fields["negated_sign"] = self.fields["negated_sign"] * self.present
         self.log_jacobian = (
             self.present * compute.tensor(self.raw.get("event", 1.0)).nan_to_num() * -math.log(self.unit)
         )

@@ -10,6 +10,7 @@ from collections.abc import Iterator
 from torch import Tensor
 
 from torchslice.numerics.groups import Tensors, sum_by_label
+from torchslice.numerics.linalg import matmul
 from torchslice.outcomes.regression.centering import Centering
 from torchslice.outcomes.regression.likelihood import Regression
 from torchslice.outcomes.spatial.smoothing import SmoothParts
@@ -57,7 +58,7 @@ class LocalCentering(Centering):
         return sum(pieces[1:], pieces[0]).mT
 
     def follow(self, step: Tensor, shared: Tensors) -> tuple[Tensor, Tensors]:
-        shift = (step @ self.pivot)[:, None] if self.pivots is None else self.pivots @ step.mT
+        shift = (step @ self.pivot)[:, None] if self.pivots is None else matmul(self.pivots, step.mT)
         return shift, {"area_effects": shared["area_effects"] - self.smooth.shift(step)} if self.smooth else {}
 
     def expansion(self, gradient: Tensor, curvature: Tensor, theta: Tensor, shared: Tensors) -> tuple[Tensor, Tensor]:
@@ -71,8 +72,8 @@ class LocalCentering(Centering):
         if self.pivots is not None:
             size = self.model.predictors
             slope, weight = (part[..., :size].mT for part in self.model.theta_prior.derivatives(theta))
-            first -= slope @ self.pivots
-            second[:, :: size + 1] += (weight[:, :, None] * self.pivots.mT[:, None]) @ self.pivots[:, None]
+            first -= matmul(slope, self.pivots)
+            second[:, :: size + 1] += matmul(weight[:, :, None] * self.pivots.mT[:, None], self.pivots[:, None])
         if self.smooth:
             slope, weight = self.smooth.prior_expansion(shared)
             first, second = first + slope, second + weight[:, None]
@@ -81,4 +82,4 @@ class LocalCentering(Centering):
     def log_prior_change(self, step: Tensor, shared: Tensors) -> Tensor:
         assert self.smooth is not None
         slope, weight = self.smooth.prior_expansion(shared)  # the prior is normal, so its expansion is exact
-        return ((slope - step @ weight / 2) * step).sum((1, 2))
+        return ((slope - matmul(step, weight) / 2) * step).sum((1, 2))

@@ -13,6 +13,8 @@ import math
 import torch
 from torch import Tensor
 
+from torchslice.numerics.linalg import matmul
+
 _BISECTIONS = 26
 """These find the quantile to a part in 10⁸ of the gap between the two clusters that it lies between."""
 _MAX_LOG_TIME = 200.0
@@ -35,8 +37,8 @@ def mixture_quantile(centres: Tensor, weights: Tensor, scale: Tensor, quantile: 
     weights = weights.take_along_dim(order[..., None], 1)
     distances = (knots[:, :, None] - knots[:, None]).abs_()
     # At each knot: the mass above it of the clusters up to it, and the mass below it of the clusters from it on.
-    spilled_up = (above * (-below * distances).exp_()).tril_() @ weights
-    spilled_down = (below * (-above * distances).exp_()).triu_() @ weights
+    spilled_up = matmul((above * (-below * distances).exp_()).tril_(), weights)
+    spilled_down = matmul((below * (-above * distances).exp_()).triu_(), weights)
     passed = weights.cumsum(1)
     at_knots = (passed - spilled_up).add_(spilled_down).sub_(weights, alpha=below)
     left = (at_knots <= below).sum(1).sub_(1).clamp_(0, knots.shape[1] - 2)

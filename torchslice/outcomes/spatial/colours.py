@@ -10,7 +10,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchslice.kernels.areas import Independent, Tuning, pick, propose, settle
+from torchslice.kernels.areas import Independent, Tuning, pick, propose_area_steps, settle_area_steps
 from torchslice.numerics.random import Rng
 from torchslice.outcomes.spatial.area_likelihood import AreaLikelihood, Subset
 from torchslice.outcomes.spatial.field import Field
@@ -59,6 +59,8 @@ class Colour:
         places = rng.uniform(count).mul_(self.blocks_of_part)
         tuning = Tuning(precision, reach, (places * (MIN_BLOCK / block_size)).long().add_(self.first_block))
         normal = rng.normal(chains, count, dtype=likelihood.model.compute.dtype)
-        step, slope = propose(effects, terms, self.areas, tuning, normal, self.block_count)
+        step, slope = propose_area_steps(effects, terms, self.areas, tuning, normal, self.block_count)
         new_terms = likelihood.terms(pick(effects, self.subset.areas).add_(step), self.subset)
-        return settle(effects, terms, self.areas, tuning, step, slope, new_terms, rng.uniform(chains, self.block_count))
+        return settle_area_steps(
+            effects, terms, self.areas, tuning, step, slope, new_terms, rng.uniform(chains, self.block_count)
+        )

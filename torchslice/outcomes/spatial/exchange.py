@@ -10,6 +10,7 @@ from torch import Tensor
 
 from torchslice.kernels.areas import pick
 from torchslice.numerics.groups import Tensors, select, sum_by
+from torchslice.numerics.linalg import matmul
 from torchslice.numerics.newton import Newton
 from torchslice.numerics.random import Rng
 from torchslice.outcomes.regression.likelihood import Regression
@@ -43,7 +44,7 @@ def exchange(
     effects = shared["area_effects"]
     forward, here = expand(theta, effects)
     step = forward.draw(rng)
-    moved = theta + model.widened(step.where(occupied, 0.0)[..., None]), effects - (step[:, None] @ shares)[:, 0]
+    moved = theta + model.widened(step.where(occupied, 0.0)[..., None]), effects - matmul(step[:, None], shares)[:, 0]
     backward, there = expand(*moved)
     accepted = rng.accept(there - here + backward.log_prob(-step) - forward.log_prob(step))
     return select(accepted, moved[0], theta), shared | {"area_effects": select(accepted, moved[1], effects)}, accepted

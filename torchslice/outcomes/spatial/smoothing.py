@@ -12,6 +12,7 @@ from torch import Tensor
 
 from torchslice.kernels.areas import pick
 from torchslice.numerics.groups import Tensors, sum_by
+from torchslice.numerics.linalg import matmul
 from torchslice.outcomes.spatial.field import Field
 
 _LEAST, _RATIO, _LEVELS = 1 / 8, 8.0, 5
@@ -71,7 +72,7 @@ class SmoothParts:
 
     def shift(self, step: Tensor) -> Tensor:
         """Sδ, `[chains, areas]`, for a `step` `[chains, 1, effects]`."""
-        return (step @ self.parts)[:, 0]
+        return matmul(step, self.parts)[:, 0]
 
     def prior_expansion(self, shared: Tensors) -> tuple[Tensor, Tensor]:
         """The gradient `[chains, 1, effects]` and the curvature in δ of the log prior of the effects u - Sδ."""

@@ -1,0 +1,137 @@
+"""What a back end is. The base class is the `torch` back end, which runs every kernel in its torch form."""
+
+import contextlib
+from abc import ABC, abstractmethod
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torchslice.factor import FactorState
+from torchslice.kernels.dispatch import CHOOSE_FORM, Kernel
+from torchslice.kernels.forms import ConjugateForm
+from torchslice.numerics.device import Compute
+from torchslice.numerics.random import Rng
+
+MAX_OUTCOME_SCORES = 2**24
+"""The outcome's scores are computed once for all inner sweeps, if they are no more than this many numbers."""
+
+
+@dataclass(frozen=True)
+class Costs:
+    """What the optional steps of a sweep cost. Warm-up sets their numbers by these, and never by the clock."""
+
+    inner_sweep: float
+    """How slowly the clusters must mix for each inner sweep to pay, by the measure in `mcmc/warmup/adaptation.py`."""
+    scan_work: float
+    """The work that a sweep can spend on scans, in scores of one row in one cluster."""
+    max_scans: int
+    """The most scans a sweep."""
+
+
+@dataclass(frozen=True)
+class Terms:
+    """The likelihood of a row in each slot, as plain tensors."""
+
+    forms: Sequence[ConjugateForm]
+    """One for each block."""
+    blocks: Sequence[FactorState]
+    """Each block's statistics and parameters."""
+    outcome_scores: Tensor
+    """`[chains, unique rows, clusters]`. Rows with the same outcome and effects share a score."""
+    unique_row_index: Tensor
+    """`[rows]`: each row's place among those."""
+
+
+class WholeSteps(ABC):
+    """Steps of the sampler that a back end takes in one call, for one table. Their torch forms are in `mcmc/`."""
+
+    @abstractmethod
+    def costs(self, sizes: Tensor) -> Costs:
+        """The back end's costs with these steps, for clusters of these `sizes`."""
+
+    @abstractmethod
+    def serves(self, step: str, sizes: Tensor) -> bool:
+        """Whether the method named `step` is worth using for clusters of these `sizes`."""
+
+    @abstractmethod
+    def draw_labels(self, terms: Terms, log_weights: Tensor, uniform: Tensor) -> tuple[Tensor, Tensor]:
+        """As `kernels.labels.draw_rows` of the scores of the mixture."""
+
+    @abstractmethod
+    def inner_sweeps(
+        self,
+        terms: Terms,
+        labels: Tensor,
+        sizes: Tensor,
+        discount: Tensor,
+        anchors: Tensor,
+        priorities: Tensor,
+        count: int,
+        rng: Rng,
+    ) -> tuple[Tensor, Tensor, list[FactorState]]:
+        """The labels, the sizes and the blocks after `count` of the sweeps of `mcmc/inner_sweeps.py`."""
+
+    @abstractmethod
+    def collapsed_scans(
+        self,
+        terms: Terms,
+        labels: Tensor,
+        log_joining: Tensor,
+        log_opening: Tensor,
+        usable: Tensor,
+        count: int,
+        rng: Rng,
+    ) -> Tensor:
+        """The labels after `count` scans. `mcmc/moves/collapsed_scan.py` describes the weights and `usable`."""
+
+
+class Backend:
+    """Chosen once for a run. A subclass replaces a kernel by having a method of its name, and may take whole steps."""
+
+    device_types: tuple[str, ...] = ("cpu", "cuda")
+    """Where it runs."""
+    averages_outcomes = False
+
+    def __init__(self, device: torch.device) -> None:
+        self.device = device
+
+    @property
+    def costs(self) -> Costs:
+        """Those of steps that are taken one operation at a time. A GPU does a scan's arithmetic all but for free."""
+        return Costs(inner_sweep=10, scan_work=1.5e4 if self.device.type == "cpu" else 6e6, max_scans=1)
+
+    def average_outcomes(self, *arguments: Any) -> tuple[Tensor, Tensor]:
+        """With `averages_outcomes`, the one pass that `posterior/prediction/one_pass.py` prepares."""
+        raise NotImplementedError
+
+    def inner_sweep_mode(self, compute: Compute) -> contextlib.AbstractContextManager[None]:
+        """The torch forms take their general ways in an inner sweep, as a host sync would cost more than it saves."""
+        return compute.without_syncs()
+
+    def form_of(self, torch_form: Kernel) -> Kernel:
+        return getattr(self, torch_form.__name__, torch_form)
+
+    def whole_steps(
+        self, forms: Sequence[ConjugateForm], rows: int, unique_rows: int, compute: Compute
+    ) -> WholeSteps | None:
+        """The steps that this back end takes in one call for blocks of these `forms`, if any."""
+        return None
+
+    @contextlib.contextmanager
+    def active(self) -> Iterator[None]:
+        """Run the kernels in this back end's forms."""
+        token = CHOOSE_FORM.set(self.form_of)
+        try:
+            yield
+        finally:
+            CHOOSE_FORM.reset(token)
+
+    def state_dict(self) -> dict[str, Any]:
+        """What a checkpoint must hold for the run to go on with the same forms, whose rounding differs."""
+        return {}
+
+    def load_state_dict(self, saved: dict[str, Any]) -> None:
+        """`saved` may come from another back end."""

@@ -1,0 +1,161 @@
+"""The kernels of the `numba` back end. Each method takes the arguments of the torch form of its name in `kernels/`."""
+
+import contextlib
+from collections.abc import Callable, Sequence
+from typing import Any
+from weakref import WeakKeyDictionary
+
+import numpy as np
+import torch
+from torch import Tensor
+from torch.nn.functional import pad
+
+from torchslice.backends.base import Backend
+from torchslice.backends.fused import areas, gaussian, labels, logistic, missing, packing, prediction
+from torchslice.backends.fused.building import arrays, written
+from torchslice.backends.fused.lanes import LANES
+from torchslice.backends.fused.whole_steps import FusedSteps
+from torchslice.kernels.areas import Independent, Tuning
+from torchslice.kernels.dispatch import KERNELS
+from torchslice.kernels.distances import Distances, Pass, whitening
+from torchslice.kernels.forms import ConjugateForm
+from torchslice.kernels.labels import IMPOSSIBLE, MAX_MOVED_SHARE
+from torchslice.kernels.missing import MissingCells, augmented_precision
+from torchslice.kernels.packing import PackedCodes
+from torchslice.numerics.device import Compute
+from torchslice.numerics.groups import Members
+from torchslice.numerics.threads import in_parallel
+
+_MAX_MOMENT_COLUMNS = 48
+"""Past this many columns a group's sums leave the cache, and sorting the rows for a matrix product is quicker."""
+_GROUP_PACKS = 18
+"""A look-up takes this many packs at a time, so that their part of the table stays in the cache."""
+
+
+class NumbaBackend(Backend):
+    device_types = ("cpu",)
+    averages_outcomes = True
+
+    def __init__(self, device: torch.device) -> None:
+        super().__init__(device)
+        self._grouped_codes: WeakKeyDictionary[PackedCodes, Tensor] = WeakKeyDictionary()
+
+    def inner_sweep_mode(self, compute: Compute) -> contextlib.AbstractContextManager[None]:
+        return contextlib.nullcontext()
+
+    def whole_steps(
+        self, forms: Sequence[ConjugateForm], rows: int, unique_rows: int, compute: Compute
+    ) -> FusedSteps | None:
+        if len(set(map(type, forms))) < len(forms):  # the loops take one block of each form
+            return None
+        return FusedSteps(forms, rows, unique_rows, compute, self.costs)
+
+    def draw_rows(self, scores: Tensor, uniform: Tensor, shift: Tensor | None = None) -> tuple[Tensor, Tensor]:
+        chains, clusters, rows = scores.shape
+        of_scores, of_uniform = arrays(scores, uniform.to(scores.dtype))
+        of_shift = np.zeros((chains, clusters), of_scores.dtype) if shift is None else arrays(shift)[0]
+        picks, totals = np.empty((chains, rows), np.int64), np.empty_like(of_uniform)
+        given = of_scores, of_shift, IMPOSSIBLE, of_uniform
+        in_parallel(labels.draw_rows, rows, chains * clusters, *given, picks, totals)
+        return torch.from_numpy(picks), torch.from_numpy(totals)
+
+    def log_total(self, scores: Tensor, shift: Tensor | None = None) -> Tensor:
+        return self.draw_rows(scores, scores.new_zeros(len(scores), scores.shape[2]), shift)[1]
+
+    def list_moves(self, before: Tensor, after: Tensor, sizes: Tensor, may_sync: bool) -> tuple[Members | None, Tensor]:
+        most, sizes = int(MAX_MOVED_SHARE * after.numel()), sizes.new_zeros(sizes.shape)
+        entries, signs = np.empty((3, 2 * most), np.int64), np.empty(2 * most)
+        count = labels.list_moves(*arrays(before, after, sizes), entries, signs)
+        chains, rows, groups, counted = (torch.from_numpy(values[:count]) for values in (*entries, signs))
+        return Members(chains, rows, groups, counted, sizes.numel(), len(after)) if count <= 2 * most else None, sizes
+
+    def lookup_pass(self, packed: PackedCodes, values: Tensor) -> Callable[[slice, Tensor], None]:
+        blocks, (codes, depth), packs = -(-len(values) // packing.SLOTS), packed.meanings.shape, packed.codes.shape[1]
+        if packed not in self._grouped_codes:  # `[groups, rows, packs]`, padded with the code after the last
+            groups = -(-packs // _GROUP_PACKS)
+            padded = pad(packed.codes, (0, -packs % groups), value=codes)
+            self._grouped_codes[packed] = padded.unflatten(1, (groups, -1)).transpose(0, 1).contiguous()
+        table = values.new_empty(blocks, codes + 1, packing.SLOTS, dtype=packed.compute.dtype)
+        table[:, codes] = 0
+        in_parallel(packing.fill_table, codes, blocks * depth, *arrays(values.double(), packed.meanings, table))
+        given, cost = arrays(self._grouped_codes[packed], table), blocks * (packing.SLOTS + 4 * packs)
+        return lambda rows, out: in_parallel(
+            packing.add_lookups, out.shape[1], cost, rows.start or 0, *given, written(out)
+        )
+
+    def count_levels(self, packed: PackedCodes, members: Members) -> Tensor:
+        counts = packed.compute.zeros(members.count, packed.levels + 1)
+        entries = members.rows, members.groups, members.signs
+        packing.count_levels(*arrays(packed.codes, packed.meanings, *entries, counts))
+        return counts[:, :-1]
+
+    def distance_pass(self, distances: Distances, mean: Tensor, root: Tensor, constant: Tensor) -> Pass:
+        matrices = whitening(mean, root)
+        padded = pad(matrices.to(constant.dtype), (0, 0, 0, -matrices.shape[1] % gaussian.BAND)).contiguous()
+        values, cost = distances.values, len(matrices) * (1 + distances.size**2 / 64)
+        return lambda rows, out: in_parallel(
+            gaussian.add_distances, out.shape[1], cost, *arrays(values[rows], padded, constant), written(out)
+        )
+
+    def sum_moments(self, values: Tensor, members: Members, compute: Compute) -> Tensor:
+        if (size := values.shape[1]) > _MAX_MOMENT_COLUMNS:
+            return KERNELS["sum_moments"](values, members, compute)
+        sums = compute.zeros(members.count, size, size + -size % LANES)
+        gaussian.add_moments(*arrays(values, members.rows, members.groups, members.signs, sums))
+        return (sums[..., :size].tril() + sums[..., :size].tril(-1).mT).flatten(1)
+
+    def correction_pass(self, cells: MissingCells, mean: Tensor, root: Tensor, dtype: torch.dtype) -> Pass:
+        slots = cells.compute.arange(len(mean) + -len(mean) % LANES) % len(mean)
+        precisions = augmented_precision(mean, root).to(dtype)[slots]
+        table = precisions.unflatten(0, (-1, LANES)).permute(0, 2, 3, 1).contiguous().numpy()
+
+        def correct(rows: slice, out: Tensor) -> None:
+            given = arrays(cells.values[rows], cells.starts[rows.start :], cells.columns)
+            in_parallel(missing.add_corrections, out.shape[1], 4 * len(out), *given, cells.most, table, written(out))
+
+        return correct
+
+    def draw_cells(
+        self, cells: MissingCells, precisions: Tensor, labels: Tensor, noise: Tensor
+    ) -> tuple[Tensor, Tensor]:
+        completed, log_density = cells.values.repeat(len(labels), 1, 1), cells.compute.zeros(*labels.shape)
+        given = *arrays(cells.values, cells.starts, cells.columns), cells.most, *arrays(precisions, labels, noise)
+        in_parallel(missing.draw_cells, len(cells.values), 64 * len(labels), *given, *arrays(completed, log_density))
+        return completed, log_density
+
+    def add_logistic_scores(self, theta: Tensor, offset: Tensor, negated_sign: Tensor, out: Tensor) -> None:
+        given = arrays(theta, offset.expand(len(out), out.shape[2]), negated_sign)
+        in_parallel(logistic.add_log_likelihood, len(negated_sign), theta.numel(), *given, written(out))
+
+    def sum_logistic_terms(
+        self, theta: Tensor, offset: Tensor, negated_sign: Tensor, labels: Tensor, by_row: bool
+    ) -> tuple[Tensor, Tensor]:
+        chains, rows = labels.shape
+        sums, derivatives = np.zeros((*theta.shape, 3)), np.empty((chains, 2, rows * by_row))
+        given = arrays(theta.to(offset.dtype), offset.expand(chains, rows), negated_sign, labels)
+        in_parallel(logistic.sum_terms, chains, 4 * rows, *given, sums, derivatives, alignment=1)
+        return torch.from_numpy(sums), torch.from_numpy(derivatives)
+
+    def average_outcomes(self, *arguments: Any) -> tuple[Tensor, Tensor]:
+        *tensors, link, winsorise = arguments
+        scores, (means, densities) = tensors[0], tensors[2].new_empty(2, *tensors[2].shape)
+        given = *arrays(*tensors), prediction.FORMS[link], winsorise, written(means), written(densities)
+        in_parallel(prediction.average_outcomes, len(scores), 4 * scores[0].numel(), *given, alignment=1)
+        return means, densities
+
+    def roughness(self, effects: Tensor, first: Tensor, second: Tensor) -> Tensor:
+        return torch.from_numpy(areas.roughness(*arrays(effects, first, second)))
+
+    def propose_area_steps(
+        self, effects: Tensor, terms: Tensor, some: Independent, tuning: Tuning, normal: Tensor, block_count: int
+    ) -> tuple[Tensor, Tensor]:
+        step, slope = np.empty((2, *normal.shape))
+        given = arrays(effects, terms, some.areas, some.degrees, some.neighbours, *tuning, normal)
+        areas.propose(*given, block_count, step, slope)
+        return torch.from_numpy(step), torch.from_numpy(slope)
+
+    def settle_area_steps(
+        self, effects: Tensor, terms: Tensor, some: Independent, tuning: Tuning, *proposal: Tensor
+    ) -> Tensor:
+        given = arrays(some.areas, some.degrees, *tuning, *proposal)
+        return torch.from_numpy(areas.settle(written(effects), written(terms), *given))

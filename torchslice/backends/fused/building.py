@@ -1,0 +1,71 @@
+"""Building a kernel when it is first called, saying so, keeping it on disk, and handing it tensors."""
+
+import logging
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+import numba
+import numpy as np
+from numba.core import event
+from torch import Tensor
+
+from torchslice.numerics.jit import jit
+
+_SOURCES = [
+    Path(__file__).with_name(f"{name}.py") for name in ("building", "lanes", "variates", "conjugate", "mixture")
+]
+"""The files whose code other kernels take in."""
+_OPTIONS: dict[str, Any] = {"nogil": True, "error_model": "numpy", "no_cfunc_wrapper": True}
+
+
+def kernel(function: Callable[..., Any], reorder_sums: bool = False) -> Any:
+    """Compile `function` when it is first called.
+
+    Nothing is assumed to be finite, so a NaN still reaches the sweep's check. `reorder_sums` lets LLVM
+    vectorise a scalar sum. It must not be used with `lanes.exp`, which relies on the order of its rounding.
+    """
+    options: dict[str, Any] = _OPTIONS | {"fastmath": {"contract", "reassoc"} if reorder_sums else {"contract"}}
+    return jit(function, _SOURCES, **options)
+
+
+def subroutine(function: Callable[..., Any], **options: Any) -> Any:
+    """A function that only kernels can call, which makes it quicker to build. Their cache holds its code."""
+    options |= _OPTIONS | {"fastmath": {"contract"}, "no_cpython_wrapper": True}
+    return numba.njit(**options)(function)
+
+
+def inline(function: Callable[..., Any]) -> Any:
+    """A subroutine that is inlined. It makes no array, and so need not count the references to those it is given."""
+    return subroutine(function, _nrt=False, forceinline=True)
+
+
+def arrays(*tensors: Tensor) -> list[np.ndarray]:
+    """The tensors as contiguous arrays, so that a kernel is built for one layout only. Others are copied."""
+    return [tensor.contiguous().numpy() for tensor in tensors]
+
+
+def written(tensor: Tensor) -> np.ndarray:
+    """A tensor that a kernel writes to, as an array on the same memory."""
+    if not tensor.is_contiguous():
+        raise ValueError("A kernel writes only to a contiguous tensor.")
+    return tensor.numpy()
+
+
+class _Announcer(event.Listener):
+    """Numba reports a compilation only when its cache has missed."""
+
+    announced = False
+
+    def on_start(self, report: Any) -> None:
+        if not self.announced and report.data["dispatcher"].py_func.__module__.startswith(str(__package__)):
+            self.announced = True
+            logging.getLogger("torchslice").warning(
+                "Building the CPU kernels for this model. It takes a few seconds, and later runs reuse them."
+            )
+
+    def on_end(self, report: Any) -> None:
+        """There is nothing to say at the end."""
+
+
+event.register("numba:compile", _Announcer())

@@ -1,0 +1,1 @@
+"""Whether the chains agree, and which answers are settled."""

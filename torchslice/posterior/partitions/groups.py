@@ -1,0 +1,147 @@
+"""Joining the clusters of a partition into a few groups.
+
+Where the posterior is sure that two clusters differ, their rows are never together, and the labels
+say nothing of which clusters are alike. So clusters are joined by their parameters, always the pair
+that loses the least log likelihood (see `moments`).
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchslice.posterior.partitions.moments import MIN_ROWS, Moments
+
+MIN_SHARE = 1 / 10
+"""A substantial group has at least this part of an equal share of the rows, so that outliers use up no group."""
+_TRACE = 1e-4
+"""A number of rows so small that adding them leaves a group's distribution as it is."""
+_MAX_LEAVES = 400
+"""The tree costs the square of its leaves. Clusters beyond the largest so many are treated as strays."""
+
+MAX_OVERLAPPING = 12
+"""A reader can follow about a dozen clusters. With more than this that overlap, the results lead with groups."""
+MIN_CERTAINTY = 0.9
+"""A cluster overlaps others if the mean certainty of its rows is lower."""
+SEPARATED_CERTAINTY = 0.98
+"""From this mean certainty a cluster is well separated. One at the edge of a crowd can pass 0.9, but not this."""
+KEPT_SEPARATION = 2 / 3
+MAX_GROUPS = 8
+"""The leading groups are the fewest that keep this share of what sets the clusters apart, and at most so many."""
+_PROTECTED_SHARE = 0.01
+"""Well-separated clusters stay apart if they hold this share of the rows, or half as many as the average leaf."""
+_CATCH_ALL_SHARE, _CATCH_ALL_TOGETHER = 0.5, 0.2
+"""A catch-all holds over this share of the rows, though two of them share a sampled cluster less often than this."""
+
+
+def has_catch_all(partition: Tensor, draws: list[Tensor]) -> bool:
+    """Whether the largest cluster, numbered 0, only collects the rows that no other cluster could claim.
+
+    The variation of information makes such a cluster where many sampled clusters overlap.
+    """
+    inside = partition == 0
+    if (size := int(inside.sum())) <= _CATCH_ALL_SHARE * len(partition):
+        return False
+    together = np.mean([np.square(np.bincount(draw[inside].numpy()) / size).sum() for draw in draws])
+    return bool(together < _CATCH_ALL_TOGETHER)
+
+
+def substantial(sizes: np.ndarray, groups: int) -> np.ndarray:
+    """Which of these `sizes`, which cover all rows, are large enough to be one of so many groups."""
+    return sizes >= max(MIN_ROWS, MIN_SHARE * sizes.sum() / groups)
+
+
+@dataclass(frozen=True)
+class Join:
+    """One step of the tree. A branch is named by its first leaf, so the joined branch takes the name `first`."""
+
+    first: int
+    second: int
+    loss: float
+    """The log likelihood that the step loses."""
+
+
+def _agglomerate(moments: Moments, leaves: int) -> list[Join]:
+    sums, joins = moments.sums[:leaves].clone(), []
+    costs, losses = moments.cost(sums), sums.new_full((leaves, leaves), torch.inf)
+
+    def compare(branch: int, others: list[int]) -> None:
+        if others:
+            rise = moments.joined_cost(sums[branch], sums[others]) - costs[others] - costs[branch]
+            losses[branch, others] = losses[others, branch] = rise.nan_to_num(1e300, 1e300, 0.0)
+
+    branches = list(range(leaves))
+    for branch in branches:
+        compare(branch, branches[:branch])
+    while len(branches) > 1:
+        first, second = sorted(divmod(int(losses.argmin()), leaves))
+        joins.append(Join(first, second, max(float(losses[first, second]), 0.0)))
+        branches.remove(second)
+        sums[first] += sums[second]
+        costs[first] = moments.cost(sums[first, None])[0]
+        losses[second] = losses[:, second] = torch.inf
+        compare(first, [branch for branch in branches if branch != first])
+    return joins
+
+
+class Tree:
+    """The order in which the clusters of a partition join. Its leaves are the clusters that are not strays."""
+
+    def __init__(self, partition: Tensor, moments: Moments) -> None:
+        """`partition` is numbered from its largest cluster down."""
+        self.partition, self.moments, self.sizes = partition, moments, partition.bincount().numpy()
+        self.leaves = min(int((self.sizes >= MIN_ROWS).sum()), _MAX_LEAVES)
+        self.joins = _agglomerate(moments, self.leaves) if self.leaves > 1 else []
+
+    def labels_in(self, coarser: Tensor) -> np.ndarray:
+        """`[clusters]`: the label that each of the tree's clusters has in a partition that divides none of them."""
+        labels = np.zeros(len(self.sizes), np.int64)
+        labels[self.partition.numpy()] = coarser.numpy()
+        return labels
+
+    def _branches(self, count: int) -> np.ndarray:
+        """Each cluster's branch when the tree is cut into `count` branches. A stray is a branch of its own."""
+        branches = np.arange(len(self.sizes))
+        for join in self.joins[: self.leaves - count]:
+            branches[branches == join.second] = join.first
+        return branches
+
+    def groups(self, count: int) -> np.ndarray | None:
+        """The group `[clusters]` of each cluster, or None if the tree holds no `count` substantial groups.
+
+        The tree is cut where it first has that many substantial branches. Every other branch, and
+        every stray, then goes to the group under which its rows are most probable.
+        """
+        for cut in range(count, self.leaves + 1):
+            branches = self._branches(cut)
+            heads = np.flatnonzero(substantial(np.bincount(branches, self.sizes), count))
+            if len(heads) >= count:
+                return self._attach(branches, heads[:count])
+        return None
+
+    def _attach(self, branches: np.ndarray, heads: np.ndarray) -> np.ndarray:
+        moments, others = self.moments, np.setdiff1d(branches, heads)
+        sums = torch.zeros_like(moments.sums).index_add_(0, torch.from_numpy(branches), moments.sums)
+        homes = np.arange(len(branches))
+        if len(others):
+            # A trace of each branch is added, so the cost is its rows' log loss under the group as it stands.
+            trace = _TRACE * sums[others] / sums[others, :1]
+            rises = (
+                torch.stack([moments.joined_cost(sums[head], trace) for head in heads])
+                - moments.cost(sums[heads])[:, None]
+            )
+            homes[others] = heads[(rises / _TRACE - sums[heads, :1].log()).argmin(0).numpy()]
+        return homes[branches]
+
+    def leading_count(self, separated: np.ndarray) -> int:
+        """How many groups to lead with. `separated` `[clusters]` marks the clusters that overlap no other."""
+        kept = np.cumsum([0.0, *(join.loss for join in reversed(self.joins))])
+        count = min(int(np.searchsorted(kept, KEPT_SEPARATION * kept[-1])) + 1, MAX_GROUPS)
+        large = self.sizes >= self.sizes.sum() * min(_PROTECTED_SHARE, 0.5 / max(self.leaves, 1))
+        protected = (separated & large)[: self.leaves]
+        for step, join in enumerate(self.joins):
+            if protected[join.first] and protected[join.second]:
+                return max(count, self.leaves - step)
+            protected[join.first] |= protected[join.second]
+        return count

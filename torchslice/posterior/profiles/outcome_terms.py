@@ -1,0 +1,112 @@
+"""The results that only some outcomes have: the areas' effects, the clusters' Weibull shapes, and quantiles."""
+
+from collections.abc import Iterator, Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import torch
+from torch import Tensor
+
+from torchslice.errors import InputError
+from torchslice.factor import Schema
+from torchslice.mixture.predictive import Batch
+from torchslice.mixture.snapshots import outcome_part
+from torchslice.outcomes.cluster_shapes import ClusterShapes
+from torchslice.outcomes.quantile import Quantile
+from torchslice.outcomes.regression.expected import in_user_units, reference_floor
+from torchslice.outcomes.regression.likelihood import Regression
+from torchslice.outcomes.regression.mixture_quantile import mixture_quantile, weibull_median
+from torchslice.outcomes.weibull import Weibull
+from torchslice.posterior import estimates
+from torchslice.posterior.partitions.overlap import Overlap
+
+_MAX_NUMBERS = 2**22
+"""The draws of only so many values are held at once."""
+
+
+def area_effects(snapshots: Sequence[dict[str, Any]], schema: Schema, level: float) -> pd.DataFrame:
+    """The table of `Posterior.area_effects`."""
+    tails, described = estimates.tails(level), schema.get("outcome", {})
+    if "spatial" not in described:
+        raise InputError("This model has no areas. Give its outcome a spatial term, with spatial=ts.CAR(...).")
+    areas, unit = described["spatial"]["areas"], described["unit"] if described.get("linear") else 1.0
+    kept = [outcome_part(snapshot)["shared"]["area_effects"] for snapshot in snapshots]
+    step, chunks = max(_MAX_NUMBERS // (len(kept) * len(kept[0])), 1), []
+    for start in range(0, len(areas), step):
+        draws = unit * torch.cat([effects[:, start : start + step] for effects in kept]).T.contiguous().numpy()
+        draws.sort(1)  # quantiles are found several times faster in sorted draws
+        mean, (lower, upper) = draws.mean(1), np.quantile(draws, tails, axis=1)
+        chunks.append([mean, draws.std(1), np.minimum(lower, mean), np.maximum(upper, mean), (draws > 0).mean(1)])
+    columns = ["mean", "sd", "lower", "upper", "above_zero"]
+    return pd.DataFrame(np.hstack(chunks).T, pd.Index(areas, name=described["columns"][-1]), columns)
+
+
+def has_cluster_shapes(snapshots: Sequence[dict[str, Any]]) -> bool:
+    return "mean_shape" in outcome_part(snapshots[0])["shared"]
+
+
+def _mixtures(
+    snapshots: Sequence[dict[str, Any]], partition: Tensor, weights: Tensor | None
+) -> Iterator[tuple[dict[str, Any], Tensor]]:
+    """Each sweep's parameters of the outcome, and the shares `[chains, clusters, sampled clusters]` of the rows."""
+    overlap = Overlap(partition, weights=weights)
+    for snapshot in snapshots:
+        part = outcome_part(snapshot)
+        counts = torch.from_numpy(overlap.counts(snapshot["labels"], part["clusters"]["theta"].shape[1])).mT.double()
+        yield part, (counts / torch.from_numpy(overlap.sizes)[:, None]).nan_to_num_(0.0)
+
+
+def draws_of_shapes(snapshots: Sequence[dict[str, Any]], partition: Tensor, weights: Tensor | None = None) -> Tensor:
+    """`[sweeps * chains, clusters, 1]`. A draw averages the shapes of the cluster's rows."""
+    pairs = _mixtures(snapshots, partition, weights)
+    return torch.cat([shares @ part["clusters"]["theta"][..., 1:].double().exp() for part, shares in pairs])
+
+
+def cluster_shapes(
+    snapshots: Sequence[dict[str, Any]], partition: Tensor, weights: Tensor | None, level: float
+) -> Tensor:
+    """Each cluster's shape and its interval, `[3, clusters, 1]`."""
+    values = draws_of_shapes(snapshots, partition, weights)
+    ends = np.quantile(values.numpy(), estimates.tails(level), axis=0)
+    return estimates.with_interval(values.mean(0), *torch.from_numpy(ends))
+
+
+def quantile_kind(model: Regression) -> str | None:
+    """The kind of the profiles' line that is a quantile, and so no average of the sampled clusters' own values."""
+    if type(model.family) is Quantile:  # a subclass may have another distribution
+        return "risk"
+    family = model.family.base if isinstance(model.family, ClusterShapes) else model.family
+    return "median" if type(family) is Weibull else None
+
+
+def quantile_of_shares(model: Regression, part: dict[str, Any], shares: Tensor) -> Tensor:
+    """That quantile `[chains, clusters, 1]`, from the `shares` `[chains, clusters, sampled clusters]`."""
+    theta, shared = part["clusters"]["theta"].double(), part["shared"]
+    if isinstance(model.family, Quantile):
+        found = mixture_quantile(theta[..., 0], shares.mT, shared["log_dispersion"].exp(), model.family.quantile)
+    else:
+        log_shapes = theta[..., 1] if isinstance(model.family, ClusterShapes) else shared["log_dispersion"][:, None]
+        found = weibull_median(theta[..., 0], log_shapes.exp(), shares.mT)
+    return found[..., None]
+
+
+def cluster_quantiles(
+    model: Regression, snapshots: Sequence[dict[str, Any]], partition: Tensor, weights: Tensor | None, level: float
+) -> Tensor:
+    """Each cluster's quantile and its interval in the user's units, `[3, clusters, 1]`."""
+    values = torch.cat([quantile_of_shares(model, *pair) for pair in _mixtures(snapshots, partition, weights)])
+    mean = estimates.mean_of_draws(values, values.new_full((), 1 / len(values)), reference_floor(model))
+    ends = np.quantile(values.numpy(), estimates.tails(level), axis=0)
+    return in_user_units(model, estimates.with_interval(mean, *torch.from_numpy(ends)))
+
+
+def quantile_given(model: Regression, batch: Batch, chances: Tensor, rows: slice) -> Tensor:
+    """Each draw's quantile `[draws, 1, rows]`, from the `chances` `[draws, clusters + 1, rows]`, a new cluster last."""
+    assert isinstance(model.family, Quantile)
+    model.require_areas()
+    known, fresh, shared = batch.of_outcome()
+    new = (chances[:, -1:] / fresh.shape[1]).expand(-1, fresh.shape[1], -1)
+    centres, weights = torch.cat([known, fresh], 1)[..., 0], torch.cat([chances[:, :-1], new], 1).double()
+    at_means = mixture_quantile(centres, weights, shared["log_dispersion"].exp(), model.family.quantile)
+    return at_means[:, None] + model.offset(shared, rows, torch.float64)
