@@ -1,8 +1,12 @@
-"""The package's errors and warnings, and helpers that word their messages."""
+"""The package's errors and warnings, and helpers that word its messages and its help."""
 
 import difflib
-from collections.abc import Iterable
+import re
+from collections.abc import Callable, Iterable
 from numbers import Integral
+from typing import TypeVar
+
+Documented = TypeVar("Documented")
 
 
 class InputError(ValueError):
@@ -84,3 +88,19 @@ def true_or_false(name: str, value: object) -> bool:
     if not isinstance(value, bool):
         raise InputError(f"{name} must be True or False, not {value!r}.")
     return value
+
+
+def fills_docstrings(**passages: str) -> Callable[[Documented], Documented]:
+    """Put each passage in place of the line `<name>`, in the docstrings of a function or of a class and its members."""
+
+    def indented(line: re.Match[str]) -> str:
+        return "\n".join(line[1] + text for text in passages[line[2]].splitlines())
+
+    def fill(owner: Documented) -> Documented:
+        for member in (owner, *vars(owner).values()):
+            text = getattr(member, "__doc__", None) or ""
+            if (filled := re.sub(rf"(?m)^( *)<({'|'.join(passages)})>$", indented, text)) != text:
+                member.__doc__ = filled
+        return owner
+
+    return fill

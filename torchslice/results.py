@@ -11,7 +11,7 @@ from torch import Tensor
 
 from torchslice.compat.pickles import stored_fields
 from torchslice.data.sources import Data
-from torchslice.errors import whole_number
+from torchslice.errors import fills_docstrings, whole_number
 from torchslice.mixture.module import Mixture
 from torchslice.model.model import Model
 from torchslice.options import Options
@@ -28,7 +28,20 @@ from torchslice.report.notebook import posterior_html
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
+_FIT = """\
+>>> import torchslice as ts
+>>> data = {"x": [0.1, 0.3, 0.2, 5.0, 5.2, 5.1]}
+>>> posterior = ts.fit(ts.Model(ts.Gaussian("x")), data, chains=2, warmup=5, draws=10)"""
+_FIT_WITH_OUTCOME = """\
+>>> import torchslice as ts
+>>> data = {"x": [0.1, 0.3, 0.2, 5.0, 5.2, 5.1], "y": [0, 0, 0, 1, 1, 1]}
+>>> model = ts.Model(ts.Gaussian("x"), outcome=ts.outcomes.Bernoulli("y"))
+>>> posterior = ts.fit(model, data, chains=2, warmup=5, draws=10)"""
+_PARTITION = """partition: A whole number for each fitted row, as a list, an array or a tensor on any device.
+    The default is `partition()`."""
 
+
+@fills_docstrings(fit=_FIT, fit_with_outcome=_FIT_WITH_OUTCOME, partition=_PARTITION)
 class Posterior:
     """The draws of all chains, as `fit`, `load` and `resume` return them.
 
@@ -43,9 +56,7 @@ class Posterior:
         analysis: The package's own record of a run. A program never makes a `Posterior` itself.
 
     Example:
-        >>> import torchslice as ts
-        >>> data = {"x": [0.1, 0.3, 0.2, 5.0, 5.2, 5.1]}
-        >>> posterior = ts.fit(ts.Model(ts.Gaussian("x")), data, chains=2, warmup=5, draws=10)
+        <fit>
         >>> posterior
         <Posterior: 2 chains of 10 draws, 6 rows>
     """
@@ -95,9 +106,7 @@ class Posterior:
             An int32 tensor `[chains, kept, rows]`.
 
         Example:
-            >>> import torchslice as ts
-            >>> data = {"x": [0.1, 0.3, 0.2, 5.0, 5.2, 5.1]}
-            >>> posterior = ts.fit(ts.Model(ts.Gaussian("x")), data, chains=2, warmup=5, draws=10)
+            <fit>
             >>> posterior.labels.shape
             torch.Size([2, 10, 6])
         """
@@ -116,9 +125,7 @@ class Posterior:
             `ess_bulk`, `ess_tail` and `r_hat`. A constant, such as a fixed α, has NaN as its ESS.
 
         Example:
-            >>> import torchslice as ts
-            >>> data = {"x": [0.1, 0.3, 0.2, 5.0, 5.2, 5.1]}
-            >>> posterior = ts.fit(ts.Model(ts.Gaussian("x")), data, chains=2, warmup=5, draws=10)
+            <fit>
             >>> list(posterior.summary().index[:2])
             ['clusters', 'log_likelihood']
         """
@@ -134,9 +141,7 @@ class Posterior:
             partitions agree, over the whole table and within each sizeable cluster.
 
         Example:
-            >>> import torchslice as ts
-            >>> data = {"x": [0.1, 0.3, 0.2, 5.0, 5.2, 5.1]}
-            >>> posterior = ts.fit(ts.Model(ts.Gaussian("x")), data, chains=2, warmup=5, draws=10)
+            <fit>
             >>> posterior.converged  # 20 draws are too few
             False
         """
@@ -149,8 +154,7 @@ class Posterior:
         chains, so chains that are stuck apart show as error. It cannot show what every chain has missed.
 
         Args:
-            partition: A whole number for each fitted row, as a list, an array or a tensor on any device.
-                The default is `partition()`.
+            <partition>
 
         Returns:
             A DataFrame with a row for each row of `summary()`, for `predictions` and `log_density`, and for
@@ -161,9 +165,7 @@ class Posterior:
             Where the draws are too few to tell, the numbers are NaN. So is the ESS of a constant.
 
         Example:
-            >>> import torchslice as ts
-            >>> data = {"x": [0.1, 0.3, 0.2, 5.0, 5.2, 5.1]}
-            >>> posterior = ts.fit(ts.Model(ts.Gaussian("x")), data, chains=2, warmup=5, draws=10)
+            <fit>
             >>> bool(posterior.diagnostics().settled["log_density"])  # 20 draws are too few
             False
         """
@@ -185,9 +187,7 @@ class Posterior:
             An int64 tensor `[rows]`. Clusters are numbered from 0, the largest first.
 
         Example:
-            >>> import torchslice as ts
-            >>> data = {"x": [0.1, 0.3, 0.2, 5.0, 5.2, 5.1]}
-            >>> posterior = ts.fit(ts.Model(ts.Gaussian("x")), data, chains=2, warmup=5, draws=10)
+            <fit>
             >>> posterior.partition(clusters=2).tolist()
             [0, 0, 0, 1, 1, 1]
         """
@@ -201,16 +201,13 @@ class Posterior:
         A draw that leaves the row alone counts only if `partition` leaves it alone too.
 
         Args:
-            partition: A whole number for each fitted row, as a list, an array or a tensor on any device.
-                The default is `partition()`.
+            <partition>
 
         Returns:
             A tensor `[rows]` of probabilities.
 
         Example:
-            >>> import torchslice as ts
-            >>> data = {"x": [0.1, 0.3, 0.2, 5.0, 5.2, 5.1]}
-            >>> posterior = ts.fit(ts.Model(ts.Gaussian("x")), data, chains=2, warmup=5, draws=10)
+            <fit>
             >>> posterior.certainty([0, 0, 0, 1, 1, 1]).shape
             torch.Size([6])
         """
@@ -227,9 +224,7 @@ class Posterior:
             A float32 tensor `[rows, rows]`.
 
         Example:
-            >>> import torchslice as ts
-            >>> data = {"x": [0.1, 0.3, 0.2, 5.0, 5.2, 5.1]}
-            >>> posterior = ts.fit(ts.Model(ts.Gaussian("x")), data, chains=2, warmup=5, draws=10)
+            <fit>
             >>> posterior.similarity([0, 5]).diagonal().tolist()
             [1.0, 1.0]
         """
@@ -245,8 +240,7 @@ class Posterior:
         A quantile, and the median of a survival time, are those of the mixture of the sampled clusters.
 
         Args:
-            partition: A whole number for each fitted row, as a list, an array or a tensor on any device.
-                The default is `partition()`.
+            <partition>
             level: The probability that each interval holds.
             weights: Survey weights: the name of a column of the fitted table, or an array, a tensor or a
                 Series with a number for each of its rows. Each row then counts as that many rows in every
@@ -262,10 +256,7 @@ class Posterior:
             those rows. If the table is gone, the last two are NaN except for the run's own partition and groups.
 
         Example:
-            >>> import torchslice as ts
-            >>> data = {"x": [0.1, 0.3, 0.2, 5.0, 5.2, 5.1], "y": [0, 0, 0, 1, 1, 1]}
-            >>> model = ts.Model(ts.Gaussian("x"), outcome=ts.outcomes.Bernoulli("y"))
-            >>> posterior = ts.fit(model, data, chains=2, warmup=5, draws=10)
+            <fit_with_outcome>
             >>> posterior.profiles([0, 0, 0, 1, 1, 1]).query("cluster == 0").kind.tolist()
             ['share', 'risk', 'predicted_risk', 'covariate']
         """
@@ -313,16 +304,13 @@ class Posterior:
             data: The rows, in any form that `fit` takes. Missing cells are integrated out. A number beyond the
                 levels of training takes the nearest, and other new levels count as missing. The outcome and
                 fixed effects are not needed.
-            partition: A whole number for each fitted row, as a list, an array or a tensor on any device.
-                The default is `partition()`.
+            <partition>
 
         Returns:
             A tensor `[rows, clusters]` whose rows sum to 1. The clusters are in the order of their numbers.
 
         Example:
-            >>> import torchslice as ts
-            >>> data = {"x": [0.1, 0.3, 0.2, 5.0, 5.2, 5.1]}
-            >>> posterior = ts.fit(ts.Model(ts.Gaussian("x")), data, chains=2, warmup=5, draws=10)
+            <fit>
             >>> posterior.assign({"x": [0.2, 5.1]}, [0, 0, 0, 1, 1, 1]).argmax(1).tolist()
             [0, 1]
         """
@@ -346,10 +334,7 @@ class Posterior:
             categorical outcome. The interval is that of the expected outcome, not of one observation.
 
         Example:
-            >>> import torchslice as ts
-            >>> data = {"x": [0.1, 0.3, 0.2, 5.0, 5.2, 5.1], "y": [0, 0, 0, 1, 1, 1]}
-            >>> model = ts.Model(ts.Gaussian("x"), outcome=ts.outcomes.Bernoulli("y"))
-            >>> posterior = ts.fit(model, data, chains=2, warmup=5, draws=10)
+            <fit_with_outcome>
             >>> posterior.predict({"x": [0.2, 5.1]}).mean.shape
             torch.Size([2])
         """
@@ -367,9 +352,7 @@ class Posterior:
             A tensor `[rows]`, for densities in the data's own units.
 
         Example:
-            >>> import torchslice as ts
-            >>> data = {"x": [0.1, 0.3, 0.2, 5.0, 5.2, 5.1]}
-            >>> posterior = ts.fit(ts.Model(ts.Gaussian("x")), data, chains=2, warmup=5, draws=10)
+            <fit>
             >>> near, far = posterior.log_density({"x": [0.2, 90.0]})
             >>> bool(near > far)
             True
@@ -389,9 +372,7 @@ class Posterior:
             effects, the mean exposure and the median number of trials.
 
         Example:
-            >>> import torchslice as ts
-            >>> data = {"x": [0.1, 0.3, 0.2, 5.0, 5.2, 5.1]}
-            >>> posterior = ts.fit(ts.Model(ts.Gaussian("x")), data, chains=2, warmup=5, draws=10)
+            <fit>
             >>> posterior.sample(100).shape
             (100, 1)
         """
@@ -412,10 +393,7 @@ class Posterior:
             A DataFrame with the rows and columns of `data`.
 
         Example:
-            >>> import torchslice as ts
-            >>> data = {"x": [0.1, 0.3, 0.2, 5.0, 5.2, 5.1], "y": [0, 0, 0, 1, 1, 1]}
-            >>> model = ts.Model(ts.Gaussian("x"), outcome=ts.outcomes.Bernoulli("y"))
-            >>> posterior = ts.fit(model, data, chains=2, warmup=5, draws=10)
+            <fit_with_outcome>
             >>> posterior.impute({"x": [0.2, None], "y": [0, 1]}).x.isna().tolist()
             [False, False]
         """
@@ -429,9 +407,7 @@ class Posterior:
             An xarray `DataTree`, whose `posterior` group holds each trace as `[chain, draw, ...]`.
 
         Example:
-            >>> import torchslice as ts
-            >>> data = {"x": [0.1, 0.3, 0.2, 5.0, 5.2, 5.1]}
-            >>> posterior = ts.fit(ts.Model(ts.Gaussian("x")), data, chains=2, warmup=5, draws=10)
+            <fit>
             >>> posterior.to_arviz()["posterior"]["clusters"].shape
             (2, 10)
         """
@@ -448,9 +424,7 @@ class Posterior:
             Gaussian columns.
 
         Example:
-            >>> import torchslice as ts
-            >>> data = {"x": [0.1, 0.3, 0.2, 5.0, 5.2, 5.1]}
-            >>> posterior = ts.fit(ts.Model(ts.Gaussian("x")), data, chains=2, warmup=5, draws=10)
+            <fit>
             >>> posterior.to_module().log_prob({"x": [0.2, 2.5]}).shape
             torch.Size([2])
         """
@@ -464,9 +438,7 @@ class Posterior:
             apply `groups`, `joins`, `map`, `fixed_effects`, `areas`, `relevance` and `density`.
 
         Example:
-            >>> import torchslice as ts
-            >>> data = {"x": [0.1, 0.3, 0.2, 5.0, 5.2, 5.1]}
-            >>> posterior = ts.fit(ts.Model(ts.Gaussian("x")), data, chains=2, warmup=5, draws=10)
+            <fit>
             >>> "profiles" in posterior.figures()
             True
         """
@@ -484,9 +456,7 @@ class Posterior:
             The path of the file.
 
         Example:
-            >>> import torchslice as ts
-            >>> data = {"x": [0.1, 0.3, 0.2, 5.0, 5.2, 5.1]}
-            >>> posterior = ts.fit(ts.Model(ts.Gaussian("x")), data, chains=2, warmup=5, draws=10)
+            <fit>
             >>> import tempfile
             >>> with tempfile.TemporaryDirectory() as folder:
             ...     posterior.report(f"{folder}/report.html").name

@@ -59,8 +59,7 @@ def list_moves(before: Tensor, after: Tensor, sizes: Tensor, may_sync: bool) -> 
     if len(rows) > most:
         return None, sizes
     groups = torch.stack([after[chains, rows], before[chains, rows]]).add_(chains, alpha=width)
-    counted = torch.ones_like(groups, dtype=torch.float64)
-    counted[1].neg_()
-    return Members(
-        chains.repeat(2), rows.repeat(2), groups.flatten(), counted.flatten(), sizes.numel(), len(after)
-    ), sizes
+    signs = torch.ones_like(groups, dtype=torch.float64)
+    signs[1].neg_()
+    moves = Members(chains.repeat(2), rows.repeat(2), groups.flatten(), signs.flatten(), sizes.numel(), len(after))
+    return moves, sizes

@@ -50,9 +50,8 @@ class Members:
 
     def chunks(self, compute: Compute, width: int, cpu_elements: int = 2**21) -> Iterator["Members"]:
         for part in compute.chunks(len(self), width, cpu_elements, self.chain_count):
-            yield Members(
-                self.chains[part], self.rows[part], self.groups[part], self.signs[part], self.count, self.chain_count
-            )
+            entries = self.chains[part], self.rows[part], self.groups[part], self.signs[part]
+            yield Members(*entries, self.count, self.chain_count)
 
 
 def sum_by(values: Tensor, index: Tensor, count: int) -> Tensor:
@@ -68,11 +67,8 @@ def sum_by_label(values: Tensor, labels: Tensor, width: int) -> Tensor:
     """
     if labels.shape[1] < _BINS_PER_LABEL * width * 4:
         return sum_by(values, labels[:, None], width)
-    bins = (
-        torch.arange(labels.shape[1], device=labels.device)
-        .remainder_(_BINS_PER_LABEL)
-        .add(labels, alpha=_BINS_PER_LABEL)
-    )
+    turn = torch.arange(labels.shape[1], device=labels.device).remainder_(_BINS_PER_LABEL)
+    bins = turn.add(labels, alpha=_BINS_PER_LABEL)
     return sum_by(values, bins[:, None], width * _BINS_PER_LABEL).unflatten(2, (width, -1)).sum(3)
 
 

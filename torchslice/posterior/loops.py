@@ -26,19 +26,11 @@ def _compiled(function: Callable[..., Any], **options: Any) -> Callable[..., Any
 
 
 @_compiled
-def cross_tabulate(labels: ndarray, rows: ndarray, partition: ndarray, counts: ndarray) -> None:
-    """Count the listed `rows` into the dense table `counts` `[draws, width, clusters]`. `labels` is `[draws, rows]`."""
+def cross_tabulate(labels: ndarray, rows: ndarray, partition: ndarray, weights: ndarray | None, sums: ndarray) -> None:
+    """Add the weight, or 1, of each listed row to `sums` `[draws, width, clusters]`. `labels` is `[draws, rows]`."""
     for draw in range(len(labels)):
         for place in range(len(rows)):
-            counts[draw, labels[draw, rows[place]], partition[place]] += 1
-
-
-@_compiled
-def cross_tabulate_weights(labels: ndarray, rows: ndarray, partition: ndarray, weights: ndarray, sums: ndarray) -> None:
-    """As `cross_tabulate`, with each listed row counting for its weight."""
-    for draw in range(len(labels)):
-        for place in range(len(rows)):
-            sums[draw, labels[draw, rows[place]], partition[place]] += weights[place]
+            sums[draw, labels[draw, rows[place]], partition[place]] += 1 if weights is None else weights[place]
 
 
 @_compiled

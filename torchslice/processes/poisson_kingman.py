@@ -83,9 +83,9 @@ class TiltedStable(GibbsTypePrior):
 
         # s and z are strongly dependent, so z is first moved together with s, keeping A(z) s^(-a) fixed,
         # where A is Kanter's function. That change of variables has a constant Jacobian.
-        held = (log_s - log_kanter(kanter, sigma) / a)[:, None]
-        kanter = griddy_gibbs_step(kanter, lambda z: target(held + log_kanter(z, sigma) / a, z), rng, finest=0.05)
-        log_s = held[:, 0] + log_kanter(kanter, sigma) / a
+        invariant = (log_s - log_kanter(kanter, sigma) / a)[:, None]
+        kanter = griddy_gibbs_step(kanter, lambda z: target(invariant + log_kanter(z, sigma) / a, z), rng, finest=0.05)
+        log_s = invariant[:, 0] + log_kanter(kanter, sigma) / a
         log_s = griddy_gibbs_step(log_s, lambda s: target(s, kanter[:, None]), rng, coarsest=0.25 / sigma)
         return log_s, griddy_gibbs_step(kanter, lambda z: log_stable_joint(log_s[:, None], z, sigma), rng, finest=0.05)
 

@@ -5,6 +5,7 @@ import re
 from pathlib import Path
 
 import numpy as np
+import pandas as pd
 
 from torchslice.covariates.base import Covariates
 from torchslice.errors import some
@@ -48,6 +49,11 @@ def interval(mean: float, lower: float, upper: float, *, as_percent: bool = Fals
         if decimals <= _MAX_EXTRA_DIGITS + 2:
             return f"{mean:z.{decimals}f} ({lower:z.{decimals}f} to {upper:z.{decimals}f})"
     return "{} ({} to {})".format(*(number(value, upper - lower) for value in (mean, lower, upper)))
+
+
+def intervals(rows: pd.DataFrame, *, as_percent: bool = False) -> list[str]:
+    """The `interval` of each row of a table with the columns `mean`, `lower` and `upper`."""
+    return [interval(*values, as_percent=as_percent) for values in rows[["mean", "lower", "upper"]].to_numpy()]
 
 
 def shorten(text: object, most: int = 34) -> str:

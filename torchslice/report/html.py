@@ -95,13 +95,9 @@ def _section(title: str, caption: str, *content: str) -> str:
 
 def _effects(analysis: Analysis) -> str:
     rows = analysis.summary[analysis.summary.index.str.startswith("beta[")]
-    names = list(rows.index)
-    table = pd.DataFrame({"effect": [name[5:-1] for name in names]})
-    table["β (95% interval)"] = [formatting.interval(*values) for values in rows[["mean", "lower", "upper"]].to_numpy()]
+    table = pd.DataFrame({"effect": rows.index.str[len("beta[") : -1], "β (95% interval)": formatting.intervals(rows)})
     if ratio := _RATIOS.get(type(analysis.model.outcome).__name__):
-        table[f"{ratio}, exp β"] = [
-            formatting.interval(*np.exp(values.clip(max=700))) for values in rows[["mean", "lower", "upper"]].to_numpy()
-        ]
+        table[f"{ratio}, exp β"] = formatting.intervals(np.exp(rows.clip(upper=700)))
     return tables.as_html(table)
 
 
@@ -164,24 +160,16 @@ def write_report(analysis: Analysis, path: Path, figures: dict[str, Figure]) -> 
     ]
     for name, (heading, caption) in _SECTIONS.items():
         if name in figures:
-            parts.append(
-                _section(
-                    heading,
-                    caption,
-                    _image(figures[name], heading),
-                    _effects(analysis) if name == "fixed_effects" else "",
-                )
-            )
+            table = _effects(analysis) if name == "fixed_effects" else ""
+            parts.append(_section(heading, caption, _image(figures[name], heading), table))
     parts.append(_diagnostics(analysis, verdict))
     rates = ", ".join(f"{name} {rate:.1%}" for name, rate in analysis.acceptance.items())
     summary, note = tables.summary_table(analysis, _MAX_ENTRIES)
-    parts.append(
-        _section("Summary", f"Acceptance rates: {rates or 'no move was tried'}. {note}", tables.as_html(summary))
-    )
+    caption = f"Acceptance rates: {rates or 'no move was tried'}. {note}"
+    parts.append(_section("Summary", caption, tables.as_html(summary)))
     style = resources.files(__package__).joinpath("report.css").read_text()
     head = '<meta charset="utf-8"><meta name="viewport" content="width=device-width, initial-scale=1">'
     head += f"<title>{title}</title><style>{style}</style>"
-    write_text(
-        path, f'<!DOCTYPE html>\n<html lang="en"><head>{head}</head><body>\n' + "\n".join(parts) + "\n</body></html>\n"
-    )
+    body = "\n".join(parts)
+    write_text(path, f'<!DOCTYPE html>\n<html lang="en"><head>{head}</head><body>\n{body}\n</body></html>\n')
     return path

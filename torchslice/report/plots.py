@@ -18,11 +18,10 @@ from torchslice.posterior.analysis import Analysis
 from torchslice.posterior.draws import evenly_spaced
 from torchslice.posterior.prediction.imputation import sample_rows
 from torchslice.posterior.profiles.outcome_terms import area_effects
-from torchslice.report.area_plot import area_figure
 from torchslice.report.formatting import shorten
+from torchslice.report.interval_plots import area_figure, effects_figure, relevance_figure
 from torchslice.report.map_plot import MAX_LABELS, map_figure
-from torchslice.report.profile_plot import INK, MAX_CLUSTERS, draw_intervals, profile_figure
-from torchslice.report.relevance_plot import relevance_figure
+from torchslice.report.profile_plot import INK, MAX_CLUSTERS, profile_figure
 from torchslice.report.tables import cluster_view, group_view
 from torchslice.report.tree_plot import tree_figure
 
@@ -36,7 +35,6 @@ _STYLE: Any = {
     "svg.fonttype": "none",  # the browser then finds a font for any script
 }
 _MARGINALS = ("alpha", "discount", "total_mass", "scale", "shape", "dispersion", "extra_scale", "spatial_precision")
-_MAX_BARS = 40
 _MAX_CHAINS = 10
 """The legend names the chains if there are no more than this, which is the number of colours."""
 _MAX_TRACE_POINTS = 10_000
@@ -57,18 +55,6 @@ def _grid(count: int, across: int, width: float, height: float) -> tuple[Figure,
     across = min(across, count)
     figure = Figure(figsize=(width * across, height * math.ceil(count / across)), layout="constrained")
     return figure, [figure.add_subplot(math.ceil(count / across), across, index + 1) for index in range(count)]
-
-
-def _effects(summary: pd.DataFrame) -> Figure:
-    rows = summary[summary.index.str.startswith("beta[")]
-    shown = rows.head(_MAX_BARS)
-    figure, (axes,) = _grid(1, 1, 6.4, 0.22 * len(shown) + 0.9)
-    draw_intervals(axes, shown, np.arange(len(shown)))
-    axes.axvline(0, color="#888", linewidth=0.8)
-    axes.set_yticks(range(len(shown)), [shorten(entry[len("beta[") : -1]) for entry in shown.index])
-    axes.set_ylim(len(shown) - 0.5, -0.5)
-    axes.set_xlabel("β, with 95% interval" + (f" ({len(shown)} of {len(rows):,})" if len(shown) < len(rows) else ""))
-    return figure
 
 
 def _marginals(trace: dict[str, np.ndarray]) -> Figure:
@@ -125,20 +111,12 @@ def _span(histogram: dict[str, list[float]], points: int, logged: bool) -> np.nd
 
 
 def _density(analysis: Analysis, histograms: dict[str, dict[str, list[float]]]) -> Figure:
-    mixture, pairs = (
-        analysis.thinned_predictive(_DENSITY_DRAWS),
-        zip(analysis.model.blocks, analysis.schema["blocks"], strict=True),
-    )
-    blank = [name for block in analysis.schema["blocks"] for name in block["columns"]]
-    logged = [
-        name
-        for block in analysis.schema["blocks"]
-        for name, log in block.get("logs", {}).items()
-        if not log["linear_below"]
-    ]
+    mixture, blocks = analysis.thinned_predictive(_DENSITY_DRAWS), analysis.schema["blocks"]
+    blank = [name for block in blocks for name in block["columns"]]
+    logged = [name for block in blocks for name, log in block.get("logs", {}).items() if not log["linear_below"]]
     costly = [
         name
-        for block, described in pairs
+        for block, described in zip(analysis.model.blocks, blocks, strict=True)
         if not getattr(block, "diagonal", True) and len(described["columns"]) > _MAX_INTEGRATED
         for name in described["columns"]
     ]
@@ -156,7 +134,7 @@ def _density(analysis: Analysis, histograms: dict[str, dict[str, list[float]]]) 
         counts, edges = np.histogram(simulated[name], histograms[name]["edges"])
         return (edges[1:] + edges[:-1]) / 2, counts / _SIMULATED_ROWS / np.diff(edges)
 
-    joint = len(histograms) == 2 and sum(len(block.get("centre", [])) for block in analysis.schema["blocks"]) == 2
+    joint = len(histograms) == 2 and sum(len(block.get("centre", [])) for block in blocks) == 2
     figure, panels = _grid(len(histograms) + joint, 3, 3.8, 2.8)
     for axes, (name, histogram) in zip(panels, histograms.items(), strict=False):
         axes.stairs(histogram["density"], histogram["edges"], fill=True, color="#d3dde8", label="data")
@@ -186,7 +164,7 @@ def all_figures(analysis: Analysis) -> dict[str, Figure]:
             views = [*([groups] if groups else []), cluster_view(analysis, MAX_LABELS)]
             figures["map"] = map_figure(drawn["points"].numpy(), drawn["rows"].numpy(), views)
         if "beta" in trace:
-            figures["fixed_effects"] = _effects(summary)
+            figures["fixed_effects"] = effects_figure(summary)
         if "spatial" in schema.get("outcome", {}):
             figures["areas"] = area_figure(area_effects(analysis.draws.snapshots(), schema, 0.95))
         if "relevance" in trace:

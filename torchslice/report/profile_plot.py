@@ -71,7 +71,7 @@ def _draw_risks(axes: Axes, risks: Risks, order: list[int], linear: bool) -> Non
         draw_intervals(axes, rows.set_index("cluster").loc[order], heights[index], color, label)
     if predicted := "predicted" in lines and not risks.by_level and not risks.adjustments:
         _draw_predicted(axes, lines.set_index("cluster").loc[order])
-    if observed := bool(lines.observed.notna().any()) and not risks.held:
+    if observed := bool(lines.observed.notna().any()) and not risks.adjusted_for:
         values = np.concatenate([rows.set_index("cluster").observed[order] for _, rows in levels])
         axes.plot(values, np.concatenate(heights), "x", color=_OBSERVED, markersize=5, label="observed")
     if risks.by_level or predicted or observed:
@@ -114,25 +114,11 @@ def _draw_heat(figure: Figure, axes: Axes, rows: pd.DataFrame, order: list[int],
             continue
         is_mean = features.level.iloc[column] is None
         text = _brief(value, features.spread.iloc[column]) if is_mean else f"{100 * value:.0f}"
-        dark = abs(contrast.iat[row, column]) > 1.2
-        axes.text(
-            column,
-            row,
-            text,
-            ha="center",
-            va="center",
-            fontsize=6.5 if len(text) < 5 else 5,
-            color="white" if dark else "#222",
-            in_layout=False,  # measuring every cell's text would take longer than drawing it
-        )
-    axes.set_xticks(
-        range(len(names)),
-        [shorten(name) for name in names],
-        rotation=55,
-        ha="right",
-        rotation_mode="anchor",
-        fontsize=8,
-    )
+        color, size = "white" if abs(contrast.iat[row, column]) > 1.2 else "#222", 6.5 if len(text) < 5 else 5
+        # It is left out of the layout, as measuring every cell's text would take longer than drawing it.
+        axes.text(column, row, text, ha="center", va="center", fontsize=size, color=color, in_layout=False)
+    labels = [shorten(name) for name in names]
+    axes.set_xticks(range(len(names)), labels, rotation=55, ha="right", rotation_mode="anchor", fontsize=8)
     for edge in np.flatnonzero(features.column.to_numpy()[1:] != features.column.to_numpy()[:-1]):
         axes.axvline(edge + 0.5, color="white", linewidth=2.5)
     figure.colorbar(image, ax=axes, label="sd from overall", fraction=0.03, pad=0.01, extend="both", aspect=30)

@@ -10,7 +10,7 @@ from torchslice.errors import some
 from torchslice.factor import Schema
 from torchslice.outcomes.family import FamilyHooks
 from torchslice.posterior.analysis import Analysis
-from torchslice.report.formatting import interval, number, percent, risk_title
+from torchslice.report.formatting import intervals, number, percent, risk_title
 
 MIN_RATIO = 1.5
 """Two values differ much if their odds, or for a positive outcome they themselves, are this many times apart. An
@@ -79,8 +79,7 @@ class Risks:
             if self.by_level:
                 texts[self.quantity if name == "mean" else name] = _by_level(lines, name)
             elif name == "mean":
-                ends = lines[["mean", "lower", "upper"]].to_numpy()
-                risks = [interval(*each, as_percent=self.quantity == "probability") for each in ends]
+                risks = intervals(lines, as_percent=self.quantity == "probability")
                 title = f"{self.quantity.replace('survival ', '')} (95% interval)"
                 texts[title] = pd.Series(risks, lines.index).where(lines["mean"].notna(), UNKNOWN)
             else:
@@ -90,7 +89,7 @@ class Risks:
     def _on_observed(self, noun: str) -> str:
         """What the observed value is, and why it can lie outside the model's interval."""
         plain = "Kaplan-Meier" if "survival" in self.quantity else "plain"
-        text = f"Observed is the {plain} value among the {noun}'s rows{', not adjusted' * bool(self.held)}. "
+        text = f"Observed is the {plain} value among the {noun}'s rows{', not adjusted' * bool(self.adjusted_for)}. "
         if "survival" in self.quantity and (self.lines.observed.isna() & (self.lines.cells > 0)).any():
             text += "It is left out where too many outlive the follow-up. "
         if self.feedback:
@@ -98,10 +97,9 @@ class Risks:
         lines = self.lines[self.lines.cells >= _MIN_ROWS]
         # No interval reaches 0% or 100%, so a gap that one more or one fewer event would close is none.
         slack = 1 / lines.cells if self.quantity == "probability" else lines.lower.abs() * (lines.observed == 0)
-        outside = lines.cluster[
-            (lines.observed < lines.lower - slack) | (lines.observed > lines.upper + slack)
-        ].unique()
-        if self.held or not len(outside):
+        below, above = lines.observed < lines.lower - slack, lines.observed > lines.upper + slack
+        outside = lines.cluster[below | above].unique()
+        if self.adjusted_for or not len(outside):
             return text
         return text + (
             f"In {noun}{'s' * (len(outside) > 1)} {some(list(map(str, outside)), _MAX_NAMED)} it lies outside the "
@@ -109,15 +107,15 @@ class Risks:
         )
 
     @property
-    def held(self) -> list[str]:
+    def adjusted_for(self) -> list[str]:
         """What a risk is adjusted for, and the observed value is not."""
         return [name for name in self.adjustments if name != "exposures"]
 
     def legend(self, noun: str) -> str:
         """What the columns mean."""
         title = self.title + " per unit of exposure" * self.has_exposure
-        held = " and ".join(self.held)
-        text = f"The {title} is at the means of the {held}. " if held else f"The table gives the {title}. "
+        effects = " and ".join(self.adjusted_for)
+        text = f"The {title} is at the means of the {effects}. " if effects else f"The table gives the {title}. "
         if self.knows_rows:
             text += self._on_observed(noun)
         if self.lines.vague.any():
@@ -164,11 +162,8 @@ def _by_level(lines: pd.DataFrame, name: str) -> pd.Series:
     """By cluster, the column `name` at the likeliest levels of a categorical outcome."""
     likeliest = lines.observed.fillna(lines["mean"]).groupby(level=0).rank(method="first", ascending=False)
     shown = lines[(likeliest <= _MAX_LEVELS) & lines[name].notna()]
-    texts = pd.Series(
-        [f"{level} {value:.0%}" for level, value in zip(shown.level, shown[name], strict=True)],
-        shown.index,
-        dtype=object,
-    )
+    shares = [f"{level} {value:.0%}" for level, value in zip(shown.level, shown[name], strict=True)]
+    texts = pd.Series(shares, shown.index, dtype=object)
     return texts.groupby(level=0).agg(", ".join).reindex(lines.index.unique(), fill_value=UNKNOWN)
 
 

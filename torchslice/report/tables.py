@@ -10,16 +10,16 @@ from torch import Tensor
 from torchslice.errors import some
 from torchslice.posterior.analysis import Analysis, Groups
 from torchslice.posterior.partitions.moments import MIN_ROWS
-from torchslice.report.formatting import interval, number, percent, plural, shorten
+from torchslice.report.formatting import intervals, number, percent, plural, shorten
 from torchslice.report.marks import marks_of
 from torchslice.report.risks import UNKNOWN, Risks, risks_of
 from torchslice.report.text import escape
 
 MARKS = "marked by"
-_WORDS = (MARKS, "quantity", "effect")
+_OF_WORDS = (MARKS, "quantity", "effect")
 _LONG_CELL = 40
 """In HTML, a column with a longer cell may wrap."""
-_WORKINGS = ("log_", "dirichlet_", "gaussian_", "total_mass")
+_AUXILIARY_TRACES = ("log_", "dirichlet_", "gaussian_", "total_mass")
 """How the names begin of the traces that only show how the chains move. A brief summary leaves them out."""
 _MAX_BRIEF_EFFECTS = 20
 _MIN_SHOWN_SHARE = 0.005
@@ -146,8 +146,7 @@ def cluster_table(analysis: Analysis, view: View, marks: int) -> pd.DataFrame:
         table.loc[view.risks.misleading.cluster, view.noun] = "* " + table[view.noun]
     for kind in ("median", "shape"):
         if len(lines := view.profiles[view.profiles.kind == kind]):
-            texts = [interval(*values) for values in lines[["mean", "lower", "upper"]].to_numpy()]
-            table[f"{kind} (95% interval)"] = np.where(lines.cells == 0, UNKNOWN, texts)
+            table[f"{kind} (95% interval)"] = np.where(lines.cells == 0, UNKNOWN, intervals(lines))
     if analysis.model.blocks:
         table[MARKS] = marks_of(view.profiles, analysis.schema, marks)
     return table
@@ -158,16 +157,16 @@ def summary_table(analysis: Analysis, most: int, brief: bool = False) -> tuple[p
 
     Of a trace with many entries only the `most` largest are shown, but fixed effects are cut only in a `brief` table.
     """
-    summary, cut, pieces = analysis.summary, [], []
+    summary, cut, sections = analysis.summary, [], []
     for name, rows in summary.groupby(summary.index.str.split("[", n=1).str[0], sort=False):
-        if brief and name.startswith(_WORKINGS):
+        if brief and name.startswith(_AUXILIARY_TRACES):
             continue
         limit = most if name != "beta" else _MAX_BRIEF_EFFECTS if brief else len(rows)
         if len(rows) > limit:
             cut.append(f"the {limit} {'first' if name == 'beta' else 'largest'} of {name} ({len(rows):,} entries)")
         ranked = name == "relevance" or (name != "beta" and len(rows) > limit)
-        pieces.append((rows.sort_values("mean", ascending=False) if ranked else rows).head(limit))
-    shown = pd.concat(pieces)
+        sections.append((rows.sort_values("mean", ascending=False) if ranked else rows).head(limit))
+    shown = pd.concat(sections)
     table = pd.DataFrame(
         {name: list(map(number, shown[name], shown.sd)) for name in ("mean", "sd", "lower", "upper")}, shown.index
     )
@@ -183,27 +182,27 @@ def summary_table(analysis: Analysis, most: int, brief: bool = False) -> tuple[p
 def diagnostics_table(analysis: Analysis, most: int) -> tuple[pd.DataFrame, str]:
     """The diagnostics as text, the answers before the traces, and a sentence on any rows that are left out."""
     table = analysis.diagnostics()
-    kinds = table.index.str.split("[", n=1).str[0]
-    worst = table.error.fillna(np.inf).groupby(kinds).rank(method="first", ascending=False) <= most
+    prefixes = table.index.str.split("[", n=1).str[0]
+    worst = table.error.fillna(np.inf).groupby(prefixes).rank(method="first", ascending=False) <= most
     shown = table[worst].iloc[np.argsort(table.index[worst].isin(analysis.summary.index), kind="stable")]
     formats = {"r_hat": "{:.3f}", "ess": "{:,.0f}", "error": "{:.2f}"}
     texts = pd.DataFrame({name: shown[name].map(form.format) for name, form in formats.items()}).replace("nan", "")
     texts.loc[shown.error == 0, list(formats)] = ""
     texts["settled"] = np.where(shown.settled, "yes", "no")
-    cut = some(list(kinds[~worst].unique()))
+    cut = some(list(prefixes[~worst].unique()))
     return texts.reset_index(), f"Of {cut}, only the {most} with the largest error are shown." * bool(cut)
 
 
 def as_html(frame: pd.DataFrame) -> str:
     """A table of texts, with every one escaped."""
-    kinds = [
-        ' class="words long"' if frame[name].str.len().max() > _LONG_CELL else ' class="words"' * (name in _WORDS)
+    classes = [
+        ' class="words long"' if frame[name].str.len().max() > _LONG_CELL else ' class="words"' * (name in _OF_WORDS)
         for name in frame
     ]
 
     def line(tag: str, cells: Iterable[str]) -> str:
-        pairs = zip(kinds, cells, strict=True)
-        return "<tr>" + "".join(f"<{tag}{kind}>{escape(str(cell))}</{tag}>" for kind, cell in pairs) + "</tr>"
+        pairs = zip(classes, cells, strict=True)
+        return "<tr>" + "".join(f"<{tag}{style}>{escape(str(cell))}</{tag}>" for style, cell in pairs) + "</tr>"
 
     body = "".join(line("td", row) for row in frame.to_numpy())
     return f'<div class="scroll"><table><thead>{line("th", frame)}</thead><tbody>{body}</tbody></table></div>'

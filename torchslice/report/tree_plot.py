@@ -14,11 +14,6 @@ _COLORS = ["C0", "C1", "C2", "C3", "C4", "C5", "C6", "C8", "C9"]
 """Matplotlib's cycle without its grey, which is kept for the joins between groups."""
 
 
-def _joins_among(joins: list[Join], shown: int) -> list[Join]:
-    """The joins that bring together the first `shown` leaves. A branch holds one if its own name is one."""
-    return [join for join in joins if join.second < shown]
-
-
 def tree_figure(analysis: Analysis) -> Figure:
     """The largest clusters, coloured by group, with each join drawn at its loss, or at any greater loss before it."""
     assert analysis.groups is not None
@@ -27,7 +22,8 @@ def tree_figure(analysis: Analysis) -> Figure:
     divided = np.bincount(cluster_of) > 1
     shown = min(tree.leaves, MAX_CLUSTERS)
     losses = np.maximum.accumulate([join.loss for join in tree.joins]) / analysis.schema["rows"]
-    joins = _joins_among([Join(j.first, j.second, loss) for j, loss in zip(tree.joins, losses, strict=True)], shown)
+    # A branch is named by its first leaf, so it holds a shown leaf if its name is one.
+    joins = [Join(j.first, j.second, loss) for j, loss in zip(tree.joins, losses, strict=True) if j.second < shown]
     members = {leaf: [leaf] for leaf in range(shown)}
     for join in joins:
         members[join.first] += members.pop(join.second)
@@ -39,11 +35,8 @@ def tree_figure(analysis: Analysis) -> Figure:
     tips = {leaf: (0.0, float(place), colors[leaf]) for place, leaf in enumerate(order)}
     for join in joins:
         ends = tips[join.first], tips.pop(join.second)
-        color = (
-            ends[0][2]
-            if ends[0][2] == ends[1][2] and group_of[join.first] == group_of[join.second]
-            else _BETWEEN_GROUPS
-        )
+        same_group = ends[0][2] == ends[1][2] and group_of[join.first] == group_of[join.second]
+        color = ends[0][2] if same_group else _BETWEEN_GROUPS
         for start, place, own in ends:
             axes.plot([start, join.loss], [place, place], color=own, linewidth=1.5)
         axes.plot([join.loss, join.loss], [ends[0][1], ends[1][1]], color=color, linewidth=1.5)

@@ -179,12 +179,8 @@ def _details(analysis: Analysis, unknown: list[str]) -> list[str]:
     if (discarded := analysis.history.discarded) or analysis.history.ending:
         lines.append(f"Each chain made {plural(analysis.draws.count + discarded, 'draw')}.")
         lines[-1] += f" The first {discarded:,} were taken as further warm-up, and are left out." * bool(discarded)
-    if (
-        analysis.folder
-        and not analysis.converged
-        and analysis.history.ending is None
-        and not distrust(analysis.acceptance)
-    ):
+    ended_as_asked = analysis.history.ending is None
+    if analysis.folder and ended_as_asked and not analysis.converged and not distrust(analysis.acceptance):
         draws, needs = analysis.verdict.suggested_draws, analysis.history.resume_needs
         command = resume_command(analysis.folder, draws) + " --data FILE" * ("data" in needs)
         step = _go_on(analysis, in_python=True, draws=draws) if "model" in needs else command
@@ -194,8 +190,8 @@ def _details(analysis: Analysis, unknown: list[str]) -> list[str]:
 
 def describe_verdict(analysis: Analysis, in_python: bool = False) -> Statement:
     """The verdict on a run. Its next step is a command, unless the reader is `in_python` or a command cannot do it."""
-    sweeps, unknown = len(analysis.kept), []
-    kept = sweeps * len(analysis.kept[0])
+    sweeps, chains, unknown = len(analysis.kept), len(analysis.kept[0]), []
+    kept = sweeps * chains
     if kept < MIN_ESS or sweeps < MIN_DRAWS:  # nothing that rests on them can be settled, so no partition is needed
         few = plural(kept, "kept draw") if kept < MIN_ESS else f"{plural(sweeps, 'kept draw')} in each chain"
         sentences = [f"With {few}, no prediction or cluster can be called settled."]
@@ -208,9 +204,7 @@ def describe_verdict(analysis: Analysis, in_python: bool = False) -> Statement:
     if distrust(analysis.acceptance):  # the details give the remedy, and a longer run is none
         headline, step = "Not converged: the outcome's draws cannot be trusted.", ""
     elif analysis.converged:
-        headline = (
-            "Converged: the chains agree." if len(analysis.kept[0]) > 1 else "Converged, as far as one chain shows."
-        )
+        headline = "Converged: the chains agree." if chains > 1 else "Converged, as far as one chain shows."
         step = _step_to_settle(analysis, in_python) if more_would_help else ""
     else:
         headline = "Not converged: some results may depend on where the chains started."

@@ -127,10 +127,8 @@ class Tree:
         if len(others):
             # A trace of each branch is added, so the cost is its rows' log loss under the group as it stands.
             trace = _TRACE * sums[others] / sums[others, :1]
-            rises = (
-                torch.stack([moments.joined_cost(sums[head], trace) for head in heads])
-                - moments.cost(sums[heads])[:, None]
-            )
+            joined = torch.stack([moments.joined_cost(sums[head], trace) for head in heads])
+            rises = joined - moments.cost(sums[heads])[:, None]
             homes[others] = heads[(rises / _TRACE - sums[heads, :1].log()).argmin(0).numpy()]
         return homes[branches]
 

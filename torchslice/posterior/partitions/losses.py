@@ -39,10 +39,7 @@ _FADED = 0.02
 
 
 class Sample:
-    """Some draws' labels, and room for their sparse contingency table against one partition (see `loops`).
-
-    Posteriors pickled by version 0.1.0 name this class and `profiles.Overlap`, so both names must stay.
-    """
+    """Some draws' labels, and room for their sparse contingency table against one partition (see `loops`)."""
 
     def __init__(self, kept: KeptLabels, method: str, most: int) -> None:
         draws = [draw.numpy() for labels in kept for draw in labels]
@@ -90,16 +87,14 @@ class _Descent:
         for _ in range(passes):
             before = self.partition.copy()
             fall = self._visit(everyone, False, free)
-            may_open = free and bool(
-                may_open or np.count_nonzero(self.partition != before) <= _OPENING_SHARE * len(before)
-            )
+            moved = int(np.count_nonzero(self.partition != before))
+            may_open = free and (may_open or moved <= _OPENING_SHARE * len(before))
             here, elsewhere = self.costs.T
             margins = (elsewhere.clip(max=0) if may_open else elsewhere) - here
             movers = margins.argsort(kind="stable")[: (margins < 0).sum()]  # new clusters are few: best gain first
             near = margins <= np.quantile(margins, _DOUBTFUL_SHARE, method="lower")
-            doubtful = np.concatenate(
-                [movers, everyone[(near & (margins >= 0))[everyone]][: int(_DOUBTFUL_SHARE * len(near))]]
-            )
+            stayers = everyone[(near & (margins >= 0))[everyone]]
+            doubtful = np.concatenate([movers, stayers[: int(_DOUBTFUL_SHARE * len(near))]])
             for _ in range(_MAX_PASSES):
                 if self._visit(doubtful, may_open, free) <= _FADED * fall:
                     break
@@ -200,17 +195,12 @@ def minimise(kept: KeptLabels, method: str) -> Tensor:
 def minimise_with_count(kept: KeptLabels, method: str, clusters: int, start: Tensor) -> Tensor:
     """The partition into exactly `clusters` clusters of least expected loss, searched from `start` and from draws."""
     scouting, full = _samples(kept, method, max(clusters, int(start.max()) + 1))
-    ends = [
-        (descent.loss(), descent.partition)
-        for draw in _starts(scouting, kept)
-        for descent in [_Descent(scouting, draw).resize(clusters)]
-    ]
-    finals = [
-        (descent.loss(), descent.partition)
-        for partition in (start.numpy(), min(ends, key=lambda end: end[0])[1])
-        for descent in [_Descent(full, partition).resize(clusters)]
-    ]
-    return torch.from_numpy(min(finals, key=lambda end: end[0])[1])
+
+    def best_end(sample: Sample, starts: list[ndarray]) -> ndarray:
+        descents = (_Descent(sample, partition).resize(clusters) for partition in starts)  # lazily: they share a table
+        return min(descents, key=_Descent.loss).partition
+
+    return torch.from_numpy(best_end(full, [start.numpy(), best_end(scouting, _starts(scouting, kept))]))
 
 
 def polished_draw(kept: KeptLabels, draws: list[Tensor]) -> Tensor:

@@ -31,10 +31,7 @@ class Overlap:
     def counts(self, labels: Tensor, width: int) -> np.ndarray:
         """The rows in each sampled cluster and each cluster, `[chains, width, clusters]`, from one sweep's labels."""
         counts = np.zeros((len(labels), width, len(self.sizes)), np.int32 if self.weights is None else np.float64)
-        if self.weights is None:
-            loops.cross_tabulate(labels.contiguous().numpy(), self.rows, self.partition, counts)
-        else:
-            loops.cross_tabulate_weights(labels.contiguous().numpy(), self.rows, self.partition, self.weights, counts)
+        loops.cross_tabulate(labels.contiguous().numpy(), self.rows, self.partition, self.weights, counts)
         return counts
 
 

@@ -1,9 +1,9 @@
 """A map of the rows in two dimensions: t-SNE (van der Maaten and Hinton 2008) of how well each cluster fits each row.
 
-No flat projection of the columns can show more than a few clusters apart, and mixed columns with holes have no
-distance of their own. So a row is described by the model: by how far the log probability of its covariates in each
-sampled cluster falls short of that in the best one. Missing cells are integrated out, an irrelevant column counts for
-nothing, and neither the row's label nor its outcome is read.
+No flat projection of the columns can show more than a few clusters apart, and mixed columns with missing values
+have no distance of their own. So a row is described by the model: by how far the log probability of its covariates in
+each sampled cluster falls short of that in the best one. Missing cells are integrated out, an irrelevant column counts
+for nothing, and neither the row's label nor its outcome is read.
 """
 
 import numpy as np
@@ -73,7 +73,10 @@ def _affinities(features: Tensor) -> tuple[Tensor, Tensor]:
 
 
 def _tsne(features: Tensor) -> np.ndarray:
-    """`[2, rows]`, with the exact gradient. It starts from the principal components (Kobak and Berens 2019)."""
+    """`[2, rows]`, with the exact gradient. It starts from the principal components (Kobak and Berens 2019).
+
+    scikit-learn's Barnes-Hut form is several times slower for so few rows, and every stored run draws a map.
+    """
     rows, features = len(features), features - features.mean(0)
     rng = np.random.default_rng(0)
     start = rng.normal(0, 1e-2, (2, rows))
