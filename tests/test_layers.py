@@ -14,6 +14,7 @@ LAYERS = [
     "numerics",
     "kernels",
     "data",
+    "schema",
     "processes",
     "factor",
     "backends",

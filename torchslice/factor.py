@@ -12,13 +12,13 @@ Every factor is a `Factor`. It may add smaller protocols, and each step of the s
 - `Collapsible`: statistics, and a marginal likelihood. Every block is, and scans serve any that is conjugate;
 - `Splittable`: proposals for split-merge and the warm-up search;
 - `Learning`: parameters of its prior that are drawn too;
-- `Fusable`: a form as plain tensors, for a back end that takes whole steps.
+- `Fusable`: a form as plain tensors, for a back end that takes a whole inner sweep, scan or label draw in one call.
 
 Shapes are written with the same words throughout the package:
 
 - `chains`: the independent chains, which run as one batch;
 - `rows`: the rows of the table;
-- `clusters`: the slots for clusters. A chain with fewer clusters than the widest has empty slots;
+- `clusters`: the slots for clusters, as many as a state's `width`. A chain with fewer clusters has empty slots;
 - `dims`: the columns of a Gaussian block.
 
 Parameters and statistics are float64. The passes over rows run in the sampler's dtype.
@@ -61,7 +61,7 @@ With `coarse` it may fit a simpler model, such as one variance for both clusters
 
 @dataclass(frozen=True)
 class FactorState:
-    """One factor's part of the sampler's state."""
+    """One factor's part of the sampler's state. The code calls it a `part`."""
 
     statistics: Tensor
     """The sufficient statistics `[chains, clusters, width]`, which are sums over rows."""
@@ -69,6 +69,10 @@ class FactorState:
     """The parameters of each cluster, `[chains, clusters, ...]`."""
     shared: Tensors
     """The shared parameters `[chains, ...]`. Those whose name begins with `_` are not stored with a draw."""
+
+    @property
+    def stored_shared(self) -> Tensors:
+        return {name: value for name, value in self.shared.items() if not name.startswith("_")}
 
 
 @dataclass(frozen=True)

@@ -1,7 +1,7 @@
 """What every covariate block has."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, Generic, TypeVar
 
@@ -12,10 +12,12 @@ from torchslice.covariates.priors import Hyperprior, Prior
 from torchslice.covariates.rows import BlockRows
 from torchslice.data.table import Table
 from torchslice.errors import InputError, listing
-from torchslice.factor import FactorState, Learning, Schema, Scorer, SplitSets, Splittable
+from torchslice.factor import FactorState, Learning, Scorer, SplitSets, Splittable
 from torchslice.numerics.device import Compute
 from torchslice.numerics.groups import Members, Tensors, take
+from torchslice.numerics.last_result import LastResult
 from torchslice.numerics.random import Rng
+from torchslice.schema import BlockSchema
 
 Rows = TypeVar("Rows", bound=BlockRows)
 
@@ -26,6 +28,11 @@ def column_names(what: str, columns: object) -> tuple[str, ...]:
     if any(isinstance(name, bool) or not isinstance(name, str | int) for name in names):
         raise InputError(f"{what} must be a column's name or a list of names, not {columns!r}.")
     return tuple(sorted(map(str, names)) if isinstance(columns, set | frozenset) else map(str, names))
+
+
+def check_by_column(option: object, check: Callable[[Any], Any]) -> Any:
+    """Apply `check` to an option that is one value, or to each value of a mapping."""
+    return {str(name): check(value) for name, value in option.items()} if isinstance(option, Mapping) else check(option)
 
 
 def by_column(option: Any, table: Table, columns: list[str]) -> dict[str, Any]:
@@ -41,6 +48,19 @@ def by_column(option: Any, table: Table, columns: list[str]) -> dict[str, Any]:
     return chosen
 
 
+@dataclass(frozen=True)
+class Traits:
+    """What a block says of itself, for the model's description and the names of its traces."""
+
+    words: Sequence[str] = ()
+    """Short phrases, such as "full covariance"."""
+    options: Mapping[str, object] | None = None
+    """The options that the description spells out where they are set."""
+    learned: object = None
+    """None under a fixed prior. Otherwise a key that is equal for blocks whose priors' traces have the same names."""
+    select: bool | str = False
+
+
 @dataclass(frozen=True, eq=False)
 class Covariates(ABC):
     """The description of a block: its columns and priors, and no data."""
@@ -52,26 +72,35 @@ class Covariates(ABC):
         if not self.columns:
             raise InputError(f"A {type(self).__name__} block needs at least one column.")
 
+    def _traits(self) -> Traits:
+        return Traits()
+
     @abstractmethod
-    def _describe(self, table: Table, columns: list[str]) -> Schema:
+    def _describe(self, table: Table, columns: list[str]) -> BlockSchema:
         """Learn from the training table what does not change afterwards."""
 
     @abstractmethod
-    def _bind(self, schema: Schema, table: Table, compute: Compute, training: bool) -> "CovariateFactor":
-        """Encode the rows of any table."""
+    def _bind(self, schema: Any, table: Table, compute: Compute, training: bool) -> "CovariateFactor":
+        """Encode the rows of any table. `schema` is what `_describe` gave."""
 
 
-def describe_block(block: Covariates, table: Table, columns: list[str]) -> Schema:
+def describe_block(block: Covariates, table: Table, columns: list[str]) -> BlockSchema:
     """The block's schema. Its own methods are protected, so that every plain name is free in a user's subclass."""
     return block._describe(table, columns)
 
 
-def bind_block(block: Covariates, schema: Schema, table: Table, compute: Compute, training: bool) -> "CovariateFactor":
+def traits_of(block: Covariates) -> Traits:
+    return block._traits()
+
+
+def bind_block(
+    block: Covariates, schema: BlockSchema, table: Table, compute: Compute, training: bool
+) -> "CovariateFactor":
     return block._bind(schema, table, compute, training)
 
 
 class CovariateFactor(Learning, Splittable, Generic[Rows, Prior]):
-    """A block bound to a table: its `data`, under a prior. A subclass writes what depends on both."""
+    """A block bound to a table: its rows, as `data`, under a prior. A subclass writes what depends on both."""
 
     def __init__(self, data: Rows, prior: Prior | Hyperprior[Prior]) -> None:
         super().__init__(data.compute, data.rows)
@@ -81,6 +110,7 @@ class CovariateFactor(Learning, Splittable, Generic[Rows, Prior]):
         self.name, self.features, self.log_jacobian = data.name, data.features, data.log_jacobian
         self.width, self.imputer, self.scan_cost = data.width, data.imputer, data.scan_cost
         self.free_parameters, self.max_launch_rows = data.free_parameters, data.max_launch_rows
+        self._last_prior_predictive: LastResult[Tensor] = LastResult()
 
     def prior_given(self, shared: Tensors) -> Prior:
         return self.prior.given(shared) if isinstance(self.prior, Hyperprior) else self.prior
@@ -121,11 +151,9 @@ class CovariateFactor(Learning, Splittable, Generic[Rows, Prior]):
         return self.hyperprior.neutral(shared) if self.hyperprior else shared
 
     def fit_hyperparameters(self, statistics: Tensor, shared: Tensors) -> tuple[Tensors, Tensor]:
-        return (
-            self.hyperprior.fit(statistics, shared)
-            if self.hyperprior
-            else (shared, self.compute.zeros(len(statistics)))
-        )
+        if self.hyperprior:
+            return self.hyperprior.fit(statistics, shared)
+        return shared, self.compute.zeros(len(statistics))
 
     def trace(self, shared: Tensors) -> Tensors:
         return self.hyperprior.trace(shared) if self.hyperprior else {}

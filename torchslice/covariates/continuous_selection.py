@@ -69,8 +69,9 @@ def sample_spike_or_slab(weight: Tensor, log_likelihood: LogLikelihood, rng: Rng
     return _choose(points, logits, rng)
 
 
-def sample_within_slab(weight: Tensor, log_likelihood: LogLikelihood, rng: Rng) -> Tensor:
-    """A Gibbs step on a local grid of random spacing, of which the current weight is a random point."""
+def sample_weights(weight: Tensor, log_likelihood: LogLikelihood, rng: Rng) -> Tensor:
+    """That step, and then one on a local grid of random spacing, of which the current weight is a random point."""
+    weight = sample_spike_or_slab(weight, log_likelihood, rng)
     own = rng.uniform(*weight.shape).mul_(_POINTS).floor_()
     steps = torch.arange(_POINTS, device=weight.device)[:, None, None] - own
     points = to_weight(torch.addcmul(to_angle(weight), steps, log_uniform_between(*_SPACINGS, weight, rng)))

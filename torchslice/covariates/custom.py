@@ -7,11 +7,10 @@ from dataclasses import dataclass
 from torch import Tensor
 from torch.distributions import Distribution
 
-from torchslice.covariates.base import CovariateFactor, Covariates
-from torchslice.covariates.custom_factor import CustomFactor, CustomHyperprior, CustomRows
+from torchslice.covariates.base import CovariateFactor, Covariates, Traits
+from torchslice.covariates.custom_factor import CustomFactor, CustomHyperprior, CustomRows, CustomSchema
 from torchslice.covariates.user_tensors import on_device
 from torchslice.data.table import Table
-from torchslice.factor import Schema
 from torchslice.numerics.device import Compute
 
 
@@ -94,16 +93,13 @@ class Block(Covariates):
             A distribution with batch shape `[..., columns]`. Profiles and imputation report its mean.
         """
 
-    def _describe(self, table: Table, columns: list[str]) -> Schema:
-        # A missing cell is given its column's median, so that the user's methods see only valid values.
-        # Its terms are then dropped.
+    def _describe(self, table: Table, columns: list[str]) -> CustomSchema:
         filler = table.numbers(columns).nanmedian(0).values.nan_to_num(1.0)
         return {"columns": columns, "filler": filler.tolist()}
 
-    def _bind(self, schema: Schema, table: Table, compute: Compute, training: bool) -> CovariateFactor:
-        block = on_device(self, compute.device)
-        data = CustomRows(block, schema, table.numbers(schema["columns"], compute.device), compute)
-        return CustomFactor(data, block)
+    def _bind(self, schema: CustomSchema, table: Table, compute: Compute, training: bool) -> CovariateFactor:
+        block, values = on_device(self, compute.device), table.numbers(schema["columns"], compute.device)
+        return CustomFactor(CustomRows(block, block, schema, values, compute), block)
 
 
 @dataclass(frozen=True, eq=False)
@@ -111,7 +107,8 @@ class LearnedBlock(Block):
     """A block of your own whose prior is learned from the table.
 
     Write the methods of `Block`, and `hyperpriors`. `log_marginal` and `posterior` read each hyperparameter as an
-    attribute, which is then a tensor that broadcasts against `[..., columns]`. Each is traced under its name.
+    attribute, which is then a tensor that broadcasts against `[..., columns]`. `statistics` and `likelihood`
+    cannot read them. Each is traced under its name, which no other trace may have, such as the process's `alpha`.
 
     Args:
         columns: The name of a column, a pattern such as `"visits_*"`, or a list of either.
@@ -147,13 +144,10 @@ class LearnedBlock(Block):
             A continuous distribution of one number, by the name of the attribute that is to hold that number.
         """
 
-    def _describe(self, table: Table, columns: list[str]) -> Schema:
-        return super()._describe(table, columns) | {"trace_suffix": ""}
+    def _traits(self) -> Traits:
+        return Traits(learned=frozenset(self.hyperpriors()))
 
-    def _bind(self, schema: Schema, table: Table, compute: Compute, training: bool) -> CovariateFactor:
-        block = on_device(self, compute.device)
+    def _bind(self, schema: CustomSchema, table: Table, compute: Compute, training: bool) -> CovariateFactor:
+        block, values = on_device(self, compute.device), table.numbers(schema["columns"], compute.device)
         learned = CustomHyperprior(block, self.hyperpriors(), schema, compute)
-        first = learned.given(learned.start(1))
-        return CustomFactor(
-            CustomRows(first, schema, table.numbers(schema["columns"], compute.device), compute), learned
-        )
+        return CustomFactor(CustomRows(block, learned.given(learned.start(1)), schema, values, compute), learned)

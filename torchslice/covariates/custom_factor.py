@@ -1,7 +1,6 @@
 """What runs a user's own block. Here `block` is a `Block` of `custom.py`, with any hyperparameters as attributes."""
 
 import copy
-import math
 from collections.abc import Mapping
 from typing import Any
 
@@ -10,15 +9,16 @@ from torch import Tensor
 from torch.distributions import Distribution, biject_to
 
 from torchslice.covariates.base import CovariateFactor
+from torchslice.covariates.continuous_selection import log_uniform_between
 from torchslice.covariates.priors import Hyperprior
 from torchslice.covariates.rows import BlockRows
 from torchslice.errors import InputError
-from torchslice.factor import FactorState, LaunchScorer, Schema, Scorer, acceptance_counts
+from torchslice.factor import FactorState, LaunchScorer, Scorer, acceptance_counts
 from torchslice.numerics.device import Compute
 from torchslice.numerics.groups import Members, Tensors, group_sums
-from torchslice.numerics.last_result import LastResult
 from torchslice.numerics.priors import central_value, log_density, rebuild
 from torchslice.numerics.random import Rng
+from torchslice.schema import BlockSchema
 
 _MAX_LAUNCH_NUMBERS = 2**17
 """A split proposal is fitted to at most this many statistics, so that its cost does not grow with the table."""
@@ -26,10 +26,17 @@ _CHUNK_NUMBERS = 2**19
 """A quarter of the usual chunk, since a user's `log_prob` makes several temporary tensors of this size."""
 _STEP_SDS = (0.03, 3.0)
 """The range of the sd of a hyperparameter's step. Nothing is known of its posterior, so each sd is random."""
+_TAKEN_NAMES = ("columns", "relevance", "beta")
+"""The block's own field, and the traces that the results take to be vectors."""
+
+
+class CustomSchema(BlockSchema):
+    filler: list[float]  # each column's median: a valid value for a missing cell, whose terms are then dropped
 
 
 class CustomRows(BlockRows):
-    def __init__(self, block: Any, schema: Schema, values: Tensor, compute: Compute) -> None:
+    def __init__(self, block: Any, prior: Any, schema: CustomSchema, values: Tensor, compute: Compute) -> None:
+        """`prior` is the block with any hyperparameters. The rows must not depend on those, so `block` has none."""
         super().__init__(schema["columns"], len(values), compute)
         self.likelihood, self.name = block.likelihood, f"the {type(block).__name__} block"
         self.observed = ~values.isnan()
@@ -46,7 +53,7 @@ class CustomRows(BlockRows):
         self.shape = terms.shape[1:]
         self.terms = (terms.double() * self.observed[..., None]).flatten(1)
         self.width = self.terms.shape[1]
-        self.free_parameters = block.posterior(compute.zeros(*self.shape)).event_shape.numel() * values.shape[1]
+        self.free_parameters = prior.posterior(compute.zeros(*self.shape)).event_shape.numel() * values.shape[1]
         self.max_launch_rows, self.scan_cost = _MAX_LAUNCH_NUMBERS // self.width, self.width / 8
 
     def sufficient_statistics(self, members: Members, shared: Tensors) -> Tensor:
@@ -76,15 +83,13 @@ class CustomRows(BlockRows):
 class CustomHyperprior(Hyperprior[Any]):
     """A random walk on each hyperparameter in turn, transformed to the whole line."""
 
-    def __init__(self, block: Any, priors: Mapping[str, Distribution], schema: Schema, compute: Compute) -> None:
+    def __init__(self, block: Any, priors: Mapping[str, Distribution], schema: CustomSchema, compute: Compute) -> None:
         for name, prior in priors.items():
-            if (
-                not isinstance(prior, Distribution)
-                or prior.batch_shape
-                or prior.event_shape
-                or getattr(prior.support, "is_discrete", True)
-            ):
+            is_scalar = isinstance(prior, Distribution) and not prior.batch_shape and not prior.event_shape
+            if not is_scalar or getattr(prior.support, "is_discrete", True):
                 raise InputError(f"The hyperprior of {name!r} must be a continuous distribution of one number.")
+            if name.startswith("_") or name in _TAKEN_NAMES:
+                raise InputError(f"A hyperparameter cannot be named {name!r}, as it is stored and traced by its name.")
         self.block, self.device, self.suffix = block, compute.device, schema["trace_suffix"]
         self.columns = len(schema["columns"])
         self.priors = {name: rebuild(prior, compute.device) for name, prior in priors.items()}
@@ -100,15 +105,14 @@ class CustomHyperprior(Hyperprior[Any]):
     def sample(self, part: FactorState, sizes: Tensor, rng: Rng, step: int) -> tuple[Tensors, Tensors]:
         statistics, shared, moves = part.statistics.unflatten(-1, (self.columns, -1)), part.shared, {}
         for name, prior in self.priors.items():
-            to_support, (low, high) = biject_to(prior.support), _STEP_SDS
+            to_support = biject_to(prior.support)
             free = to_support.inv(shared[name])
-            sd = rng.uniform(len(free)).mul_(math.log(high / low)).exp_().mul_(low)
+            sd = log_uniform_between(*_STEP_SDS, free, rng)
             points = torch.stack([free + sd * rng.normal(len(free)), free])
             values = to_support(points)
             marginals = [self.given(shared | {name: value}).log_marginal(statistics).sum((1, 2)) for value in values]
-            target = (
-                torch.stack(marginals) + log_density(prior, values) + to_support.log_abs_det_jacobian(points, values)
-            )
+            log_jacobian = to_support.log_abs_det_jacobian(points, values)
+            target = torch.stack(marginals) + log_density(prior, values) + log_jacobian
             accepted = rng.accept(target[0] - target[1])
             shared = shared | {name: values[0].where(accepted, shared[name])}
             moves[name + self.suffix] = acceptance_counts(accepted)
@@ -119,10 +123,6 @@ class CustomHyperprior(Hyperprior[Any]):
 
 
 class CustomFactor(CovariateFactor[CustomRows, Any]):
-    def __init__(self, data: CustomRows, prior: Any) -> None:
-        super().__init__(data, prior)
-        self._of_all_rows: LastResult[Tensor] = LastResult()
-
     def log_marginal(self, statistics: Tensor, shared: Tensors) -> Tensor:
         return self.prior_given(shared).log_marginal(statistics.unflatten(-1, self.data.shape)).sum(-1)
 
@@ -134,7 +134,7 @@ class CustomFactor(CovariateFactor[CustomRows, Any]):
         def score(rows: slice) -> Tensor:
             return self.log_marginal(self.data.terms[None, rows], shared).to(self.compute.dtype)
 
-        return score(rows) if self.hyperprior else self._of_all_rows.of(lambda: score(slice(None)))[:, rows]
+        return score(rows) if self.hyperprior else self._last_prior_predictive.of(lambda: score(slice(None)))[:, rows]
 
     def launch_scorer(self, rows: Tensor, fitted: int, shared: Tensors, rng: Rng, thorough: bool) -> LaunchScorer:
         data = self.data

@@ -9,6 +9,8 @@ The draws work from the log Bayes factor of each indicator, `evidence` = log m�
 """
 
 import math
+from abc import abstractmethod
+from collections.abc import Callable
 from dataclasses import replace
 from typing import Literal
 
@@ -16,7 +18,6 @@ import torch
 from torch import Tensor
 
 from torchslice.covariates.base import CovariateFactor, Rows
-from torchslice.covariates.columnwise import Columnwise
 from torchslice.covariates.priors import Prior
 from torchslice.errors import InputError
 from torchslice.factor import FactorState, FactorUpdate, LaunchScorer
@@ -24,6 +25,8 @@ from torchslice.numerics.groups import Tensors
 from torchslice.numerics.random import Rng
 
 Select = bool | Literal["continuous"]
+Inclusion = Callable[[Tensor], Tensor]
+"""From statistics, the probability that each cluster has its own parameters for each column."""
 
 _CANDIDATES = 6
 """Values of ρ from the Beta that a step chooses among. More would mix a little better, at a cost in proportion."""
@@ -59,8 +62,47 @@ def draw_relevance(evidence: Tensor, relevance: Tensor, rng: Rng) -> Tensor:
     return torch.cat([slab, torch.zeros_like(at_zero)], -1).gather(-1, chosen[..., None])[..., 0]
 
 
+class Columnwise(CovariateFactor[Rows, Prior]):
+    """A conjugate block whose columns are independent within a cluster. `Selection` gives the optional arguments."""
+
+    selected_predictive_cost = 1
+    """`prior_predictive_cost` under selection."""
+
+    @abstractmethod
+    def column_marginals(self, statistics: Tensor, shared: Tensors) -> Tensor:
+        """log m₁ `[chains, clusters, columns]`, under the cluster's own parameters."""
+
+    @abstractmethod
+    def column_baselines(self, statistics: Tensor) -> Tensor:
+        """log m₀ `[chains, clusters, columns]`, under the distribution of the whole column."""
+
+    @abstractmethod
+    def of_included(self, statistics: Tensor, included: Tensor) -> Tensor:
+        """The statistics without the cells of the columns that a cluster has not `included`."""
+
+    @abstractmethod
+    def draw(self, part: FactorState, rng: Rng, included: Tensor | None = None) -> Tensors:
+        """Parameters from their posterior, or the baseline's where a column is not `included`."""
+
+    @abstractmethod
+    def prior_mean_parameters(self, shared: Tensors, count: int, relevance: Tensor | None = None) -> Tensors: ...
+
+    @abstractmethod
+    def log_prior_predictive(
+        self, rows: slice, nonconjugate: Tensors, shared: Tensors, relevance: Tensor | None = None
+    ) -> Tensor: ...
+
+    @abstractmethod
+    def launch_scorer(
+        self, rows: Tensor, fitted: int, shared: Tensors, rng: Rng, thorough: bool, inclusion: Inclusion | None = None
+    ) -> LaunchScorer: ...
+
+    def log_marginal(self, statistics: Tensor, shared: Tensors) -> Tensor:
+        return self.column_marginals(statistics, shared).sum(-1)
+
+
 class Selection(CovariateFactor[Rows, Prior]):
-    """A `plain` block under selection. It adds the shared parameter `relevance`."""
+    """Selection around a `plain` block, which has none. It adds the shared parameter `relevance`."""
 
     selects = True
 

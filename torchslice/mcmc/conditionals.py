@@ -83,11 +83,3 @@ def sample_parameters(likelihood: Likelihood, state: State, rng: Rng) -> tuple[S
     state, of_blocks = sample_cluster_parameters(likelihood, state, rng)
     state, of_outcome = sample_outcome_parameters(likelihood, state, rng)
     return state, total_log_marginal(state, of_blocks + of_outcome)
-
-
-def sample_empty_clusters(likelihood: Likelihood, state: State, count: int, rng: Rng) -> list[Tensors]:
-    """For each factor, the parameters of `count` empty clusters in each chain, from the prior."""
-    return [
-        factor.sample_prior(part.shared, len(state.labels), count, rng)
-        for factor, part in likelihood.with_states(state)
-    ]

@@ -35,9 +35,8 @@ class Engine:
         """`chains` picks some of the problem's chains. Their first index is the stream of random numbers."""
         options = problem.options
         self.chains = chains or range(options.chains)
-        self.compute = Compute(
-            resolve_device(device or options.device), resolve_dtype(options.dtype), options.chunk_rows
-        )
+        device = resolve_device(device or options.device)
+        self.compute = Compute(device, resolve_dtype(options.dtype), options.chunk_rows)
         self.rng = Rng(options.seed, self.compute.device, self.chains.start)
         self.backend = choose_backend(options.backend, self.compute.device, options.compile)
         self.sweeps = 0
@@ -51,10 +50,8 @@ class Engine:
             yield
 
     def _bind(self, problem: Problem) -> None:
-        self.likelihood = Likelihood(
-            bind_for_sampling(problem.model, problem.schema, problem.table, self.compute), self.backend
-        )
-        self.problem = problem
+        factors = bind_for_sampling(problem.model, problem.schema, problem.table, self.compute)
+        self.problem, self.likelihood = problem, Likelihood(factors, self.backend)
         process = problem.model.process.on(self.compute.device)
         self.scheme = build_scheme(problem.scheme, self.likelihood, process, problem.options.label_moves)
 
@@ -126,15 +123,10 @@ class Engine:
             rng = Rng(self.problem.options.seed, self.compute.device, self.chains.start, self.sweeps + 1)
             weights, new = self.scheme.predictive_weights(state, rng)
             slots = self.compute.arange(state.width).where(state.sizes > 0, 0)
-            parts = [
-                {
-                    "clusters": {
-                        name: take(value, slots).to(self.compute.dtype) for name, value in part.clusters.items()
-                    },
-                    "shared": {name: value for name, value in part.shared.items() if not name.startswith("_")},
-                }
-                for part in state.parts
-            ]
+            parts = []
+            for part in state.parts:
+                clusters = {name: take(value, slots).to(self.compute.dtype) for name, value in part.clusters.items()}
+                parts.append({"clusters": clusters, "shared": part.stored_shared})
             narrow = torch.uint8 if state.width <= 256 else torch.int16 if state.width <= 2**15 else torch.int32
             snapshot = {"labels": state.labels.to(narrow), "weights": weights, "new": new, "parts": parts}
             if outcome := self.likelihood.outcome:

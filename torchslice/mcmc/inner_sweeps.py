@@ -1,7 +1,7 @@
 """Inner sweeps: the few steps by which rows move between the clusters that exist.
 
 Where clusters overlap, their sizes and parameters drift slowly, and only by the cycle of masses,
-labels and cluster parameters. An inner sweep is that cycle alone. It holds the set of clusters, the
+labels and cluster parameters. An inner sweep is that cycle alone. It fixes the set of clusters, the
 process's parameters, any learned prior and the outcome's parameters, so it is a Gibbs step on the
 rest. Its tensors have fixed shapes, and it never waits for the device.
 """
@@ -14,12 +14,11 @@ from torch import Tensor
 from torchslice.backends.base import MAX_OUTCOME_SCORES
 from torchslice.factor import Collapsible
 from torchslice.kernels.labels import draw_rows
-from torchslice.mcmc.conditionals import sample_missing_cells
+from torchslice.mcmc.conditionals import relabel
 from torchslice.mcmc.likelihood import Likelihood, join_chunks
 from torchslice.mcmc.schemes.anchored import below_anchor, draw_priorities, highest
 from torchslice.mcmc.schemes.base import PartitionScheme, Scheme
 from torchslice.mcmc.state import State
-from torchslice.mcmc.statistics import move_rows
 from torchslice.numerics.random import Rng
 
 
@@ -38,7 +37,7 @@ def inner_sweeps(scheme: Scheme, state: State, rng: Rng, count: int) -> State:
         for _ in range(count):
             log_masses = scheme.cluster_weights(state, rng)
             labels = _sample_labels(likelihood, state, log_masses, anchors, priorities, outcome_scores, rng)
-            state = move_rows(likelihood, sample_missing_cells(likelihood, state, labels, rng), labels)
+            state = relabel(likelihood, state, labels, rng)
             state = likelihood.with_parts(
                 Collapsible, state, lambda block, part: replace(part, clusters=block.draw(part, rng))
             )
@@ -72,9 +71,8 @@ def _sample_labels(
     """The move step of the anchored scheme."""
     uniform = rng.uniform(*state.labels.shape, dtype=likelihood.compute.dtype)
     chunks = likelihood.scores(state, log_masses, of_outcome=outcome_scores)
-    picks, totals = map(
-        join_chunks, zip(*(draw_rows(scores, uniform[:, rows]) for rows, scores in chunks), strict=True)
-    )
+    drawn = [draw_rows(scores, uniform[:, rows]) for rows, scores in chunks]
+    picks, totals = map(join_chunks, zip(*drawn, strict=True))
     # Adding 0 × totals passes on any NaN, so that row stays. The next full label draw raises the error.
     moves = below_anchor(torch.add(priorities, totals, alpha=0), anchors, picks)
     return picks.where(moves, state.labels)

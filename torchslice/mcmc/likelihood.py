@@ -18,7 +18,7 @@ from torchslice.numerics.groups import Tensors
 from torchslice.numerics.last_result import LastResult
 from torchslice.numerics.random import Rng
 
-Kind = TypeVar("Kind", bound=Factor)
+Wanted = TypeVar("Wanted", bound=Factor)
 ScoreAdjustment = Callable[[slice, Tensor], object]
 """Changes a chunk's scores in place, from those of the mixture to those of the draw."""
 
@@ -44,13 +44,13 @@ class Likelihood:
         """Each factor beside its part of `state`."""
         return zip(self.factors, state.parts, strict=True)
 
-    def having(self, protocol: Callable[..., Kind], state: State) -> list[tuple[Kind, FactorState]]:
+    def having(self, protocol: Callable[..., Wanted], state: State) -> list[tuple[Wanted, FactorState]]:
         """As `with_states`, for the factors that have a `protocol` of `factor.py`."""
         kind: Any = protocol
         return [(factor, part) for factor, part in self.with_states(state) if isinstance(factor, kind)]
 
     def with_parts(
-        self, protocol: Callable[..., Kind], state: State, change: Callable[[Kind, FactorState], FactorState]
+        self, protocol: Callable[..., Wanted], state: State, change: Callable[[Wanted, FactorState], FactorState]
     ) -> State:
         """`state` with `change` applied to the parts of the factors that have a `protocol`."""
         kind: Any = protocol
@@ -69,7 +69,7 @@ class Likelihood:
         return self._whole_steps
 
     def whole_steps(self, step: str, state: State) -> WholeSteps | None:
-        """The back end's whole steps, if it takes the one named `step` in one call for this model."""
+        """The back end's `WholeSteps`, if it takes the one named `step` in one call for this model."""
         steps = self._all_whole_steps(state)
         return steps if steps and steps.serves(step, state.sizes) else None
 
@@ -169,13 +169,11 @@ class Likelihood:
         """Stop with the name of the factor at fault if the log likelihood `fit` is NaN. One host sync."""
         if not bool(fit.isnan().any()):
             return
+        chunks = list(self.compute.chunks(self.rows, state.sizes.numel()))
         culprits = [
             factor.name
             for factor, part in self.with_states(state)
-            if any(
-                bool(factor.score(part.clusters, part.shared, rows).isnan().any())
-                for rows in self.compute.chunks(self.rows, state.sizes.numel())
-            )
+            if any(bool(factor.score(part.clusters, part.shared, rows).isnan().any()) for rows in chunks)
         ]
         raise InputError(
             f"Sampling stopped at a NaN in {' and '.join(culprits) or 'the cluster weights'}. "

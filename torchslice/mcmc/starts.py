@@ -79,9 +79,6 @@ def initial_state(likelihood: Likelihood, labels: Tensor, width: int, rng: Rng, 
 
 def state_for_new_values(likelihood: Likelihood, state: State, rng: Rng) -> State:
     """Carry a state over to a table with the same rows and other values. The labels stay, and the rest is drawn."""
-    parts = (
-        replace(part, shared={name: value for name, value in part.shared.items() if not name.startswith("_")})
-        for part in state.parts
-    )
+    parts = [replace(part, shared=part.stored_shared) for part in state.parts]
     state = sample_missing_cells(likelihood, replace(state, parts=tuple(parts)), state.labels, rng)
     return sample_parameters(likelihood, recount(likelihood, state), rng)[0]

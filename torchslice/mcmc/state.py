@@ -31,14 +31,8 @@ class State:
 
     def map_slots(self, change: Callable[[Tensor], Tensor]) -> "State":
         """Apply `change` to everything that has a cluster axis."""
-        parts = tuple(
-            FactorState(
-                change(part.statistics), {name: change(value) for name, value in part.clusters.items()}, part.shared
-            )
-            for part in self.parts
-        )
-        scheme_state = {name: change(value) for name, value in self.scheme_state.items()}
-        return replace(self, sizes=change(self.sizes), parts=parts, scheme_state=scheme_state)
+        parts = tuple(FactorState(change(p.statistics), map_tensors(change, p.clusters), p.shared) for p in self.parts)
+        return replace(self, sizes=change(self.sizes), parts=parts, scheme_state=map_tensors(change, self.scheme_state))
 
     def extended(self, count: int, clusters: Sequence[Tensors], scheme_state: Tensors | None = None) -> "State":
         """With `count` more empty slots, which have these parameters."""
@@ -84,7 +78,7 @@ class State:
     def as_plain(self) -> dict[str, Any]:
         """As dicts and lists of tensors, which load without running code."""
         plain = {"labels": self.labels, "sizes": self.sizes, "parts": [dict(vars(part)) for part in self.parts]}
-        return plain | {"process": self.process, "marks": self.scheme_state}
+        return plain | {"process": self.process, "marks": self.scheme_state}  # stored runs have that key
 
     @classmethod
     def from_plain(cls, plain: dict[str, Any]) -> "State":

@@ -56,14 +56,11 @@ def collapse(likelihood: Likelihood, state: State, imputing: bool = False) -> St
 
 def matches_table(likelihood: Likelihood, state: State) -> bool:
     """Whether the statistics of `state` are those of the likelihood's table."""
-    if any(
-        bool(block.imputer) != (LOG_IMPUTED in part.shared) for block, part in likelihood.having(Collapsible, state)
-    ):
+    blocks = likelihood.having(Collapsible, state)
+    if any(bool(block.imputer) != (LOG_IMPUTED in part.shared) for block, part in blocks):
         return False
-    pairs = zip(state.parts, recount(likelihood, state).parts, strict=True)
-    return all(
-        a.statistics.shape == b.statistics.shape and a.statistics.allclose(b.statistics, 1e-5, 1e-5) for a, b in pairs
-    )
+    pairs = ((a.statistics, b.statistics) for a, b in zip(state.parts, recount(likelihood, state).parts, strict=True))
+    return all(a.shape == b.shape and a.allclose(b, 1e-5, 1e-5) for a, b in pairs)
 
 
 def observed_marginal(state: State, marginal: Tensor) -> Tensor:

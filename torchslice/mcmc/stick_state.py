@@ -26,6 +26,12 @@ class Sticks:
     def log_weights(self) -> Tensor:
         return self.log_stick + torch.nn.functional.pad(self.log_rest[:, :-1].cumsum(1), (1, 0))
 
+    def log_slot_weights(self) -> Tensor:
+        return self.log_weights().gather(1, self.positions)
+
+    def at(self, index: Tensor) -> tuple[Tensor, Tensor]:
+        return self.log_stick.gather(1, index), self.log_rest.gather(1, index)
+
     def beyond(self) -> Tensor:
         """The number of rows on later sticks."""
         return self.counts.sum(1, keepdim=True) - self.counts.cumsum(1)

@@ -17,9 +17,8 @@ from torchslice.covariates.base import bind_block
 from torchslice.data.sources import Data
 from torchslice.factor import Factor
 from torchslice.kernels.labels import IMPOSSIBLE
-from torchslice.mixture.predictive import Predictive
+from torchslice.mixture.predictive import Batch, Predictive
 from torchslice.numerics.device import Compute
-from torchslice.numerics.groups import map_tensors
 
 _SCORES = 2**19
 """The scores of a chunk on the CPU. They are passed over several times, and so should stay in the cache."""
@@ -41,9 +40,9 @@ def membership(mixture: Predictive, shares: Tensor, data: Data) -> Tensor:
         totals = compute.zeros(table.rows, shares.shape[2])
         peaks = torch.full((table.rows,), IMPOSSIBLE, dtype=compute.dtype, device=compute.device)
         for draws in _batches(mixture, factors, table.rows):
-            used = mixture.slots_in_use(draws)
-            to_clusters = shares[draws, :used].flatten(0, 1).to(compute.dtype)
-            for rows, terms in _log_terms(mixture, factors, draws, used, compute, table.rows):
+            batch = mixture.batch(draws, fresh=[])
+            to_clusters = shares[draws, : batch.log_weights.shape[1]].flatten(0, 1).to(compute.dtype)
+            for rows, terms in _log_terms(batch, factors, compute, table.rows):
                 peak = terms.detach().amax(0).maximum(peaks[rows])
                 terms = terms.sub_(peak).clamp_min_(_LOG_FLOOR[compute.dtype]).exp_()
                 totals[rows] = totals[rows] * (peaks[rows] - peak).exp()[:, None] + terms.T @ to_clusters
@@ -60,16 +59,11 @@ def _batches(mixture: Predictive, factors: Sequence[Factor], rows: int) -> list[
     return [slice(start, start + size) for start in range(0, count, size)]
 
 
-def _log_terms(
-    mixture: Predictive, factors: Sequence[Factor], draws: slice, used: int, compute: Compute, count: int
-) -> Iterator[tuple[slice, Tensor]]:
-    """log w + log f as `[draws · used, rows]`, for each chunk of `count` rows and the first `used` slots."""
-    clusters, shared = mixture.parameters_of(draws)
-    scorers = [
-        factor.scorer(map_tensors(lambda value: value[:, :used].double(), own), map_tensors(Tensor.double, common))
-        for factor, own, common in zip(factors, clusters, shared, strict=False)
-    ]
-    log_weights = mixture.weights[draws, :used, None].double().log().clamp_min(IMPOSSIBLE).to(compute.dtype)
+def _log_terms(batch: Batch, factors: Sequence[Factor], compute: Compute, count: int) -> Iterator[tuple[slice, Tensor]]:
+    """log w + log f as `[draws · clusters, rows]`, for each chunk of `count` rows."""
+    parts = zip(factors, batch.clusters, batch.shared, strict=False)
+    scorers = [factor.scorer(clusters, shared) for factor, clusters, shared in parts]
+    log_weights = batch.log_weights[..., None].to(compute.dtype)
     for rows in compute.chunks(count, log_weights.numel(), _SCORES):
         terms = log_weights.repeat(1, 1, rows.stop - rows.start)
         for add in scorers:

@@ -5,6 +5,7 @@ import math
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property
+from operator import itemgetter
 
 import torch
 from torch import Tensor
@@ -95,9 +96,8 @@ def _log_new(factor: Factor, fresh: Tensors, shared: Tensors, rows: slice) -> Te
         {name: value[:, index : index + 1].expand(-1, count, *value.shape[2:]) for name, value in fresh.items()}
         for index in range(PRIOR_DRAWS)
     )
-    return torch.stack([factor.log_prior_predictive(rows, own, shared) for own in each]).logsumexp(0) - math.log(
-        PRIOR_DRAWS
-    )
+    densities = torch.stack([factor.log_prior_predictive(rows, own, shared) for own in each])
+    return densities.logsumexp(0) - math.log(PRIOR_DRAWS)
 
 
 @dataclass(frozen=True)
@@ -161,12 +161,10 @@ class Predictive:
     def log_density(self, data: Data) -> Tensor:
         with self.bound(data) as factors:
             jacobian = sum(factor.log_jacobian for factor in factors)
-            totals = [
-                torch.cat(
-                    [batch.log_joint(factors, rows).logsumexp(1).logsumexp(0) for rows in self.chunks(factors, batch)]
-                )
-                for batch in self.batches(factors)
-            ]
+            totals = []
+            for batch in self.batches(factors):
+                joints = (batch.log_joint(factors, rows) for rows in self.chunks(factors, batch))
+                totals.append(torch.cat([joint.logsumexp(1).logsumexp(0) for joint in joints]))
             return torch.stack(totals).logsumexp(0) + jacobian - math.log(len(self.new))
 
     def table(self, data: Data) -> Table:
@@ -181,9 +179,8 @@ class Predictive:
             self.require_effects(table)
         if described and not (outcome and self.has_outcome(table)):
             hidden: dict[str, Level | None] = {name: None for name in described["columns"] if table.find(name) is None}
-            table = table.with_columns(
-                hidden | {described["columns"][0]: None} | (self._plain_effects() if outcome else {})
-            )
+            hidden[described["columns"][0]] = None
+            table = table.with_columns(hidden | (self._reference_effects() if outcome else {}))
         with self.working() as compute:
             yield bind(self.model, self.schema, table, compute)
 
@@ -195,8 +192,9 @@ class Predictive:
         columns = self.schema["outcome"]["effects"]["columns"] if "outcome" in self.schema else []
         if lacking := [name for name in columns if table.find(name) is None]:
             fault = f"There is no column {listing(lacking)} in {table.source}."
-        elif holed := next((name for name in columns if table.absent(name).any()), None):
-            fault = f"The fixed effect {holed!r} is missing in {table.place(int(table.absent(holed).argmax()))}."
+        elif incomplete := next((name for name in columns if table.absent(name).any()), None):
+            place = table.place(int(table.absent(incomplete).argmax()))
+            fault = f"The fixed effect {incomplete!r} is missing in {place}."
         else:
             return
         raise InputError(
@@ -204,12 +202,10 @@ class Predictive:
             "row needs them all. A row's cluster does not depend on them, and Posterior.assign gives it without them."
         )
 
-    def _plain_effects(self) -> dict[str, Level | None]:
+    def _reference_effects(self) -> dict[str, Level | None]:
         effects = self.schema["outcome"]["effects"]
-        return {
-            name: levels[0] if levels else 0.0
-            for name, levels in zip(effects["columns"], effects["levels"], strict=True)
-        }
+        pairs = zip(effects["columns"], effects["levels"], strict=True)
+        return {name: levels[0] if levels else 0.0 for name, levels in pairs}
 
     @contextlib.contextmanager
     def unbound(self) -> Iterator[ModelFactors]:
@@ -219,7 +215,7 @@ class Predictive:
 
     def _blank(self) -> Table:
         blank = self.table({name: [math.nan] for name in self.schema["missing"]})
-        return blank.with_columns(self._plain_effects()) if self.model.outcome else blank
+        return blank.with_columns(self._reference_effects()) if self.model.outcome else blank
 
     def batches(self, factors: ModelFactors) -> Iterator[Batch]:
         """The draws, as many at a time as memory allows.
@@ -237,13 +233,10 @@ class Predictive:
                 factor.sample_nonconjugate_prior(shared, last - first, PRIOR_DRAWS, rng) for factor, shared in pairs
             ]
             for start in range(first, last, size):
-                within = slice(start - first, start - first + size)
-                yield self._batch(
-                    slice(start, min(start + size, last)),
-                    map_tensors(lambda value, within=within: value[within], fresh),
-                )
+                stop = min(start + size, last)
+                yield self.batch(slice(start, stop), map_tensors(itemgetter(slice(start - first, stop - first)), fresh))
 
-    def _batch(self, draws: slice, fresh: list[Tensors]) -> Batch:
+    def batch(self, draws: slice, fresh: list[Tensors]) -> Batch:
         used = self.slots_in_use(draws)
         clusters, shared = self.parameters_of(draws)
         return Batch(

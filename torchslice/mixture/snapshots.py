@@ -37,9 +37,11 @@ def join_snapshots(snapshots: Sequence[dict[str, Any]]) -> dict[str, Any]:
         "new": torch.cat([snapshot["new"] for snapshot in snapshots]),
         "parts": [
             {
-                "clusters": map_tensors(lambda *values: _stack(values, width), *(part["clusters"] for part in fellows)),
-                "shared": map_tensors(lambda *values: torch.cat(values), *(part["shared"] for part in fellows)),
+                "clusters": map_tensors(
+                    lambda *values: _stack(values, width), *(part["clusters"] for part in of_factor)
+                ),
+                "shared": map_tensors(lambda *values: torch.cat(values), *(part["shared"] for part in of_factor)),
             }
-            for fellows in zip(*parts, strict=True)
+            for of_factor in zip(*parts, strict=True)
         ],
     }

@@ -4,10 +4,7 @@ from collections import Counter
 
 import numpy as np
 
-from torchslice.covariates.base import CovariateFactor, bind_block, describe_block
-from torchslice.covariates.categorical.block import Categorical
-from torchslice.covariates.gaussian.block import Gaussian
-from torchslice.covariates.priors import is_learned
+from torchslice.covariates.base import CovariateFactor, bind_block, describe_block, traits_of
 from torchslice.covariates.user_tensors import on_device
 from torchslice.data.repeats import warn_of_repeats
 from torchslice.data.table import Table
@@ -58,12 +55,11 @@ def describe(model: Model, table: Table) -> Schema:
         "blocks": [describe_block(block, table, columns) for block, columns in zip(model.blocks, roles, strict=False)],
         "missing": {column: int(table.absent(column).sum()) for columns in roles for column in columns},
     }
-    learned: Counter[type] = Counter()
+    learned: Counter[object] = Counter()
     for index, (block, described) in enumerate(zip(model.blocks, schema["blocks"], strict=True)):
         if "resolutions" in described:
             described["noise_seed"] = [_NOISE_SEED, index]
-        if is_learned(getattr(block, "prior", None)):  # a second learned block of a kind has traces that end in _2
-            kind = Gaussian if isinstance(block, Gaussian) else Categorical
+        if kind := traits_of(block).learned:  # a second learned block of a kind has traces that end in _2
             learned[kind] += 1
             described["trace_suffix"] = f"_{learned[kind]}" if learned[kind] > 1 else ""
     schema["units"] = table.units(schema["missing"])
@@ -91,7 +87,7 @@ def _trace_labels(model: Model, schema: Schema) -> dict[str, list[str]]:
         "relevance": [
             name
             for block, described in pairs
-            if getattr(block, "select", False)
+            if traits_of(block).select
             for name in described.get("modelled", described)["columns"]
         ]
     }

@@ -5,10 +5,10 @@ from dataclasses import dataclass, replace
 from html import escape
 from typing import ClassVar
 
-from torchslice.covariates.base import Covariates, column_names
+from torchslice.covariates.base import Covariates, column_names, traits_of
 from torchslice.covariates.categorical.block import Categorical
 from torchslice.covariates.gaussian.block import Gaussian
-from torchslice.covariates.priors import LEARNED, is_learned
+from torchslice.covariates.priors import LEARNED
 from torchslice.data.frequencies import expand
 from torchslice.data.sources import Data, as_table
 from torchslice.errors import InputError, listing, some
@@ -180,21 +180,16 @@ def _describe_block(block: Covariates, explained: bool) -> str:
 
 
 def _details(block: Covariates, explained: bool) -> str:
-    """Unless `explained` elsewhere, any transform and resolution are spelt out."""
-    prior = getattr(block, "prior", None)
-    details = ["learned prior" if is_learned(prior) else "fixed prior"]
-    if isinstance(block, Gaussian):
-        details.insert(0, "diagonal covariance" if block.diagonal else "full covariance")
-        options = {} if explained else {"transform": block.transform, "resolution": block.resolution}
-        details += [f"{name} {serialize(value)}" for name, value in options.items() if value]
-    if isinstance(block, Categorical) and block.joint and not explained:
-        details.append(f"joint {serialize(block.joint)}")
+    """Unless `explained` elsewhere, options such as a transform are spelt out."""
+    traits = traits_of(block)
+    options = [f"{name} {serialize(value)}" for name, value in (traits.options or {}).items() if value]
+    details = [*traits.words, "learned prior" if traits.learned else "fixed prior", *([] if explained else options)]
     return ", ".join(filter(None, [*details, describe_selection(block)]))
 
 
 def describe_selection(block: Covariates) -> str:
     """The block's kind of variable selection in words, or nothing."""
-    select = getattr(block, "select", False)
+    select = traits_of(block).select
     return "continuous " * (select == "continuous") + "variable selection" * bool(select)
 
 

@@ -6,7 +6,7 @@ import pyro.distributions as dist
 from torch import Tensor
 
 from torchslice.covariates.gaussian.inspection import Inspection
-from torchslice.covariates.gaussian.support import find_support
+from torchslice.covariates.support import find_support
 from torchslice.data.scaling import centre_and_scale
 from torchslice.data.table import Table
 from torchslice.factor import Schema

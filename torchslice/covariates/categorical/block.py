@@ -3,16 +3,16 @@
 import warnings
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass
-from typing import Literal
+from typing import Literal, cast
 
 from torch.distributions import Dirichlet
 
-from torchslice.covariates.base import CovariateFactor, Covariates, by_column, column_names
+from torchslice.covariates.base import CovariateFactor, Covariates, Traits, by_column, check_by_column, column_names
 from torchslice.covariates.categorical.continuous import ContinuousDirichlet
 from torchslice.covariates.categorical.dirichlet import DirichletFactor
 from torchslice.covariates.categorical.joint import JointRows, describe_joint
 from torchslice.covariates.categorical.learned import LearnedDirichlet
-from torchslice.covariates.categorical.rows import CategoricalRows
+from torchslice.covariates.categorical.rows import CategoricalRows, CategoricalSchema
 from torchslice.covariates.priors import is_learned
 from torchslice.covariates.selection import Select, Selection, check_select
 from torchslice.data import limits
@@ -21,7 +21,6 @@ from torchslice.data.redundancy import find_dummies
 from torchslice.data.table import Table, count_levels
 from torchslice.data.values import Level, as_level
 from torchslice.errors import DataWarning, InputError, listing, whole_number
-from torchslice.factor import Schema
 from torchslice.numerics.device import Compute
 from torchslice.numerics.priors import check_number, rebuild
 
@@ -87,19 +86,18 @@ class Categorical(Covariates):
             if isinstance(self.joint, str) or not isinstance(self.joint, Sequence):
                 raise InputError(f"joint must be a list of sets of columns, such as [['a', 'b']], not {self.joint!r}.")
             object.__setattr__(self, "joint", tuple(column_names("A set in joint", names) for names in self.joint))
-        for name, check in (("prior", _check_prior), ("levels", _check_levels)):
-            value = getattr(self, name)
-            if name == "prior" and is_learned(value):
-                continue
-            if isinstance(value, Mapping):
-                object.__setattr__(self, name, {str(column): check(entry) for column, entry in value.items()})
-            elif value is not None or name == "prior":
-                object.__setattr__(self, name, check(value))
+        if not is_learned(self.prior):
+            object.__setattr__(self, "prior", check_by_column(self.prior, _check_prior))
+        if self.levels is not None:
+            object.__setattr__(self, "levels", check_by_column(self.levels, _check_levels))
 
-    def _describe(self, table: Table, columns: list[str]) -> Schema:
+    def _traits(self) -> Traits:
+        return Traits((), {"joint": self.joint}, Categorical if is_learned(self.prior) else None, self.select)
+
+    def _describe(self, table: Table, columns: list[str]) -> CategoricalSchema:
         priors = {} if is_learned(self.prior) else by_column(self.prior, table, columns)
         declared = by_column(self.levels, table, columns)
-        schema: Schema = {"columns": columns, "levels": [], "concentration": [], "counts": []}
+        schema: CategoricalSchema = {"columns": columns, "levels": [], "concentration": [], "counts": []}
         for column in columns:
             levels = _levels(table, column, declared.get(column))
             codes = table.codes(column, levels)
@@ -116,18 +114,15 @@ class Categorical(Covariates):
         if self.joint is None:
             _warn_of_dummies(table, columns)
         elif self.joint:
-            schema |= describe_joint(schema, table, [table.select(names) for names in self.joint])
+            schema |= cast(CategoricalSchema, describe_joint(dict(schema), table, [*map(table.select, self.joint)]))
         return schema
 
-    def _bind(self, schema: Schema, table: Table, compute: Compute, training: bool) -> CovariateFactor:
+    def _bind(self, schema: CategoricalSchema, table: Table, compute: Compute, training: bool) -> CovariateFactor:
         pairs = zip(schema["columns"], schema["levels"], strict=True)
         codes = [table.codes(column, levels, strict=training).short() for column, levels in pairs]
-        data = (
-            JointRows(schema, codes, table, compute)
-            if "modelled" in schema
-            else CategoricalRows(schema, codes, compute)
-        )
-        schema = schema | schema.get("modelled", {})
+        joint = "modelled" in schema
+        data = JointRows(dict(schema), codes, table, compute) if joint else CategoricalRows(schema, codes, compute)
+        schema = cast(CategoricalSchema, {**schema, **schema.get("modelled", {})})
         plain = DirichletFactor(data, schema, LearnedDirichlet(data, schema) if is_learned(self.prior) else None)
         return ContinuousDirichlet(plain) if self.select == "continuous" else Selection(plain) if self.select else plain
 
@@ -149,10 +144,8 @@ def _levels(table: Table, column: str, declared: int | tuple[Level, ...] | None)
         return list(range(declared) if isinstance(declared, int) else declared)
     levels: list[Level | None] = [*table.levels(column)]
     observed = int((~table.absent(column)).sum())
-    if (
-        looks_like_identifier(int((table.column(column).counts() > 0).sum()), observed)
-        and len(levels) >= 0.9 * observed
-    ):
+    distinct = int((table.column(column).counts() > 0).sum())
+    if looks_like_identifier(distinct, observed) and len(levels) >= 0.9 * observed:
         raise InputError(
             f"Column {column!r} has {len(levels):,} levels in {observed:,} rows, so it looks like an identifier or a "
             "measurement. Leave it out, treat it as Gaussian, or declare its levels."
@@ -160,7 +153,6 @@ def _levels(table: Table, column: str, declared: int | tuple[Level, ...] | None)
     if len(levels) > limits.LEVELS:
         raise InputError(f"Column {column!r} has {len(levels):,} levels, past the limit of {limits.LEVELS:,}.")
     if len(levels) < 2:
-        table.note(
-            f"Column {column!r} is {'constant' if levels else 'wholly missing'}, so it says nothing of the clusters."
-        )
+        fault = "constant" if levels else "wholly missing"
+        table.note(f"Column {column!r} is {fault}, so it says nothing of the clusters.")
     return levels or [None]

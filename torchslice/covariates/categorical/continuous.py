@@ -24,7 +24,7 @@ from torchslice.covariates.continuous_selection import (
     after_search,
     log_uniform_between,
     sample_spike_or_slab,
-    sample_within_slab,
+    sample_weights,
     to_angle,
     to_weight,
 )
@@ -33,7 +33,7 @@ from torchslice.numerics.groups import Tensors, select
 from torchslice.numerics.random import Rng
 
 _OWN = "log_own"
-"""The name of log φ among a cluster's parameters."""
+"""The name of log φ, a cluster's own probabilities, among its parameters."""
 _NEWTON_STEPS = 2
 """Steps towards the mode of φ. A poor mode lowers the acceptance, and does no other harm."""
 _ANGLE_STEPS = (0.02, 0.3)
@@ -150,9 +150,8 @@ class ContinuousDirichlet(ContinuousSelection[CategoricalRows, DirichletPrior]):
         """log p(counts, φ | ζ) - log q(φ), for each cluster and column."""
         shape, log_rate = proposal.shape, proposal.log_rate
         total = self.data.by_column(shape)
-        constant = (
-            self.data.by_column(shape.lgamma() - shape * log_rate) - total.lgamma() - proposal.prior.log_normaliser
-        )
+        constant = self.data.by_column(shape.lgamma() - shape * log_rate) - total.lgamma()
+        constant = constant - proposal.prior.log_normaliser
         levels = self._log_mixed(log_own.exp(), proposal.weight).mul_(proposal.counts)
         levels.addcmul_(proposal.prior.concentration - shape, log_own)
         return torch.addcmul(self.data.by_column(levels), total, self._log_totals(log_own + log_rate)).add_(constant)
@@ -199,10 +198,8 @@ class ContinuousDirichlet(ContinuousSelection[CategoricalRows, DirichletPrior]):
 
     def _draw_given(self, own_counts: Tensor, shared: Tensors, rng: Rng) -> Tensors:
         log_own = self.data.log_normalise(rng.log_gamma(own_counts + self.prior_given(shared).concentration))
-        return {
-            _OWN: log_own,
-            "log_probabilities": self._log_mixed(log_own.exp(), self._for_clusters(shared["relevance"])),
-        }
+        log_mixed = self._log_mixed(log_own.exp(), self._for_clusters(shared["relevance"]))
+        return {_OWN: log_own, "log_probabilities": log_mixed}
 
     def draw(self, part: FactorState, rng: Rng) -> Tensors:
         return self._draw_given(self._own_counts(part, rng), part.shared, rng)
@@ -214,7 +211,7 @@ class ContinuousDirichlet(ContinuousSelection[CategoricalRows, DirichletPrior]):
         def log_likelihood(points: Tensor) -> Tensor:
             return self.data.by_column(self._log_mixed(own, self._for_clusters(points)).mul_(part.statistics).sum(-2))
 
-        return sample_within_slab(sample_spike_or_slab(weight, log_likelihood, rng), log_likelihood, rng)
+        return sample_weights(weight, log_likelihood, rng)
 
     def _move_weights_with_own(self, part: FactorState, rng: Rng) -> tuple[FactorState, Tensor]:
         """A Metropolis step on each weight in the slab that carries φ along, as if φ were integrated out.
@@ -231,9 +228,8 @@ class ContinuousDirichlet(ContinuousSelection[CategoricalRows, DirichletPrior]):
         difference, kept = rng.log_gamma(torch.stack([change.abs().clamp_min_(1e-100), new.shape]))
         gammas = torch.where(change > 0, gammas.logaddexp(difference), gammas + kept - kept.logaddexp(difference))
         proposed = self._from_gammas(new, gammas)
-        accepted = rng.accept((self._log_weights(new, proposed) - self._log_weights(old, log_own)).sum(1)) & (
-            weight > 0
-        )
+        log_ratio = (self._log_weights(new, proposed) - self._log_weights(old, log_own)).sum(1)
+        accepted = rng.accept(log_ratio) & (weight > 0)
         clusters = {_OWN: proposed.where(self._for_clusters(accepted), log_own)}
         moved = FactorState(counts, clusters, part.shared | {"relevance": new_weight.where(accepted, weight)})
         return moved, acceptance_counts(accepted, weight > 0).sum(-1)

@@ -5,19 +5,16 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from torchslice.covariates.categorical.rows import CategoricalRows
-from torchslice.covariates.columnwise import Columnwise, Inclusion
+from torchslice.covariates.categorical.rows import CategoricalRows, CategoricalSchema
 from torchslice.covariates.priors import Hyperprior
-from torchslice.factor import FactorState, Fusable, LaunchScorer, Schema
+from torchslice.covariates.selection import Columnwise, Inclusion
+from torchslice.factor import FactorState, Fusable, LaunchScorer
 from torchslice.kernels.forms import DirichletForm
 from torchslice.numerics.groups import Tensors
-from torchslice.numerics.last_result import LastResult
 from torchslice.numerics.linalg import matmul
 from torchslice.numerics.random import Rng
 
 MIN_LOG = -1e4  # a probability of 0 for any purpose, which still sums safely in float32
-
-
 _UNDERFLOW_CONCENTRATION = 0.1
 """Below this the level probabilities are drawn as logarithms, as a Gamma draw of a tiny shape underflows."""
 
@@ -42,7 +39,9 @@ class DirichletPrior:
 class DirichletFactor(Columnwise[CategoricalRows, DirichletPrior], Fusable):
     """Under selection the baseline is the column's frequencies in the training table."""
 
-    def __init__(self, data: CategoricalRows, schema: Schema, learned: Hyperprior[DirichletPrior] | None) -> None:
+    def __init__(
+        self, data: CategoricalRows, schema: CategoricalSchema, learned: Hyperprior[DirichletPrior] | None
+    ) -> None:
         concentration = data.compute.tensor(schema["concentration"])
         super().__init__(data, learned or DirichletPrior.of(data, concentration))
         self.tiny_prior = min(schema["concentration"]) < _UNDERFLOW_CONCENTRATION
@@ -50,7 +49,6 @@ class DirichletFactor(Columnwise[CategoricalRows, DirichletPrior], Fusable):
         self.launch_concentration = concentration.clamp_min(0.5)
         # A declared level that training never saw keeps a trace of probability, for new rows.
         self.log_baseline = data.normalise(data.compute.tensor(schema["counts"]).clamp_min(1e-6)).log()
-        self._of_all_rows: LastResult[Tensor] = LastResult()
 
     def slot_bytes(self) -> int:
         return super().slot_bytes() + 8 * len(self.data.packed.meanings)
@@ -92,21 +90,21 @@ class DirichletFactor(Columnwise[CategoricalRows, DirichletPrior], Fusable):
 
         if relevance is not None or (self.hyperprior and rows != slice(0, self.rows)):
             return score(rows)
-        return self._of_all_rows.of(lambda: score(slice(0, self.rows)), *shared.values())[:, rows]
+        return self._last_prior_predictive.of(lambda: score(slice(0, self.rows)), *shared.values())[:, rows]
 
     def launch_scorer(
         self, rows: Tensor, fitted: int, shared: Tensors, rng: Rng, thorough: bool, inclusion: Inclusion | None = None
     ) -> LaunchScorer:
-        hot = self.data.packed.indicators(rows[:, :fitted])
+        indicators = self.data.packed.indicators(rows[:, :fitted])
 
         def contrast(weights: Tensor, count: int, coarse: bool) -> Tensor:
-            counts = (weights @ hot).double()
+            counts = (weights @ indicators).double()
             logs = self.data.normalise(counts + self.launch_concentration).log_()
             if inclusion and not coarse:
                 logs = torch.lerp(self.log_baseline, logs, self.data.by_level(inclusion(counts)))
-            difference = (logs[:, 0] - logs[:, 1]).to(hot.dtype)
+            difference = (logs[:, 0] - logs[:, 1]).to(indicators.dtype)
             if count > fitted:
                 return self.data.packed.lookup_each(difference, rows)
-            return matmul(difference[:, None], hot.mT)[:, 0]
+            return matmul(difference[:, None], indicators.mT)[:, 0]
 
         return contrast

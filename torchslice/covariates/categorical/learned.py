@@ -9,9 +9,9 @@ import torch
 from torch import Tensor
 
 from torchslice.covariates.categorical.dirichlet import DirichletPrior
-from torchslice.covariates.categorical.rows import CategoricalRows
+from torchslice.covariates.categorical.rows import CategoricalRows, CategoricalSchema
 from torchslice.covariates.priors import RANDOM_WALK_STEP, Hyperprior
-from torchslice.factor import FactorState, Schema, acceptance_counts
+from torchslice.factor import FactorState, acceptance_counts
 from torchslice.numerics.groups import Tensors
 from torchslice.numerics.last_result import LastResult
 from torchslice.numerics.random import Rng
@@ -41,7 +41,7 @@ def _rising_derivatives(concentration: Tensor, counts: Tensor) -> tuple[Tensor, 
 
 
 class LearnedDirichlet(Hyperprior[DirichletPrior]):
-    def __init__(self, data: CategoricalRows, schema: Schema) -> None:
+    def __init__(self, data: CategoricalRows, schema: CategoricalSchema) -> None:
         self.data, self.trace_name = data, "dirichlet_concentration" + schema["trace_suffix"]
         self.first, self.free_levels = data.compute.tensor(schema["concentration"]), data.compute.tensor(data.sizes) - 1
         self._current: LastResult[DirichletPrior] = LastResult()

@@ -8,22 +8,33 @@ import torch
 from torch import Tensor
 
 from torchslice.covariates.rows import BlockRows, Entropy
-from torchslice.factor import Schema, Scorer
+from torchslice.data.values import Level
+from torchslice.factor import Scorer
 from torchslice.kernels.packing import PackedCodes
 from torchslice.numerics.device import Compute
 from torchslice.numerics.groups import Members, Tensors, sum_by
 from torchslice.numerics.random import Rng
+from torchslice.schema import BlockSchema
+
+
+class CategoricalSchema(BlockSchema, total=False):
+    concentration: list[float]  # of the Dirichlet prior, or where a learned one starts, for each level of each column
+    counts: list[int]  # the training rows at each of those levels
+    members: list[list[int]]  # under `joint`, the places among `columns` of those that form each `modelled` column
+    combinations: list[list[list[int]]]  # and their codes at each of its levels
+
+
+def level_features(schema: BlockSchema) -> list[tuple[str, Level | None]]:
+    return [(name, level) for name, levels in zip(schema["columns"], schema["levels"], strict=True) for level in levels]
 
 
 class CategoricalRows(BlockRows):
     """A cluster's statistics are its counts of each level, and its parameters are their `log_probabilities`."""
 
-    def __init__(self, schema: Schema, codes: Sequence[Tensor], compute: Compute) -> None:
+    def __init__(self, schema: BlockSchema, codes: Sequence[Tensor], compute: Compute) -> None:
         super().__init__(schema["columns"], len(codes[0]), compute)
         self.name, self.levels = "the Categorical block", schema["levels"]
-        self.features = [
-            (name, level) for name, levels in zip(self.columns, self.levels, strict=True) for level in levels
-        ]
+        self.features = level_features(schema)
         self.sizes = [len(levels) for levels in self.levels]
         self.width = sum(self.sizes)
         self.free_parameters = self.width - len(self.sizes)
@@ -58,8 +69,8 @@ class CategoricalRows(BlockRows):
         return lambda rows, out: add(rows, out.flatten(0, 1))
 
     def coordinates(self, rows: Tensor) -> Tensor:
-        hot = self.packed.indicators(rows[None])[0]
-        return hot / self.by_level(self.by_column(hot))
+        indicators = self.packed.indicators(rows[None])[0]
+        return indicators / self.by_level(self.by_column(indicators))
 
     def profile(self, clusters: Tensors) -> Tensor:
         return clusters["log_probabilities"].exp()

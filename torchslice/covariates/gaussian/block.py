@@ -8,7 +8,7 @@ import numpy as np
 from torch import Tensor
 from torch.distributions import MultivariateNormal
 
-from torchslice.covariates.base import CovariateFactor, Covariates, by_column
+from torchslice.covariates.base import CovariateFactor, Covariates, Traits, by_column, check_by_column
 from torchslice.covariates.gaussian import notices, preparation
 from torchslice.covariates.gaussian.continuous import ContinuousInverseGamma
 from torchslice.covariates.gaussian.diagonal_rows import DiagonalRows
@@ -20,14 +20,15 @@ from torchslice.covariates.gaussian.learned_diagonal import LearnedInverseGamma
 from torchslice.covariates.gaussian.learned_full import LearnedInverseWishart
 from torchslice.covariates.gaussian.mean_precision import MeanPrecisionFactor
 from torchslice.covariates.gaussian.priors import MeanPrecision, NormalInverseWishart, has_correlated_precision
+from torchslice.covariates.gaussian.schema import GaussianSchema
 from torchslice.covariates.gaussian.transform import spread_over_resolution
 from torchslice.covariates.priors import is_learned
 from torchslice.covariates.selection import Select, Selection, check_select
+from torchslice.covariates.support import describe_supports
 from torchslice.data import limits
 from torchslice.data.scaling import centre_and_scale
 from torchslice.data.table import Table
 from torchslice.errors import InputError, listing, true_or_false
-from torchslice.factor import Schema
 from torchslice.numerics.device import Compute
 from torchslice.numerics.priors import check_number
 
@@ -97,10 +98,8 @@ class Gaussian(Covariates):
             raise InputError(
                 "A diagonal block takes a Gamma, an Exponential or known numbers as its precision, not a matrix."
             )
-        for name, check in (("transform", _check_transform), ("resolution", _check_resolution)):
-            value = getattr(self, name)
-            by_name = isinstance(value, Mapping)
-            object.__setattr__(self, name, {str(k): check(v) for k, v in value.items()} if by_name else check(value))
+        object.__setattr__(self, "transform", check_by_column(self.transform, _check_transform))
+        object.__setattr__(self, "resolution", check_by_column(self.resolution, _check_resolution))
         automatic = "auto" in (self.transform.values() if isinstance(self.transform, Mapping) else [self.transform])
         if automatic and isinstance(self.prior, NormalInverseWishart | MeanPrecision):
             raise InputError(
@@ -108,14 +107,18 @@ class Gaussian(Covariates):
                 "prior on the logarithms, or prior='learned'."
             )
 
-    def _describe(self, table: Table, columns: list[str]) -> Schema:
+    def _traits(self) -> Traits:
+        words = ["diagonal covariance" if self.diagonal else "full covariance"]
+        options = {"transform": self.transform, "resolution": self.resolution}
+        return Traits(words, options, Gaussian if is_learned(self.prior) else None, self.select)
+
+    def _describe(self, table: Table, columns: list[str]) -> GaussianSchema:
         if not self.diagonal and len(columns) > limits.FULL_COVARIANCE:
             raise InputError(f"A full covariance is limited to {limits.FULL_COVARIANCE:,} columns. Use diagonal=True.")
         values, learned = table.numbers(columns).detach(), is_learned(self.prior)
         transforms, resolutions = by_column(self.transform, table, columns), by_column(self.resolution, table, columns)
         inspections = {name: Inspection.of(cells) for name, cells in zip(columns, values.numpy().T, strict=True)}
-        schema: Schema = {"columns": columns}
-        schema |= preparation.describe_transforms(inspections, transforms, resolutions)
+        schema = preparation.describe_transforms(inspections, transforms, resolutions)
         _check_logged_columns(schema, table, values)
         constant = centre_and_scale(values)[2].tolist()
         if flat := [column for column, same in zip(columns, constant, strict=True) if same]:
@@ -124,19 +127,19 @@ class Gaussian(Covariates):
         notices.warn_of_ties(inspections, schema)
         notices.warn_of_skew(inspections, transforms)
 
-        schema |= preparation.describe_scaling(schema, values, inspections, robust=learned, select=bool(self.select))
-        full = not self.diagonal and len(columns) > 1
+        preparation.describe_scaling(schema, values, inspections, robust=learned, select=bool(self.select))
+        describe_supports(schema, inspections, learned)
         if learned:
             # In one column the two forms are the same model, and the full one has the faster sweeps.
-            schema |= preparation.describe_learning(schema, values, inspections, not self.diagonal)
-        if full:
-            schema |= self._describe_correlations(schema, table, values, bool(flat))
+            preparation.describe_learning(schema, values, inspections, not self.diagonal)
+        if not self.diagonal and len(columns) > 1:
+            self._describe_correlations(schema, table, values, bool(flat))
         # The report draws these under the predictive density. Past a few dozen columns that is slow.
         drawn = columns if len(columns) <= 6 else columns[:2] if self.diagonal or len(columns) <= 32 else []
         histograms = {name: _histogram(values[:, index]) for index, name in enumerate(drawn) if not constant[index]}
         return schema | {"histograms": histograms}
 
-    def _describe_correlations(self, schema: Schema, table: Table, values: Tensor, has_constant: bool) -> Schema:
+    def _describe_correlations(self, schema: GaussianSchema, table: Table, values: Tensor, has_constant: bool) -> None:
         """Note what a full covariance cannot cope with, and give the default prior of many columns its scale."""
         columns = schema["columns"]
         if len(columns) >= table.rows:
@@ -144,16 +147,15 @@ class Gaussian(Covariates):
                 table.note(
                     f"The Gaussian block has {len(columns)} columns and {table.rows} rows: consider diagonal=True."
                 )
-            return {}
+            return
         products = preparation.correlations(preparation.modelled_values(schema, values) if "logs" in schema else values)
         flags = zip(columns, preparation.collinear_columns(products), strict=True)
         if (names := [column for column, collinear in flags if collinear]) and not has_constant:
             table.note(f"Collinear with earlier Gaussian columns, and better left out: {listing(names)}.")
         if self.prior is None and _MANY_COLUMNS < len(columns) <= table.rows / _ROWS_A_COLUMN:
-            return {"covariance": preparation.likely_covariance(products, table.rows).tolist()}
-        return {}
+            schema["covariance"] = preparation.likely_covariance(products, table.rows).tolist()
 
-    def _bind(self, schema: Schema, table: Table, compute: Compute, training: bool) -> CovariateFactor:
+    def _bind(self, schema: GaussianSchema, table: Table, compute: Compute, training: bool) -> CovariateFactor:
         values = table.numbers(schema["columns"], compute.device)
         _check_logged_columns(schema, table, values)
         if training:
@@ -176,7 +178,7 @@ class Gaussian(Covariates):
         return Selection(plain) if self.select else plain
 
 
-def _check_logged_columns(schema: Schema, table: Table, values: Tensor) -> None:
+def _check_logged_columns(schema: GaussianSchema, table: Table, values: Tensor) -> None:
     for name, log in schema.get("logs", {}).items():
         if not log["linear_below"]:
             preparation.require_positive(table, name, values[:, schema["columns"].index(name)].detach())

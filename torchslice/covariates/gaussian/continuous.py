@@ -10,12 +10,7 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-from torchslice.covariates.continuous_selection import (
-    ContinuousSelection,
-    after_search,
-    sample_spike_or_slab,
-    sample_within_slab,
-)
+from torchslice.covariates.continuous_selection import ContinuousSelection, after_search, sample_weights
 from torchslice.covariates.gaussian.diagonal_rows import DiagonalRows
 from torchslice.covariates.gaussian.hyperprior import MAX_KAPPA
 from torchslice.covariates.gaussian.inverse_gamma import InverseGammaPrior, Moments
@@ -70,8 +65,7 @@ class ContinuousInverseGamma(ContinuousSelection[DiagonalRows, InverseGammaPrior
         """Draw the weights with the means and variances integrated out, and then those."""
         moments, prior = self.data.moments(part.statistics), self.prior_given(part.shared)
         weight = part.shared["relevance"]
-        for step in (sample_spike_or_slab, sample_within_slab):
-            weight = step(weight, lambda points: self._varying_terms(moments, prior, points).sum(-2), rng)
+        weight = sample_weights(weight, lambda points: self._varying_terms(moments, prior, points).sum(-2), rng)
         part = FactorState(part.statistics, {}, after_search(part.shared) | {"relevance": weight})
         drawn = FactorState(part.statistics, self.draw(part, rng), part.shared)
         return FactorUpdate(drawn, self.log_marginal(part.statistics, part.shared))
@@ -87,21 +81,20 @@ class ContinuousInverseGamma(ContinuousSelection[DiagonalRows, InverseGammaPrior
             return part.shared, {}
         moments, hyperprior, weight = self.data.moments(part.statistics), self.hyperprior, part.shared["relevance"]
 
-        def of_columns(**changed: Tensor) -> Tensor:
-            values = [changed.get(name, shared[name]) for name in ("typical", "excess_df", "kappa")]
-            return self._weighted_marginals(moments, hyperprior.prior_of(*values), weight).sum(-2)
+        def under(prior: InverseGammaPrior) -> Tensor:
+            return self._weighted_marginals(moments, prior, weight).sum(-2)
+
+        def of_columns(typical: Tensor, kappa: Tensor) -> Tensor:
+            return under(hyperprior.prior_of(typical, shared["excess_df"], kappa))
 
         def of_typical(typical: Tensor) -> Tensor:
-            density = of_columns(typical=typical) + (typical.log() - hyperprior.rate * typical) / 2
+            density = of_columns(typical, shared["kappa"]) + (typical.log() - hyperprior.rate * typical) / 2
             return density.where((typical > hyperprior.floor) & hyperprior.free, -torch.inf)
 
         def of_kappa(kappa: Tensor) -> Tensor:
-            return (of_columns(kappa=kappa).sum(-1) + kappa.log() / 2).where(kappa < MAX_KAPPA, -torch.inf)
+            return (of_columns(shared["typical"], kappa).sum(-1) + kappa.log() / 2).where(kappa < MAX_KAPPA, -torch.inf)
 
-        shared = part.shared
-        shared, moves = hyperprior.sample_df(
-            shared, sizes, self.data.dims, lambda df: of_columns(excess_df=df).sum(-1), rng
-        )
+        shared, moves = hyperprior.sample_df(part.shared, sizes, lambda prior: under(prior).sum(-1), rng)
         count, df = moments[0], shared["excess_df"][:, None, None] + 1
         typical, accepted = _random_walk(shared["typical"], of_typical, (count * df / (count + df)).sum(1), rng)
         shared = shared | {"typical": typical}

@@ -5,10 +5,11 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchslice.covariates.columnwise import Inclusion
 from torchslice.covariates.gaussian.rows import GaussianRows, two_normals
+from torchslice.covariates.gaussian.schema import GaussianSchema
 from torchslice.covariates.rows import Entropy
-from torchslice.factor import LaunchScorer, Schema, Scorer
+from torchslice.covariates.selection import Inclusion
+from torchslice.factor import LaunchScorer, Scorer
 from torchslice.numerics.device import Compute
 from torchslice.numerics.groups import Members, Tensors, group_sums
 from torchslice.numerics.logs import LOG_2PI
@@ -22,7 +23,7 @@ class DiagonalRows(GaussianRows):
     A score is linear in those terms. Their sum cancels for a tight cluster, so it is in float64.
     """
 
-    def __init__(self, schema: Schema, values: Tensor, compute: Compute) -> None:
+    def __init__(self, schema: GaussianSchema, values: Tensor, compute: Compute) -> None:
         super().__init__(schema, values, compute)
         standard = self.standardise(values)
         present = self.observed if self.has_missing else self.observed[:, :1]
@@ -48,9 +49,8 @@ class DiagonalRows(GaussianRows):
     def _coefficients(self, mean: Tensor, root: Tensor) -> Tensor:
         precision = root.square()
         constant = root.log() - 0.5 * (precision * mean.square() + LOG_2PI)
-        return torch.cat(
-            [precision * mean, -0.5 * precision, constant if self.has_missing else constant.sum(-1, keepdim=True)], -1
-        )
+        of_count = constant if self.has_missing else constant.sum(-1, keepdim=True)
+        return torch.cat([precision * mean, -0.5 * precision, of_count], -1)
 
     def scorer(self, clusters: Tensors) -> Scorer:
         coefficients = self._coefficients(clusters["mean"], clusters["root"]).flatten(0, 1)

@@ -8,8 +8,9 @@ import torch
 from torch import Tensor
 
 from torchslice.covariates.gaussian.rows import GaussianRows, two_normals
+from torchslice.covariates.gaussian.schema import GaussianSchema
 from torchslice.covariates.rows import Entropy
-from torchslice.factor import LOG_IMPUTED, Imputer, LaunchScorer, Schema, Scorer
+from torchslice.factor import LOG_IMPUTED, Imputer, LaunchScorer, Scorer
 from torchslice.kernels.distances import whitening
 from torchslice.kernels.forms import COMPLETED
 from torchslice.kernels.gaussian import GaussianDensities, sum_moments
@@ -29,7 +30,7 @@ class FullRows(GaussianRows, Imputer):
     other move conditions on them.
     """
 
-    def __init__(self, schema: Schema, values: Tensor, compute: Compute) -> None:
+    def __init__(self, schema: GaussianSchema, values: Tensor, compute: Compute) -> None:
         super().__init__(schema, values, compute)
         standard = self.standardise(values)
         self.values = torch.cat([torch.ones_like(standard[:, :1]), standard], 1).to(compute.dtype)
@@ -116,9 +117,8 @@ class FullRows(GaussianRows, Imputer):
             mean = sums / size
             scatter = moments[..., 1:, 1:] - mean.mT * sums
             pooled, total = scatter.sum(1, keepdim=True), size.sum(1, keepdim=True)
-            pooled.diagonal(dim1=2, dim2=3).mul_(1 + _RIDGE / total[..., 0]).add_(
-                self.launch_floor * _RIDGE / total[..., 0]
-            )
+            variances = pooled.diagonal(dim1=2, dim2=3)
+            variances.mul_(1 + _RIDGE / total[..., 0]).add_(self.launch_floor * _RIDGE / total[..., 0])
             pooled /= total
             factor = cholesky(pooled if coarse else (scatter + self.dims * pooled) / (size + self.dims))
             distances = solve(factor, (cells[:, :, :count] - mean).mT).square_().sum(2)

@@ -31,7 +31,7 @@ class Inspection:
     """The wild values, the furthest first."""
     wild_rows: int
     values: np.ndarray
-    """The distinct values that are not wild, ascending."""
+    """The distinct ordinary values, which are those that are not wild, ascending."""
     counts: np.ndarray
 
     @classmethod
@@ -46,6 +46,10 @@ class Inspection:
     @property
     def rows(self) -> int:
         return int(self.counts.sum())
+
+    @property
+    def extremes(self) -> tuple[float, float]:
+        return float(min([self.values[0], *self.wild])), float(max([self.values[-1], *self.wild]))
 
     def quantiles(self, levels: np.ndarray | list[float]) -> np.ndarray:
         return _quantiles(self.values, self.counts, levels)

@@ -6,20 +6,12 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from torchslice.covariates import selection
-from torchslice.covariates.columnwise import Columnwise, Inclusion
+from torchslice.covariates.gaussian import priors
 from torchslice.covariates.gaussian.diagonal_rows import DiagonalRows
-from torchslice.covariates.gaussian.priors import (
-    DEFAULT_KAPPA,
-    DEFAULT_SCALE,
-    NormalInverseWishart,
-    fit_matrix,
-    fit_vector,
-)
 from torchslice.covariates.priors import Hyperprior
+from torchslice.covariates.selection import Columnwise, Inclusion, mix
 from torchslice.factor import FactorState, LaunchScorer
 from torchslice.numerics.groups import Tensors
-from torchslice.numerics.last_result import LastResult
 from torchslice.numerics.logs import LOG_2PI
 from torchslice.numerics.random import Rng
 
@@ -45,15 +37,16 @@ class InverseGammaPrior:
         return cls(mean, kappa, df, scale, df / 2 * scale.log() + 0.5 * kappa.log() - (df / 2).lgamma())
 
     @classmethod
-    def fixed(cls, data: DiagonalRows, prior: NormalInverseWishart | None) -> "InverseGammaPrior":
+    def fixed(cls, data: DiagonalRows, prior: priors.NormalInverseWishart | None) -> "InverseGammaPrior":
         """The user's prior, or the default."""
         compute, dims = data.compute, data.dims
         if prior is None:
             zeros = compute.zeros(dims)
-            return cls.of(zeros, compute.tensor(DEFAULT_KAPPA), compute.tensor(3.0), zeros + DEFAULT_SCALE)
-        scale = fit_matrix("scale", prior.scale, dims).diagonal() if prior.scale.dim() == 2 else prior.scale
-        mean = (compute.tensor(fit_vector("mean", prior.mean, dims)) - data.centre) / data.scale
-        scale = compute.tensor(fit_vector("scale", scale, dims)) / data.scale.square()
+            return cls.of(
+                zeros, compute.tensor(priors.DEFAULT_KAPPA), compute.tensor(3.0), zeros + priors.DEFAULT_SCALE
+            )
+        mean = (compute.tensor(priors.fit_vector("mean", prior.mean, dims)) - data.centre) / data.scale
+        scale = compute.tensor(priors.fit_diagonal("scale", prior.scale, dims)) / data.scale.square()
         return cls.of(mean, compute.tensor(prior.kappa), compute.tensor(prior.df), scale)
 
     def posterior(self, moments: Moments) -> tuple[Tensor, Tensor, Tensor]:
@@ -94,11 +87,10 @@ class InverseGammaPrior:
         centre, spread, power, at_centre = (each.to(dtype) for each in (weight * self.mean, spread, power, at_centre))
         values, observed, densities = data.cells(rows).to(dtype), data.observed[rows], []
         for chunk in data.compute.chunks(len(values), spread.numel(), 2**18):
-            cells = torch.addcmul(
-                at_centre, ((values[None, chunk] - centre).square() / spread).log1p(), power, value=-1
-            )
+            distances = (values[None, chunk] - centre).square() / spread
+            cells = torch.addcmul(at_centre, distances.log1p(), power, value=-1)
             if relevance is not None:
-                cells = selection.mix(cells, -0.5 * (values[chunk].square() + LOG_2PI), relevance.to(dtype))
+                cells = mix(cells, -0.5 * (values[chunk].square() + LOG_2PI), relevance.to(dtype))
             densities.append((cells * observed[chunk] if data.has_missing else cells).sum(-1))
         return torch.cat(densities, 1).to(data.compute.dtype)
 
@@ -110,7 +102,6 @@ class InverseGammaFactor(Columnwise[DiagonalRows, InverseGammaPrior]):
         super().__init__(data, prior)
         self.prior_predictive_cost = _PREDICTIVE_COST * data.dims if self.hyperprior else 1
         self.selected_predictive_cost = max(self.prior_predictive_cost, data.dims)
-        self._of_all_rows: LastResult[Tensor] = LastResult()
 
     def column_marginals(self, statistics: Tensor, shared: Tensors) -> Tensor:
         return self.prior_given(shared).column_marginals(self.data.moments(statistics))
@@ -137,7 +128,8 @@ class InverseGammaFactor(Columnwise[DiagonalRows, InverseGammaPrior]):
             return prior.log_predictive(self.data, rows, self.compute.dtype, relevance)
         if relevance is not None:  # under a fixed prior, nothing bounds a wild value's square
             return prior.log_predictive(self.data, rows, torch.float64, relevance)
-        return self._of_all_rows.of(lambda: prior.log_predictive(self.data, slice(None), torch.float64))[:, rows]
+        cached = self._last_prior_predictive.of(lambda: prior.log_predictive(self.data, slice(None), torch.float64))
+        return cached[:, rows]
 
     def launch_scorer(
         self, rows: Tensor, fitted: int, shared: Tensors, rng: Rng, thorough: bool, inclusion: Inclusion | None = None

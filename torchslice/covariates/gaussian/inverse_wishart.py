@@ -2,25 +2,20 @@
 
 import math
 from dataclasses import dataclass, replace
+from typing import Self
 
 import torch
 from torch import Tensor
 
 from torchslice.covariates.base import CovariateFactor
+from torchslice.covariates.gaussian import priors
 from torchslice.covariates.gaussian.full_rows import FullRows
-from torchslice.covariates.gaussian.priors import (
-    DEFAULT_KAPPA,
-    DEFAULT_SCALE,
-    NormalInverseWishart,
-    fit_matrix,
-    fit_vector,
-)
+from torchslice.covariates.gaussian.schema import GaussianSchema
 from torchslice.covariates.priors import Hyperprior
 from torchslice.errors import InputError
-from torchslice.factor import FactorState, FactorUpdate, Fusable, LaunchScorer, Schema
+from torchslice.factor import FactorState, FactorUpdate, Fusable, LaunchScorer
 from torchslice.kernels.forms import WishartForm
 from torchslice.numerics.groups import Tensors
-from torchslice.numerics.last_result import LastResult
 from torchslice.numerics.linalg import (
     cholesky,
     invert,
@@ -61,20 +56,20 @@ class InverseWishartPrior:
     log_normaliser: Tensor
 
     @classmethod
-    def of(cls, mean: Tensor, kappa: Tensor, df: Tensor, scale: Tensor) -> "InverseWishartPrior":
+    def of(cls, mean: Tensor, kappa: Tensor, df: Tensor, scale: Tensor) -> Self:
         point = torch.nn.functional.pad(mean, (1, 0), value=1.0)
         moments = kappa[..., None, None] * point * point[:, None] + torch.nn.functional.pad(scale, (1, 0, 1, 0))
         return cls(mean, kappa, df, scale, moments, _log_integral(cholesky(moments), torch.zeros_like(df), df))
 
     @classmethod
-    def fixed(cls, data: FullRows, schema: Schema, prior: NormalInverseWishart | None) -> "InverseWishartPrior":
+    def fixed(cls, data: FullRows, schema: GaussianSchema, prior: priors.NormalInverseWishart | None) -> Self:
         """The user's prior, or the default."""
         compute, dims = data.compute, data.dims
-        kappa, df = (prior.kappa, prior.df) if prior else (DEFAULT_KAPPA, dims + 2.0)
-        mean, scale = compute.zeros(dims), (compute.zeros(dims) + DEFAULT_SCALE).diag_embed()
+        kappa, df = (prior.kappa, prior.df) if prior else (priors.DEFAULT_KAPPA, dims + 2.0)
+        mean, scale = compute.zeros(dims), (compute.zeros(dims) + priors.DEFAULT_SCALE).diag_embed()
         if prior:
-            mean = (compute.tensor(fit_vector("mean", prior.mean, dims)) - data.centre) / data.scale
-            scale = compute.tensor(fit_matrix("scale", prior.scale, dims)) / data.scale / data.scale[:, None]
+            mean = (compute.tensor(priors.fit_vector("mean", prior.mean, dims)) - data.centre) / data.scale
+            scale = compute.tensor(priors.fit_matrix("scale", prior.scale, dims)) / data.scale / data.scale[:, None]
         elif "covariance" in schema:  # the prior of many columns is worth `dims` more rows
             df, scale = 2 * dims + 2.0, (dims + 1) * compute.tensor(schema["covariance"])
         if df <= dims - 1:
@@ -111,7 +106,6 @@ class InverseWishartFactor(CovariateFactor[FullRows, InverseWishartPrior], Fusab
         super().__init__(data, prior)
         self.independent = isinstance(prior, InverseWishartPrior) and not bool(prior.scale.triu(1).any())
         """Whether the prior's scale is diagonal, which makes the prior predictive density cheap."""
-        self._of_all_rows: LastResult[Tensor] = LastResult()
 
     def launch_scorer(self, rows: Tensor, fitted: int, shared: Tensors, rng: Rng, thorough: bool) -> LaunchScorer:
         return self.data.launch_scorer(rows, fitted, shared, thorough)
@@ -158,7 +152,7 @@ class InverseWishartFactor(CovariateFactor[FullRows, InverseWishartPrior], Fusab
     def log_prior_predictive(self, rows: slice, nonconjugate: Tensors, shared: Tensors) -> Tensor:
         prior, data = self.prior_given(shared), self.data
         if not self.hyperprior:
-            return self._of_all_rows.of(lambda: self._predictive_in_float64(prior))[:, rows]
+            return self._last_prior_predictive.of(lambda: self._predictive_in_float64(prior))[:, rows]
         root = invert(cholesky(prior.predictive_scale))
         if data.has_missing:
             cells = data.observed[rows].sum(1).double()
@@ -188,9 +182,8 @@ class InverseWishartFactor(CovariateFactor[FullRows, InverseWishartPrior], Fusab
         def normal() -> tuple[Tensor, Tensor]:
             """The t is a scale mixture of normals: draw that scale given the observed cells."""
             prior, cells = self.prior_given(shared), self.data.observed[rows].sum(-1).double()
-            spread = (1 + self._distances(rows, prior)[0]) / (
-                2 * rng.gamma((prior.df - self.data.dims + 1 + cells) / 2)
-            )
+            gamma = rng.gamma((prior.df - self.data.dims + 1 + cells) / 2)
+            spread = (1 + self._distances(rows, prior)[0]) / (2 * gamma)
             return prior.mean, prior.predictive_scale * spread[..., None, None]
 
         return self.draw(FactorState(self.data.singleton_statistics(rows, normal, rng), {}, shared), rng)

@@ -8,7 +8,8 @@ from torch import Tensor
 from torchslice.covariates.gaussian.diagonal_rows import DiagonalRows
 from torchslice.covariates.gaussian.hyperprior import MAX_KAPPA, GaussianHyperprior
 from torchslice.covariates.gaussian.inverse_gamma import InverseGammaPrior, Moments
-from torchslice.factor import FactorState, Schema, acceptance_counts
+from torchslice.covariates.gaussian.schema import GaussianSchema
+from torchslice.factor import FactorState, acceptance_counts
 from torchslice.numerics.groups import Tensors, select
 from torchslice.numerics.random import Rng
 
@@ -20,7 +21,7 @@ _TOP_KAPPA = 0.999 * MAX_KAPPA
 
 
 class LearnedInverseGamma(GaussianHyperprior[InverseGammaPrior]):
-    def __init__(self, data: DiagonalRows, schema: Schema) -> None:
+    def __init__(self, data: DiagonalRows, schema: GaussianSchema) -> None:
         super().__init__(schema, 1, data.compute)
         self.data, self.floor_of_typical = data, self.floor
         self.first_typical = data.compute.tensor(schema["first_typical"]).reshape(-1)
@@ -30,15 +31,8 @@ class LearnedInverseGamma(GaussianHyperprior[InverseGammaPrior]):
         scale = torch.where(self.free, df * typical[:, None], self.fixed_scale)
         return InverseGammaPrior.of(self.prior_mean, kappa[:, None, None].expand_as(df), df, scale)
 
-    def sample(self, part: FactorState, sizes: Tensor, rng: Rng, step: int) -> tuple[Tensors, Tensors]:
-        if step % 2 == 0:
-            return self.sample_typical_and_kappa(part, sizes, rng)
-
-        def log_marginal(excess_df: Tensor) -> Tensor:
-            prior = self.prior_of(part.shared["typical"], excess_df, part.shared["kappa"])
-            return prior.column_marginals(self.data.moments(part.statistics)).sum((-1, -2))
-
-        return self.sample_df(part.shared, sizes, self.data.dims, log_marginal, rng)
+    def log_marginal(self, prior: InverseGammaPrior, statistics: Tensor) -> Tensor:
+        return prior.column_marginals(self.data.moments(statistics)).sum((-1, -2))
 
     def sample_typical_and_kappa(self, part: FactorState, sizes: Tensor, rng: Rng) -> tuple[Tensors, Tensors]:
         """A cluster counts only in the columns in which it has cells."""

@@ -14,7 +14,7 @@ from torchslice.covariates.base import CovariateFactor
 from torchslice.covariates.gaussian.diagonal_rows import DiagonalRows
 from torchslice.covariates.gaussian.full_rows import FullRows
 from torchslice.covariates.gaussian.precision import WishartPrior, lower_root
-from torchslice.covariates.gaussian.priors import MeanPrecision, fit_matrix, fit_vector
+from torchslice.covariates.gaussian.priors import MeanPrecision, fit_diagonal, fit_matrix, fit_vector
 from torchslice.factor import FactorState, FactorUpdate, LaunchScorer, SplitSets
 from torchslice.numerics.groups import Tensors, select
 from torchslice.numerics.linalg import cholesky, invert, log_diagonal, log_normal_observed, matmul, solve_vector
@@ -47,7 +47,9 @@ class MeanPrecisionFactor(CovariateFactor[DiagonalRows | FullRows, MeanPrecision
             self.known_root = lower_root(self._in_blocks("The known precision", prior.precision, data.scale))
         else:
             self.precision = WishartPrior(prior.precision, data.scale, blocks, compute)
-        if self.precision and not prior.shared:
+        self.own_precision = None if prior.shared else self.precision
+        """The same prior, if each cluster has a precision of its own."""
+        if self.own_precision:
             self.nonconjugate, self.prior_predictive_cost = ("root",), 4 * blocks * self.blocks[1] ** 2
         else:
             self.free_parameters = dims
@@ -55,12 +57,7 @@ class MeanPrecisionFactor(CovariateFactor[DiagonalRows | FullRows, MeanPrecision
     def _in_blocks(self, name: str, value: Tensor, units: Tensor) -> Tensor:
         if self.full:
             return (self.compute.tensor(fit_matrix(name, value, self.data.dims)) * units * units[:, None])[None]
-        diagonal = (
-            fit_matrix(name, value, self.data.dims).diagonal()
-            if value.dim() == 2
-            else fit_vector(name, value, self.data.dims)
-        )
-        return (self.compute.tensor(diagonal) * units**2)[:, None, None]
+        return (self.compute.tensor(fit_diagonal(name, value, self.data.dims)) * units**2)[:, None, None]
 
     def _moments(self, statistics: Tensor) -> Moments:
         if isinstance(self.data, DiagonalRows):
@@ -69,7 +66,7 @@ class MeanPrecisionFactor(CovariateFactor[DiagonalRows | FullRows, MeanPrecision
         matrix = statistics.unflatten(-1, (1, self.data.dims + 1, self.data.dims + 1))
         return matrix[..., 0, 0], matrix[..., 1:, 0], matrix[..., 1:, 1:]
 
-    def _nothing(self, *shape: int) -> tuple[Tensor, Tensor]:
+    def _no_rows(self, *shape: int) -> tuple[Tensor, Tensor]:
         return self.compute.zeros(*shape, self.blocks[0]), self.compute.zeros(*shape, *self.blocks)
 
     def start(self, chains: int) -> Tensors:
@@ -77,7 +74,7 @@ class MeanPrecisionFactor(CovariateFactor[DiagonalRows | FullRows, MeanPrecision
             return {}
         if self.precision is None:
             return {"root": self.known_root.expand(chains, *self.blocks)}
-        return {"root": self.precision.typical(*self._nothing(chains))}
+        return {"root": self.precision.typical(*self._no_rows(chains))}
 
     def launch_scorer(self, rows: Tensor, fitted: int, shared: Tensors, rng: Rng, thorough: bool) -> LaunchScorer:
         return self.data.launch_scorer(rows, fitted, shared, thorough)
@@ -87,36 +84,33 @@ class MeanPrecisionFactor(CovariateFactor[DiagonalRows | FullRows, MeanPrecision
             return nonconjugate["root"].reshape(*nonconjugate["root"].shape[:2], *self.blocks)
         return shared["root"][:, None]
 
+    def _own_root(self, root: Tensor) -> Tensors:
+        return {"root": root.reshape(*root.shape[:2], *self.root_shape)}
+
     def _parameters(self, mean: Tensor, root: Tensor) -> Tensors:
-        shape = mean.shape[:2]
-        return {"mean": mean.flatten(2), "root": root.expand(*shape, *self.blocks).reshape(*shape, *self.root_shape)}
+        return {"mean": mean.flatten(2)} | self._own_root(root.expand(*mean.shape[:2], *self.blocks))
 
     def sample_nonconjugate_prior(self, shared: Tensors, chains: int, count: int, rng: Rng) -> Tensors:
-        if not (self.nonconjugate and self.precision):
+        if not self.own_precision:
             return {}
-        return {
-            "root": self.precision.draw(*self._nothing(chains, count), rng).reshape(chains, count, *self.root_shape)
-        }
+        return self._own_root(self.own_precision.draw(*self._no_rows(chains, count), rng))
 
     def _mean_posterior(self, moments: Moments, root: Tensor) -> tuple[Tensor, Tensor]:
         """The Cholesky factor L of the mean's precision, and L⁻¹ times its natural parameter."""
         count, sums, _ = moments
         precision, prior = matmul(root.mT, root), matmul(self.prior_root.mT, self.prior_root)
         factor = cholesky(prior + count[..., None, None] * precision)
-        return factor, solve_vector(
-            factor, (matmul(prior, self.prior_mean[..., None]) + matmul(precision, sums[..., None]))[..., 0]
-        )
+        natural = matmul(prior, self.prior_mean[..., None]) + matmul(precision, sums[..., None])
+        return factor, solve_vector(factor, natural[..., 0])
 
     def _log_given(self, moments: Moments, root: Tensor) -> Tensor:
         """The likelihood given the precision, with the mean integrated out."""
         count, _, products = moments
         factor, natural = self._mean_posterior(moments, root)
-        prior = log_diagonal(self.prior_root) - 0.5 * matmul(self.prior_root, self.prior_mean[..., None]).square().sum(
-            (-1, -2)
-        )
-        rows = count * (log_diagonal(root) - self.blocks[1] / 2 * LOG_2PI) - 0.5 * (matmul(root, products) * root).sum(
-            (-1, -2)
-        )
+        of_prior = matmul(self.prior_root, self.prior_mean[..., None]).square().sum((-1, -2))
+        of_rows = (matmul(root, products) * root).sum((-1, -2))
+        prior = log_diagonal(self.prior_root) - 0.5 * of_prior
+        rows = count * (log_diagonal(root) - self.blocks[1] / 2 * LOG_2PI) - 0.5 * of_rows
         return (prior + rows + 0.5 * natural.square().sum(-1) - log_diagonal(factor)).sum(-1)
 
     @staticmethod
@@ -128,19 +122,19 @@ class MeanPrecisionFactor(CovariateFactor[DiagonalRows | FullRows, MeanPrecision
 
     def log_marginal(self, statistics: Tensor, shared: Tensors) -> Tensor:
         moments = self._moments(statistics)
-        if not (self.nonconjugate and self.precision):
+        if not self.own_precision:
             return self._log_given(moments, self._root({}, shared))
-        root = self.precision.typical(*self._about_average(moments))
-        return self._log_given(moments, root) + self.precision.log_ratio(root, *self._about_average(moments))
+        root = self.own_precision.typical(*self._about_average(moments))
+        return self._log_given(moments, root) + self.own_precision.log_ratio(root, *self._about_average(moments))
 
     def log_importance_weight(self, sets: SplitSets, part: FactorState, rng: Rng) -> tuple[Tensor, Tensors]:
-        if not (self.nonconjugate and self.precision):
+        if not self.own_precision:
             return super().log_importance_weight(sets, part, rng)
         moments = self._moments(part.statistics)
         proposal = self._about_average(moments)
-        root = select(sets.current, self._root(part.clusters, {}), self.precision.draw(*proposal, rng))
-        weight = self._log_given(moments, root) + self.precision.log_ratio(root, *proposal)
-        return weight, {"root": root.reshape(*root.shape[:2], *self.root_shape)}
+        root = select(sets.current, self._root(part.clusters, {}), self.own_precision.draw(*proposal, rng))
+        weight = self._log_given(moments, root) + self.own_precision.log_ratio(root, *proposal)
+        return weight, self._own_root(root)
 
     def draw(self, part: FactorState, rng: Rng) -> Tensors:
         root = self._root(part.clusters, part.shared)
@@ -152,9 +146,7 @@ class MeanPrecisionFactor(CovariateFactor[DiagonalRows | FullRows, MeanPrecision
             return part
         count, scatter = self._about_average(self._moments(part.statistics))
         if self.nonconjugate:
-            return replace(
-                part, clusters={"root": self.precision.typical(count, scatter).reshape(*sizes.shape, *self.root_shape)}
-            )
+            return replace(part, clusters=self._own_root(self.precision.typical(count, scatter)))
         return replace(part, shared=part.shared | {"root": self.precision.typical(count.sum(1), scatter.sum(1))})
 
     def update(self, part: FactorState, labels: Tensor, sizes: Tensor, rng: Rng) -> FactorUpdate:
@@ -176,11 +168,7 @@ class MeanPrecisionFactor(CovariateFactor[DiagonalRows | FullRows, MeanPrecision
         return matmul(inverse, inverse.mT) + self.prior_covariance
 
     def prior_mean_parameters(self, shared: Tensors, count: int) -> Tensors:
-        root = (
-            self.precision.typical(*self._nothing(count, 1))
-            if self.nonconjugate and self.precision
-            else self._root({}, shared)
-        )
+        root = self.own_precision.typical(*self._no_rows(count, 1)) if self.own_precision else self._root({}, shared)
         predictive = invert(cholesky(self._predictive_covariance(root)))
         return self._parameters(self.prior_mean.expand(count, 1, -1, -1), predictive)
 

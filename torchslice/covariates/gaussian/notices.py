@@ -4,9 +4,9 @@ import warnings
 from collections.abc import Mapping
 
 from torchslice.covariates.gaussian.inspection import Inspection
+from torchslice.covariates.gaussian.schema import GaussianSchema
 from torchslice.covariates.gaussian.skew import choose_log_shift
 from torchslice.errors import DataWarning, listing
-from torchslice.factor import Schema
 
 _MAX_NAMED = 5
 
@@ -37,7 +37,7 @@ def warn_of_wild_values(inspections: Mapping[str, Inspection], learned: bool) ->
     )
 
 
-def warn_of_ties(inspections: Mapping[str, Inspection], schema: Schema) -> None:
+def warn_of_ties(inspections: Mapping[str, Inspection], schema: GaussianSchema) -> None:
     """A cluster can shrink onto one repeated value, and then describes that value and not a group."""
     spread = schema.get("resolutions", {})
     if names := [name for name, column in inspections.items() if column.has_heavy_ties and name not in spread]:

@@ -33,10 +33,8 @@ class WishartPrior:
         else:
             assert isinstance(prior, Gamma | Exponential)
             shape = prior.concentration if isinstance(prior, Gamma) else torch.ones_like(prior.rate)
-            self.df = 2 * compute.tensor(fit_vector("The prior of the precision", shape, dims))
-            self.scale = (2 * compute.tensor(fit_vector("The prior of the precision", prior.rate, dims)) / units**2)[
-                :, None, None
-            ]
+            shape, rate = (fit_vector("The prior of the precision", each, dims) for each in (shape, prior.rate))
+            self.df, self.scale = 2 * compute.tensor(shape), (2 * compute.tensor(rate) / units**2)[:, None, None]
         self.within_full = len(self.scale) != blocks
         """Gamma precisions on the diagonal of one full block."""
 

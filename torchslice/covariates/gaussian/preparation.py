@@ -1,4 +1,7 @@
-"""The part of a Gaussian block's schema that says how its columns are transformed and standardised."""
+"""The part of a Gaussian block's schema that says how its columns are transformed and standardised.
+
+`describe_transforms` begins the schema, and the other `describe_` functions add their keys to it.
+"""
 
 from collections.abc import Mapping
 from typing import Any
@@ -7,13 +10,12 @@ import torch
 from torch import Tensor
 
 from torchslice.covariates.gaussian.inspection import Inspection
+from torchslice.covariates.gaussian.schema import GaussianSchema
 from torchslice.covariates.gaussian.skew import choose_log_shift
-from torchslice.covariates.gaussian.support import describe_supports
 from torchslice.covariates.gaussian.transform import Transform
 from torchslice.data.scaling import centre_and_scale
 from torchslice.data.table import Table
 from torchslice.errors import InputError
-from torchslice.factor import Schema
 from torchslice.numerics.device import Compute
 
 _MIN_STEP = 0.002
@@ -46,34 +48,35 @@ def require_positive(table: Table, name: str, values: Tensor) -> None:
 
 def describe_transforms(
     inspections: Mapping[str, Inspection], transforms: Mapping[str, Any], resolutions: Mapping[str, Any]
-) -> Schema:
+) -> GaussianSchema:
     """Which columns are rounded and which are logged, with every "auto" decided."""
-    steps, logs = {}, {}
+    schema: GaussianSchema = {"columns": list(inspections)}
     for name, column in inspections.items():
-        wanted = resolutions.get(name)
-        if step := choose_resolution(column) if wanted == "auto" else wanted:
-            steps[name] = step
+        if step := choose_resolution(column) if resolutions.get(name) == "auto" else resolutions.get(name):
+            schema.setdefault("resolutions", {})[name] = step
         if transforms.get(name) == "log":
-            logs[name] = {"shift": 0.0, "linear_below": 0.0}
-        elif transforms.get(name) == "auto" and (shift := choose_log_shift(column)) is not None:
-            logs[name] = {"shift": shift, "linear_below": float(column.values[0] + shift) / 2}
-        if name in logs:
-            logs[name]["highest_ordinary"] = float(column.values[-1]) if len(column.values) else 1.0
-    words = {name: f"log(x + {log['shift']:.3g})" if log["shift"] else "log" for name, log in logs.items()}
-    return {key: value for key, value in (("resolutions", steps), ("logs", logs), ("transforms", words)) if value}
+            shift, linear_below = 0.0, 0.0
+        elif transforms.get(name) == "auto" and (best := choose_log_shift(column)) is not None:
+            shift, linear_below = best, float(column.values[0] + best) / 2
+        else:
+            continue
+        top = float(column.values[-1]) if len(column.values) else 1.0
+        schema.setdefault("logs", {})[name] = {"shift": shift, "linear_below": linear_below, "highest_ordinary": top}
+        schema.setdefault("transforms", {})[name] = f"log(x + {shift:.3g})" if shift else "log"
+    return schema
 
 
-def modelled_values(schema: Schema, values: Tensor) -> Tensor:
+def modelled_values(schema: GaussianSchema, values: Tensor) -> Tensor:
     """The rows after the schema's logarithms and any standardising that it has so far, with NaN where missing."""
     dims, observed = values.shape[1], ~values.isnan()
-    plain = {"centre": [0.0] * dims, "scale": [1.0] * dims} | schema
+    plain: GaussianSchema = {"centre": [0.0] * dims, "scale": [1.0] * dims, **schema}
     transform = Transform(plain, Compute(values.device, torch.float64))
     return transform.standardise(values, observed)[0].where(observed, torch.nan)
 
 
 def describe_scaling(
-    schema: Schema, values: Tensor, inspections: Mapping[str, Inspection], robust: bool, select: bool
-) -> Schema:
+    schema: GaussianSchema, values: Tensor, inspections: Mapping[str, Inspection], robust: bool, select: bool
+) -> None:
     """Each column's centre and scale: the mean and sd, or if `robust` ones that a wild value does not move.
 
     Under selection they define the baseline, whose mean is reported. They are then the mean and sd in
@@ -82,25 +85,22 @@ def describe_scaling(
     logs = schema.get("logs", {})
     modelled = modelled_values(schema, values) if logs else values
     if robust:
-        modelled = modelled.clone()
+        schema["robust"], modelled = True, modelled.clone()
         for index, column in enumerate(inspections.values()):
             if column.wild:
                 modelled[torch.isin(values[:, index], values.new_tensor(column.wild)), index] = torch.nan
     if robust and not select:
         columns = zip(inspections.items(), modelled.numpy().T, strict=True)
-        pairs = [(Inspection.of(cells) if name in logs else column) for (name, column), cells in columns]
-        centre, scale = map(list, zip(*(column.robust_centre_and_scale() for column in pairs), strict=True))
+        inspected = [(Inspection.of(cells) if name in logs else column) for (name, column), cells in columns]
+        centre, scale = map(list, zip(*(column.robust_centre_and_scale() for column in inspected), strict=True))
     else:
         centre, scale = (each.tolist() for each in centre_and_scale(modelled)[:2])
-    scaling: Schema = {"centre": centre, "scale": scale} | ({"robust": True} if robust else {})
+    schema["centre"], schema["scale"] = centre, scale
     if logs:
-        scaling["profile_scale"] = [column.robust_centre_and_scale()[1] for column in inspections.values()]
-    ranges = {
-        name: [float(min([column.values[0], *column.wild])), float(max([column.values[-1], *column.wild]))]
-        for name, column in inspections.items()
-        if len(column.values) > 1 and (name in logs or (robust and (column.wild or column.spike is not None)))
-    }
-    return scaling | ({"ranges": ranges} if ranges else {}) | describe_supports(schema, inspections, robust)
+        schema["profile_scale"] = [column.robust_centre_and_scale()[1] for column in inspections.values()]
+    for name, column in inspections.items():
+        if len(column.values) > 1 and (name in logs or (robust and (column.wild or column.spike is not None))):
+            schema.setdefault("ranges", {})[name] = list(column.extremes)
 
 
 def collinear_columns(products: Tensor) -> list[bool]:
@@ -125,29 +125,29 @@ def likely_covariance(products: Tensor, rows: int) -> Tensor:
     return directions * variances.clamp(1 / rows, 1.0) @ directions.T
 
 
-def describe_learning(schema: Schema, values: Tensor, inspections: Mapping[str, Inspection], full: bool) -> Schema:
+def describe_learning(schema: GaussianSchema, values: Tensor, inspected: Mapping[str, Inspection], full: bool) -> None:
     """For a learned prior: which columns have a fixed scale, the floor under W, and where W starts."""
     fixed, floor = [], []
-    for (name, column), scale in zip(inspections.items(), schema["scale"], strict=True):
+    for (name, column), scale in zip(inspected.items(), schema["scale"], strict=True):
         step, unit = schema.get("resolutions", {}).get(name, 0.0), column.robust_centre_and_scale()[1]
         tied = column.spike is not None or column.has_heavy_ties or column.has_repeated_wild_values
         fixed.append(bool(len(column.values) < 2 or (tied and step < _WIDE_STEP * unit)))
         # Rounding that is not spread out gives ties, onto which the clusters would shrink.
         rounding = 0.0 if step or name in schema.get("logs", {}) else ((column.step or 0.0) / scale) ** 2 / 12
         floor.append(min(max(rounding, _VARIANCE_FLOOR), _FIRST_NARROWING))
-    floors = values.new_tensor(floor)
+    schema["fixed_scale"], schema["floor"], floors = fixed, floor, values.new_tensor(floor)
     if not full:
-        return {"fixed_scale": fixed, "floor": floor, "first_typical": (_FIRST_NARROWING + floors).tolist()}
+        schema["first_typical"] = (_FIRST_NARROWING + floors).tolist()
+        return
     identity = shape = first = torch.eye(len(fixed), dtype=values.dtype, device=values.device)
     if len(fixed) < len(values):
         standard = modelled_values(schema, values)
         complete = standard[~standard.isnan().any(1)]
         if len(complete) > 2 * len(fixed):
-            fixed = [a or b for a, b in zip(fixed, collinear_columns(correlations(complete)), strict=True)]
+            schema["fixed_scale"] = [
+                a or b for a, b in zip(fixed, collinear_columns(correlations(complete)), strict=True)
+            ]
         products = correlations(standard.clamp(-_CLIP, _CLIP)).fill_diagonal_(1.0)
-        shape, first = (
-            torch.lerp(products, identity, len(fixed) / len(values)),
-            likely_covariance(products, len(values)),
-        )
-    first = _FIRST_NARROWING * first + floors.diag()
-    return {"fixed_scale": fixed, "floor": floor, "correlation": shape.tolist(), "first_typical": first.tolist()}
+        shape = torch.lerp(products, identity, len(fixed) / len(values))
+        first = likely_covariance(products, len(values))
+    schema["correlation"], schema["first_typical"] = shape.tolist(), (_FIRST_NARROWING * first + floors.diag()).tolist()

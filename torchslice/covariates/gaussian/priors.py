@@ -58,6 +58,10 @@ def fit_matrix(name: str, value: Tensor, dims: int) -> Tensor:
     return (value + value.T) / 2
 
 
+def fit_diagonal(name: str, value: Tensor, dims: int) -> Tensor:
+    return fit_matrix(name, value, dims).diagonal() if value.dim() == 2 else fit_vector(name, value, dims)
+
+
 @dataclass(frozen=True, eq=False)
 class NormalInverseWishart:
     """The conjugate prior Σ ~ IW(df, scale) and μ ~ N(mean, Σ/kappa) of a Gaussian block.

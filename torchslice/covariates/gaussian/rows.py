@@ -4,9 +4,9 @@ from abc import abstractmethod
 
 from torch import Tensor
 
+from torchslice.covariates.gaussian.schema import GaussianSchema
 from torchslice.covariates.gaussian.transform import Transform
 from torchslice.covariates.rows import BlockRows
-from torchslice.factor import LaunchScorer, Schema
 from torchslice.numerics.device import Compute
 from torchslice.numerics.groups import Tensors
 from torchslice.numerics.linalg import invert
@@ -18,9 +18,12 @@ _PRIOR_ROWS = 0.01
 
 
 class GaussianRows(BlockRows):
-    """A cluster has a `mean` and a `root` R of its precision RᵀR, both in standardised units."""
+    """A cluster has a `mean` and a `root` R of its precision RᵀR, both in standardised units.
 
-    def __init__(self, schema: Schema, values: Tensor, compute: Compute) -> None:
+    The launch of a split is the same under every prior, so each subclass has the `launch_scorer` of `Splittable`.
+    """
+
+    def __init__(self, schema: GaussianSchema, values: Tensor, compute: Compute) -> None:
         super().__init__(schema["columns"], len(values), compute)
         self.name, self.dims = "the Gaussian block", values.shape[1]
         self.transform = Transform(schema, compute)
@@ -38,10 +41,6 @@ class GaussianRows(BlockRows):
     @abstractmethod
     def cells(self, rows: slice) -> Tensor:
         """The standardised cells `[rows, dims]`, with 0 where they are missing."""
-
-    @abstractmethod
-    def launch_scorer(self, rows: Tensor, fitted: int, shared: Tensors, thorough: bool) -> LaunchScorer:
-        """See `Splittable` in `torchslice/factor.py`. The launch is the same under every prior."""
 
     def profile(self, clusters: Tensors) -> Tensor:
         """The clusters' means in the user's units. With no `root`, `mean` holds simulated values."""

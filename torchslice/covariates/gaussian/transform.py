@@ -14,7 +14,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchslice.factor import Schema
+from torchslice.covariates.gaussian.schema import GaussianSchema
 from torchslice.numerics.device import Compute
 
 WILD_LIMIT = 1000.0
@@ -26,7 +26,7 @@ _MAX_OVERSHOOT = 3.0
 rare row from a new cluster would otherwise set the mean of thousands."""
 
 
-def spread_over_resolution(schema: Schema, values: Tensor) -> Tensor:
+def spread_over_resolution(schema: GaussianSchema, values: Tensor) -> Tensor:
     """The training rows with uniform noise of each rounded column's step, which the schema's seed fixes."""
     steps = schema.get("resolutions")
     if not steps:
@@ -37,26 +37,26 @@ def spread_over_resolution(schema: Schema, values: Tensor) -> Tensor:
     spread = values.detach().clone()
     spread[:, places] += torch.from_numpy(noise).to(values.device)
     for index in places:  # the interval of a value under half a step must not reach 0 where a plain log follows
-        if schema.get("logs", {}).get(schema["columns"][index], {}).get("linear_below") == 0:
+        if (log := schema.get("logs", {}).get(schema["columns"][index])) and log["linear_below"] == 0:
             spread[:, index] = spread[:, index].maximum(values[:, index].detach() / 2)
     return spread
 
 
 def take_logs(values: Tensor, shift: Tensor, linear_below: Tensor) -> tuple[Tensor, Tensor]:
-    """log(values + shift) with its straight continuation, and the log of its derivative."""
+    """log(values + shift) with its straight continuation below the `join`, and the log of its derivative."""
     shifted = values + shift
-    knee = shifted.maximum(linear_below)
-    return knee.log() + (shifted - knee) / knee, -knee.log()
+    join = shifted.maximum(linear_below)
+    return join.log() + (shifted - join) / join, -join.log()
 
 
 class Transform:
-    def __init__(self, schema: Schema, compute: Compute) -> None:
+    def __init__(self, schema: GaussianSchema, compute: Compute) -> None:
         logs = schema.get("logs", {})
         self.log_columns = [index for index, column in enumerate(schema["columns"]) if column in logs]
-        self.shift, self.linear_below, self.highest_ordinary = (
-            compute.tensor([logs[schema["columns"][index]][key] for index in self.log_columns])
-            for key in ("shift", "linear_below", "highest_ordinary")
-        )
+        logged = [logs[column] for column in schema["columns"] if column in logs]
+        self.shift = compute.tensor([log["shift"] for log in logged])
+        self.linear_below = compute.tensor([log["linear_below"] for log in logged])
+        self.highest_ordinary = compute.tensor([log["highest_ordinary"] for log in logged])
         self.centre, self.scale = compute.tensor(schema["centre"]), compute.tensor(schema["scale"])
         ranges = [schema.get("ranges", {}).get(column, (-math.inf, math.inf)) for column in schema["columns"]]
         self.lowest, self.highest = compute.tensor(ranges).T
@@ -90,13 +90,10 @@ class Transform:
             standard = standard.clamp(-WILD_LIMIT, WILD_LIMIT) * excess.exp()
         values = self.centre + self.scale * standard
         if self.log_columns:
-            logs, knee = values[..., self.log_columns], self.linear_below.log()
-            spread = (
-                0.0
-                if variance is None
-                else (self.scale.square() * variance.clamp_max(_MAX_VARIANCE) / 2)[..., self.log_columns]
-            )
-            undone = torch.where(logs < knee, self.linear_below * (1 + logs - knee), (logs + spread).exp())
+            logs, join = values[..., self.log_columns], self.linear_below.log()
+            spread = 0.0 if variance is None else self.scale.square() * variance.clamp_max(_MAX_VARIANCE) / 2
+            means = (values + spread)[..., self.log_columns].exp()
+            undone = torch.where(logs < join, self.linear_below * (1 + logs - join), means)
             if variance is not None:  # a wild value widens a cluster of ordinary rows, but must not set its mean
                 ordinary, highest = self.highest_ordinary + self.shift, self.highest[self.log_columns] + self.shift
                 undone = undone.minimum(ordinary).where(2 * logs < ordinary.log() + highest.log(), undone)

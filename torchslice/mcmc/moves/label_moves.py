@@ -18,8 +18,7 @@ def swap_clusters(sticks: Sticks, shapes: Shapes, rng: Rng) -> tuple[Sticks, Ten
     possible = keys[:, 1] >= 1
     ratio = -sticks.log_weights().gather(1, pair).diff()[:, 0] * sticks.counts.gather(1, pair).diff()[:, 0]
     accepted = rng.accept(ratio) & possible
-    same = sticks.log_stick.gather(1, pair), sticks.log_rest.gather(1, pair)
-    return sticks.swapped(pair, accepted, *same), acceptance_counts(accepted, possible)
+    return sticks.swapped(pair, accepted, *sticks.at(pair)), acceptance_counts(accepted, possible)
 
 
 def _neighbours(sticks: Sticks, rng: Rng) -> tuple[Tensor, Tensor]:
@@ -45,8 +44,7 @@ def _decide(
     def log_density(log_stick: Tensor, log_rest: Tensor, sizes: Tensor) -> Tensor:
         return ((a + sizes) * log_stick + b * log_rest).sum(1) + sizes[:, 1] * log_rest[:, 0]
 
-    old = sticks.log_stick.gather(1, pair), sticks.log_rest.gather(1, pair)
-    ratio = log_density(*new, counts.flip(1)) - log_density(*old, counts) + log_jacobian
+    ratio = log_density(*new, counts.flip(1)) - log_density(*sticks.at(pair), counts) + log_jacobian
     # Emptying the last occupied stick would shorten the range of c, and could not be undone.
     reversible = (counts[:, 0] > 0) | (sticks.beyond().gather(1, pair[:, 1:])[:, 0] > 0)
     accepted = rng.accept(ratio) & possible & reversible
@@ -56,8 +54,7 @@ def _decide(
 def swap_with_sticks(sticks: Sticks, shapes: Shapes, rng: Rng) -> tuple[Sticks, Tensor]:
     """Move 2: neighbours trade places and take their sticks along."""
     pair, possible = _neighbours(sticks, rng)
-    new = sticks.log_stick.gather(1, pair.flip(1)), sticks.log_rest.gather(1, pair.flip(1))
-    return _decide(sticks, shapes, pair, possible, new, 0.0, rng)
+    return _decide(sticks, shapes, pair, possible, sticks.at(pair.flip(1)), 0.0, rng)
 
 
 def swap_with_weights(sticks: Sticks, shapes: Shapes, rng: Rng) -> tuple[Sticks, Tensor]:
@@ -67,9 +64,7 @@ def swap_with_weights(sticks: Sticks, shapes: Shapes, rng: Rng) -> tuple[Sticks,
     The paper's equation 8 omits the Jacobian R₁R₂ (ψ⁺/Ψ)² (1-V_c)/(1-V'_c).
     """
     pair, possible = _neighbours(sticks, rng)
-    counts, log_stick, log_rest = (
-        value.gather(1, pair) for value in (sticks.counts, sticks.log_stick, sticks.log_rest)
-    )
+    counts, (log_stick, log_rest) = sticks.counts.gather(1, pair), sticks.at(pair)
     later = shapes[1].gather(1, pair[:, :1]) + sticks.beyond().gather(1, pair[:, 1:]) + counts
     gains = later.reciprocal().log1p()
     scales = torch.stack([-gains[:, 0], gains[:, 1]], 1)  # log R₂ and log R₁

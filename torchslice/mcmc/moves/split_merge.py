@@ -76,9 +76,8 @@ def split_or_merge(
     drawn = rng.uniform(*logits.shape) >= select(blind, share[:, None], logits.sigmoid())
     side = union.sides(select(splits, drawn, union.is_second(state)))
     proposal = SplitProposal.evaluate(likelihood, state, union, side, rng)
-    log_q = torch.where(
-        blind, log_beta_function(proposal.sizes[:, 0], proposal.sizes[:, 1]), log_allocation_probability(logits, side)
-    )
+    at_random = log_beta_function(proposal.sizes[:, 0], proposal.sizes[:, 1])
+    log_q = torch.where(blind, at_random, log_allocation_probability(logits, side))
 
     after = log_partner(likelihood, proposal.apply(state, possible), first)[:, -1]
     partner = torch.where(splits, after, before.gather(1, second[:, None])[:, 0])
@@ -111,9 +110,8 @@ def try_in_batches(
         accepted, splits = accepted.view(len(busy), -1), splits.view(len(busy), -1)
         last = torch.where(accepted, order, len(order)).amin(1).minimum(left[busy] - 1)
         made = order <= last[:, None]
-        counts[..., busy] += torch.stack([acceptance_counts(accepted, made & kind) for kind in (splits, ~splits)]).sum(
-            3
-        )
+        of_tries = torch.stack([acceptance_counts(accepted, made & kind) for kind in (splits, ~splits)])
+        counts[..., busy] += of_tries.sum(3)
         sources = torch.zeros_like(chains).index_copy_(0, busy, chains[: len(busy)] * len(order) + last)
         state = copies.of_chains(sources).where(left > 0, state).compacted()
         left = left.index_add(0, busy, last + 1, alpha=-1)

@@ -8,6 +8,7 @@ be split, and differ where two are to be merged.
 """
 
 from dataclasses import dataclass, replace
+from typing import Self
 
 import torch
 from torch import Tensor
@@ -47,9 +48,8 @@ class PooledRows:
         draws = rng.uniform(*rows.shape)
         seed = draws.where(in_first.gather(1, rows), -1.0).argmax(1, keepdim=True)
         other = draws.where(in_second.gather(1, rows), -1.0).scatter_(1, seed, -2.0).argmax(1, keepdim=True)
-        order = (
-            (keys + valid).scatter_(1, other, 4.0).scatter_(1, seed, 5.0).argsort(dim=1, descending=True, stable=True)
-        )
+        keys = (keys + valid).scatter_(1, other, 4.0).scatter_(1, seed, 5.0)
+        order = keys.argsort(dim=1, descending=True, stable=True)
         return cls(first, second, rows.gather(1, order), valid.gather(1, order))
 
     def sides(self, goes_second: Tensor) -> Tensor:
@@ -122,9 +122,7 @@ class SplitProposal:
     """`[chains]`: log w(A) w(B) / w(A ∪ B), with the process's λ and size terms."""
 
     @classmethod
-    def evaluate(
-        cls, likelihood: Likelihood, state: State, union: PooledRows, side: Tensor, rng: Rng
-    ) -> "SplitProposal":
+    def evaluate(cls, likelihood: Likelihood, state: State, union: PooledRows, side: Tensor, rng: Rng) -> Self:
         whole = (union.first == union.second)[:, None]
         sets = SplitSets(union.rows, side, torch.cat([~whole, ~whole, whole], 1))
         slots = torch.stack([union.first, union.second, union.first], 1)
@@ -141,9 +139,8 @@ class SplitProposal:
                 weight, nonconjugate = factor.log_importance_weight(sets, current, rng)
                 weights = weights + weight
             parts.append(FactorState(statistics, nonconjugate, part.shared))
-        return cls(
-            union, side, sizes, tuple(parts), weights[:, 0] + weights[:, 1] - weights[:, 2] + state.process["log_rate"]
-        )
+        log_gain = weights[:, 0] + weights[:, 1] - weights[:, 2] + state.process["log_rate"]
+        return cls(union, side, sizes, tuple(parts), log_gain)
 
     def apply(self, state: State, accepted: Tensor) -> State:
         """The collapsed state with one more slot, divided or joined in the chains that accepted."""

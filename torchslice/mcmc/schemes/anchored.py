@@ -101,9 +101,8 @@ class Anchored(PartitionScheme):
         nonconjugate = []
         for factor, part in self.likelihood.with_states(state):
             fresh = factor.sample_nonconjugate_prior(part.shared, len(labels), labels.shape[1], rng)
-            nonconjugate.append(
-                {name: select(single, take(part.clusters[name], labels), fresh[name]) for name in fresh}
-            )
+            own = {name: select(single, take(part.clusters[name], labels), fresh[name]) for name in fresh}
+            nonconjugate.append(own)
         return nonconjugate
 
     def _open_clusters(
@@ -111,9 +110,8 @@ class Anchored(PartitionScheme):
     ) -> State:
         """With a new slot for each of `places` `[chains, births]`, which are rows of the window."""
         chains, births = places.shape
-        self.likelihood.memory.check_slots(
-            chains, state.width + births, "Use a smaller alpha or discount, or fewer chains."
-        )
+        advice = "Use a smaller alpha or discount, or fewer chains."
+        self.likelihood.memory.check_slots(chains, state.width + births, advice)
         newborn = []
         for factor, part, of_rows in zip(self.likelihood.factors, state.parts, nonconjugate, strict=True):
             own = {name: take(value, places) for name, value in of_rows.items()}

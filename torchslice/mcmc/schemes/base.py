@@ -69,10 +69,8 @@ class LabelDraw:
 class Scheme(ABC):
     """A way to draw the labels. It knows blocks and processes only through their protocols."""
 
-    process: Process
-
-    def __init__(self, likelihood: Likelihood) -> None:
-        self.likelihood = likelihood
+    def __init__(self, likelihood: Likelihood, process: Process) -> None:
+        self.likelihood, self.process = likelihood, process
 
     @abstractmethod
     def init_state(self, state: State, rng: Rng) -> State:
@@ -103,10 +101,6 @@ class PartitionScheme(Scheme):
     """A scheme whose clusters are unordered, unlike those on sticks. It can therefore split and merge them."""
 
     process: GibbsTypePrior
-
-    def __init__(self, likelihood: Likelihood, process: GibbsTypePrior) -> None:
-        super().__init__(likelihood)
-        self.process = process
 
     def init_state(self, state: State, rng: Rng) -> State:
         first = self.process.start(state.sizes, self.likelihood.rows)

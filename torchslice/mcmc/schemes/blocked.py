@@ -16,14 +16,11 @@ class Blocked(StickScheme):
     name = "blocked"
 
     def draw_slices(self, state: State, sticks: Sticks, rng: Rng) -> tuple[Sticks, Tensor, Tensor]:
-        slices = self.slices(state, sticks, rng)
-        return self.cover(state, sticks, slices, rng)
+        return self.cover(state, sticks, self.slices(state, sticks, rng), rng)
 
     def slices(self, state: State, sticks: Sticks, rng: Rng) -> Tensor:
         """log uᵢ `[chains, rows]`."""
-        return sticks.log_weights().gather(1, sticks.positions).gather(1, state.labels) + rng.log_uniform(
-            *state.labels.shape
-        )
+        return sticks.log_slot_weights().gather(1, state.labels) + rng.log_uniform(*state.labels.shape)
 
     def cover(self, state: State, sticks: Sticks, slices: Tensor, rng: Rng) -> tuple[Sticks, Tensor, Tensor]:
         """Draw sticks until what is left of the whole is under the lowest slice."""

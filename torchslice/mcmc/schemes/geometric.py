@@ -84,15 +84,11 @@ class TiltedGeometric(Geometric):
         fresh = rng.log_beta((a + sticks.counts)[:, None].expand(shape), (b + sticks.beyond())[:, None].expand(shape))
         changed = (rng.uniform(*active.shape) < 2 * rng.uniform(len(active), 1))[:, None].repeat(1, _CANDIDATES, 1)
         changed[:, 0] = False
-        log_stick, log_rest = (
-            new.where(changed, old[:, None])
-            for new, old in zip(fresh, (sticks.log_stick, sticks.log_rest), strict=True)
-        )
+        log_stick = fresh[0].where(changed, sticks.log_stick[:, None])
+        log_rest = fresh[1].where(changed, sticks.log_rest[:, None])
         tilt = self.process.log_tilt(log_s[:, None] - log_rest.where(active[:, None], 0.0).sum(2))
-        chosen = rng.choose(tilt.nan_to_num(-torch.inf, neginf=-torch.inf))[:, None, None].expand(
-            -1, 1, active.shape[1]
-        )
-        return replace(sticks, log_stick=log_stick.gather(1, chosen)[:, 0], log_rest=log_rest.gather(1, chosen)[:, 0])
+        chosen = self.likelihood.compute.arange(len(tilt)), rng.choose(tilt.nan_to_num(-torch.inf, neginf=-torch.inf))
+        return replace(sticks, log_stick=log_stick[chosen], log_rest=log_rest[chosen])
 
     def extend(self, values: Tensors, sticks: Sticks, needed: Tensor, rng: Rng) -> Sticks:
         """Each new stick depends on the mass that the last one left, so they come one by one."""

@@ -36,12 +36,10 @@ class PolyaUrn(PartitionScheme):
         """Draw the labels of `batch` one at a time. The state gains a slot that each of those rows may open."""
         likelihood, chains, width = self.likelihood, len(state.labels), state.width
         rows = likelihood.all_rows[batch].expand(chains, -1)
-        newborn = [
-            factor.sample_singleton(
-                rows, factor.sample_nonconjugate_prior(part.shared, chains, rows.shape[1], rng), part.shared, rng
-            )
-            for factor, part in likelihood.with_states(state)
-        ]
+        newborn = []
+        for factor, part in likelihood.with_states(state):
+            nonconjugate = factor.sample_nonconjugate_prior(part.shared, chains, rows.shape[1], rng)
+            newborn.append(factor.sample_singleton(rows, nonconjugate, part.shared, rng))
         state = state.extended(rows.shape[1], newborn)
         _, scores = next(likelihood.scores(state, torch.zeros_like(state.sizes), batch))
         # With Gumbel noise added beforehand, each row's draw is an argmax.

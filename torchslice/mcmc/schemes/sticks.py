@@ -13,7 +13,6 @@ from torch.nn.functional import pad
 
 from torchslice.errors import InputError
 from torchslice.kernels.labels import IMPOSSIBLE
-from torchslice.mcmc.conditionals import sample_empty_clusters
 from torchslice.mcmc.likelihood import Likelihood, ScoreAdjustment
 from torchslice.mcmc.moves.label_moves import LABEL_MOVES
 from torchslice.mcmc.schemes.base import LabelDraw, Scheme, SweepSchedule
@@ -32,21 +31,17 @@ class StickScheme(Scheme):
     name: str
 
     def __init__(self, likelihood: Likelihood, process: Process, label_moves: tuple[int, ...] = ()) -> None:
-        super().__init__(likelihood)
-        self.process, self.label_moves = process, label_moves
+        super().__init__(likelihood, process)
+        self.label_moves = label_moves
 
     def sticks(self, state: State) -> Sticks:
         log_stick, positions = state.process["log_stick"], state.scheme_state["position"]
-        return Sticks(
-            log_stick, state.process["log_rest"], sum_by(state.sizes, positions, log_stick.shape[1]), positions
-        )
+        counts = sum_by(state.sizes, positions, log_stick.shape[1])
+        return Sticks(log_stick, state.process["log_rest"], counts, positions)
 
     @staticmethod
-    def with_sticks(state: State, sticks: Sticks, values: Tensors | None = None) -> State:
-        values = (state.process if values is None else values) | {
-            "log_stick": sticks.log_stick,
-            "log_rest": sticks.log_rest,
-        }
+    def with_sticks(state: State, sticks: Sticks, values: Tensors) -> State:
+        values = values | {"log_stick": sticks.log_stick, "log_rest": sticks.log_rest}
         return replace(state, process=values, scheme_state={"position": sticks.positions})
 
     def shapes(self, values: Tensors, chains: int, count: int) -> Shapes:
@@ -60,7 +55,7 @@ class StickScheme(Scheme):
         blank = pad(torch.zeros_like(state.sizes), (0, 1))
         values = self.process.start(state.sizes, self.likelihood.rows) | {"log_stick": blank, "log_rest": blank}
         state = replace(state, process=values, scheme_state={"position": order.argsort(1)})
-        return self.with_sticks(state, self.draw_sticks(values, self.sticks(state), rng))
+        return self.with_sticks(state, self.draw_sticks(values, self.sticks(state), rng), values)
 
     def draw_sticks(self, values: Tensors, sticks: Sticks, rng: Rng) -> Sticks:
         """Vⱼ ~ Beta(aⱼ + nⱼ, bⱼ + Σ_{l>j} nₗ), with the slices integrated out."""
@@ -73,16 +68,15 @@ class StickScheme(Scheme):
         positions = state.scheme_state["position"].where(state.sizes > 0, 0)
         count = max(int(positions.max()) + 1, 2)  # the label moves index a pair
         log_stick, log_rest = (state.process[name][:, :count] for name in ("log_stick", "log_rest"))
-        values, sticks = self.update_sticks(
-            state.process, Sticks(log_stick, log_rest, sum_by(state.sizes, positions, count), positions), rng
-        )
+        sticks = Sticks(log_stick, log_rest, sum_by(state.sizes, positions, count), positions)
+        values, sticks = self.update_sticks(state.process, sticks, rng)
         return self.with_sticks(state, sticks, values)
 
     def move_clusters(self, state: State, rng: Rng, schedule: SweepSchedule) -> tuple[State, Tensors]:
         sticks, values, moves = self.sticks(state), state.process, {}
         for move in self.label_moves:
             sticks, moves[f"label_{move}"] = LABEL_MOVES[move](sticks, self.shapes(values, *sticks.counts.shape), rng)
-        return self.with_sticks(state, sticks), moves
+        return self.with_sticks(state, sticks, values), moves
 
     def update_sticks(self, values: Tensors, sticks: Sticks, rng: Rng) -> tuple[Tensors, Sticks]:
         """The sticks given the labels, and then the process's values given the sticks."""
@@ -120,24 +114,21 @@ class StickScheme(Scheme):
 
     def cluster_weights(self, state: State, rng: Rng) -> Tensor:
         """The weights of the clusters' sticks, which are part of the state and so need no draw."""
-        return (
-            self.sticks(state)
-            .log_weights()
-            .gather(1, state.scheme_state["position"])
-            .where(state.sizes > 0, IMPOSSIBLE)
-        )
+        return self.sticks(state).log_slot_weights().where(state.sizes > 0, IMPOSSIBLE)
 
     def sample_labels(self, state: State, rng: Rng, schedule: SweepSchedule) -> tuple[State, LabelDraw]:
         likelihood, sticks = self.likelihood, self.sticks(state)
         sticks, slices, reachable = self.draw_slices(state, sticks, rng)
-        state = self.with_sticks(state, sticks)
+        state = self.with_sticks(state, sticks, state.process)
         vacant = reachable & (sticks.counts == 0)
         live = state.sizes > 0
         if count := int(vacant.sum(1).max()):
             likelihood.memory.check_slots(len(live), state.width + count, self.advice)
             positions, _ = pack_true(vacant, count)
             live = torch.cat([live, likelihood.compute.arange(count) < vacant.sum(1, keepdim=True)], 1)
-            state = state.extended(count, sample_empty_clusters(likelihood, state, count, rng), {"position": positions})
+            parts = likelihood.with_states(state)
+            empty = [factor.sample_prior(part.shared, len(live), count, rng) for factor, part in parts]
+            state = state.extended(count, empty, {"position": positions})
         log_weights = sticks.log_weights().gather(1, state.scheme_state["position"]).where(live, IMPOSSIBLE)
         adjust_scores = self.adjust_scores(state, log_weights, slices)
         picks, _, fit = likelihood.draw_labels(state, log_weights, rng, adjust_scores, counted=state.sizes > 0)

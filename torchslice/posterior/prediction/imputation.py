@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from torchslice.covariates.base import CovariateFactor
-from torchslice.covariates.gaussian.support import Support, supports_of
+from torchslice.covariates.support import Support, supports_of
 from torchslice.data.sources import Data
 from torchslice.data.table import Table
 from torchslice.mixture.predictive import Predictive

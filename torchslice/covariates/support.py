@@ -7,11 +7,14 @@ covariate is simply normal.
 import math
 from collections.abc import Mapping
 from dataclasses import astuple, dataclass, replace
+from typing import TYPE_CHECKING
 
 import numpy as np
 
-from torchslice.covariates.gaussian.inspection import Inspection
-from torchslice.factor import Schema
+from torchslice.schema import BlockSchema
+
+if TYPE_CHECKING:
+    from torchslice.covariates.gaussian.inspection import Inspection
 
 _MIN_ROWS = 20
 """Fewer rows may all be positive, or all whole, by chance."""
@@ -57,7 +60,7 @@ def _rounding(values: np.ndarray, resolution: float | None, decimals: bool) -> S
     return next((Support(*trial) for trial in trials if _is_on_step(values, *trial)), Support())
 
 
-def find_support(column: Inspection, resolution: float | None = None, logged: bool = False) -> Support:
+def find_support(column: "Inspection", resolution: float | None = None, logged: bool = False) -> Support:
     """The support that the values suggest. With under two distinct ones, they suggest none."""
     if len(column.values) < 2:
         return Support()
@@ -65,7 +68,7 @@ def find_support(column: Inspection, resolution: float | None = None, logged: bo
     support = _rounding(values, resolution, enough)
     if resolution not in (None, support.step, column.step) and not logged:
         return Support()  # a resolution that the values contradict asks for smoothing
-    least, greatest = float(min([values[0], *column.wild])), float(max([values[-1], *column.wild]))
+    least, greatest = column.extremes
     if least == values[0] and counts[0] >= _MIN_ROWS_AT_AN_END:
         support = replace(support, lower_edge=float(values[:2].mean()), lowest=least)
     elif least >= 0 and (enough or logged):
@@ -77,17 +80,14 @@ def find_support(column: Inspection, resolution: float | None = None, logged: bo
     return support
 
 
-def describe_supports(schema: Schema, inspections: Mapping[str, Inspection], learned: bool) -> Schema:
+def describe_supports(schema: BlockSchema, inspections: Mapping[str, "Inspection"], learned: bool) -> None:
     steps, logs = schema.get("resolutions", {}), schema.get("logs", {})
-    supports = {
-        name: list(astuple(find_support(column, steps.get(name), name in logs)))
-        for name, column in inspections.items()
-        if learned or name in steps or name in logs
-    }
-    return {"supports": supports} if supports else {}
+    for name, column in inspections.items():
+        if learned or name in steps or name in logs:
+            schema.setdefault("supports", {})[name] = list(astuple(find_support(column, steps.get(name), name in logs)))
 
 
-def supports_of(schema: Schema) -> dict[str, Support]:
+def supports_of(schema: BlockSchema) -> dict[str, Support]:
     """By column of a block. An older stored run has no record of them, but knows the ends of most columns."""
     if "supports" in schema:
         return {name: Support(*fields) for name, fields in schema["supports"].items()}
