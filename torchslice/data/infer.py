@@ -39,7 +39,11 @@ _CODE_NAME = re.compile(
     r"(.*_)?(code|icd|naics|sic|nace|isco|drg)\d*|code_.*"
     r"|industry|occupation|diagnosis|region|county|country|district|site|cent(er|re)"
 )
-"""These four match a whole name, as `_words` spells it."""
+_SERIAL_NAME = re.compile(r"(.*_)?(no|nr|num|number|key|account|accession|serial)|.*code?")
+_OCCASION_NAME = re.compile(
+    r"(.*_)?(year|yr|quarter|month|week|day|hour|minute|period|wave|visit|occasion|age|dose)s?(_.*)?|.*(time|date).*|t"
+)
+"""These six match a whole name, as `_words` spells it."""
 
 
 @dataclass
@@ -99,10 +103,18 @@ def names_an_identifier(name: str) -> bool:
     return names_a_person(name) or bool(_ID_NAME.fullmatch(_words(name)))
 
 
-def _numbers_the_rows(values: np.ndarray) -> bool:
-    """Whether whole numbers with no tie lie too close together for measurements, which would have ties."""
-    runs = int((np.diff(np.sort(values)) == 1).sum())
-    return runs == len(values) - 1 or runs >= max(_MIN_RUN, _RUN_SHARE * len(values))
+def names_an_occasion(name: str) -> bool:
+    """Whether a column is named as a time, an age or a dose is, which a design repeats as it does its subjects."""
+    return bool(_OCCASION_NAME.fullmatch(_words(name)))
+
+
+def _numbers_the_rows(name: str, values: np.ndarray) -> bool:
+    """Whether whole numbers with no tie are named as labels are, or lie so close that measurements would have ties."""
+    words, gaps = _words(name), np.diff(np.sort(values))
+    if len(values) >= _MIN_ROWS_TO_JUDGE and (_SERIAL_NAME.fullmatch(words) or _CODE_NAME.fullmatch(words)):
+        return True
+    runs = int((gaps == 1).sum())
+    return runs == len(gaps) or runs >= max(_MIN_RUN, _RUN_SHARE * len(values))
 
 
 def _role(table: Table, name: str) -> str:
@@ -116,6 +128,8 @@ def _role(table: Table, name: str) -> str:
     quantity = table.quantity(name)
     if quantity and quantity.problem:
         numeric = False
+    if numeric and not quantity and names_an_identifier(name):  # 207a is no mistake among such numbers
+        numeric = not any(isinstance(value, str) for value in table.column(name).values)
     values = _observed(table, name) if numeric else np.array([])
     distinct = len(np.unique(values)) if numeric else len(table.column(name).spellings())
     whole = bool((values == values.round()).all())
@@ -132,7 +146,7 @@ def _role(table: Table, name: str) -> str:
         if looks_like_identifier(distinct, observed) or distinct == observed > _FEW_CODES:
             return "identifier"
         return too_many or "categorical"
-    if whole and distinct == observed > _FEW_CODES and _numbers_the_rows(values):
+    if whole and distinct == observed > _FEW_CODES and _numbers_the_rows(name, values):
         return "identifier"
     if whole and distinct > _FEW_CODES:
         recur, words = observed >= _ROWS_A_CODE * distinct, _words(name)

@@ -4,6 +4,8 @@ A mixture takes its columns as independent within a cluster, so it can explain s
 for each level. A relation counts if it holds in every row, and would hardly do so by chance.
 """
 
+import functools
+import operator
 import re
 from collections import defaultdict
 from collections.abc import Iterator
@@ -16,6 +18,8 @@ from torchslice.data.table import Table
 
 _MIN_OVERLAP = 5.0
 """Independent columns that should be 1 together in so many rows are never so with the chance e⁻⁵."""
+_MIN_COMPLETE = 0.75
+"""A joint column learns little from a row that has only some of its dummies, so this share must have them all."""
 _MIN_NATS = 20.0
 """A column must determine another with a chance below e⁻²⁰."""
 _MAX_PAIRED = 500
@@ -43,9 +47,11 @@ def find_joint_columns(table: Table, columns: list[str], alone: bool) -> list[li
 def find_dummies(table: Table, columns: list[str], named_only: bool = False) -> list[list[str]]:
     """The sets of yes-or-no columns of which at most one is yes in a row. One level may have no dummy.
 
+    Only the rows that have all of a set are evidence, since questions put to different people exclude each other too.
     With `named_only`, a set needs names that begin alike, or else three columns and a yes in every row.
     """
     free = {name: ones for name in columns if (ones := _ones(table, name))}
+    seen = {name: _as_bits(~table.absent(name)) for name in free}
     searched, found = _MIN_OVERLAP + np.log(max(len(free), 1)), []
     pairs = 2 * searched * table.rows  # a column from anywhere in the table needs twice the evidence
 
@@ -57,8 +63,13 @@ def find_dummies(table: Table, columns: list[str], named_only: bool = False) -> 
             if ones & free[name]:
                 return
             ones |= free[name]
-        counts = np.array([free[name].bit_count() for name in names], dtype=float)
-        overlap = (counts.sum() ** 2 - counts @ counts) / (2 * table.rows)
+        complete, begun = (
+            functools.reduce(join, map(seen.__getitem__, names)) for join in (operator.and_, operator.or_)
+        )
+        if complete.bit_count() < _MIN_COMPLETE * begun.bit_count():
+            return
+        counts = np.array([(free[name] & complete).bit_count() for name in names], dtype=float)
+        overlap = (counts.sum() ** 2 - counts @ counts) / (2 * complete.bit_count())
         if overlap >= needed and (named or not named_only or (len(names) > 2 and ones.bit_count() == table.rows)):
             found.append(names)
             for name in names:
@@ -76,12 +87,17 @@ def find_dummies(table: Table, columns: list[str], named_only: bool = False) -> 
 
 
 def _ones(table: Table, name: str) -> int | None:
-    """The rows in which a yes-or-no column is yes, as the bits of a number, so that pairs are quick to compare."""
+    """The rows in which a yes-or-no column is yes."""
     column = table.column(name)
     levels = [ways[0] for ways in column.spellings()] if len(column.values) <= _MAX_SPELLINGS else []
     if [str(level).casefold() for level in levels] not in _NO_AND_YES:
         return None
-    return int.from_bytes(np.packbits(table.codes(name, levels).numpy() == 1).tobytes(), "big")
+    return _as_bits(table.codes(name, levels).numpy() == 1)
+
+
+def _as_bits(rows: np.ndarray) -> int:
+    """A mask as the bits of a number, so that pairs are quick to compare."""
+    return int.from_bytes(np.packbits(rows).tobytes(), "big")
 
 
 def _named_alike(names: list[str]) -> Iterator[list[str]]:

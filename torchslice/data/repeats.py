@@ -4,6 +4,8 @@ Equal rows are ordinary in a table of categories or coarse numbers. They count a
 cannot explain them, however strongly the columns depend on one another.
 """
 
+import contextlib
+import itertools
 import math
 import warnings
 
@@ -13,7 +15,7 @@ from scipy.special import ndtri
 from scipy.stats import rankdata
 
 from torchslice.data.frequencies import Expanded
-from torchslice.data.infer import as_given, identifier_columns, names_a_person, names_an_identifier
+from torchslice.data.infer import as_given, identifier_columns, names_a_person, names_an_identifier, names_an_occasion
 from torchslice.data.table import Table
 from torchslice.errors import DataWarning, InputError
 
@@ -34,6 +36,11 @@ _MIN_PATTERNS = 20
 _MAX_DESIGNED = 50
 """A full factorial design repeats all its rows equally often. Its factors have at most so many levels."""
 _MIN_PEOPLE = 5
+_FIRST_CELLS = 100
+_MIN_UNNAMED_SHARE = 1 / 3
+"""Text such as a finishing time has some ties by chance, and fixes the measurement that it spells."""
+_MIN_FILLED = 0.75
+"""A panel has rows for this share of its subjects' occasions, even after some have dropped out."""
 _SAME_SHARE = 0.9
 """A measurement belongs to the person, and not the visit, if this share of the later rows repeat it."""
 
@@ -104,7 +111,12 @@ def find_originals(table: Table, covariates: list[str], others: list[str] | None
         rare = chances < _RARE_TIE
         tied = rare & (counts > 1)
         # Where chance ties rows, as in tight clusters of rounded values, it leaves more of them just one step apart.
-        near = max(int(np.isin(distinct[rare] + steps[name], distinct).sum()) for name in measured)
+        # Two measurements may step together, as the year of birth and the age of the living do.
+        moves = np.array([steps[name] for name in measured])
+        together = [
+            move for one, other in itertools.combinations(moves[:4, None], 2) for move in (one + other, one - other)
+        ]
+        near = max(int(np.isin(distinct[rare] + move, distinct).sum()) for move in (*moves, *together))
         if tied.sum() >= max(_MIN_ROWS, _EXCESS * chances[rare].sum(), 3 * near) and (counts[tied] - 1).sum() >= least:
             return originals
     counts = np.unique(_hashes(table, others or [], hashes)[0], return_counts=True)[1]
@@ -140,34 +152,55 @@ def _too_regular(counts: np.ndarray) -> bool:
 
 
 def _repeated_identifier(table: Table, covariates: list[str], others: list[str]) -> tuple[str, int, int] | None:
-    """A column that names people who have several rows, with the number of people and of their rows.
+    """A column that names people who have several rows, with the number of people and of their rows."""
+    for name, cells in table.cells.items():
+        if name not in others and isinstance(cells, pd.Series):
+            with contextlib.suppress(InputError):  # a column that the model does not use may hold anything
+                if found := _count_people(table, name, covariates, others):
+                    return name, *found
+    return None
+
+
+def _count_people(table: Table, name: str, covariates: list[str], others: list[str]) -> tuple[int, int] | None:
+    """The number of people and of their rows, if this column names people who have several.
 
     A name such as `patient_id` is enough. Any other identifier, or text with many values, counts if a measurement
-    is the same throughout each person's rows.
+    is the same throughout each person's rows. Under any name, so does a column that has the layout of a panel.
     """
-    for name, cells in table.cells.items():
-        named = names_an_identifier(name)
-        if name in others or not (named or (isinstance(cells, pd.Series) and cells.dtype.kind == "O")):
-            continue
-        try:
-            if not named and (table.is_numeric(name) or table.quantity(name)):
-                continue
-            codes = _codes(table, name)
-        except InputError:  # a column that the model does not use may hold anything
-            continue
-        rows = np.flatnonzero(codes >= 0)
+    named, person, cells = names_an_identifier(name), names_a_person(name), table.series(name)
+    label = named or not table.is_numeric(name)
+    whole = cells.dtype.kind in "iuf" and not (cells.head(_FIRST_CELLS).dropna() % 1).any()
+    if not (named or ((label or whole) and not table.quantity(name))):
+        return None
+    codes = _codes(table, name)
+    rows = np.flatnonzero(codes >= 0)
+    counts = np.bincount(codes[rows])
+    people, repeats = int((counts > 0).sum()), len(rows) - int((counts > 0).sum())
+    least = max(_MIN_ROWS, (_MIN_SHARE if named else _MIN_UNNAMED_SHARE) * len(rows))
+    if people < (_MIN_PEOPLE if person else 2 * _FEW_VALUES) or repeats < least:
+        return None
+    found = person and name in identifier_columns(table, table.cells.keys() - {name})
+    if label and not found:
         _, first, index = np.unique(codes[rows], return_index=True, return_inverse=True)
         later = np.arange(len(rows)) != first[index]
-        if len(first) < (_MIN_PEOPLE if names_a_person(name) else 2 * _FEW_VALUES) or later.sum() < max(
-            _MIN_ROWS, _MIN_SHARE * len(rows)
-        ):
-            continue
-        person = names_a_person(name) and name in identifier_columns(table, table.cells.keys() - {name})
         pairs = rows[later], rows[first[index]][later]
-        fixed = (other for other in covariates if other != name and _is_fixed(table, other, *pairs, len(first)))
-        if person or next(fixed, None) is not None:
-            return name, len(first), len(rows)
-    return None
+        found = any(other != name and _is_fixed(table, other, *pairs, people) for other in covariates)
+    found = found or (not names_an_occasion(name) and _is_panel(table, codes, [*covariates, *others]))
+    return (people, len(rows)) if found else None
+
+
+def _is_panel(table: Table, codes: np.ndarray, columns: list[str]) -> bool:
+    """Whether the `codes` name many subjects, nearly all of whom have one row on each of the occasions in a column."""
+    seen = codes >= 0
+    counts = np.bincount(codes[seen])
+    people, visits = (counts > 0).sum(), counts.max()
+    if visits >= people or seen.sum() < _MIN_FILLED * people * visits:
+        return False
+    occasions = (_codes(table, name)[seen] for name in columns if names_an_occasion(name))
+    return any(
+        len(pd.unique(each)) == visits and len(pd.unique(codes[seen] * (each.max() + 2) + each)) == len(each)
+        for each in occasions
+    )
 
 
 def _is_fixed(table: Table, name: str, later: np.ndarray, first: np.ndarray, people: int) -> bool:

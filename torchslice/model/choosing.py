@@ -57,7 +57,7 @@ class Choices:
         lines = {
             "Left out": [f"{name} ({reason})" for name, reason in self.left_out.items()],
             "Named like codes, and so categorical": self.codes,
-            "Dummies or recodings of one variable, and so modelled as one column": [
+            "Never yes together, or recodings of one variable, and so modelled as one column": [
                 f"({some(names)})" for names in self.joint
             ],
             "Skewed, and so modelled on the log scale": list(self.logs),
