@@ -8,7 +8,7 @@ from typing import Any, Generic, TypeVar
 import torch
 from torch import Tensor
 
-from torchslice.covariates.priors import Hyperprior, Prior
+from torchslice.covariates.priors import LearnedPrior, Prior
 from torchslice.covariates.rows import BlockRows
 from torchslice.data.table import Table
 from torchslice.errors import InputError, listing
@@ -102,10 +102,10 @@ def bind_block(
 class CovariateFactor(Learning, Splittable, Generic[Rows, Prior]):
     """A block bound to a table: its rows, as `data`, under a prior. A subclass writes what depends on both."""
 
-    def __init__(self, data: Rows, prior: Prior | Hyperprior[Prior]) -> None:
+    def __init__(self, data: Rows, prior: Prior | LearnedPrior[Prior]) -> None:
         super().__init__(data.compute, data.rows)
         self.data, self.prior = data, prior
-        self.hyperprior: Hyperprior[Prior] | None = prior if isinstance(prior, Hyperprior) else None
+        self.hyperprior: LearnedPrior[Prior] | None = prior if isinstance(prior, LearnedPrior) else None
         self.adaptation_sweeps = self.hyperprior.adaptation_sweeps if self.hyperprior else 0
         self.name, self.features, self.log_jacobian = data.name, data.features, data.log_jacobian
         self.width, self.imputer, self.scan_cost = data.width, data.imputer, data.scan_cost
@@ -113,7 +113,7 @@ class CovariateFactor(Learning, Splittable, Generic[Rows, Prior]):
         self._last_prior_predictive: LastResult[Tensor] = LastResult()
 
     def prior_given(self, shared: Tensors) -> Prior:
-        return self.prior.given(shared) if isinstance(self.prior, Hyperprior) else self.prior
+        return self.prior.given(shared) if isinstance(self.prior, LearnedPrior) else self.prior
 
     @abstractmethod
     def prior_mean_parameters(self, shared: Tensors, count: int) -> Tensors:

@@ -8,7 +8,7 @@ from torch import Tensor
 from torch.distributions import Distribution
 
 from torchslice.covariates.base import CovariateFactor, Covariates, Traits
-from torchslice.covariates.custom_factor import CustomFactor, CustomHyperprior, CustomRows, CustomSchema
+from torchslice.covariates.custom_factor import CustomFactor, CustomRows, CustomSchema, LearnedCustom
 from torchslice.covariates.user_tensors import on_device
 from torchslice.data.table import Table
 from torchslice.numerics.device import Compute
@@ -149,5 +149,5 @@ class LearnedBlock(Block):
 
     def _bind(self, schema: CustomSchema, table: Table, compute: Compute, training: bool) -> CovariateFactor:
         block, values = on_device(self, compute.device), table.numbers(schema["columns"], compute.device)
-        learned = CustomHyperprior(block, self.hyperpriors(), schema, compute)
+        learned = LearnedCustom(block, self.hyperpriors(), schema, compute)
         return CustomFactor(CustomRows(block, learned.given(learned.start(1)), schema, values, compute), learned)

@@ -10,7 +10,7 @@ from torch.distributions import Distribution, biject_to
 
 from torchslice.covariates.base import CovariateFactor
 from torchslice.covariates.continuous_selection import log_uniform_between
-from torchslice.covariates.priors import Hyperprior
+from torchslice.covariates.priors import LearnedPrior
 from torchslice.covariates.rows import BlockRows
 from torchslice.errors import InputError
 from torchslice.factor import FactorState, LaunchScorer, Scorer, acceptance_counts
@@ -80,7 +80,7 @@ class CustomRows(BlockRows):
         return self.best_values(rng.sample(self.likelihood(clusters["parameters"][:, 0])))
 
 
-class CustomHyperprior(Hyperprior[Any]):
+class LearnedCustom(LearnedPrior[Any]):
     """A random walk on each hyperparameter in turn, transformed to the whole line."""
 
     def __init__(self, block: Any, priors: Mapping[str, Distribution], schema: CustomSchema, compute: Compute) -> None:

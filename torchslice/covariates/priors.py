@@ -30,8 +30,8 @@ def is_learned(prior: object) -> bool:
     return isinstance(prior, str) and prior == LEARNED
 
 
-class Hyperprior(ABC, Generic[Prior]):
-    """Learns a prior. Its methods serve those of `Learning` in `torchslice/factor.py`, which describes them."""
+class LearnedPrior(ABC, Generic[Prior]):
+    """A prior under a hyperprior. Its methods serve those of `Learning` in `torchslice/factor.py`, described there."""
 
     adaptation_sweeps = 0
 

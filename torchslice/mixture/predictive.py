@@ -210,12 +210,9 @@ class Predictive:
     @contextlib.contextmanager
     def unbound(self) -> Iterator[ModelFactors]:
         """The factors, for work on parameters alone."""
-        with self.bound(self._blank()) as factors:
-            yield factors
-
-    def _blank(self) -> Table:
         blank = self.table({name: [math.nan] for name in self.schema["missing"]})
-        return blank.with_columns(self._reference_effects()) if self.model.outcome else blank
+        with self.bound(blank.with_columns(self._reference_effects()) if self.model.outcome else blank) as factors:
+            yield factors
 
     def batches(self, factors: ModelFactors) -> Iterator[Batch]:
         """The draws, as many at a time as memory allows.

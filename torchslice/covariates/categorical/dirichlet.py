@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from torchslice.covariates.categorical.rows import CategoricalRows, CategoricalSchema
-from torchslice.covariates.priors import Hyperprior
+from torchslice.covariates.priors import LearnedPrior
 from torchslice.covariates.selection import Columnwise, Inclusion
 from torchslice.factor import FactorState, Fusable, LaunchScorer
 from torchslice.kernels.forms import DirichletForm
@@ -40,7 +40,7 @@ class DirichletFactor(Columnwise[CategoricalRows, DirichletPrior], Fusable):
     """Under selection the baseline is the column's frequencies in the training table."""
 
     def __init__(
-        self, data: CategoricalRows, schema: CategoricalSchema, learned: Hyperprior[DirichletPrior] | None
+        self, data: CategoricalRows, schema: CategoricalSchema, learned: LearnedPrior[DirichletPrior] | None
     ) -> None:
         concentration = data.compute.tensor(schema["concentration"])
         super().__init__(data, learned or DirichletPrior.of(data, concentration))

@@ -10,7 +10,7 @@ from torch import Tensor
 
 from torchslice.covariates.categorical.dirichlet import DirichletPrior
 from torchslice.covariates.categorical.rows import CategoricalRows, CategoricalSchema
-from torchslice.covariates.priors import RANDOM_WALK_STEP, Hyperprior
+from torchslice.covariates.priors import RANDOM_WALK_STEP, LearnedPrior
 from torchslice.factor import FactorState, acceptance_counts
 from torchslice.numerics.groups import Tensors
 from torchslice.numerics.last_result import LastResult
@@ -40,7 +40,7 @@ def _rising_derivatives(concentration: Tensor, counts: Tensor) -> tuple[Tensor, 
     return slope, clusters * concentration.polygamma(1) - posterior.polygamma(1).sum(1)
 
 
-class LearnedDirichlet(Hyperprior[DirichletPrior]):
+class LearnedDirichlet(LearnedPrior[DirichletPrior]):
     def __init__(self, data: CategoricalRows, schema: CategoricalSchema) -> None:
         self.data, self.trace_name = data, "dirichlet_concentration" + schema["trace_suffix"]
         self.first, self.free_levels = data.compute.tensor(schema["concentration"]), data.compute.tensor(data.sizes) - 1

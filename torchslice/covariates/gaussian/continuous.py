@@ -12,9 +12,8 @@ from torch import Tensor
 
 from torchslice.covariates.continuous_selection import ContinuousSelection, after_search, sample_weights
 from torchslice.covariates.gaussian.diagonal_rows import DiagonalRows
-from torchslice.covariates.gaussian.hyperprior import MAX_KAPPA
+from torchslice.covariates.gaussian.hyperprior import MAX_KAPPA, LearnedInverseGamma
 from torchslice.covariates.gaussian.inverse_gamma import InverseGammaPrior, Moments
-from torchslice.covariates.gaussian.learned_diagonal import LearnedInverseGamma
 from torchslice.covariates.priors import RANDOM_WALK_STEP
 from torchslice.factor import FactorState, FactorUpdate, acceptance_counts
 from torchslice.numerics.groups import Tensors

@@ -8,7 +8,7 @@ from torch import Tensor
 
 from torchslice.covariates.gaussian import priors
 from torchslice.covariates.gaussian.diagonal_rows import DiagonalRows
-from torchslice.covariates.priors import Hyperprior
+from torchslice.covariates.priors import LearnedPrior
 from torchslice.covariates.selection import Columnwise, Inclusion, mix
 from torchslice.factor import FactorState, LaunchScorer
 from torchslice.numerics.groups import Tensors
@@ -98,7 +98,7 @@ class InverseGammaPrior:
 class InverseGammaFactor(Columnwise[DiagonalRows, InverseGammaPrior]):
     """Under selection the baseline is the column's own mean and variance: N(0, 1), standardised."""
 
-    def __init__(self, data: DiagonalRows, prior: InverseGammaPrior | Hyperprior[InverseGammaPrior]) -> None:
+    def __init__(self, data: DiagonalRows, prior: InverseGammaPrior | LearnedPrior[InverseGammaPrior]) -> None:
         super().__init__(data, prior)
         self.prior_predictive_cost = _PREDICTIVE_COST * data.dims if self.hyperprior else 1
         self.selected_predictive_cost = max(self.prior_predictive_cost, data.dims)

@@ -11,7 +11,7 @@ from torchslice.covariates.base import CovariateFactor
 from torchslice.covariates.gaussian import priors
 from torchslice.covariates.gaussian.full_rows import FullRows
 from torchslice.covariates.gaussian.schema import GaussianSchema
-from torchslice.covariates.priors import Hyperprior
+from torchslice.covariates.priors import LearnedPrior
 from torchslice.errors import InputError
 from torchslice.factor import FactorState, FactorUpdate, Fusable, LaunchScorer
 from torchslice.kernels.forms import WishartForm
@@ -102,7 +102,7 @@ class InverseWishartPrior:
 
 
 class InverseWishartFactor(CovariateFactor[FullRows, InverseWishartPrior], Fusable):
-    def __init__(self, data: FullRows, prior: InverseWishartPrior | Hyperprior[InverseWishartPrior]) -> None:
+    def __init__(self, data: FullRows, prior: InverseWishartPrior | LearnedPrior[InverseWishartPrior]) -> None:
         super().__init__(data, prior)
         self.independent = isinstance(prior, InverseWishartPrior) and not bool(prior.scale.triu(1).any())
         """Whether the prior's scale is diagonal, which makes the prior predictive density cheap."""

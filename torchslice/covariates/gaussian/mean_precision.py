@@ -1,23 +1,33 @@
 """Gaussians with independent priors on the mean and the precision.
 
 Given the precision the mean is conjugate, and is integrated out wherever that helps. A precision
-of each cluster's own is nonconjugate. Matrices are block diagonal, as in `precision`.
+of each cluster's own is nonconjugate. Matrices are in standardised units, and are block diagonal,
+`[..., blocks, size, size]`: one block for a full covariance, and a 1 × 1 block for each column of a diagonal one.
 """
 
+import math
 from dataclasses import replace
 
 import torch
 from torch import Tensor
-from torch.distributions import MultivariateNormal
+from torch.distributions import Distribution, Exponential, Gamma, MultivariateNormal, Wishart
 
 from torchslice.covariates.base import CovariateFactor
 from torchslice.covariates.gaussian.diagonal_rows import DiagonalRows
 from torchslice.covariates.gaussian.full_rows import FullRows
-from torchslice.covariates.gaussian.precision import WishartPrior, lower_root
 from torchslice.covariates.gaussian.priors import MeanPrecision, fit_diagonal, fit_matrix, fit_vector
 from torchslice.factor import FactorState, FactorUpdate, LaunchScorer, SplitSets
+from torchslice.numerics.device import Compute
 from torchslice.numerics.groups import Tensors, select
-from torchslice.numerics.linalg import cholesky, invert, log_diagonal, log_normal_observed, matmul, solve_vector
+from torchslice.numerics.linalg import (
+    cholesky,
+    invert,
+    log_diagonal,
+    log_multigamma,
+    log_normal_observed,
+    matmul,
+    solve_vector,
+)
 from torchslice.numerics.logs import LOG_2PI
 from torchslice.numerics.random import Rng
 
@@ -27,6 +37,58 @@ Moments = tuple[Tensor, Tensor, Tensor]
 
 def _outer(left: Tensor, right: Tensor) -> Tensor:
     return left[..., None] * right[..., None, :]
+
+
+def _lower_root(precision: Tensor) -> Tensor:
+    """The lower triangular R with RᵀR = `precision`."""
+    return cholesky(precision.flip(-1, -2)).mT.flip(-1, -2)
+
+
+class WishartPrior:
+    """Λ ~ Wishart(df, scale⁻¹) in each block. A Gamma(a, b) is the 1 × 1 case, df = 2a and scale = 2b."""
+
+    def __init__(self, prior: Distribution, units: Tensor, blocks: int, compute: Compute) -> None:
+        dims = len(units)
+        if isinstance(prior, Wishart):
+            inverse = invert(cholesky(compute.tensor(fit_matrix("The Wishart", prior.covariance_matrix, dims))))
+            self.df = compute.tensor(prior.df).reshape(1)
+            self.scale = (inverse.T @ inverse / units / units[:, None])[None]
+        else:
+            assert isinstance(prior, Gamma | Exponential)
+            shape = prior.concentration if isinstance(prior, Gamma) else torch.ones_like(prior.rate)
+            shape, rate = (fit_vector("The prior of the precision", each, dims) for each in (shape, prior.rate))
+            self.df, self.scale = 2 * compute.tensor(shape), (2 * compute.tensor(rate) / units**2)[:, None, None]
+        self.within_full = len(self.scale) != blocks
+        """Gamma precisions on the diagonal of one full block."""
+
+    def _posterior(self, count: Tensor, scatter: Tensor) -> tuple[Tensor, Tensor]:
+        if self.within_full:
+            scatter = scatter[..., 0, :, :].diagonal(dim1=-2, dim2=-1)[..., None, None]
+        factor = cholesky(self.scale + scatter)
+        return (self.df + count).expand(factor.shape[:-2]), factor
+
+    def _as_given(self, root: Tensor) -> Tensor:
+        return root.flatten(-3).diag_embed()[..., None, :, :] if self.within_full else root
+
+    def draw(self, count: Tensor, scatter: Tensor, rng: Rng) -> Tensor:
+        """The root of a precision, given `count` `[..., blocks]` residuals with this `scatter`."""
+        return self._as_given(rng.wishart_root(*self._posterior(count, scatter)).clamp(-1e100, 1e100))
+
+    def typical(self, count: Tensor, scatter: Tensor) -> Tensor:
+        """The root of that distribution's mean."""
+        df, factor = self._posterior(count, scatter)
+        return self._as_given(invert(factor) * df.sqrt()[..., None, None])
+
+    def log_ratio(self, root: Tensor, count: Tensor, scatter: Tensor) -> Tensor:
+        """log prior - log of the density that `draw` has, at `root`."""
+
+        def log_normaliser(df: Tensor, factor: Tensor) -> Tensor:
+            size = factor.shape[-1]
+            return (df * (size / 2 * math.log(2) - log_diagonal(factor)) + log_multigamma(df / 2, size)).sum(-1)
+
+        kernel = count * log_diagonal(root) - 0.5 * (matmul(root, scatter) * root).sum((-1, -2))
+        prior = log_normaliser(self.df, cholesky(self.scale))
+        return log_normaliser(*self._posterior(count, scatter)) - prior - kernel.sum(-1)
 
 
 class MeanPrecisionFactor(CovariateFactor[DiagonalRows | FullRows, MeanPrecision]):
@@ -44,7 +106,7 @@ class MeanPrecisionFactor(CovariateFactor[DiagonalRows | FullRows, MeanPrecision
         self.prior_root = invert(cholesky(self.prior_covariance))
         self.precision: WishartPrior | None = None
         if isinstance(prior.precision, Tensor):
-            self.known_root = lower_root(self._in_blocks("The known precision", prior.precision, data.scale))
+            self.known_root = _lower_root(self._in_blocks("The known precision", prior.precision, data.scale))
         else:
             self.precision = WishartPrior(prior.precision, data.scale, blocks, compute)
         self.own_precision = None if prior.shared else self.precision
