@@ -5,6 +5,7 @@ import pandas as pd
 import pytest
 
 import torchslice as ts
+from torchslice.data.frequencies import read_counts
 from torchslice.data.sources import as_table
 from torchslice.outcomes.regression.design import describe_effects
 
@@ -44,3 +45,7 @@ def test_codes_that_are_equal_as_numbers_stay_apart_or_are_noted():
     assert as_table({"v": pd.Categorical(["1.1", "1.10"])}).levels("v") == ["1.1", "1.10"]
     table = as_table({"v": ["1.1", "1.10", "2"]})
     assert table.levels("v") == [1.1, 2] and "'1.1', '1.10' are read as one level" in table.notes[0]
+
+
+def test_padded_frequencies_are_numbers():
+    assert read_counts(as_table({"n": ["007", "012", "100"]}), "n").tolist() == [7, 12, 100]

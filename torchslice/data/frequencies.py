@@ -38,7 +38,7 @@ def expand(table: Table, column: str) -> Expanded:
 def read_counts(table: Table, column: str) -> np.ndarray:
     """The frequencies `[rows]` in a column, if they are whole numbers and the copies will fit in memory."""
     name = table.require(column)
-    if not table.is_numeric(name) or table.quantity(name):
+    if not (table.is_numeric(name) or table.is_padded(name)) or table.quantity(name):
         raise InputError(f"Column {name!r} of {table.source} cannot be the frequencies: it must hold plain numbers.")
     values = table.numbers([name])[:, 0].detach().numpy()
     if (absent := np.isnan(values)).any():

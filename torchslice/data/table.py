@@ -253,6 +253,11 @@ class Table:
             return not quantity.mixed
         return not self.column(name).coded and _is_mostly_numbers(self.column(name))
 
+    def is_padded(self, name: str) -> bool:
+        """Whether the cells are numbers but for leading zeros. They are codes, unless their role calls for numbers."""
+        column = self.column(name)
+        return column.coded and not column.declared and not any(isinstance(value, str) for value in column.values)
+
     def holds_lists(self, name: str) -> bool:
         """Whether the cells are lists or records, which no model can use."""
         cells = self.cells[self.require(name)]
