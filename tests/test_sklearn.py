@@ -2,8 +2,6 @@
 
 import doctest
 import inspect
-import subprocess
-import sys
 from functools import partial
 
 import joblib
@@ -108,11 +106,6 @@ def test_a_column_that_is_left_out_is_named():
 def test_a_mistake_is_named_before_sampling(estimator, message):
     with pytest.raises(ts.InputError, match=message):
         estimator.fit(holed(), pd.Series(GROUPS))
-
-
-def test_without_scikit_learn_the_error_says_what_to_install():
-    program = "import sys; sys.modules['sklearn'] = None; import torchslice.sklearn"
-    assert "pip install" in subprocess.run([sys.executable, "-c", program], capture_output=True, text=True).stderr
 
 
 def test_the_docstrings_explain_every_argument_and_their_examples_run():

@@ -21,7 +21,7 @@ _MAX_CHAINS = 1_000_000
 
 
 def option(default: Any, kind: str, text: str) -> Any:
-    """A field of `Options`. `kind` says how the value of its flag is read.
+    """A field of `Options`. `kind` says how its flag is read, as in `run.settings.Setting`.
 
     `text` serves both `--help` and the docstrings. It begins in lower case and has no final full stop.
     """
@@ -78,7 +78,7 @@ class Options:
     )
     initial_labels: Any = option(
         None,
-        "text",
+        "text_or_list",
         "the partition to start from, in place of a random one: the name of a column that holds each row's label "
         "or, in Python, an array of shape [rows] or [chains, rows]",
     )

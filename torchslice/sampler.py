@@ -7,23 +7,28 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from torchslice.compat.checkpoints import sigma_differences
 from torchslice.compat.pickles import plain_sampler
 from torchslice.data.frequencies import Copies
 from torchslice.data.plain import table_as_plain, table_from_plain
 from torchslice.data.sources import Data
-from torchslice.errors import InputError, listing, whole_number
+from torchslice.errors import InputError, fills_docstrings, listing, whole_number
 from torchslice.factor import Splittable
 from torchslice.mcmc.engine import Engine, clone_for_autograd
 from torchslice.mcmc.problem import Problem
 from torchslice.mixture.module import Mixture
 from torchslice.mixture.partitions import as_partition
 from torchslice.model.model import Model
-from torchslice.model.record import check_same_model, check_same_sigma, record_model
+from torchslice.model.record import check_same_model, record_model, refuse_differences
 from torchslice.options import DEFAULTS, Options, documents_options
 
 _STATE_FORMAT = 1
+_EXAMPLE = """>>> import torchslice as ts
+>>> data = {"x": [0.1, 0.3, 0.2, 0.0, 9.1, 9.4, 9.0, 9.2]}
+>>> sampler = ts.Sampler(ts.Model(ts.Gaussian("x")), data, chains=2)"""
 
 
+@fills_docstrings(sampler=_EXAMPLE)
 @dataclass(frozen=True)
 class SamplerState:
     """A copy of the chains' current partitions, on the sampler's device.
@@ -36,9 +41,7 @@ class SamplerState:
             them. It is None under the schemes `anchored` and `polya_urn`, which have no sticks.
 
     Example:
-        >>> import torchslice as ts
-        >>> data = {"x": [0.1, 0.3, 0.2, 0.0, 9.1, 9.4, 9.0, 9.2]}
-        >>> sampler = ts.Sampler(ts.Model(ts.Gaussian("x")), data, chains=2)
+        <sampler>
         >>> sampler.state.sizes.sum(1).tolist()
         [8, 8]
     """
@@ -49,6 +52,7 @@ class SamplerState:
 
 
 @documents_options
+@fills_docstrings(sampler=_EXAMPLE)
 class Sampler:
     """Markov chains that you advance one sweep at a time, for use inside a training loop.
 
@@ -61,9 +65,7 @@ class Sampler:
         <options>
 
     Example:
-        >>> import torchslice as ts
-        >>> data = {"x": [0.1, 0.3, 0.2, 0.0, 9.1, 9.4, 9.0, 9.2]}
-        >>> sampler = ts.Sampler(ts.Model(ts.Gaussian("x")), data, chains=2)
+        <sampler>
         >>> sampler.warmup(10)
         >>> clusters = [sampler.step()["clusters"] for _ in range(5)]
     """
@@ -127,9 +129,7 @@ class Sampler:
             sweeps: The number of sweeps that each chain makes.
 
         Example:
-            >>> import torchslice as ts
-            >>> data = {"x": [0.1, 0.3, 0.2, 0.0, 9.1, 9.4, 9.0, 9.2]}
-            >>> sampler = ts.Sampler(ts.Model(ts.Gaussian("x")), data, chains=2)
+            <sampler>
             >>> sampler.warmup(10)
         """
         self._engine.warmup.begin(whole_number("sweeps", sweeps, 0))
@@ -143,9 +143,7 @@ class Sampler:
             The new value of each trace, by name, as `[chains, ...]` tensors on the sampler's device.
 
         Example:
-            >>> import torchslice as ts
-            >>> data = {"x": [0.1, 0.3, 0.2, 0.0, 9.1, 9.4, 9.0, 9.2]}
-            >>> sampler = ts.Sampler(ts.Model(ts.Gaussian("x")), data, chains=2)
+            <sampler>
             >>> sampler.step()["log_likelihood"].shape
             torch.Size([2])
         """
@@ -162,9 +160,7 @@ class Sampler:
             They are copies, so changing them does not affect the sampler.
 
         Example:
-            >>> import torchslice as ts
-            >>> data = {"x": [0.1, 0.3, 0.2, 0.0, 9.1, 9.4, 9.0, 9.2]}
-            >>> sampler = ts.Sampler(ts.Model(ts.Gaussian("x")), data, chains=2)
+            <sampler>
             >>> sampler.state.labels.shape
             torch.Size([2, 8])
         """
@@ -187,9 +183,7 @@ class Sampler:
             data: A table with the same columns and the same rows, in the same order.
 
         Example:
-            >>> import torchslice as ts
-            >>> data = {"x": [0.1, 0.3, 0.2, 0.0, 9.1, 9.4, 9.0, 9.2]}
-            >>> sampler = ts.Sampler(ts.Model(ts.Gaussian("x")), data, chains=2)
+            <sampler>
             >>> sampler.set_data({"x": [value + 0.1 for value in data["x"]]})
         """
         self._engine.set_table(self._engine.problem.fitted_rows_of(data))
@@ -206,9 +200,7 @@ class Sampler:
             `[rows, clusters]`. Both are differentiable in the tensors of the Gaussian columns.
 
         Example:
-            >>> import torchslice as ts
-            >>> data = {"x": [0.1, 0.3, 0.2, 0.0, 9.1, 9.4, 9.0, 9.2]}
-            >>> sampler = ts.Sampler(ts.Model(ts.Gaussian("x")), data, chains=2)
+            <sampler>
             >>> sampler.mixture().log_prob({"x": [0.0, 5.0, 9.0]}).shape
             torch.Size([3])
         """
@@ -229,9 +221,7 @@ class Sampler:
 
         Example:
             >>> import torch
-            >>> import torchslice as ts
-            >>> data = {"x": [0.1, 0.3, 0.2, 0.0, 9.1, 9.4, 9.0, 9.2]}
-            >>> sampler = ts.Sampler(ts.Model(ts.Gaussian("x")), data, chains=2)
+            <sampler>
             >>> torch.save(sampler.state_dict(), "sampler.pt")
         """
         return {
@@ -256,9 +246,7 @@ class Sampler:
             InputError: If any of those differ.
 
         Example:
-            >>> import torchslice as ts
-            >>> data = {"x": [0.1, 0.3, 0.2, 0.0, 9.1, 9.4, 9.0, 9.2]}
-            >>> sampler = ts.Sampler(ts.Model(ts.Gaussian("x")), data, chains=2)
+            <sampler>
             >>> saved = sampler.state_dict()
             >>> first = sampler.step()["clusters"]
             >>> sampler.load_state_dict(saved)
@@ -280,8 +268,8 @@ class Sampler:
         problem, whose = self._engine.problem, "the saved state's"
         if "model" in state_dict:
             check_same_model(state_dict["model"], problem.model, state_dict["schema"], whose)
-        else:  # the first release stored no record of the model
-            check_same_sigma(state_dict["engine"]["state"], problem.model, whose)
+        else:
+            refuse_differences(sigma_differences(state_dict["engine"]["state"], problem.model.process), whose)
         ours, theirs = list(problem.schema["missing"]), list(state_dict["schema"]["missing"])
         if set(map(str.casefold, ours)) != set(map(str.casefold, theirs)):
             raise InputError(

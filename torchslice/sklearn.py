@@ -4,11 +4,16 @@ import functools
 import inspect
 import warnings
 from collections.abc import Callable, Sequence
+from dataclasses import dataclass, fields
 from numbers import Integral
 from typing import Any, Self
 
 import numpy as np
 import pandas as pd
+from sklearn.base import BaseEstimator, ClassifierMixin, ClusterMixin, RegressorMixin
+from sklearn.utils import Tags, check_array, check_consistent_length, check_random_state, column_or_1d
+from sklearn.utils.multiclass import check_classification_targets
+from sklearn.utils.validation import check_is_fitted, validate_data
 
 from torchslice import outcomes
 from torchslice.covariates.categorical.block import Categorical
@@ -24,21 +29,9 @@ from torchslice.options import DEFAULTS
 from torchslice.outcomes.family import Family
 from torchslice.run.api import fit
 
-try:
-    from sklearn.base import BaseEstimator, ClassifierMixin, ClusterMixin, RegressorMixin
-    from sklearn.utils import Tags, check_array, check_consistent_length, check_random_state, column_or_1d
-    from sklearn.utils.multiclass import check_classification_targets
-    from sklearn.utils.validation import check_is_fitted, validate_data
-except ImportError as error:
-    raise ImportError(
-        'torchslice.sklearn needs scikit-learn 1.6 or later: pip install "scikit-learn>=1.6", or install torchslice '
-        "with its extra `sklearn`."
-    ) from error
-
 __all__ = ["DirichletProcessMixture", "ProfileClassifier", "ProfileRegressor"]
 
 Columns = str | int | Sequence[str | int]
-_FIT_OPTIONS = ("chains", "warmup", "draws", "until_converged", "max_minutes", "device", "dtype")
 _SHARED_ARGUMENTS = """\
     model: A `Model` with no outcome, whose blocks and process are used in place of the inferred ones.
         The columns of an array are named x0, x1, ….
@@ -52,12 +45,13 @@ _SHARED_ARGUMENTS = """\
     device: Where to compute: cpu, cuda or cuda:N. The default is CUDA if it is present.
     dtype: The precision of the passes over the rows. float32 is quicker, but a row's answer then
         depends in its last digits on the rows that come with it.
+    backend: Which form of the kernels runs, as in `fit`.
     random_state: A whole number, which is the `seed` of `fit`, or a `RandomState` or None to draw one from.
     verbose: Whether to show the model and the progress on standard error."""
 
 
 def _as_frame(X: Any, estimator: BaseEstimator, least_rows: int) -> pd.DataFrame:
-    """Any table that scikit-learn takes, as a DataFrame in which text and holes are kept."""
+    """Any table that scikit-learn takes, as a DataFrame in which text and missing values are kept."""
     if is_arrow_frame(X) and not isinstance(X, pd.DataFrame):
         X = arrow_to_pandas(X)
     rules = {"ensure_all_finite": False, "ensure_min_samples": least_rows, "estimator": estimator, "input_name": "X"}
@@ -66,8 +60,10 @@ def _as_frame(X: Any, estimator: BaseEstimator, least_rows: int) -> pd.DataFrame
     else:
         X = pd.DataFrame(check_array(X, dtype=None, **rules))
     for name, column in X.loc[:, (X.dtypes == np.dtype(object)).to_numpy()].items():
-        if kinds := [kind.__name__ for kind in set(map(type, column)) if kind.__hash__ is None]:
-            raise TypeError(f"Each cell of the X argument must be a string or a number, but {name!r} has a {kinds[0]}.")
+        if unhashable := [kind.__name__ for kind in set(map(type, column)) if kind.__hash__ is None]:
+            raise TypeError(
+                f"Each cell of the X argument must be a string or a number, but {name!r} has a {unhashable[0]}."
+            )
     return X.infer_objects()
 
 
@@ -78,24 +74,29 @@ def _as_spelled(levels: pd.Series, cells: pd.Series) -> pd.Series:
     return spelled.astype(cells.dtype) if isinstance(cells.dtype, pd.CategoricalDtype) else spelled
 
 
+@dataclass(eq=False, repr=False, kw_only=True)
 class _Estimator(BaseEstimator):
-    """What the estimators share: reading X, choosing the model and fitting it."""
+    """What the estimators share: reading X, choosing the model and fitting it.
 
-    model: Model | None
-    frequencies: str | int | None
-    warmup: int
-    random_state: Any
-    verbose: bool
+    The defaults are class attributes, so an estimator that was pickled before an argument was added has it too.
+    """
+
+    model: Model | None = None
+    frequencies: str | int | None = None
+    chains: int = DEFAULTS.chains
+    warmup: int = DEFAULTS.warmup
+    draws: int = DEFAULTS.draws
+    until_converged: bool = DEFAULTS.until_converged
+    max_minutes: float = DEFAULTS.max_minutes
+    device: str | None = None
+    dtype: str = "float64"
+    backend: str = DEFAULTS.backend
+    random_state: Any = None
+    verbose: bool = False
 
     def __init_subclass__(cls, **options: Any) -> None:
         super().__init_subclass__(**options)
         cls.__doc__ = cls.__doc__ and inspect.cleandoc(cls.__doc__).replace("    <shared>", _SHARED_ARGUMENTS)
-
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        """An estimator that was pickled before an argument was added gets that argument's default."""
-        arguments = inspect.signature(type(self)).parameters.values()
-        defaults = {entry.name: entry.default for entry in arguments if entry.default is not entry.empty}
-        super().__setstate__(defaults | state)
 
     def __sklearn_tags__(self) -> Tags:
         tags = super().__sklearn_tags__()
@@ -104,9 +105,6 @@ class _Estimator(BaseEstimator):
 
     def __sklearn_is_fitted__(self) -> bool:
         return hasattr(self, "posterior_")
-
-    def _store(self, arguments: dict[str, Any]) -> None:
-        self.__dict__.update({name: value for name, value in arguments.items() if name != "self"})
 
     def _training_frame(self, X: Any, y: Any = "no_validation") -> pd.DataFrame:
         self.__dict__.pop("posterior_", None)  # a fit that fails must not leave the last one with new names
@@ -149,7 +147,9 @@ class _Estimator(BaseEstimator):
             model = Model(*self.model.blocks, outcome=family, process=self.model.process)
         else:
             raise InputError("model must be a ts.Model with no outcome, or None to have one inferred.")
-        options = {name: getattr(self, name) for name in _FIT_OPTIONS}
+        options = {
+            field.name: getattr(self, field.name) for field in fields(_Estimator) if field.name in vars(DEFAULTS)
+        }
         options["frequencies"] = frequencies
         self.posterior_ = fit(model, frame, seed=self._seed(), progress=bool(self.verbose), **options)
 
@@ -166,8 +166,9 @@ class _Estimator(BaseEstimator):
             )
 
 
+@dataclass(eq=False, repr=False)
 class DirichletProcessMixture(ClusterMixin, _Estimator):
-    """Clusters the rows of a table, which may have text columns and holes, and estimates their density.
+    """Clusters the rows of a table, which may have text columns and missing values, and estimates their density.
 
     Args:
         n_clusters: The exact number of clusters wanted, as in `Posterior.partition`. By default the
@@ -187,25 +188,7 @@ class DirichletProcessMixture(ClusterMixin, _Estimator):
         [0, 1]
     """
 
-    n_clusters: int | None
-
-    def __init__(
-        self,
-        n_clusters: int | None = None,
-        *,
-        model: Model | None = None,
-        frequencies: str | int | None = None,
-        chains: int = DEFAULTS.chains,
-        warmup: int = DEFAULTS.warmup,
-        draws: int = DEFAULTS.draws,
-        until_converged: bool = DEFAULTS.until_converged,
-        max_minutes: float = DEFAULTS.max_minutes,
-        device: str | None = None,
-        dtype: str = "float64",
-        random_state: Any = None,
-        verbose: bool = False,
-    ) -> None:
-        self._store(locals())
+    n_clusters: int | None = None
 
     def fit(self, X: Any, y: Any = None) -> Self:
         """Sample the posterior, and sum it up in one partition.
@@ -306,10 +289,11 @@ class DirichletProcessMixture(ClusterMixin, _Estimator):
         return rows.to_numpy(), clusters
 
 
+@dataclass(eq=False, repr=False, kw_only=True)
 class _ProfileRegression(_Estimator):
     """An estimator with an outcome."""
 
-    fixed_effects: Columns
+    fixed_effects: Columns = ()
 
     def _with_outcome(self, frame: pd.DataFrame, values: np.ndarray) -> tuple[pd.DataFrame, str]:
         """The frame with the outcome added, and the outcome's name: `y`, unless a column is called that."""
@@ -333,13 +317,13 @@ class _ProfileRegression(_Estimator):
 
 
 class ProfileClassifier(ClassifierMixin, _ProfileRegression):
-    """Profile regression of a class on a table, which may have text columns and holes.
+    """Profile regression of a class on a table, which may have text columns and missing values.
 
     Two classes get a `Bernoulli` outcome and more a `Categorical` one. In `posterior_`, class i is `classes_[i]`.
 
     Args:
         fixed_effects: The columns, by name or position, that act on the log odds in the same way in every
-            cluster, and do not form the clusters. They may have no holes.
+            cluster, and do not form the clusters. They may have no missing values.
         <shared>
 
     Attributes:
@@ -354,24 +338,6 @@ class ProfileClassifier(ClassifierMixin, _ProfileRegression):
         >>> classifier.fit(X, [["well", "ill"][label] for label in y]).predict([[0, 0], [9, 9]]).tolist()
         ['well', 'ill']
     """
-
-    def __init__(
-        self,
-        *,
-        fixed_effects: Columns = (),
-        model: Model | None = None,
-        frequencies: str | int | None = None,
-        chains: int = DEFAULTS.chains,
-        warmup: int = DEFAULTS.warmup,
-        draws: int = DEFAULTS.draws,
-        until_converged: bool = DEFAULTS.until_converged,
-        max_minutes: float = DEFAULTS.max_minutes,
-        device: str | None = None,
-        dtype: str = "float64",
-        random_state: Any = None,
-        verbose: bool = False,
-    ) -> None:
-        self._store(locals())
 
     def fit(self, X: Any, y: Any) -> Self:
         """Sample the posterior.
@@ -421,8 +387,9 @@ class ProfileClassifier(ClassifierMixin, _ProfileRegression):
         return self.classes_[likeliest]
 
 
+@dataclass(eq=False, repr=False, kw_only=True)
 class ProfileRegressor(RegressorMixin, _ProfileRegression):
-    """Profile regression of a number on a table, which may have text columns and holes.
+    """Profile regression of a number on a table, which may have text columns and missing values.
 
     Within a cluster the expected outcome depends on the fixed effects alone, so name there any column
     that has a smooth trend.
@@ -431,7 +398,7 @@ class ProfileRegressor(RegressorMixin, _ProfileRegression):
         family: What makes the outcome from a column's name and `fixed_effects`, such as `ts.outcomes.Normal`.
             By default small counts get the family that `Model.infer` gives them, and all else is normal.
         fixed_effects: The columns, by name or position, that act on the outcome in the same way in every
-            cluster, and do not form the clusters. They may have no holes.
+            cluster, and do not form the clusters. They may have no missing values.
         <shared>
 
     Attributes:
@@ -446,26 +413,7 @@ class ProfileRegressor(RegressorMixin, _ProfileRegression):
         True
     """
 
-    family: Callable[..., Family] | None
-
-    def __init__(
-        self,
-        *,
-        family: Callable[..., Family] | None = None,
-        fixed_effects: Columns = (),
-        model: Model | None = None,
-        frequencies: str | int | None = None,
-        chains: int = DEFAULTS.chains,
-        warmup: int = DEFAULTS.warmup,
-        draws: int = DEFAULTS.draws,
-        until_converged: bool = DEFAULTS.until_converged,
-        max_minutes: float = DEFAULTS.max_minutes,
-        device: str | None = None,
-        dtype: str = "float64",
-        random_state: Any = None,
-        verbose: bool = False,
-    ) -> None:
-        self._store(locals())
+    family: Callable[..., Family] | None = None
 
     def __sklearn_tags__(self) -> Tags:
         tags = super().__sklearn_tags__()

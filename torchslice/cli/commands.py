@@ -19,7 +19,6 @@ from torchslice.data.table import Table
 from torchslice.data.writing import as_csv, write_csv
 from torchslice.errors import DataWarning, InputError
 from torchslice.mcmc.problem import Problem
-from torchslice.numerics.device import resolve_device
 from torchslice.report import formatting
 from torchslice.run import driver
 from torchslice.run.config import read_config
@@ -27,7 +26,7 @@ from torchslice.run.folder import check_unused, locked, read_checkpoint, require
 from torchslice.run.model_settings import model_of_settings
 from torchslice.run.ranks import join_ranks
 from torchslice.run.results import write_results
-from torchslice.run.settings import as_number, options_of, read_setting
+from torchslice.run.settings import as_number, keys_of_kind, options_of, read_setting
 
 
 def _new_folder(data: str) -> Path:
@@ -39,7 +38,7 @@ def _new_folder(data: str) -> Path:
 def _settle_numbers(settings: dict[str, Any], table: Table) -> dict[str, Any]:
     """Check `trials` and `exposure` against the table, since a column's name can look like a number."""
     settled = dict(settings)
-    for key in ("trials", "exposure"):
+    for key in keys_of_kind("column_or_number"):
         value = settings.get(key)
         if isinstance(value, str) and table.find(value) is None and as_number(value) is not None:
             settled[key] = as_number(value)
@@ -60,7 +59,7 @@ def fit(config: str | None, **flags: Any) -> None:
     if starts > 1 and "chains" in flags and starts != read_setting("chains", flags["chains"]):
         del settings["initial_clusters"]  # the config gave one for each of its own chains
     if "priors" in flags:  # the flag overrides the config's choice for each block too
-        settings = {key: value for key, value in settings.items() if key not in ("categorical_prior", "gaussian_prior")}
+        settings = {key: value for key, value in settings.items() if not key.endswith("_prior")}
     settings |= {name: read_setting(name, value) for name, value in flags.items()}
     if not settings.get("data"):
         raise InputError("Name the table with --data FILE, or with `data:` in a config.")
@@ -110,10 +109,8 @@ def predict(run: str, new: str, out: str | None = None, level: float = 0.95, dev
         raise InputError(f"--out would overwrite the new rows in {new}. Choose another file.")
     folder = Path(run).expanduser()
     saved = read_checkpoint(folder)
-    if device is not None:
-        saved["settings"]["device"] = str(resolve_device(device))
     with torch.no_grad():
-        frame = prediction_lines(driver.open_run(folder, saved, None), saved, folder, new, level)
+        frame = prediction_lines(driver.open_run(folder, saved, None, device), saved, folder, new, level)
     if out is None:
         as_csv(frame).to_csv(sys.stdout, index=False, lineterminator="\n")  # the stream adds any "\r" itself
         return

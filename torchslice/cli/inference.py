@@ -8,7 +8,9 @@ from torchslice.data.frequencies import expand
 from torchslice.data.infer import infer_family
 from torchslice.data.table import Table
 from torchslice.model.choosing import choose_covariates, choose_event, describe_pile, explain_no_feedback
-from torchslice.run.settings import as_number
+from torchslice.model.registry import BLOCKS, FAMILIES
+from torchslice.run.model_settings import implied_name
+from torchslice.run.settings import as_number, keys_of_kind
 
 
 def _split(names: list[str], table: Table) -> list[str]:
@@ -18,30 +20,14 @@ def _split(names: list[str], table: Table) -> list[str]:
     ]
 
 
-def _family(settings: dict[str, Any], table: Table) -> str:
-    implied = {
-        "quantile": "quantile",
-        "dispersion": "negative_binomial",
-        "trials": "binomial",
-        "exposure": "poisson",
-        "event": "weibull",
-        "shape": "weibull",
-        "shared_shape": "weibull",
-        "scale": "normal",
-        "positive": "bernoulli",  # last, since a Weibull outcome takes it too
-    }
-    named = next((family for key, family in implied.items() if settings.get(key) is not None), None)
-    return named or infer_family(table, table.require(settings["outcome"]))
-
-
 def complete_settings(settings: dict[str, Any], table: Table) -> tuple[dict[str, Any], list[str]]:
     """The settings with the family and the covariates named, and a line for each decision."""
-    lists = ("categorical", "gaussian", "fixed_effects", "exclude")
-    settings, decisions = settings | {key: _split(settings[key], table) for key in lists if settings.get(key)}, []
+    lists = [key for key in keys_of_kind("columns") if isinstance(settings.get(key), list)]
+    settings, decisions = settings | {key: _split(settings[key], table) for key in lists}, []
     if settings.get("frequencies") is not None:
         table = expand(table, settings["frequencies"])
     if settings.get("outcome") is not None and not settings.get("family"):
-        settings["family"] = _family(settings, table)
+        settings["family"] = implied_name(settings, FAMILIES) or infer_family(table, table.require(settings["outcome"]))
         decisions.append(
             f"Inferred the family of {settings['outcome']}: {settings['family']} (change it with --family)."
         )
@@ -53,7 +39,7 @@ def complete_settings(settings: dict[str, Any], table: Table) -> tuple[dict[str,
                 settings["feedback"] = False
                 decisions.append(explain_no_feedback(table, column, "--feedback"))
     excluded = set(table.select(settings.get("exclude") or []))
-    spelt = [table.find(name) for key in ("categorical", "gaussian") for name in settings.get(key) or []]
+    spelt = [table.find(name) for key in BLOCKS for name in settings.get(key) or []]
     for key in ("weights", "frequencies"):
         # A pattern passes over such a column, and naming it twice is refused later.
         if settings.get(key) is not None and (column := table.require(settings[key])) not in spelt:
@@ -62,14 +48,14 @@ def complete_settings(settings: dict[str, Any], table: Table) -> tuple[dict[str,
         sets = (names if isinstance(names, list) else _split([names], table) for names in settings["joint"])
         kept = ([name for name in table.select(names) if name not in excluded] for names in sets)
         settings["joint"] = [names for names in kept if len(names) > 1 or not excluded]
-    if any(settings.get(key) is not None for key in ("categorical", "gaussian", "blocks")):
-        for key in ("categorical", "gaussian") if excluded else ():
+    if any(settings.get(key) is not None for key in (*BLOCKS, "blocks")):
+        for key in BLOCKS if excluded else ():
             settings[key] = [name for name in table.select(settings.get(key) or []) if name not in excluded]
-        for key in ("transform", "resolution") if excluded else ():
+        for key in keys_of_kind("per_column") if excluded else ():
             if isinstance(by_name := settings.get(key), dict):
                 settings[key] = {name: value for name, value in by_name.items() if name not in excluded} or None
         return settings, decisions
-    named = (settings.get(key) for key in ("outcome", "trials", "exposure", "event", "spatial", "initial_labels"))
+    named = map(settings.get, [*keys_of_kind("column", "column_or_number"), "initial_labels"])
     taken = {found for name in named if isinstance(name, str) and (found := table.find(name))}
     taken |= excluded | set(table.select(settings.get("fixed_effects") or []))
     settings, more = _choose_covariates(settings, table, taken)

@@ -11,10 +11,12 @@ from typing import Any, NoReturn
 
 from torchslice import __version__
 from torchslice.errors import InputError, suggest
+from torchslice.options import BACKENDS
 from torchslice.report.text import printable
 from torchslice.run.settings import GROUPS, SETTINGS
 
 _FLAGS = {"--" + name.replace("_", "-"): name for name in SETTINGS}
+_LISTS = ("texts", "wholes", "columns", "column_sets")
 
 
 class _Parser(argparse.ArgumentParser):
@@ -36,7 +38,7 @@ def _add(group: Any, name: str, text: str | None = None) -> None:
         return
     if setting.default is not None and "default" not in text:
         text += f" (default: {' '.join(map(str, setting.default)) if setting.kind == 'wholes' else setting.default})"
-    many: dict[str, Any] = {"nargs": "*", "action": "extend"} if setting.kind in ("texts", "wholes") else {}
+    many: dict[str, Any] = {"nargs": "*", "action": "extend"} if setting.kind in _LISTS else {}
     group.add_argument(flag, metavar="N" if setting.kind.startswith("whole") else "X", help=text, **many)
 
 
@@ -71,6 +73,7 @@ def build_parser() -> argparse.ArgumentParser:
     _add(resume, "max_minutes", "the minutes from now after which --until-converged gives up (default: the run's own)")
     _add(resume, "data", "the table, if it has moved")
     _add(resume, "device", "where to compute: cpu, cuda or cuda:N (default: the run's own)")
+    _add(resume, "backend", f"which form of the kernels runs: auto, {' or '.join(BACKENDS)} (default: the run's own)")
     _add(resume, "progress")
     predict.add_argument("new", metavar="NEW.csv", help="the new rows")
     predict.add_argument("--out", metavar="FILE.csv", help="the file to write (default: standard output)")

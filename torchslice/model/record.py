@@ -8,7 +8,7 @@ import contextlib
 import dataclasses
 import hashlib
 import inspect
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from functools import cached_property, partial
 from numbers import Integral, Real
 from types import SimpleNamespace
@@ -25,13 +25,13 @@ from torchslice.covariates.user_tensors import held_values, on_device
 from torchslice.errors import InputError
 from torchslice.factor import Schema
 from torchslice.model.model import Model
-from torchslice.model.serialization import serialize
+from torchslice.model.serialization import is_default, serialize
 from torchslice.numerics.device import full_precision
 from torchslice.numerics.priors import arguments, as_float64
 from torchslice.outcomes.family import Family
 from torchslice.outcomes.spatial.car import CAR
 from torchslice.processes.base import Process
-from torchslice.processes.poisson_kingman import PoissonKingman, TiltedStable
+from torchslice.processes.poisson_kingman import PoissonKingman
 from torchslice.processes.stick_breaking import StickBreaking
 
 Record = dict[str, Any]
@@ -55,26 +55,20 @@ def record_model(model: Model, schema: Schema) -> Record:
         return {name: _record(part, 0) for name, part in parts.items()} | {"values": _values_of_code(model, schema)}
 
 
+def refuse_differences(differences: Iterable[tuple[str, Any, Any]], whose: str) -> None:
+    """Name the first difference: a path, its given value and its stored one. `whose` is "the run's"."""
+    for path, ours, theirs in differences:
+        raise InputError(f"This is not {whose} model: its {path} is {_shown(ours)}, and {whose} is {_shown(theirs)}.")
+
+
 def check_same_model(stored: Record, model: Model, schema: Schema, whose: str) -> None:
-    """Refuse a model that differs from the `stored` one, naming the first difference. `whose` is "the run's"."""
+    """Refuse a model that differs from the `stored` one."""
     given = record_model(model, schema)
     for name in ("blocks", "outcome", "process"):
-        for path, ours, theirs in _differences(name, given[name], stored[name]):
-            raise InputError(
-                f"This is not {whose} model: its {path} is {_shown(ours)}, and {whose} is {_shown(theirs)}."
-            )
+        refuse_differences(_differences(name, given[name], stored[name]), whose)
     for name, values in given["values"].items():
         if name in stored["values"] and not _equal(values, stored["values"][name]):
             raise InputError(f"This is not {whose} model: its {name} gives other values than {whose} did.")
-
-
-def check_same_sigma(state: Mapping[str, Any], model: Model, whose: str) -> None:
-    """The check that remains for a state that was stored without a record: the chains themselves hold σ."""
-    stored = state["process"].get("discount")
-    if isinstance(model.process, TiltedStable) and stored is not None and float(stored[0]) != model.process.sigma:
-        raise InputError(
-            f"This is not {whose} model: its process.sigma is {model.process.sigma}, and {whose} is {float(stored[0])}."
-        )
 
 
 def _record(value: Any, depth: int) -> Any:
@@ -123,13 +117,10 @@ def _contents(value: Any) -> tuple[Mapping[Any, Any], Mapping[str, Any]]:
     defaults = (
         {field.name: field.default for field in dataclasses.fields(ours)} if dataclasses.is_dataclass(ours) else {}
     )
-    options = {
-        name: entry
-        for name, default in defaults.items()
-        if type(entry := getattr(value, name, default)) is not type(default) or entry != default
-    }
-    held = held_values(value).items()
-    return options, {name: entry for name, entry in held if name not in defaults and not _is_cache(value, name)}
+    options = {name: getattr(value, name, default) for name, default in defaults.items()}
+    options = {name: entry for name, entry in options.items() if not is_default(entry, defaults[name])}
+    attributes = held_values(value).items()
+    return options, {name: entry for name, entry in attributes if name not in defaults and not _is_cache(value, name)}
 
 
 def _is_cache(holder: Any, name: str) -> bool:
@@ -205,5 +196,11 @@ def _shown(value: Any) -> str:
     if isinstance(value, list):
         text = f"[{', '.join(map(_shown, value))}]"
     else:
-        text = "left out" if value is ... else value["kind"] if isinstance(value, dict) else serialize(value)
+        text = (
+            "left out"
+            if value is ...
+            else value["kind"]
+            if isinstance(value, dict) and "kind" in value
+            else serialize(value)
+        )
     return text if len(text) <= 100 else text[:97] + "..."

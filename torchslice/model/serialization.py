@@ -14,25 +14,37 @@ import torch
 from torch import Tensor
 from torch.distributions import Distribution
 
-from torchslice.covariates.categorical.block import Categorical
-from torchslice.covariates.gaussian.block import Gaussian
+from torchslice.compat.checkpoints import ALWAYS_WRITTEN
 from torchslice.covariates.gaussian.priors import MeanPrecision, NormalInverseWishart
 from torchslice.errors import InputError, suggest
+from torchslice.model.registry import BLOCKS, classes
 from torchslice.numerics.priors import arguments, as_float64
 
 CODE = "<code>"
 """Written in place of a function, or of a class of the user's own, since code is never stored."""
 _STRING = re.compile(r"""'(?:[^'\\]|\\.)*'|"(?:[^"\\]|\\.)*\"""")
 
-_WRITTEN_IF_SET = ("transform", "resolution", "joint")
-"""Format 1 may lack these options, and a stored run is matched to its model by this text."""
-
-_OURS: dict[str, Any] = {kind.__name__: kind for kind in (Categorical, Gaussian, MeanPrecision, NormalInverseWishart)}
+_OURS: dict[str, Any] = {
+    kind.__name__: kind for kind in (*classes(BLOCKS).values(), MeanPrecision, NormalInverseWishart)
+}
 _DISTRIBUTIONS: dict[str, Any] = {
     name: kind
     for name, kind in vars(pyro.distributions).items()
     if inspect.isclass(kind) and issubclass(kind, Distribution) and isinstance(kind.arg_constraints, dict | property)
 }
+
+
+def is_default(value: object, default: object) -> bool:
+    return type(value) is type(default) and value == default
+
+
+def written_fields(part: Any) -> dict[str, Any]:
+    """The fields of a dataclass that are stored. One that is added is left out at its default."""
+    return {
+        field.name: getattr(part, field.name)
+        for field in dataclasses.fields(part)
+        if field.name in ALWAYS_WRITTEN or not is_default(getattr(part, field.name), field.default)
+    }
 
 
 def serialize(value: Any, code: str = CODE) -> str:
@@ -51,9 +63,7 @@ def serialize(value: Any, code: str = CODE) -> str:
         named = "covariance_matrix" in given
         entries = [f"{name}={serialize(entry)}" if named else serialize(entry) for name, entry in given.items()]
     elif dataclasses.is_dataclass(value) and type(value).__module__.startswith("torchslice."):
-        options = {field.name: getattr(value, field.name) for field in dataclasses.fields(value)}
-        written = {name: entry for name, entry in options.items() if entry is not None or name not in _WRITTEN_IF_SET}
-        entries = [f"{name}={serialize(entry, code)}" for name, entry in written.items()]
+        entries = [f"{name}={serialize(entry, code)}" for name, entry in written_fields(value).items()]
     else:
         return code
     return f"{type(value).__name__}({', '.join(entries)})"

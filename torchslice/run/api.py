@@ -16,7 +16,7 @@ from torchslice.data.sources import Data
 from torchslice.errors import ConvergenceWarning, InputError
 from torchslice.mcmc.problem import Problem
 from torchslice.model.model import Model
-from torchslice.numerics.device import full_precision, resolve_device
+from torchslice.numerics.device import full_precision
 from torchslice.options import DEFAULTS, Options, documents_options
 from torchslice.posterior.analysis import Analysis
 from torchslice.report import formatting
@@ -132,10 +132,7 @@ def load(path: PathLike, *, model: Model | None = None, device: str | torch.devi
         <Posterior: 2 chains of 10 draws, 8 rows>
     """
     folder = _as_path("path", path)
-    saved = read_checkpoint(folder)
-    if device is not None:
-        saved["settings"] |= {"device": str(resolve_device(device))}
-    return Posterior(driver.open_run(folder, saved, model))
+    return Posterior(driver.open_run(folder, read_checkpoint(folder), model, device))
 
 
 def resume(
@@ -148,6 +145,7 @@ def resume(
     progress: bool | None = None,
     until_converged: bool | None = None,
     max_minutes: float | None = None,
+    backend: str | None = None,
 ) -> Posterior:
     """Finish a stopped run, or lengthen a finished one.
 
@@ -166,6 +164,8 @@ def resume(
             `draws` alone asks for exactly that many.
         max_minutes: The minutes from now after which `until_converged` gives up. By default it is the
             run's own setting.
+        backend: Which form of the kernels runs from now on, as in `fit`. By default it is the run's own setting.
+            Another one samples the same posterior, but not the same draws.
 
     Returns:
         The `Posterior` of all the draws, old and new, but for any that `until_converged` took as warm-up.
@@ -180,14 +180,10 @@ def resume(
         >>> ts.resume("run", draws=15, data=data)
         <Posterior: 2 chains of 15 draws, 8 rows>
     """
-    changes = {
-        "draws": draws,
-        "device": device and str(device),
-        "until_converged": until_converged,
-        "max_minutes": max_minutes,
-    }
+    changes = {"draws": draws, "until_converged": until_converged, "max_minutes": max_minutes}
+    where = {"device": device and str(device), "backend": backend and str(backend)}
     with _running():
-        return _judged(driver.carry_on(_as_path("path", path), changes, model, data, progress, Ranks()))
+        return _judged(driver.carry_on(_as_path("path", path), changes | where, model, data, progress, Ranks()))
 
 
 def _as_path(name: str, value: object) -> Path:

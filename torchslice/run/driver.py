@@ -14,6 +14,7 @@ from torchslice.errors import ConvergenceWarning, InputError, WriteError
 from torchslice.mcmc.engine import Engine
 from torchslice.mcmc.problem import Problem
 from torchslice.model.model import Model
+from torchslice.numerics.device import resolve_device
 from torchslice.options import DEFAULTS
 from torchslice.outcomes.regression.collapse import warn_if_collapsed
 from torchslice.posterior.analysis import Analysis
@@ -162,12 +163,14 @@ def _stopped(run: Run, number: int) -> None:
         raise Stopped(f"{where} All so far is saved. Continue with: {resume_command(run.folder)}", number)
     if not run.draws.count:
         raise Stopped(f"{where} There are no draws yet.", number)
-    held = run.draws.count - run.monitor.history.discarded
-    warnings.warn(f"{where} The posterior holds the {held:,} draws so far.", ConvergenceWarning, stacklevel=5)
+    n_draws = run.draws.count - run.monitor.history.discarded
+    warnings.warn(f"{where} The posterior holds the {n_draws:,} draws so far.", ConvergenceWarning, stacklevel=5)
 
 
-def open_run(folder: Path, saved: dict[str, Any], model: Model | None) -> Analysis:
-    """The posterior in the checkpoint `saved`."""
+def open_run(folder: Path, saved: dict[str, Any], model: Model | None, device: Any = None) -> Analysis:
+    """The posterior in the checkpoint `saved`. A `device` takes the place of the run's own."""
+    if device is not None:
+        saved["settings"] |= {"device": str(resolve_device(device))}
     draws = Draws(**saved["draws"])
     if not draws.count:
         raise InputError(
@@ -179,27 +182,27 @@ def open_run(folder: Path, saved: dict[str, Any], model: Model | None) -> Analys
     return Analysis(model, saved["schema"], options, draws, folder, source_of_folder(folder, saved, model), history)
 
 
-def _changed(stored: dict[str, Any], changes: dict[str, Any], held: int) -> dict[str, Any]:
-    """The settings under which a run goes on. `held` is the number of draws that its posterior has."""
+def _changed(stored: dict[str, Any], changes: dict[str, Any], n_draws: int) -> dict[str, Any]:
+    """The settings under which a run goes on. `n_draws` is the number of draws that its posterior has."""
     if "draws" in changes and "max_minutes" not in changes:  # a length alone asks for exactly that length
         changes = {"until_converged": False} | changes
     options = options_of(stored | changes)
     settings = stored | {name: getattr(options, name) for name in changes}
     if options.until_converged:
         return settings
-    if "draws" in changes and options.draws < held:
-        raise InputError(f"The run already has {held:,} draws. draws is the total, so ask for at least that many.")
+    if "draws" in changes and options.draws < n_draws:
+        raise InputError(f"The run already has {n_draws:,} draws. draws is the total, so ask for at least that many.")
     if "max_minutes" in changes:
         _warn_of_an_idle_limit()
-    return settings | {"draws": max(options.draws, held)}
+    return settings | {"draws": max(options.draws, n_draws)}
 
 
 def _restore(folder: Path, changes: dict[str, Any], model: Model | None, data: Data | None, ranks: Ranks) -> Run:
     began, saved = time.monotonic(), folders.read_checkpoint(folder)
     draws, before = Draws(**saved["draws"]), _history(saved["settings"], saved.get("history", {}))
-    held, asked = draws.count - before.discarded, options_of(saved["settings"])
-    finished = before.ending is not None if asked.until_converged else held >= asked.draws
-    settings = _changed(saved["settings"], changes, held) | {"out": str(folder)}
+    n_draws, asked = draws.count - before.discarded, options_of(saved["settings"])
+    finished = before.ending is not None if asked.until_converged else n_draws >= asked.draws
+    settings = _changed(saved["settings"], changes, n_draws) | {"out": str(folder)}
     model = stored_model(saved, model)
     if data is not None:
         settings["data"] = location(data)

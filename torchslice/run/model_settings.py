@@ -1,52 +1,22 @@
 """A model as the flat settings of a config file, and back."""
 
 import dataclasses
-import re
 from collections.abc import Mapping
 from typing import Any
 
-from torchslice import outcomes
+from torchslice.compat.checkpoints import ALWAYS_WRITTEN
 from torchslice.covariates.base import Covariates
-from torchslice.covariates.categorical.block import Categorical
-from torchslice.covariates.gaussian.block import Gaussian
 from torchslice.covariates.priors import LEARNED
 from torchslice.errors import InputError, suggest
 from torchslice.model.model import Model
-from torchslice.model.serialization import CODE, mentions_code, parse, serialize
+from torchslice.model.registry import BLOCKS, FAMILIES, PROCESSES, classes
+from torchslice.model.serialization import CODE, mentions_code, parse, serialize, written_fields
 from torchslice.outcomes.spatial.car import CAR
-from torchslice.processes.dirichlet import DirichletProcess
-from torchslice.processes.generalized_gamma import GeneralizedGamma, InverseGaussian
-from torchslice.processes.normalized_stable import NormalizedStable
-from torchslice.processes.pitman_yor import PitmanYor
-from torchslice.run.settings import GROUPS, PROCESSES
+from torchslice.run.settings import GROUPS, SETTINGS, keys_of_kind
 
-_FAMILIES = {
-    re.sub("(?<=.)(?=[A-Z])", "_", name).lower(): getattr(outcomes, name)
-    for name in outcomes.__all__
-    if name != "Family"
-}
-"""Every exported family, under a name such as `negative_binomial`."""
-_PROCESSES = dict(
-    zip(PROCESSES, (DirichletProcess, PitmanYor, NormalizedStable, GeneralizedGamma, InverseGaussian), strict=True)
-)
 _SPATIAL = ("spatial", "neighbours", "spatial_precision")
-_VERBATIM = (
-    "spatial",
-    "neighbours",
-    "outcome",
-    "categorical",
-    "gaussian",
-    "joint",
-    "fixed_effects",
-    "positive",
-    "event",
-    "trials",
-    "exposure",
-)
-"""The settings that hold names of columns or values of cells. They are never parsed, so any name is safe in them."""
-_WRITTEN_IF_SET = ("feedback", "shared_shape", "extra_variation", "extra_scale")
-"""Format 1 lacks these, and a run of that format is matched to its model by its settings."""
-_PREPARATION = ("transform", "resolution")
+_PARSED = keys_of_kind("expression", "expressions", "per_column")
+"""No other setting is parsed, so any name of a column or value of a cell is safe in those."""
 _WORDS = {LEARNED: LEARNED, "auto": "auto", "log": "log", "none": None}
 """What a setting may hold as a bare word, in place of a number or a prior."""
 MODEL_KEYS = tuple(
@@ -56,26 +26,32 @@ MODEL_KEYS = tuple(
 
 def holds_code(settings: Mapping[str, Any]) -> bool:
     """Whether the model has a part that is code, and so cannot be rebuilt from its settings."""
-    texts = [settings.get(key) for key in MODEL_KEYS if key not in _VERBATIM]
+    texts = map(settings.get, ("family", "process", *_PARSED))
     return any(map(mentions_code, [*texts, *(settings.get("blocks") or [])]))
 
 
-def _settings_of_part(part: Any, key: str, kinds: Mapping[str, type]) -> dict[str, Any]:
-    name = next((name for name, kind in kinds.items() if type(part) is kind), None)
+def _keys(name: str, kind: type) -> dict[str, str]:
+    """The key of each field of the class that is registered as `name`. A block's own key holds its columns."""
+    keys = {field.name: f"{name}_{field.name}" for field in dataclasses.fields(kind)}
+    return {field: name if field == "columns" else key if key in SETTINGS else field for field, key in keys.items()}
+
+
+def _written(value: Any, key: str) -> Any:
+    if isinstance(value, tuple) and key not in _PARSED:
+        return [_written(entry, key) for entry in value]
+    plain = isinstance(value, int | float | None) or (isinstance(value, str) and value in _WORDS)
+    return serialize(value) if key in _PARSED and SETTINGS[key].kind != "per_column" and not plain else value
+
+
+def _settings_of_part(part: Any, key: str, registry: Mapping[str, str]) -> dict[str, Any]:
+    """The settings of the family or the process, with its name under `key`."""
+    name = next((name for name, kind in classes(registry).items() if type(part) is kind), None)
     if name is None:
         return {key: CODE}
-    values = {
-        field.name: getattr(part, field.name)
-        for field in dataclasses.fields(part)
-        if field.name not in ("column", "spatial")
-        and not (field.name in _WRITTEN_IF_SET and getattr(part, field.name) is field.default)
+    fields = written_fields(part).items()
+    return {key: name} | {
+        field: _written(value, field) for field, value in fields if field not in ("column", "spatial")
     }
-    plain = {key: list(value) if isinstance(value, tuple) else value for key, value in values.items()}
-    return {key: name} | {k: v if k in _VERBATIM else _written(v) for k, v in plain.items()}
-
-
-def _written(value: Any) -> Any:
-    return value if isinstance(value, float | bool | None) else serialize(value)
 
 
 def _settings_of_spatial(spatial: CAR) -> dict[str, Any]:
@@ -86,7 +62,8 @@ def _settings_of_spatial(spatial: CAR) -> dict[str, Any]:
         islands = [(index, index) for index, degree in enumerate(graph.degrees) if not degree]
         pairs = [*zip(graph.first, graph.second, strict=True), *islands]
         neighbours = [[graph.areas[one], graph.areas[other]] for one, other in pairs]
-    return {"spatial": spatial.column, "neighbours": neighbours, "spatial_precision": _written(spatial.precision)}
+    precision = _written(spatial.precision, "spatial_precision")
+    return {"spatial": spatial.column, "neighbours": neighbours, "spatial_precision": precision}
 
 
 def _build_spatial(settings: Mapping[str, Any]) -> CAR | None:
@@ -101,41 +78,37 @@ def _build_spatial(settings: Mapping[str, Any]) -> CAR | None:
 
 
 def _settings_of_blocks(blocks: tuple[Covariates, ...]) -> dict[str, Any]:
-    kinds = [type(block) for block in blocks]
-    settings: dict[str, Any] = {"categorical": [], "gaussian": []}
-    if (
-        kinds not in ([], [Categorical], [Gaussian], [Categorical, Gaussian])
-        or len({vars(b)["select"] for b in blocks}) > 1
-    ):
-        return settings | {"blocks": [serialize(block) for block in blocks]}
+    """Blocks are written as text, unless they are in the registry's order and agree in the keys that they share."""
+    empty: dict[str, Any] = {name: [] for name in BLOCKS if name in ALWAYS_WRITTEN}
+    as_text = empty | {"blocks": [serialize(block) for block in blocks]}
+    names, kinds = {kind: name for name, kind in classes(BLOCKS).items()}, [type(block) for block in blocks]
+    if kinds != [kind for kind in names if kind in kinds]:
+        return as_text
+    settings: dict[str, Any] = {}
+    values: dict[str, Any] = {}
     for block in blocks:
-        if isinstance(block, Categorical):
-            prior = block.prior if isinstance(block.prior, float | str) else serialize(block.prior)
-            levels = block.levels if isinstance(block.levels, int | None) else serialize(block.levels)
-            settings |= {
-                "categorical": list(block.columns),
-                "categorical_prior": prior,
-                "levels": levels,
-                "select": block.select,
-            }
-            settings |= {"joint": [list(names) for names in block.joint]} if block.joint is not None else {}
-        elif isinstance(block, Gaussian):
-            settings |= {"gaussian": list(block.columns), "diagonal": block.diagonal, "select": block.select}
-            settings["gaussian_prior"] = block.prior if isinstance(block.prior, str | None) else serialize(block.prior)
-            settings |= {key: getattr(block, key) for key in _PREPARATION if getattr(block, key) is not None}
-    return settings
+        written = written_fields(block)
+        for field, key in _keys(names[type(block)], type(block)).items():
+            value = _written(getattr(block, field), key)
+            if values.setdefault(key, value) != value or (field in written and key not in SETTINGS):
+                return as_text
+            if field in written:
+                settings[key] = value
+    return empty | settings
 
 
 def settings_of_model(model: Model) -> dict[str, Any]:
     """The keys of a config file that describe `model`. In `trials` and `exposure`, a string is always a column."""
     settings = _settings_of_blocks(model.blocks)
     if model.outcome:
-        settings |= {"outcome": model.outcome.column} | _settings_of_part(model.outcome, "family", _FAMILIES)
+        settings |= {"outcome": model.outcome.column} | _settings_of_part(model.outcome, "family", FAMILIES)
         settings |= _settings_of_spatial(model.outcome.spatial) if model.outcome.spatial else {}
-    return settings | _settings_of_part(model.process, "process", _PROCESSES)
+    return settings | _settings_of_part(model.process, "process", PROCESSES)
 
 
 def _parsed(value: Any, key: str) -> Any:
+    if key not in _PARSED:
+        return value
     if isinstance(value, Mapping):  # an entry for each column, in which a list gives that column's levels
         return {column: entry if isinstance(entry, list) else _parsed(entry, key) for column, entry in value.items()}
     if isinstance(value, str) and value.strip().casefold() in _WORDS:
@@ -145,7 +118,15 @@ def _parsed(value: Any, key: str) -> Any:
     return parse(value, key) if isinstance(value, str) else value
 
 
-def _build_part(settings: Mapping[str, Any], key: str, kinds: Mapping[str, type], group: str, **known: Any) -> Any:
+def implied_name(settings: Mapping[str, Any], registry: Mapping[str, str]) -> str | None:
+    """Of the families or the processes that the given keys imply, the one that takes the most of those keys."""
+    kinds = classes(registry)
+    implied = {key: name for key in SETTINGS if (name := SETTINGS[key].implies) and settings.get(key) is not None}
+    names = [name for name in implied.values() if name in kinds]
+    return max(names, key=lambda name: len(implied.keys() & _keys(name, kinds[name])), default=None)
+
+
+def _build_part(settings: Mapping[str, Any], key: str, registry: Mapping[str, str], group: str, **known: Any) -> Any:
     """Build the family or the process that `settings[key]` names, from the settings of its `group`."""
 
     def squeezed(text: str) -> str:
@@ -156,10 +137,11 @@ def _build_part(settings: Mapping[str, Any], key: str, kinds: Mapping[str, type]
             .replace("generalised", "generalized")
         )
 
+    kinds = classes(registry)
     name = next((name for name in kinds if squeezed(name) == squeezed(settings[key])), None)
     if name is None:
         raise InputError(f"There is no {key} {settings[key]!r}. {suggest(settings[key], kinds)}")
-    takes = {field.name for field in dataclasses.fields(kinds[name])}
+    takes = {field.name: field for field in dataclasses.fields(kinds[name])}
     given = {
         option: value
         for option in GROUPS[group]
@@ -167,36 +149,28 @@ def _build_part(settings: Mapping[str, Any], key: str, kinds: Mapping[str, type]
     }
     if strangers := [option for option in given if option not in takes]:
         raise InputError(f"The {key} {name} takes no {strangers[0]}.")
-    if name == "binomial" and "trials" not in given:
-        raise InputError("The family binomial needs trials: a column or a number.")
-    values = {option: value if option in _VERBATIM else _parsed(value, option) for option, value in given.items()}
-    return kinds[name](**known, **values)
+    for option, field in takes.items():
+        if field.default is field.default_factory is dataclasses.MISSING and option not in given | known:
+            hint = "a column or a number" if SETTINGS[option].kind == "column_or_number" else SETTINGS[option].help
+            raise InputError(f"The {key} {name} needs {option}: {hint}.")
+    return kinds[name](**known, **{option: _parsed(value, option) for option, value in given.items()})
 
 
 def _build_blocks(settings: Mapping[str, Any]) -> list[Any]:
-    blocks: list[Any] = []
-    select, diagonal = settings.get("select") or False, settings.get("diagonal")
-    owners = dict.fromkeys(("categorical_prior", "levels"), "categorical")
-    owners |= dict.fromkeys(("gaussian_prior", *_PREPARATION), "gaussian")
-    given = {key: _parsed(settings.get(key), key) for key in owners}
-    for key, owner in owners.items():
-        if given[key] is not None and not settings.get(owner):
-            raise InputError(f"{key} is given, but there is no {owner} column.")
-    if (joint := settings.get("joint")) and not settings.get("categorical"):
-        raise InputError("joint is given, but there is no categorical column.")
     if (priors := (settings.get("priors") or "fixed").strip().casefold()) not in (LEARNED, "fixed"):
         raise InputError(f"priors must be learned or fixed, not {settings['priors']!r}.")
-    for key, fixed in (("categorical_prior", 1.0), ("gaussian_prior", None)):
-        if given[key] is None:
-            given[key] = LEARNED if priors == LEARNED else fixed
-    if settings.get("categorical"):
-        prior, levels = given["categorical_prior"], given["levels"]
-        blocks.append(Categorical(settings["categorical"], prior=prior, levels=levels, select=select, joint=joint))
-    if settings.get("gaussian"):
-        options = {"prior": given["gaussian_prior"], "select": select} | {key: given[key] for key in _PREPARATION}
-        blocks.append(
-            Gaussian(settings["gaussian"], diagonal=bool(select) if diagonal is None else diagonal, **options)
-        )
+    defaults = {"prior": LEARNED if priors == LEARNED else None, "diagonal": bool(settings.get("select"))}
+    keys = {name: _keys(name, kind) for name, kind in classes(BLOCKS).items()}
+    used = {key for name in BLOCKS if settings.get(name) for key in keys[name].values()}
+    blocks = []
+    for name, kind in classes(BLOCKS).items():
+        given = {field: _parsed(settings.get(key), key) for field, key in keys[name].items()}
+        if settings.get(name):
+            given = {field: defaults.get(field) if value is None else value for field, value in given.items()}
+            blocks.append(kind(**{field: value for field, value in given.items() if value is not None}))
+        for field, key in keys[name].items():
+            if key not in used and given[field] not in (None, []) and SETTINGS[key].kind != "switch":
+                raise InputError(f"{key} is given, but there is no {name} column.")
     return blocks + [parse(text, "blocks") for text in settings.get("blocks") or []]
 
 
@@ -209,9 +183,9 @@ def model_of_settings(settings: Mapping[str, Any]) -> Model:
     outcome = None
     if settings.get("outcome") is not None:
         known = {"column": settings["outcome"], "spatial": _build_spatial(settings)}
-        outcome = _build_part(settings, "family", _FAMILIES, "outcome", **known)
+        outcome = _build_part(settings, "family", FAMILIES, "outcome", **known)
     elif strays := [key for key in GROUPS["outcome"] if settings.get(key) not in (None, [], "")]:
         raise InputError(f"{strays[0]} is given, but there is no outcome. Name its column with --outcome.")
-    default = "dirichlet" if settings.get("discount") is None else "pitman_yor"
-    process = _build_part({**settings, "process": settings.get("process") or default}, "process", _PROCESSES, "process")
+    name = settings.get("process") or implied_name(settings, PROCESSES) or "dirichlet"
+    process = _build_part({**settings, "process": name}, "process", PROCESSES, "process")
     return Model(*_build_blocks(settings), outcome=outcome, process=process)

@@ -61,9 +61,9 @@ def _held_out_gains(problem: Problem, analysis: Analysis, learned: Model, column
     table, options = problem.table, problem.options
     rank = np.random.default_rng(options.seed).permutation(table.rows)
     count = min(int(_HELD_SHARE * table.rows), _MAX_HELD)
-    training, held = (rank >= count) & (rank < count + _MAX_ROWS), table.take(rank < count)
+    training, held_out = (rank >= count) & (rank < count + _MAX_ROWS), table.take(rank < count)
     if problem.model.outcome:
-        held = held.with_columns({problem.model.outcome.column: None})
+        held_out = held_out.with_columns({problem.model.outcome.column: None})
     labels = analysis.draws.kept[max(analysis.draws.kept)]["labels"][0, torch.from_numpy(training)]
     rows = table.take(training)
     starts = torch.stack([labels.long(), _fine_partition(rows.numbers(columns).detach())])
@@ -72,8 +72,8 @@ def _held_out_gains(problem: Problem, analysis: Analysis, learned: Model, column
     densities = []
     for _ in range(_PILOT_DRAWS):
         pilot.step()
-        densities.append(pilot.mixture().log_prob(held))
-    fitted = analysis.thinned_predictive(4 * _PILOT_DRAWS).log_density(held)
+        densities.append(pilot.mixture().log_prob(held_out))
+    fitted = analysis.thinned_predictive(4 * _PILOT_DRAWS).log_density(held_out)
     return torch.stack(densities).logsumexp(0) - math.log(_PILOT_DRAWS) - fitted
 
 

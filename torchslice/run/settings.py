@@ -7,26 +7,36 @@ from dataclasses import dataclass
 from typing import Any
 
 from torchslice.errors import InputError, suggest
+from torchslice.model.registry import BLOCKS, FAMILIES, PROCESSES
 from torchslice.options import Options
-
-FAMILIES = ("bernoulli", "binomial", "poisson", "negative_binomial", "normal", "quantile", "categorical", "weibull")
-PROCESSES = ("dirichlet", "pitman_yor", "normalized_stable", "generalized_gamma", "inverse_gaussian")
 
 
 @dataclass(frozen=True)
 class Setting:
-    """One key of a config file."""
+    """One key of a config file. It sets the field of its name in a block, the family or the process.
+
+    A key such as `gaussian_prior` sets the field of one block alone.
+    """
 
     kind: str
-    """How its value is read: text, texts, whole, wholes, number, switch, per_column or column_or_number."""
+    """How its value is read. The plain kinds are text, texts, text_or_list, whole, wholes, number and switch.
+    Names of columns are column, columns, column_sets or column_or_number. An expression is a number, a word or a
+    prior, in Python's syntax. A config can give expressions or per_column by column, and a run stores the first
+    as one text."""
     help: str
     default: Any = None
+    words: Mapping[str, Any] = dataclasses.field(default_factory=dict)
+    """Words that it takes besides, and the values that they stand for."""
+    implies: str | None = None
+    """The family or the process that is meant if this key is given and none is named."""
 
 
 class Quoted(str):
     """Text that stood in quotes in a config file, and so is a name even if it looks like a number."""
 
 
+_OPTIONAL = ("keep", "split_merge", "chunk_rows", "initial_clusters", "label_moves")
+"""The options for which None is a value of its own, which may be written `none`."""
 GROUPS: dict[str, dict[str, Setting]] = {
     "data and output": {
         "data": Setting(
@@ -36,14 +46,14 @@ GROUPS: dict[str, dict[str, Setting]] = {
         "progress": Setting("switch", "whether to show progress on standard error", True),
     },
     "covariates (inferred if none are named)": {
-        "categorical": Setting("texts", "the categorical columns, by name or by a pattern such as 'job_*'"),
-        "gaussian": Setting("texts", "the continuous columns, by name or by pattern"),
-        "exclude": Setting("texts", "columns to leave out of the covariates"),
+        **{name: Setting("columns", f"the {name} columns, by name or by a pattern such as 'x_*'") for name in BLOCKS},
+        "exclude": Setting("columns", "columns to leave out of the covariates"),
         "diagonal": Setting("switch", "whether the continuous columns are independent within a cluster"),
         "select": Setting(
             "switch",
             "whether to learn which columns matter to the clusters: true, false or continuous. This makes the "
             "covariance diagonal",
+            words={"continuous": "continuous"},
         ),
         "priors": Setting(
             "text",
@@ -51,19 +61,21 @@ GROUPS: dict[str, dict[str, Setting]] = {
             "(default: learned if the columns are inferred, and fixed if they are named)",
         ),
         "categorical_prior": Setting(
-            "per_column", "the prior of the level probabilities: learned, a concentration or a Dirichlet"
+            "expressions", "the prior of the level probabilities: learned, a concentration or a Dirichlet"
         ),
         "levels": Setting(
-            "per_column",
+            "expressions",
             "the number of levels, for columns coded from 0. A config can also map each column to a list of its levels",
         ),
         "joint": Setting(
-            "texts",
+            "column_sets",
             "categorical columns to model as one, such as the dummies of a variable: 'region_*' or a,b,c for each "
             "set, or none (default: found if the columns are inferred)",
+            words={"none": []},
         ),
         "gaussian_prior": Setting(
-            "text", "the prior of the continuous columns: learned, NormalInverseWishart(...) or MeanPrecision(...)"
+            "expression",
+            "the prior of the continuous columns: learned, NormalInverseWishart(...) or MeanPrecision(...)",
         ),
         "transform": Setting(
             "per_column",
@@ -78,51 +90,67 @@ GROUPS: dict[str, dict[str, Setting]] = {
         "blocks": Setting("texts", "further blocks, written as in Python: \"Gaussian(['a', 'b'], diagonal=True)\""),
     },
     "outcome": {
-        "outcome": Setting("text", "the outcome's column. Without one, the model is a plain mixture"),
+        "outcome": Setting("column", "the outcome's column. Without one, the model is a plain mixture"),
         "family": Setting("text", f"the outcome's distribution: {', '.join(FAMILIES)} (default: inferred)"),
-        "fixed_effects": Setting("texts", "columns whose effect on the outcome is the same in every cluster"),
+        "fixed_effects": Setting("columns", "columns whose effect on the outcome is the same in every cluster"),
         "positive": Setting(
-            "text", "the value that marks an event: in the outcome for bernoulli, and in the event column for weibull"
+            "text",
+            "the value that marks an event: in the outcome for bernoulli, and in the event column for weibull",
+            implies="bernoulli",
         ),
-        "trials": Setting("column_or_number", "for binomial, the number of trials: a column or one number"),
+        "trials": Setting(
+            "column_or_number", "for binomial, the number of trials: a column or one number", implies="binomial"
+        ),
         "exposure": Setting(
-            "column_or_number", "for poisson and negative_binomial, the time at risk: a column or one number"
+            "column_or_number",
+            "for poisson and negative_binomial, the time at risk: a column or one number",
+            implies="poisson",
         ),
-        "quantile": Setting("number", "for quantile, which quantile to model (default: 0.5)"),
+        "quantile": Setting("number", "for quantile, which quantile to model (default: 0.5)", implies="quantile"),
         "feedback": Setting("switch", "whether the outcome helps to form the clusters", True),
-        "event": Setting("text", "for weibull, the column that tells events from censored times"),
-        "theta": Setting("text", "the prior of each cluster's intercept, such as 'Normal(0, 2)'"),
-        "beta": Setting("text", "the prior of the fixed effects' coefficients"),
-        "scale": Setting("text", "for normal and quantile, the prior of the residuals' scale"),
-        "dispersion": Setting("text", "for negative_binomial, the prior of the dispersion"),
-        "shape": Setting("text", "for weibull, the prior of the shape"),
-        "shared_shape": Setting("switch", "for weibull, whether all clusters have the same shape", True),
+        "event": Setting("column", "for weibull, the column that tells events from censored times", implies="weibull"),
+        "theta": Setting("expression", "the prior of each cluster's intercept, such as 'Normal(0, 2)'"),
+        "beta": Setting("expression", "the prior of the fixed effects' coefficients"),
+        "scale": Setting("expression", "for normal and quantile, the prior of the residuals' scale", implies="normal"),
+        "dispersion": Setting(
+            "expression", "for negative_binomial, the prior of the dispersion", implies="negative_binomial"
+        ),
+        "shape": Setting("expression", "for weibull, the prior of the shape", implies="weibull"),
+        "shared_shape": Setting(
+            "switch", "for weibull, whether all clusters have the same shape", True, implies="weibull"
+        ),
         "extra_variation": Setting(
             "switch", "for bernoulli, binomial and poisson, whether each row's predictor has a normal error"
         ),
-        "extra_scale": Setting("text", "the prior of that error's standard deviation"),
-        "spatial": Setting("text", "the column that holds each row's area, for a spatial (CAR) effect"),
+        "extra_scale": Setting("expression", "the prior of that error's standard deviation"),
+        "spatial": Setting("column", "the column that holds each row's area, for a spatial (CAR) effect"),
         "neighbours": Setting(
-            "per_column", "a file of pairs of neighbouring areas, or PReMiuM's. A config can also list the pairs"
+            "text_or_list", "a file of pairs of neighbouring areas, or PReMiuM's. A config can also list the pairs"
         ),
-        "spatial_precision": Setting("text", "the prior of the spatial effects' precision"),
+        "spatial_precision": Setting("expression", "the prior of the spatial effects' precision"),
     },
     "process": {
         "process": Setting("text", f"the prior on partitions: {', '.join(PROCESSES)} (default: dirichlet)"),
-        "alpha": Setting("text", "the concentration, as a number or a prior (default: 'Gamma(2, 1)')"),
-        "discount": Setting("text", "for pitman_yor, the discount, as a number or a prior"),
-        "sigma": Setting("text", "for normalized_stable and generalized_gamma, the stable index, between 0 and 1"),
-        "b": Setting("text", "for generalized_gamma and inverse_gaussian, the rate of the exponential tilt"),
+        "alpha": Setting("expression", "the concentration, as a number or a prior (default: 'Gamma(2, 1)')"),
+        "discount": Setting("expression", "for pitman_yor, the discount, as a number or a prior", implies="pitman_yor"),
+        "sigma": Setting(
+            "expression", "for normalized_stable and generalized_gamma, the stable index, between 0 and 1"
+        ),
+        "b": Setting("expression", "for generalized_gamma and inverse_gaussian, the rate of the exponential tilt"),
     },
     "sampling": {
-        field.name: Setting(field.metadata["kind"], field.metadata["help"], field.default)
+        field.name: Setting(
+            **field.metadata, default=field.default, words={"none": None} if field.name in _OPTIONAL else {}
+        )
         for field in dataclasses.fields(Options)
     },
 }
 SETTINGS = {name: setting for group in GROUPS.values() for name, setting in group.items()}
 _SWITCHES = dict.fromkeys(("true", "yes", "on", "1"), True) | dict.fromkeys(("false", "no", "off", "0"), False)
-_OPTIONAL = ("keep", "split_merge", "chunk_rows", "initial_clusters", "label_moves")
-"""The options for which None is a value of its own, which may be written `none`."""
+
+
+def keys_of_kind(*kinds: str) -> list[str]:
+    return [key for key, setting in SETTINGS.items() if setting.kind in kinds]
 
 
 def _number(name: str, value: Any, whole: bool) -> float:
@@ -164,15 +192,16 @@ def read_setting(name: str, value: Any) -> Any:
     """Convert the text of a flag, or an entry of a config file, to the value that it stands for."""
     if name not in SETTINGS:
         raise InputError(f"There is no option {name!r}. {suggest(name, SETTINGS)}")
-    kind, entries = SETTINGS[name].kind, value if isinstance(value, list | tuple) else [value]
-    if value is None or (name in _OPTIONAL and [str(entry).casefold() for entry in entries] == ["none"]):
+    kind, words = SETTINGS[name].kind, SETTINGS[name].words
+    entries = value if isinstance(value, list | tuple) else [value]
+    if value is None:
         return None
+    if len(entries) == 1 and str(entries[0]).casefold() in words:
+        return words[str(entries[0]).casefold()]
     if kind == "switch":
-        if name == "select" and str(value).casefold() == "continuous":
-            return "continuous"
         if str(value).casefold() not in _SWITCHES:
-            choices = "true, false or continuous" if name == "select" else "true or false"
-            raise InputError(f"{name} must be {choices}, not {value!r}.")
+            *choices, last = "true", "false", *words
+            raise InputError(f"{name} must be {', '.join(choices)} or {last}, not {value!r}.")
         return _SWITCHES[str(value).casefold()]
     if kind == "wholes":
         return [
@@ -184,15 +213,13 @@ def read_setting(name: str, value: Any) -> Any:
         return _number(name, value, kind == "whole")
     if kind == "column_or_number":
         return _column_or_number(name, value)
-    if name == "joint":  # a config can give each set as a list
-        if [str(entry).casefold() for entry in entries] == ["none"]:
-            return []
+    if kind == "column_sets":  # a config can give each set as a list
         return [
             [_text(name, word) for word in each] if isinstance(each, list) else _text(name, each) for each in entries
         ]
-    if kind == "texts":
+    if kind in ("texts", "columns"):
         return [_text(name, entry) for entry in entries]
-    nested = isinstance(value, list | dict) and (kind == "per_column" or name == "initial_labels")
+    nested = isinstance(value, list | dict) and kind in ("expressions", "per_column", "text_or_list")
     return value if nested else _text(name, value)
 
 

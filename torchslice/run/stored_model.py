@@ -2,9 +2,10 @@
 
 from typing import Any
 
+from torchslice.compat.checkpoints import setting_differences, sigma_differences
 from torchslice.errors import InputError
 from torchslice.model.model import Model
-from torchslice.model.record import check_same_model, check_same_sigma, record_model
+from torchslice.model.record import check_same_model, record_model, refuse_differences
 from torchslice.outcomes.events import warn_if_inverted
 from torchslice.outcomes.spatial.graph import Graph
 from torchslice.run.model_settings import MODEL_KEYS, holds_code, model_of_settings, settings_of_model
@@ -24,19 +25,11 @@ def stored_model(saved: dict[str, Any], model: Model | None) -> Model:
     if "model" in saved:
         check_same_model(saved["model"], model, schema, _WHOSE)
     elif holds_code(settings):  # the first release stored no record of the model
-        _check_same_settings(settings, settings_of_model(model))
-        check_same_sigma(saved["shards"][0]["state"], model, _WHOSE)
+        refuse_differences(setting_differences(settings_of_model(model), settings, MODEL_KEYS), _WHOSE)
+        refuse_differences(sigma_differences(saved["shards"][0]["state"], model.process), _WHOSE)
     else:
         check_same_model(record_model(model_of_settings(settings), schema), model, schema, _WHOSE)
     outcome = schema.get("outcome", {})
     if "event_levels" in outcome and getattr(model.outcome, "positive", None) is None:
         warn_if_inverted(outcome["columns"][1], outcome["event_levels"])
     return model
-
-
-def _check_same_settings(stored: dict[str, Any], given: dict[str, Any]) -> None:
-    for key in MODEL_KEYS:
-        if stored.get(key) != given.get(key):
-            raise InputError(
-                f"This is not {_WHOSE} model: its {key} is {given.get(key)!r}, and {_WHOSE} is {stored.get(key)!r}."
-            )

@@ -8,6 +8,7 @@ from typing import Any
 
 import torch
 
+from torchslice.compat.checkpoints import upgraded_warmup
 from torchslice.factor import Splittable
 from torchslice.mcmc.likelihood import Likelihood
 from torchslice.mcmc.moves.collapsed_scan import SPARE_SLOTS, can_scan
@@ -55,9 +56,6 @@ _MAX_INNER_SWEEPS = 20
 """By this number the inner sweeps take most of the time, and more would only thin the draws of α and β."""
 _REVIEW_EVERY = 16
 """Sweeps between choices of the number of inner sweeps, so that the rest of warm-up gains from them too."""
-
-_PLAIN_SAMPLER = {"adapts": False, "inner_sweeps": 0, "scans": 0, "batch": 1, "movement": 0}
-"""What a checkpoint of version 0.1 lacks. With these its exact sweeps stay as they were."""
 
 
 class Warmup:
@@ -165,11 +163,9 @@ class Warmup:
         return state, info
 
     def as_plain(self) -> dict[str, Any]:
-        search = self.search and dict(vars(self.search))
-        return {name: getattr(self, name) for name in ("remaining", "split_merge", "counts", *_PLAIN_SAMPLER)} | {
-            "search": search
-        }
+        plain = {name: value for name, value in vars(self).items() if name not in ("options", "rows")}
+        return plain | {"search": self.search and dict(vars(self.search))}
 
     def restore(self, plain: dict[str, Any]) -> None:
-        vars(self).update(_PLAIN_SAMPLER | plain)
-        self.search = plain["search"] and Search.from_plain(plain["search"])
+        plain = upgraded_warmup(plain)
+        vars(self).update(plain, search=plain["search"] and Search(**plain["search"]))

@@ -68,16 +68,6 @@ class Search:
     gain: Any = None
     growing: Any = None
 
-    @classmethod
-    def from_plain(cls, plain: dict[str, Any]) -> "Search":
-        """Version 0.1 kept a `target` K, which was NaN while a chain grew, and then pruned down to it."""
-        known = {name: value for name, value in plain.items() if name not in ("first", "target")}
-        if plain.get("target") is not None:
-            known["growing"] = plain["target"].isnan()
-        if plain["stage"] == "prune":
-            known["stage"] = "finished"
-        return cls(**known)
-
     @property
     def finished(self) -> bool:
         return self.stage == "finished" or self.done >= self.budget
