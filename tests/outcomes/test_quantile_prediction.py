@@ -6,7 +6,7 @@ import torch
 from scipy import optimize, stats
 
 import torchslice as ts
-from torchslice.outcomes.regression.mixture_quantile import mixture_quantile
+from torchslice.outcomes.mixture_quantile import mixture_quantile
 
 
 @pytest.mark.parametrize("quantile", [0.02, 0.5, 0.9])

@@ -8,7 +8,7 @@ import torch
 from scipy import optimize
 
 import torchslice as ts
-from torchslice.outcomes.regression import mixture_quantile
+from torchslice.outcomes import mixture_quantile
 
 outcomes = ts.outcomes
 

@@ -8,6 +8,7 @@ from torchslice.outcomes.negative_binomial import NegativeBinomial
 from torchslice.outcomes.normal import Normal
 from torchslice.outcomes.poisson import Poisson
 from torchslice.outcomes.quantile import Quantile
+from torchslice.outcomes.traits import Traits as Traits
 from torchslice.outcomes.weibull import Weibull
 
 __all__ = [

@@ -1,6 +1,6 @@
 """Yes or no, with the logit link."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import pyro.distributions as dist
 import torch
@@ -12,8 +12,8 @@ from torchslice.factor import Schema
 from torchslice.numerics.groups import Tensors
 from torchslice.outcomes.events import binary_levels
 from torchslice.outcomes.extra_variation import MayVary
-from torchslice.outcomes.family import Row
 from torchslice.outcomes.levels import read_levels
+from torchslice.outcomes.traits import Row, Traits
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -22,20 +22,10 @@ class Bernoulli(MayVary):
 
     Args:
         column: The name of a column with two values, which may be numbers or text.
-        fixed_effects: Columns whose effects β are the same in every cluster. They are centred, and
-            text is coded against its first level.
-        theta: The prior of each cluster's intercept θ, or a number that fixes it. The default is
-            t₇(0, 2.5).
-        beta: The prior of the coefficients β for one unit of each effect, or a number that fixes
-            them. The default is t₇(0, 2.5) on standardised effects.
-        feedback: Whether the outcome helps to form the clusters. With False they come from the
-            covariates alone, and θ and β are drawn given each partition.
-        spatial: A `ts.CAR`, which adds the effect of each row's area to η.
+        <inherited>
         positive: The value whose probability is modelled. By default it is 1, True or yes, and
             otherwise the value that sorts last. You are warned if that looks like the wrong one, as
             with `Died` and `Survived`.
-        extra_variation: Whether each row's η has a normal error of its own, whose sd is learned.
-        extra_scale: The prior of that sd, or a number that fixes it. The default is HalfNormal(1).
 
     Example:
         >>> import torchslice as ts
@@ -48,13 +38,15 @@ class Bernoulli(MayVary):
 
     positive: Level | None = None
 
-    _float32_safe = True
-    _quantity = "probability"
-
     def __post_init__(self) -> None:
         super().__post_init__()
         if self.positive is not None:
             object.__setattr__(self, "positive", as_level(self.positive))
+
+    def family_traits(self) -> Traits:
+        traits = replace(super().family_traits(), link="logit", risk_name="probability", float32_safe=True)
+        exact = type(self) is Bernoulli  # a subclass may have another link
+        return replace(traits, closed_form="logistic", risk_is_inverse_link=True) if exact else traits
 
     def distribution(self, eta: Tensor, row: Row) -> dist.Bernoulli:
         return dist.Bernoulli(logits=eta, validate_args=False)

@@ -1,6 +1,6 @@
 """Successes out of a number of trials, with the logit link."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import pyro.distributions as dist
@@ -12,7 +12,8 @@ from torchslice.errors import whole_number
 from torchslice.factor import Schema
 from torchslice.numerics.groups import Tensors
 from torchslice.outcomes.extra_variation import MayVary
-from torchslice.outcomes.family import Row, check_values, column_or_number, one_column, read_counts
+from torchslice.outcomes.family import check_values, column_or_number, one_column, read_counts
+from torchslice.outcomes.traits import Row, Traits
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -23,18 +24,8 @@ class Binomial(MayVary):
 
     Args:
         column: The name of the column of successes.
-        fixed_effects: Columns whose effects β are the same in every cluster. They are centred, and
-            text is coded against its first level.
-        theta: The prior of each cluster's intercept θ, or a number that fixes it. The default is
-            t₇(0, 2.5).
-        beta: The prior of the coefficients β for one unit of each effect, or a number that fixes
-            them. The default is t₇(0, 2.5) on standardised effects.
-        feedback: Whether the outcome helps to form the clusters. With False they come from the
-            covariates alone, and θ and β are drawn given each partition.
-        spatial: A `ts.CAR`, which adds the effect of each row's area to η.
+        <inherited>
         trials: The number of trials: the name of a column, or one number for all rows.
-        extra_variation: Whether each row's η has a normal error of its own, whose sd is learned.
-        extra_scale: The prior of that sd, or a number that fixes it. The default is HalfNormal(1).
 
     Example:
         >>> import torchslice as ts
@@ -47,8 +38,6 @@ class Binomial(MayVary):
 
     trials: str | int
 
-    _quantity = "probability"
-
     def __post_init__(self) -> None:
         super().__post_init__()
         if isinstance(self.trials, str):
@@ -57,6 +46,11 @@ class Binomial(MayVary):
             trials: Any = self.trials
             whole = isinstance(trials, float) and trials.is_integer()
             object.__setattr__(self, "trials", whole_number("trials", int(trials) if whole else trials, 1))
+
+    def family_traits(self) -> Traits:
+        traits = replace(super().family_traits(), link="logit", risk_name="probability")
+        companions = (self.trials,) if isinstance(self.trials, str) else ()
+        return replace(traits, companions=companions, risk_is_inverse_link=type(self) is Binomial)
 
     def distribution(self, eta: Tensor, row: Row) -> dist.Binomial:
         return dist.Binomial(row["trials"], logits=eta, validate_args=False)
@@ -68,9 +62,6 @@ class Binomial(MayVary):
     def derivatives(self, eta: Tensor, row: Row) -> tuple[Tensor, Tensor]:
         mean = eta.sigmoid() * row["trials"]
         return row["y"] - mean, mean * eta.neg().sigmoid_()
-
-    def _columns(self) -> list[str]:
-        return [self.column, self.trials] if isinstance(self.trials, str) else [self.column]
 
     def _describe(self, table: Table) -> Schema:
         trials = column_or_number(table, self.trials, torch.tensor(False, device="cpu"), "number of trials")

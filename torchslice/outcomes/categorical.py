@@ -1,6 +1,6 @@
 """One of several levels, with the multinomial logit link."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import pyro.distributions as dist
 import torch
@@ -12,8 +12,9 @@ from torchslice.data.table import Table
 from torchslice.errors import InputError, listing
 from torchslice.factor import Schema
 from torchslice.numerics.groups import Tensors
-from torchslice.outcomes.family import Family, Row
+from torchslice.outcomes.family import Family
 from torchslice.outcomes.levels import read_levels
+from torchslice.outcomes.traits import Row, Traits
 
 
 def _with_reference(eta: Tensor) -> Tensor:
@@ -29,14 +30,7 @@ class Categorical(Family):
 
     Args:
         column: The name of the outcome's column. A pandas categorical sets the order of the levels.
-        fixed_effects: Columns whose effects β are the same in every cluster. They are centred, and
-            text is coded against its first level.
-        theta: The prior of each cluster's intercept θ, or a number that fixes it. The default is
-            t₇(0, 2.5).
-        beta: The prior of the coefficients β for one unit of each effect, or a number that fixes
-            them. The default is t₇(0, 2.5) on standardised effects.
-        feedback: Whether the outcome helps to form the clusters. With False they come from the
-            covariates alone, and θ and β are drawn given each partition.
+        <inherited>
         spatial: Not available, as this family has a predictor for each level.
 
     Example:
@@ -48,15 +42,17 @@ class Categorical(Family):
         torch.Size([4, 3])
     """
 
-    _float32_safe = True
-    _quantity = "probability"
-
     def __post_init__(self) -> None:
         super().__post_init__()
         if self.spatial:
             raise InputError(
                 "A spatial term needs a family with one predictor, and Categorical has one for each level."
             )
+
+    def family_traits(self) -> Traits:
+        return replace(
+            super().family_traits(), link="logit", risk_name="probability", per_level=True, float32_safe=True
+        )
 
     def distribution(self, eta: Tensor, row: Row) -> dist.Categorical:
         return dist.Categorical(logits=_with_reference(eta).mT[..., None, :, :], validate_args=False)

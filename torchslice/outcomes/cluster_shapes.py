@@ -4,13 +4,14 @@ A cluster's θ then holds two numbers, its intercept and the log of its shape, a
 """
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import torch
 from torch import Tensor
 from torch.distributions import Distribution
 
-from torchslice.outcomes.family import Row, Variant
+from torchslice.outcomes.family import Variant
+from torchslice.outcomes.traits import Row, Traits
 
 _MAX_STEP = 2.0
 """The longest Newton step of the intercept. That of the log shape is a quarter of it, as the shape is an exponent."""
@@ -24,6 +25,9 @@ class ClusterShapes(Variant):
 
     horizon: float
     """The longest time in the training table, in the unit of the rows' times."""
+
+    def family_traits(self) -> Traits:
+        return replace(super().family_traits(), dispersion_by_cluster=True, damp=self._damp)
 
     def _apart(self, eta: Tensor, row: Row) -> tuple[Tensor, Row]:
         return eta[..., :1, :], {**row, "shape": eta[..., 1:, :].exp()}

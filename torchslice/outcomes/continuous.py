@@ -1,9 +1,8 @@
 """What the families of a continuous outcome share: the identity link, standardising, and a residual scale."""
 
-from dataclasses import astuple, dataclass
+from dataclasses import astuple, dataclass, replace
 
 import pyro.distributions as dist
-from torch import Tensor
 
 from torchslice.covariates.gaussian.inspection import Inspection
 from torchslice.covariates.support import find_support
@@ -13,6 +12,7 @@ from torchslice.factor import Schema
 from torchslice.numerics.groups import Tensors
 from torchslice.numerics.priors import Prior
 from torchslice.outcomes.family import Family
+from torchslice.outcomes.traits import Traits
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -21,7 +21,9 @@ class Continuous(Family):
 
     scale: Prior | None = None
 
-    _dispersion = "scale"
+    def family_traits(self) -> Traits:
+        traits = replace(super().family_traits(), link="identity", damp=lambda step: step)
+        return replace(traits, dispersion="scale", default_dispersion=lambda one: dist.InverseGamma(one, 0.1 * one))
 
     def _describe(self, table: Table) -> Schema:
         """Where most values are tied, `step` is the typical distance between neighbouring ones."""
@@ -36,9 +38,3 @@ class Continuous(Family):
 
     def _encode(self, schema: Schema, table: Table) -> Tensors:
         return {"y": (table.numbers([self.column])[:, 0] - schema["centre"]) / schema["unit"]}
-
-    def _default_dispersion(self, one: Tensor) -> dist.InverseGamma:
-        return dist.InverseGamma(one, 0.1 * one)
-
-    def _damp(self, step: Tensor) -> Tensor:
-        return step

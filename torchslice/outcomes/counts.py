@@ -1,22 +1,25 @@
 """What the families of counts share: an exposure, and the log link."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 from torchslice.data.table import Table
 from torchslice.factor import Schema
 from torchslice.numerics.groups import Tensors
 from torchslice.numerics.priors import check_number
 from torchslice.outcomes.family import Family, check_values, column_or_number, one_column, read_counts
+from torchslice.outcomes.traits import Traits, damp_under_log_link
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Counts(Family):
-    """A count with mean exposure · exp(η). A row's `constant` is log(exposure^y / y!)."""
+    """A count with mean exposure · exp(η). A row's `constant` is log(exposure^y / y!).
+
+    Args:
+        exposure: The time or population at risk, not its logarithm: the name of a column, or one
+            number for all rows. By default it is 1.
+    """
 
     exposure: str | float | None = None
-
-    _log_link = True
-    _quantity = "rate"
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -25,8 +28,10 @@ class Counts(Family):
         elif self.exposure is not None:
             object.__setattr__(self, "exposure", check_number("exposure", self.exposure, low=0))
 
-    def _columns(self) -> list[str]:
-        return [self.column, self.exposure] if isinstance(self.exposure, str) else [self.column]
+    def family_traits(self) -> Traits:
+        traits = replace(super().family_traits(), link="log", risk_name="rate", damp=damp_under_log_link)
+        companions = (self.exposure,) if isinstance(self.exposure, str) else ()
+        return replace(traits, companions=companions, reference_row={"exposure": 1.0})
 
     def _describe(self, table: Table) -> Schema:
         typical = (
@@ -42,6 +47,3 @@ class Counts(Family):
         valid = (exposure > 0) | ((exposure == 0) & ~(y > 0))
         check_values(table, str(self.exposure), exposure, valid, "a positive exposure")
         return {"y": y, "exposure": exposure, "constant": y.xlogy(exposure) - (y + 1).lgamma()}
-
-    def _reference_row(self) -> dict[str, float]:
-        return {"exposure": 1.0}

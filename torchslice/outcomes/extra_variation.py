@@ -11,7 +11,7 @@ variables is exact however rough the approximation. The better it is, the less z
 """
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import reduce
 
 import numpy as np
@@ -21,10 +21,10 @@ from torch import Tensor
 from torch.distributions import Distribution
 
 from torchslice.errors import InputError, true_or_false
-from torchslice.factor import Schema
 from torchslice.numerics.groups import Tensors
 from torchslice.numerics.priors import Prior, check_prior
-from torchslice.outcomes.family import Family, FamilyHooks, Row, Variant
+from torchslice.outcomes.family import Family, Variant
+from torchslice.outcomes.traits import Row, Traits
 
 _NODES, _WEIGHTS = np.polynomial.hermite_e.hermegauss(20)
 _QUADRATURE = list(zip(_NODES.tolist(), (_WEIGHTS / _WEIGHTS.sum()).tolist(), strict=True))
@@ -35,7 +35,12 @@ _EXPANSION_STEPS = 30
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class MayVary(Family):
-    """A family with no dispersion of its own, which therefore offers extra variation."""
+    """A family with no dispersion of its own, which therefore offers extra variation.
+
+    Args:
+        extra_variation: Whether each row's η has a normal error of its own, whose sd is learned.
+        extra_scale: The prior of that sd, or a number that fixes it. The default is HalfNormal(1).
+    """
 
     extra_variation: bool = False
     extra_scale: Prior | None = None
@@ -48,12 +53,13 @@ class MayVary(Family):
                 raise InputError("extra_scale is given, so turn on extra_variation (--extra-variation).")
             object.__setattr__(self, "extra_scale", check_prior("extra_scale", self.extra_scale, low=0))
 
-    def _as_sampled(self, schema: Schema) -> Family:
-        return ExtraVariation(self.column, base=self, extra_scale=self.extra_scale) if self.extra_variation else self
-
-    def _options_in_words(self) -> list[str]:
-        sentence = "Each row's predictor has extra variation, whose sd is extra_scale. Risks are averaged over it."
-        return [sentence] * self.extra_variation + super()._options_in_words()
+    def family_traits(self) -> Traits:
+        traits = super().family_traits()
+        if not self.extra_variation:
+            return traits
+        note = "Each row's predictor has extra variation, whose sd is extra_scale. Risks are averaged over it."
+        variant = ExtraVariation(self.column, base=self, extra_scale=self.extra_scale)
+        return replace(traits, notes=(note, *traits.notes), variant=lambda schema: variant)
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -62,7 +68,9 @@ class ExtraVariation(Variant):
 
     extra_scale: Prior | None
 
-    _dispersion = "extra_scale"
+    def family_traits(self) -> Traits:
+        traits = replace(super().family_traits(), noise_expansion=self.expansion)
+        return replace(traits, dispersion="extra_scale", default_dispersion=dist.HalfNormal)
 
     def expansion(self, centre: Tensor, sd: float, row: Row) -> Tensors:
         """The `information` and `pull` of each row, at the mode of its η under the prior N(`centre`, `sd`²)."""
@@ -103,10 +111,7 @@ class ExtraVariation(Variant):
         return (gradient * share).addcmul_(error, slope), (curvature * share.square()).addcmul_(slope, slope)
 
     def _expected(self, eta: Tensor, row: Row) -> Tensor:
-        expected, scale = FamilyHooks(self.base).expected, row["extra_scale"]
-        if self._log_link:
-            return expected(eta + scale.square() / 2, row)
-        return reduce(Tensor.add_, (expected(eta + node * scale, row) * weight for node, weight in _QUADRATURE))
-
-    def _default_dispersion(self, one: Tensor) -> dist.HalfNormal:
-        return dist.HalfNormal(one)
+        base, scale = self.base.family_traits(), row["extra_scale"]
+        if base.link == "log":
+            return base.risk(eta + scale.square() / 2, row)
+        return reduce(Tensor.add_, (base.risk(eta + node * scale, row) * weight for node, weight in _QUADRATURE))

@@ -1,9 +1,11 @@
 """The base class of the outcome families, and the checks of their columns that they share."""
 
+import inspect
+import re
 from abc import ABC, abstractmethod
-from collections.abc import Mapping, Sequence
-from dataclasses import KW_ONLY, dataclass
-from typing import ClassVar
+from collections.abc import Sequence
+from dataclasses import KW_ONLY, dataclass, replace
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -16,12 +18,9 @@ from torchslice.errors import InputError, true_or_false
 from torchslice.factor import Schema
 from torchslice.numerics.differences import central_differences
 from torchslice.numerics.groups import Tensors
-from torchslice.numerics.newton import clip_step
 from torchslice.numerics.priors import Prior, check_prior
 from torchslice.outcomes.spatial.car import CAR
-
-Row = Mapping[str, Tensor]
-"""`y` and whatever else a family reads of a row, as tensors that broadcast against `eta`."""
+from torchslice.outcomes.traits import Row, Traits
 
 _DIFFERENCE_STEP = 1e-3
 """Small beside the scale on which η matters, and large enough for a second difference to keep nine digits."""
@@ -33,8 +32,8 @@ class Family(ABC):
 
     A row in cluster k with fixed effects w has the linear predictor η = θₖ + βᵀw. A family gives the
     distribution of the outcome given η. A subclass needs only `distribution`, and runs faster if it
-    also writes `log_likelihood` and `derivatives`. Tensors that it keeps as attributes are moved to
-    the device of the computation.
+    also writes `log_likelihood` and `derivatives`. It states its link, risk and any dispersion in
+    `family_traits`. Tensors that it keeps as attributes are moved to the device of the computation.
 
     Args:
         column: The name of the outcome's column.
@@ -67,17 +66,14 @@ class Family(ABC):
     feedback: bool = True
     spatial: CAR | None = None
 
-    _dispersion: ClassVar[str | None] = None
-    """The field that holds the prior of a positive parameter that all clusters share."""
-    _float32_safe: ClassVar[bool] = False
-    """Whether one row's log likelihood is always small, as it is for a level. Float32 is then precise enough, and
-    split proposals can leave the outcome out of their first scans."""
-    _log_link: ClassVar[bool] = False
-    """Whether the log likelihood has the form aη - b exp(η), and the mean is a power of exp(η)."""
-    _smooth: ClassVar[bool] = True
-    """Whether the log likelihood has a second derivative. If not, steps of θ are sometimes shortened."""
-    _quantity: ClassVar[str] = "mean"
-    """What reports call the value of `_expected`."""
+    def __init_subclass__(cls, **options: Any) -> None:
+        """Replace a docstring's line `<inherited>` by the entries of the bases' Args that it does not give itself."""
+        super().__init_subclass__(**options)
+        if "<inherited>" in (text := inspect.cleandoc(cls.__doc__ or "")):
+            of_bases = "\n".join(inspect.cleandoc(base.__doc__ or "") for base in reversed(cls.__mro__[1:]))
+            entries = re.findall(r"^(    (\w+): .*\n(?:        .*\n)*)", of_bases + "\n", re.MULTILINE)
+            inherited = "".join(entry for entry, name in entries if f"\n    {name}: " not in text)
+            cls.__doc__ = text.replace("    <inherited>\n", inherited)
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "column", one_column("The outcome", self.column))
@@ -88,10 +84,8 @@ class Family(ABC):
         for name in ("theta", "beta"):
             if getattr(self, name) is not None:
                 object.__setattr__(self, name, check_prior(name, getattr(self, name), scalar=False))
-        if self._dispersion and getattr(self, self._dispersion) is not None:
-            object.__setattr__(
-                self, self._dispersion, check_prior(self._dispersion, getattr(self, self._dispersion), low=0)
-            )
+        if (dispersion := self.family_traits().dispersion) and getattr(self, dispersion, None) is not None:
+            object.__setattr__(self, dispersion, check_prior(dispersion, getattr(self, dispersion), low=0))
 
     @abstractmethod
     def distribution(self, eta: Tensor, row: Row) -> Distribution:
@@ -157,77 +151,65 @@ class Family(ABC):
         gradient, curvature = central_differences(below, at, above, step)
         return gradient, curvature.clamp_min(0)
 
-    def _columns(self) -> list[str]:
-        """The columns that hold the outcome."""
-        return [self.column]
+    def family_traits(self) -> Traits:
+        """The family's link, risk, dispersion and data. A subclass changes those of its base with `replace`.
 
-    def _as_sampled(self, schema: Schema) -> "Family":
-        """The family that the sampler works with. An option that adds parameters wraps this one in a `Variant`."""
-        return self
+        They are one object so that plain names, such as `link`, stay free in a subclass.
 
-    def _options_in_words(self) -> list[str]:
-        """A sentence for each option that changes what the results mean."""
-        sentences = [] if self.feedback else ["The clusters come from the covariates alone, with no feedback."]
-        return sentences + ([self.spatial.in_words()] if self.spatial else [])
+        Returns:
+            The traits, which the sampler and every result read.
+
+        Example:
+            >>> from dataclasses import replace
+            >>> import pyro.distributions as dist
+            >>> import torchslice as ts
+            >>> class Robust(ts.outcomes.Family):
+            ...     def family_traits(self):
+            ...         return replace(super().family_traits(), link="identity", dispersion="scale")
+            ...     def distribution(self, eta, row):
+            ...         return dist.StudentT(4.0, eta, row["scale"])
+            >>> ts.fit(ts.Model(outcome=Robust("y")), {"y": [0.2, 5.1, 4.8]}, warmup=5, draws=10).trace["scale"].shape
+            torch.Size([4, 10])
+        """
+        notes = [] if self.feedback else ["The clusters come from the covariates alone, with no feedback."]
+        notes += [self.spatial.in_words()] if self.spatial else []
+        return Traits(risk=self._expected, describe=self._describe, encode=self._encode, notes=tuple(notes))
 
     def _describe(self, table: Table) -> Schema:
-        """What the family learns from the training table, for `_encode` to use on any table.
-
-        A family that standardises its outcome gives `centre` and `unit`: the user's y is centre + unit · y.
-        With `linear`, η is on that scale too. `filler` is a valid value that stands in for a missing one.
-        """
         filler = table.numbers([self.column]).nanmedian().nan_to_num(1.0)
         return {"filler": float(filler)}
 
     def _encode(self, schema: Schema, table: Table) -> Tensors:
-        """The fields of each row, `[rows]`. `y` is NaN where the outcome is missing."""
         y = table.numbers([self.column])[:, 0]
-        trial = on_device(self, y.device).distribution(torch.zeros_like(y), {"y": y.nan_to_num(schema["filler"])})
+        row = trial_row(self, y.nan_to_num(schema["filler"]))
+        trial = on_device(self, y.device).distribution(torch.zeros_like(y), row)
         if trial.support is not None:
             check_values(table, self.column, y, trial.support.check(y), f"in the support of {type(trial).__name__}")
         return {"y": y}
 
-    def _reference_row(self) -> dict[str, float]:
-        """The fields of the row for which a cluster's risk is reported, such as an exposure of 1."""
-        return {}
-
     def _expected(self, eta: Tensor, row: Row) -> Tensor:
-        """The value that profiles and predictions report."""
         return self.distribution(eta, row).mean
 
-    def _default_dispersion(self, one: Tensor) -> Distribution:
-        """The default prior of the dispersion, with the device and dtype of the tensor `one`."""
-        raise NotImplementedError
 
-    def _damp(self, step: Tensor) -> Tensor:
-        """Shorten a Newton step for θ so that it does not overshoot the mode."""
-        # Under a log link the likelihood's mode lies at exactly log(1 + step). The limits keep that finite.
-        return step.clamp(-0.99, 1e4).log1p_() if self._log_link else clip_step(step)
+def trial_row(family: Family, y: Tensor) -> Tensors:
+    """Fields with which to try the family out: the outcomes `y`, its reference row, and a dispersion of 1."""
+    traits = family.family_traits()
+    numbers = {**traits.reference_row} | ({traits.dispersion: 1.0} if traits.dispersion else {})
+    return {name: torch.full_like(y, number) for name, number in numbers.items()} | {"y": y}
 
-    def _drift(self, schema: Schema, dispersion: Tensor) -> Tensor | float:
-        """A function of the dispersion such that the data nearly fix θ + drift. Proposals keep that sum constant."""
-        return 0.0
+
+def outcome_columns(family: Family) -> list[str]:
+    """The columns that hold the outcome, and then any column of areas."""
+    return [family.column, *family.family_traits().companions, *([family.spatial.column] if family.spatial else [])]
 
 
 class FamilyHooks:
-    """How the rest of the package reaches a family's protected members.
-
-    Those have underscore names so that every plain name is free in a user's own subclass.
-    """
+    """`family_traits` and `outcome_columns` under the names that `model` and `report` use."""
 
     def __init__(self, family: Family) -> None:
-        self.dispersion, self.float32_safe = family._dispersion, family._float32_safe
-        self.log_link, self.smooth, self.quantity = family._log_link, family._smooth, family._quantity
-        self.describe, self.encode = family._describe, family._encode
-        self.as_sampled, self.options_in_words = family._as_sampled, family._options_in_words
-        self.reference_row, self.expected = family._reference_row, family._expected
-        self.default_dispersion, self.damp, self.drift = family._default_dispersion, family._damp, family._drift
-        self._family = family
-
-    def columns(self) -> list[str]:
-        """The columns that hold the outcome, and then any column of areas."""
-        spatial = self._family.spatial
-        return self._family._columns() + ([spatial.column] if spatial else [])
+        traits = family.family_traits()
+        self.quantity, self.describe = traits.risk_name, traits.describe
+        self.columns, self.options_in_words = lambda: outcome_columns(family), lambda: list(traits.notes)
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -237,13 +219,11 @@ class Variant(Family):
     base: Family
 
     def __post_init__(self) -> None:
-        vars(self).update(_log_link=self.base._log_link, _quantity=self.base._quantity)
+        """The base has been checked."""
 
-    def _reference_row(self) -> dict[str, float]:
-        return self.base._reference_row()
-
-    def _damp(self, step: Tensor) -> Tensor:
-        return clip_step(step)
+    def family_traits(self) -> Traits:
+        base, kept = self.base.family_traits(), ("link", "risk_name", "reference_row", "survival", "mixture_quantile")
+        return replace(super().family_traits(), **{name: getattr(base, name) for name in kept})
 
 
 def one_column(what: str, name: object) -> str:

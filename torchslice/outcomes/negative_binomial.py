@@ -1,6 +1,6 @@
 """Counts that vary more than Poisson ones, with the log link."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import pyro.distributions as dist
 import torch
@@ -8,7 +8,7 @@ from torch import Tensor
 
 from torchslice.numerics.priors import Prior
 from torchslice.outcomes.counts import Counts
-from torchslice.outcomes.family import Row
+from torchslice.outcomes.traits import Row, Traits
 
 
 @dataclass(frozen=True, eq=False)
@@ -20,17 +20,7 @@ class NegativeBinomial(Counts):
 
     Args:
         column: The name of the column of counts.
-        exposure: The time or population at risk, not its logarithm: the name of a column, or one
-            number for all rows. By default it is 1.
-        fixed_effects: Columns whose effects β are the same in every cluster. They are centred, and
-            text is coded against its first level.
-        theta: The prior of each cluster's intercept θ, or a number that fixes it. The default is
-            t₇(0, 2.5).
-        beta: The prior of the coefficients β for one unit of each effect, or a number that fixes
-            them. The default is t₇(0, 2.5) on standardised effects.
-        feedback: Whether the outcome helps to form the clusters. With False they come from the
-            covariates alone, and θ and β are drawn given each partition.
-        spatial: A `ts.CAR`, which adds the effect of each row's area to η.
+        <inherited>
         dispersion: The prior of the dispersion, which all clusters share, or a number that fixes it.
             It is statsmodels' alpha, and 1/theta in R's `glm.nb`. The default is LogNormal(-1, 1.5).
 
@@ -46,7 +36,9 @@ class NegativeBinomial(Counts):
     exposure: str | float | None = None
     dispersion: Prior | None = field(default=None, kw_only=True)
 
-    _dispersion = "dispersion"
+    def family_traits(self) -> Traits:
+        traits = replace(super().family_traits(), risk_is_inverse_link=type(self) is NegativeBinomial)
+        return replace(traits, dispersion="dispersion", default_dispersion=lambda one: dist.LogNormal(-one, 1.5 * one))
 
     def distribution(self, eta: Tensor, row: Row) -> dist.NegativeBinomial:
         logits = eta + (row["exposure"] * row["dispersion"]).log()
@@ -63,6 +55,3 @@ class NegativeBinomial(Counts):
         share = (eta + (row["exposure"] * row["dispersion"]).log_()).sigmoid_()
         information = share / row["dispersion"]
         return (1 - share).mul_(row["y"]).sub_(information), information
-
-    def _default_dispersion(self, one: Tensor) -> dist.LogNormal:
-        return dist.LogNormal(-one, 1.5 * one)

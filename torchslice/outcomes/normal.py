@@ -1,13 +1,13 @@
 """A continuous outcome, with the identity link."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import pyro.distributions as dist
 from torch import Tensor
 
 from torchslice.numerics.logs import LOG_2PI
 from torchslice.outcomes.continuous import Continuous
-from torchslice.outcomes.family import Row
+from torchslice.outcomes.traits import Row, Traits
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -18,15 +18,7 @@ class Normal(Continuous):
 
     Args:
         column: The name of the outcome's column.
-        fixed_effects: Columns whose effects β are the same in every cluster. They are centred, and
-            text is coded against its first level.
-        theta: The prior of each cluster's intercept θ, or a number that fixes it. The default is
-            t₇(0, 2.5).
-        beta: The prior of the coefficients β for one unit of each effect, or a number that fixes
-            them. The default is t₇(0, 2.5) on standardised effects.
-        feedback: Whether the outcome helps to form the clusters. With False they come from the
-            covariates alone, and θ and β are drawn given each partition.
-        spatial: A `ts.CAR`, which adds the effect of each row's area to η.
+        <inherited>
         scale: The prior of the residual standard deviation, which all clusters share, or a number
             that fixes it. The default is InverseGamma(1, 0.1). That is nearly flat in the logarithm,
             but keeps the scale from collapsing to 0 when the outcome has few distinct values.
@@ -39,6 +31,9 @@ class Normal(Continuous):
         >>> posterior.predict(data).mean.shape
         torch.Size([4])
     """
+
+    def family_traits(self) -> Traits:
+        return replace(super().family_traits(), risk_is_inverse_link=type(self) is Normal)
 
     def distribution(self, eta: Tensor, row: Row) -> dist.Normal:
         return dist.Normal(eta, row["scale"], validate_args=False)

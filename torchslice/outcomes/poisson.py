@@ -1,13 +1,13 @@
 """Counts, with the log link."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import pyro.distributions as dist
 from torch import Tensor
 
 from torchslice.outcomes.counts import Counts
 from torchslice.outcomes.extra_variation import MayVary
-from torchslice.outcomes.family import Row
+from torchslice.outcomes.traits import Row, Traits
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -18,19 +18,7 @@ class Poisson(MayVary, Counts):
 
     Args:
         column: The name of the column of counts.
-        fixed_effects: Columns whose effects β are the same in every cluster. They are centred, and
-            text is coded against its first level.
-        theta: The prior of each cluster's intercept θ, or a number that fixes it. The default is
-            t₇(0, 2.5).
-        beta: The prior of the coefficients β for one unit of each effect, or a number that fixes
-            them. The default is t₇(0, 2.5) on standardised effects.
-        feedback: Whether the outcome helps to form the clusters. With False they come from the
-            covariates alone, and θ and β are drawn given each partition.
-        spatial: A `ts.CAR`, which adds the effect of each row's area to η.
-        exposure: The time or population at risk, not its logarithm: the name of a column, or one
-            number for all rows. By default it is 1.
-        extra_variation: Whether each row's η has a normal error of its own, whose sd is learned.
-        extra_scale: The prior of that sd, or a number that fixes it. The default is HalfNormal(1).
+        <inherited>
 
     Example:
         >>> import torchslice as ts
@@ -40,6 +28,10 @@ class Poisson(MayVary, Counts):
         >>> posterior.predict(data).mean.shape
         torch.Size([4])
     """
+
+    def family_traits(self) -> Traits:
+        traits, exact = super().family_traits(), type(self) is Poisson  # a subclass may have another link
+        return replace(traits, closed_form="exponential", risk_is_inverse_link=True) if exact else traits
 
     def distribution(self, eta: Tensor, row: Row) -> dist.Poisson:
         return dist.Poisson(eta.exp() * row["exposure"], validate_args=False)

@@ -1,7 +1,7 @@
 """A quantile of a continuous outcome, by the asymmetric Laplace likelihood (Yu and Moyeed 2001)."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import pyro.distributions as dist
 import torch
@@ -9,7 +9,8 @@ from torch import Tensor
 
 from torchslice.numerics.priors import check_number
 from torchslice.outcomes.continuous import Continuous
-from torchslice.outcomes.family import Row
+from torchslice.outcomes.mixture_quantile import mixture_quantile
+from torchslice.outcomes.traits import Row, Traits
 
 _SMOOTHING = 1.5
 """The width over which the kink is spread, in scales. For normal and for asymmetric Laplace residuals, from the median
@@ -27,15 +28,7 @@ class Quantile(Continuous):
     Args:
         column: The name of the outcome's column.
         quantile: The probability q that the outcome lies below η.
-        fixed_effects: Columns whose effects β are the same in every cluster. They are centred, and
-            text is coded against its first level.
-        theta: The prior of each cluster's intercept θ, or a number that fixes it. The default is
-            t₇(0, 2.5).
-        beta: The prior of the coefficients β for one unit of each effect, or a number that fixes
-            them. The default is t₇(0, 2.5) on standardised effects.
-        feedback: Whether the outcome helps to form the clusters. With False they come from the
-            covariates alone, and θ and β are drawn given each partition.
-        spatial: A `ts.CAR`, which adds the effect of each row's area to η.
+        <inherited>
         scale: The prior of the scale, which all clusters share, or a number that fixes it. The
             default is InverseGamma(1, 0.1).
 
@@ -50,12 +43,18 @@ class Quantile(Continuous):
 
     quantile: float = 0.5
 
-    _smooth = False
-
     def __post_init__(self) -> None:
+        object.__setattr__(self, "quantile", check_number("quantile", self.quantile, 0, 1))
         super().__post_init__()
-        quantile = check_number("quantile", self.quantile, 0, 1)
-        vars(self).update(quantile=quantile, _quantity="median" if quantile == 0.5 else f"{quantile:g} quantile")
+
+    def family_traits(self) -> Traits:
+        name = "median" if self.quantile == 0.5 else f"{self.quantile:g} quantile"
+        traits = replace(super().family_traits(), risk_name=name, quantile=self.quantile, smooth=False)
+        exact = type(self) is Quantile  # a subclass may have another distribution
+        return replace(traits, mixture_quantile=self._of_mixture) if exact else traits
+
+    def _of_mixture(self, theta: Tensor, weights: Tensor, scale: Tensor) -> Tensor:
+        return mixture_quantile(theta[..., 0], weights, scale, self.quantile)
 
     def distribution(self, eta: Tensor, row: Row) -> dist.AsymmetricLaplace:
         below, above = self.quantile, 1 - self.quantile

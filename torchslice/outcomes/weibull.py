@@ -1,6 +1,6 @@
 """Survival times with right censoring, under proportional hazards."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import pyro.distributions as dist
 import torch
@@ -14,8 +14,14 @@ from torchslice.numerics.groups import Tensors
 from torchslice.numerics.priors import Prior
 from torchslice.outcomes.cluster_shapes import ClusterShapes
 from torchslice.outcomes.events import survival_levels
-from torchslice.outcomes.family import Family, Row, check_values, one_column
+from torchslice.outcomes.family import Family, check_values, one_column
 from torchslice.outcomes.levels import read_levels
+from torchslice.outcomes.mixture_quantile import weibull_median
+from torchslice.outcomes.traits import Row, Traits, damp_under_log_link
+
+
+def _median(theta: Tensor, weights: Tensor, shape: Tensor | None) -> Tensor:
+    return weibull_median(theta[..., 0], theta[..., 1].exp() if shape is None else shape[:, None], weights)
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -27,15 +33,9 @@ class Weibull(Family):
 
     Args:
         column: The name of the column of times, until the event or until censoring.
-        fixed_effects: Columns whose effects β are the same in every cluster. They are centred, and
-            text is coded against its first level.
+        <inherited>
         theta: The prior of each cluster's intercept θ, or a number that fixes it. The default is
             t₇(0, 2.5), with time counted in units of its mean.
-        beta: The prior of the coefficients β for one unit of each effect, or a number that fixes
-            them. The default is t₇(0, 2.5) on standardised effects.
-        feedback: Whether the outcome helps to form the clusters. With False they come from the
-            covariates alone, and θ and β are drawn given each partition.
-        spatial: A `ts.CAR`, which adds the effect of each row's area to η.
         event: The name of a column with two values, which tells events from censored times. Without
             it, no time is censored.
         shape: The prior of the shape, or a number that fixes it. The default is LogNormal(0, 1).
@@ -60,14 +60,9 @@ class Weibull(Family):
     positive: Level | None = None
     shared_shape: bool = True
 
-    _dispersion = "shape"
-    _log_link = True
-    _quantity = "mean survival time"
-
     def __post_init__(self) -> None:
         super().__post_init__()
         if not true_or_false("shared_shape", self.shared_shape):
-            vars(self)["_quantity"] = "restricted mean survival time"
             for name in ("shape", "theta"):
                 if isinstance(getattr(self, name), float):
                     raise InputError(f"With shared_shape=False, {name} must be a prior and not a fixed number.")
@@ -90,14 +85,19 @@ class Weibull(Family):
         hazard = torch.addcmul(eta, row["shape"], row["y"]).exp_()
         return row["event"] - hazard, hazard
 
-    def _columns(self) -> list[str]:
-        return [self.column] if self.event is None else [self.column, self.event]
+    def family_traits(self) -> Traits:
+        traits = replace(super().family_traits(), link="log", risk_name="mean survival time", dispersion="shape")
+        traits = replace(traits, survival=True, proportional_hazards=True, damp=damp_under_log_link)
+        traits = replace(traits, companions=() if self.event is None else (self.event,))
+        if type(self) is Weibull:  # a subclass may have another distribution
+            traits = replace(traits, closed_form="exponential", mixture_quantile=_median)
+        if self.shared_shape:
+            return traits
+        notes = ("Each cluster has its own Weibull shape.", *traits.notes)
+        return replace(traits, risk_name="restricted mean survival time", notes=notes, variant=self._with_own_shapes)
 
-    def _as_sampled(self, schema: Schema) -> Family:
-        return self if self.shared_shape else ClusterShapes(self.column, base=self, horizon=schema["horizon"])
-
-    def _options_in_words(self) -> list[str]:
-        return ["Each cluster has its own Weibull shape."] * (not self.shared_shape) + super()._options_in_words()
+    def _with_own_shapes(self, schema: Schema) -> Family:
+        return ClusterShapes(self.column, base=self, horizon=schema["horizon"])
 
     def _describe(self, table: Table) -> Schema:
         times = table.numbers([self.column])[:, 0]
@@ -122,9 +122,3 @@ class Weibull(Family):
         check_values(table, self.column, times, valid, "a positive time (for an event on day 0, use half a day)")
         log_time = (times / schema["unit"]).log().masked_fill_(event.isnan() | (times == 0), torch.nan)
         return {"y": log_time, "event": event}
-
-    def _default_dispersion(self, one: Tensor) -> dist.LogNormal:
-        return dist.LogNormal(0 * one, one)
-
-    def _drift(self, schema: Schema, dispersion: Tensor) -> Tensor:
-        return dispersion * schema["pivot"]

@@ -18,33 +18,33 @@ _MIN_CURVATURE = 0.1
 
 
 class CoefficientPrior:
-    """The prior of u `[..., size]`, where the user's prior is on `shift` + `stretch` · u."""
+    """The prior of u `[..., size]`, where the user's prior is on `shift` + `unit` · u."""
 
-    def __init__(self, name: str, prior: Prior | None, shift: float, stretch: Tensor, compute: Compute) -> None:
-        self.size, self.compute = len(stretch), compute
+    def __init__(self, name: str, prior: Prior | None, shift: float, unit: Tensor, compute: Compute) -> None:
+        self.size, self.compute = len(unit), compute
         if prior is None:
-            prior, shift, stretch = StudentT(*compute.tensor([7.0, 0.0, 2.5])), 0.0, torch.ones_like(stretch)
-        self.shift, self.stretch = shift, stretch
+            prior, shift, unit = StudentT(*compute.tensor([7.0, 0.0, 2.5])), 0.0, torch.ones_like(unit)
+        self.shift, self.unit = shift, unit
         self.fixed = not isinstance(prior, Distribution)
         self.df: float | None = None
         """Of a t or Normal (inf) prior, which has closed forms here."""
         if not isinstance(prior, Distribution):
-            self.centre = (prior - shift) / stretch
+            self.centre = (prior - shift) / unit
             return
         shape = prior.batch_shape + prior.event_shape
         if shape != (self.size,) and (prior.event_shape or shape not in ((), (1,))):
             raise InputError(f"The prior of {name} has shape {tuple(shape)}, but {name} has {self.size} entries.")
         self.prior = rebuild(prior if prior.event_shape else prior.expand((self.size,)), compute.device)
-        self.centre = (central_value(self.prior, compute.device) - shift) / stretch
+        self.centre = (central_value(self.prior, compute.device) - shift) / unit
         if isinstance(prior, Normal) or (isinstance(prior, StudentT) and len(prior.df.unique()) == 1):
             self.df = math.inf if isinstance(prior, Normal) else float(prior.df.flatten()[0])
-            self.centre, self.scale = (self.prior.loc - shift) / stretch, self.prior.scale / stretch
+            self.centre, self.scale = (self.prior.loc - shift) / unit, self.prior.scale / unit
             self.peak = self._general(self.centre)
             self.spread = self.scale.square() * (1 if self.df == math.inf else self.df)
 
     def _general(self, value: Tensor) -> Tensor:
-        density = log_density(self.prior, self.shift + self.stretch * value)
-        return (density if self.prior.event_shape else density.sum(-1)) + self.stretch.log().sum()
+        density = log_density(self.prior, self.shift + self.unit * value)
+        return (density if self.prior.event_shape else density.sum(-1)) + self.unit.log().sum()
 
     def log_prob(self, value: Tensor) -> Tensor:
         if self.fixed:
@@ -77,7 +77,7 @@ class CoefficientPrior:
         if self.fixed:
             return self.centre.expand(chains, count, self.size)
         if self.df is None:
-            return (rng.sample(self.prior, chains, count) - self.shift) / self.stretch
+            return (rng.sample(self.prior, chains, count) - self.shift) / self.unit
         shape = (chains, count, self.size)
         noise = rng.normal(*shape) if self.df == math.inf else rng.student(self.df, *shape, dtype=dtype)
         return torch.addcmul(self.centre, noise.double(), self.scale)

@@ -12,7 +12,6 @@ from torch.distributions import Distribution
 
 from torchslice.errors import DataWarning
 from torchslice.factor import Schema
-from torchslice.outcomes.continuous import Continuous
 from torchslice.outcomes.family import Family
 
 _MIN_SD_IN_STEPS = 0.2
@@ -21,17 +20,18 @@ _MIN_SD_IN_STEPS = 0.2
 
 def collapse_note(family: Family | None, described: Schema, trace: dict[str, Tensor]) -> str:
     """Plain words if any chain's residuals end up narrower than the outcome's rounding allows, and else nothing."""
-    if not isinstance(family, Continuous) or not family.feedback or "step" not in described:
+    if family is None or not family.feedback or "step" not in described:
         return ""
-    if not isinstance(family.scale, Distribution | None):
+    name = family.family_traits().dispersion
+    if name is None or not isinstance(getattr(family, name, None), Distribution | None):
         return ""
-    scale = trace["scale"][:, trace["scale"].shape[1] // 2 :].median(1).values.min().cpu()
-    if family.distribution(torch.zeros_like(scale), {"scale": scale}).stddev >= _MIN_SD_IN_STEPS * described["step"]:
+    scale = trace[name][:, trace[name].shape[1] // 2 :].median(1).values.min().cpu()
+    if family.distribution(torch.zeros_like(scale), {name: scale}).stddev >= _MIN_SD_IN_STEPS * described["step"]:
         return ""
     return (
         f"The outcome {described['columns'][0]!r} is fitted almost exactly: its values lie {described['step']:.3g} "
-        f"apart, and scale fell to {float(scale):.2g}. This happens when each value gets a cluster of its own, and the "
-        "clusters, their risks and any β then say little about the covariates. Fit again with feedback=False "
+        f"apart, and {name} fell to {float(scale):.2g}. This happens when each value gets a cluster of its own, and "
+        "the clusters, their risks and any β then say little about the covariates. Fit again with feedback=False "
         "(--no-feedback), or with a family for counts or levels."
     )
 

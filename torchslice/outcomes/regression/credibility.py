@@ -10,10 +10,8 @@ import torch
 from torch import Tensor
 
 from torchslice.numerics.groups import Tensors, sum_by_label
-from torchslice.outcomes.cluster_shapes import ClusterShapes
 from torchslice.outcomes.regression.expected import reference_floor
 from torchslice.outcomes.regression.likelihood import Regression
-from torchslice.outcomes.weibull import Weibull
 
 _MAX_EXCESS = 5.0
 """Rows bear out this many times their own total. A Poisson rate that rests on one event then loses under 1%."""
@@ -39,10 +37,10 @@ def _measured(model: Regression, theta: Tensor, shared: Tensors, labels: Tensor)
     def total(values: Tensor) -> Tensor:
         return sum_by_label(rows.masked(values).double().expand(len(eta), 1, -1), labels, theta.shape[1])[:, 0]
 
-    if isinstance(model.family, Weibull):
+    if model.traits.proportional_hazards:
         return _of_survival(total(model.family.derivatives(eta, fields)[1]), total(1 - fields["event"]), shared)
-    seen = fields["y"].exp() if isinstance(model.family, ClusterShapes) else fields["y"]
-    fitted = model.hooks.expected(eta, fields) * fields.get("trials", 1.0)
+    seen = fields["y"].exp() if model.traits.survival else fields["y"]
+    fitted = model.traits.risk(eta, fields) * fields.get("trials", 1.0)
     return (_MAX_EXCESS * total(seen.abs()) / total(fitted.abs())).nan_to_num_(0.0).clamp_max_(1.0)
 
 
@@ -61,10 +59,10 @@ def credibility_of_draws(
 
     `complete` says that no outcome was missing, so that even the smallest cluster has seen one.
     """
-    if isinstance(model.family, Weibull):
+    if model.traits.proportional_hazards:
         follow_up = model.schema["pivot"] + math.log(2)  # about the log of the longest time
         hazard = (part["clusters"]["theta"][..., 0] + part["shared"]["log_dispersion"].exp()[:, None] * follow_up).exp()
-        events = sizes * torch.expm1(-hazard).abs() if model.family.event else sizes
+        events = sizes * torch.expm1(-hazard).abs() if model.traits.companions else sizes
         supposed = _of_survival(events, sizes - events, part["shared"])
     else:
         supposed = (sizes > (0 if complete else _MIN_ROWS)).double()

@@ -38,7 +38,6 @@ from torchslice.outcomes.regression import updates
 from torchslice.outcomes.regression.factor import OutcomeFactor
 from torchslice.outcomes.regression.intercepts import Intercepts
 from torchslice.outcomes.regression.local_centering import LocalCentering
-from torchslice.outcomes.weibull import Weibull
 
 _ROUNDS, _MAX_STAGES = 6, 32
 """The rounds of a stage, and the stages after which the inner chain gives up."""
@@ -130,7 +129,7 @@ class CutOutcome(Outcome):
             if bool(arrived.all()):
                 break
         least = min(2 * rounds, _LATENT_ROUNDS) if self._has_latent_terms else 0
-        if self._moves_beta and not self.model.hooks.smooth:  # β creeps under a tail quantile, and then arrives late
+        if self._moves_beta and not self.model.traits.smooth:  # β creeps under a tail quantile, and then arrives late
             least = max(least, min(2 * (rounds - _ROUNDS), _ROUNDS * _MAX_STAGES // 2))
         for _ in range(max(rounds // 2, least)):
             chain.step()
@@ -217,10 +216,10 @@ class _InnerChain:
             centering = self.outcome.centering_at(mode.shared, self.labels, zeros)
             assert isinstance(centering, LocalCentering)
             self._pivots = (centering.sums(weights, self.occupied.shape[1]) / information).nan_to_num_(0.0, 0.0, 0.0)
-        if isinstance(model.family, Weibull) and model.dispersion_prior:
-            self._tilt = self._weibull_tilt(mode, weights[:, None], information)
+        if model.traits.proportional_hazards and model.dispersion_prior:
+            self._tilt = self._hazard_tilt(mode, weights[:, None], information)
 
-    def _weibull_tilt(self, mode: updates.OutcomeState, weights: Tensor, information: Tensor) -> updates.Tilt:
+    def _hazard_tilt(self, mode: updates.OutcomeState, weights: Tensor, information: Tensor) -> updates.Tilt:
         """The data fix η + shape · log time. So the tilt is minus a weighted regression of the log time."""
         model, pull = self.model, -weights * self.model.fields["y"]
         theta = sum_by_label(pull, self.labels, self.occupied.shape[1]).mT / information

@@ -59,7 +59,7 @@ def _has_slope(table: Table, column: str) -> bool:
 
 
 def _unscaled(schema: Schema, table: Table) -> Tensor:
-    pieces = [torch.zeros(table.rows, 0, dtype=torch.float64, device="cpu")]
+    encoded = [torch.zeros(table.rows, 0, dtype=torch.float64, device="cpu")]
     for column, levels in zip(schema["columns"], schema["levels"], strict=True):
         codes = None if levels is None else table.codes(column, levels, new_dates=True)
         if (absent := table.absent(column) if codes is None else (codes < 0).numpy()).any():
@@ -69,10 +69,10 @@ def _unscaled(schema: Schema, table: Table) -> Tensor:
                 "when fitting: drop_missing='fixed_effects' (--drop-missing fixed_effects)."
             )
         if codes is None:
-            pieces.append(table.numbers([column]))
+            encoded.append(table.numbers([column]))
         else:
-            pieces.append((codes[:, None] == torch.arange(1, len(levels), device="cpu")).double())
-    return torch.cat(pieces, 1)
+            encoded.append((codes[:, None] == torch.arange(1, len(levels), device="cpu")).double())
+    return torch.cat(encoded, 1)
 
 
 def encode_effects(schema: Schema, table: Table) -> Tensor:

@@ -1,5 +1,6 @@
 """The expected outcome given a cluster's parameters, and simulated outcomes."""
 
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
@@ -9,17 +10,17 @@ from torch.distributions import constraints
 
 from torchslice.numerics.groups import Tensors
 from torchslice.numerics.random import Rng
-from torchslice.outcomes.extra_variation import ExtraVariation
+from torchslice.outcomes.family import trial_row
 from torchslice.outcomes.regression.likelihood import Regression
 
 LARGEST = 1e250
 """Stands in for an expected value that overflows, so that a weight of zero still cancels it."""
 
 
-def _fields(model: Regression, known: dict[str, Any], shared: Tensors) -> Tensors:
+def _fields(model: Regression, known: Mapping[str, Any], shared: Tensors) -> Tensors:
     fields = {name: model.compute.tensor(value) for name, value in known.items()}
-    if model.hooks.dispersion:
-        fields[model.hooks.dispersion] = shared["log_dispersion"].exp()[:, None, None, None]
+    if model.traits.dispersion:
+        fields[model.traits.dispersion] = shared["log_dispersion"].exp()[:, None, None, None]
     return fields
 
 
@@ -28,12 +29,12 @@ def in_user_units(model: Regression, values: Tensor) -> Tensor:
 
 
 def _expected(model: Regression, eta: Tensor, fields: Tensors) -> Tensor:
-    return model.hooks.expected(eta, fields).nan_to_num(0.0).clamp(-LARGEST, LARGEST)
+    return model.traits.risk(eta, fields).nan_to_num(0.0).clamp(-LARGEST, LARGEST)
 
 
 def risk_of_clusters(model: Regression, theta: Tensor, shared: Tensors) -> Tensor:
     """`[draws, clusters, features]`: the standardised expected outcome at the effects' means and an exposure of 1."""
-    return _expected(model, theta[..., None], _fields(model, model.hooks.reference_row(), shared))[..., 0]
+    return _expected(model, theta[..., None], _fields(model, model.traits.reference_row, shared))[..., 0]
 
 
 def expected_outcomes(model: Regression, theta: Tensor, shared: Tensors, rows: slice) -> Tensor:
@@ -50,12 +51,13 @@ def reference_floor(model: Regression) -> float | None:
     Many trials measure a probability so small that the prior's, in a new cluster, is wild beside it. So that has a
     floor too, of one success in the typical number of trials.
     """
-    if model.hooks.quantity == "probability":
+    if model.traits.link == "logit":
         trials = model.schema.get("typical", {}).get("trials", 1.0)
         return 1 / trials if trials > 1 else None
-    if model.schema.get("linear") or model.hooks.log_link:
+    if model.schema.get("linear") or model.traits.link == "log":
         return 1.0 if model.schema.get("linear") else 0.0
-    support = model.family.distribution(model.compute.zeros(1), _fields(model, model.hooks.reference_row(), {})).support
+    eta = model.compute.zeros(1)
+    support = model.family.distribution(eta, trial_row(model.family, eta + model.schema.get("filler", 1.0))).support
     if support is constraints.boolean or hasattr(support, "upper_bound"):
         return None
     return 0.0 if hasattr(support, "lower_bound") else 1.0
@@ -64,17 +66,14 @@ def reference_floor(model: Regression) -> float | None:
 def simulate_outcomes(model: Regression, theta: Tensor, shared: Tensors, rng: Rng) -> dict[str, Any]:
     """An uncensored outcome for each `theta` `[rows, 1, predictors]`, at the typical exposure or trials."""
     schema, typical = model.schema, model.schema.get("typical", {})
-    if isinstance(model.family, ExtraVariation):
+    if model.traits.noise_expansion:
         theta = theta + shared["log_dispersion"].exp()[:, None, None] * rng.normal(*theta.shape)
-    law = model.family.distribution(
-        theta[..., None].clamp(-40, 40) if model.hooks.log_link else theta[..., None], _fields(model, typical, shared)
-    )
-    values = rng.sample(law).flatten().double()
+    eta = theta[..., None].clamp(-40, 40) if model.traits.link == "log" else theta[..., None]
+    values = rng.sample(model.family.distribution(eta, _fields(model, typical, shared))).flatten().double()
     companion = schema["event_levels"][1] if "event_levels" in schema else next(iter(typical.values()), None)
     others = {name: [companion] * len(theta) for name in schema["columns"][1 : None if model.areas is None else -1]}
-    return {
-        schema["columns"][0]: decode(model, values if "levels" in schema else in_user_units(model, values))
-    } | others
+    values = values if "levels" in schema else in_user_units(model, values)
+    return {schema["columns"][0]: decode(model, values)} | others
 
 
 def decode(model: Regression, values: Tensor) -> np.ndarray:

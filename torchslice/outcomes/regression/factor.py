@@ -23,7 +23,6 @@ from torchslice.numerics.device import Compute
 from torchslice.numerics.groups import Tensors, select, take
 from torchslice.numerics.random import Rng
 from torchslice.numerics.threads import threads_for
-from torchslice.outcomes.extra_variation import ExtraVariation
 from torchslice.outcomes.family import Family
 from torchslice.outcomes.regression import updates
 from torchslice.outcomes.regression.centering import Centering
@@ -47,14 +46,12 @@ class OutcomeFactor(Outcome, Splittable):
     def __init__(self, family: Family, schema: Schema, table: Table, compute: Compute, training: bool = True) -> None:
         super().__init__(compute, table.rows)
         self.model = Regression(family, schema, table, compute)
-        self.features = [
-            (schema["columns"][0], level)
-            for level in (schema["levels"] if "predictors" in schema else schema.get("levels", [None])[-1:])
-        ]
+        levels = schema["levels"] if self.model.traits.per_level else schema.get("levels", [None])[-1:]
+        self.features = [(schema["columns"][0], level) for level in levels]
         self.free_parameters, self.feedback = self.model.width, family.feedback
         self.log_jacobian, self.all_missing = self.model.log_jacobian, not bool(self.model.present.any())
         self.noise: RowNoise | None = None
-        if isinstance(self.model.family, ExtraVariation):
+        if self.model.traits.noise_expansion:
             self.noise = RowNoise(self.model, self._fit_one_cluster if training else None)
         self.spatial = AreaEffects(self.model, family.spatial, self.pooled) if family.spatial and training else None
 
@@ -163,20 +160,20 @@ class OutcomeFactor(Outcome, Splittable):
             centering = self.centering_at(shared, labels, pivots)
             point, taken = updates.update_beta(model, point, labels, occupied, centering, rng)
             moves["beta"], progress = acceptance_counts(taken > 0), taken
-            if not model.hooks.smooth:  # with only a stand-in for the curvature, a step achieves about half as much
+            if not model.traits.smooth:  # with only a stand-in for the curvature, a step achieves about half as much
                 point = updates.OutcomeState.at(model, point.theta, point.shared, labels, point.offset)
                 point, taken = updates.update_beta(model, point, labels, occupied, centering, rng)
                 moves["beta"], progress = moves["beta"] + acceptance_counts(taken > 0), (progress + taken) / 2
         if model.dispersion_prior:
             point, accepted = updates.update_dispersion(model, point, labels, occupied, rng, tilt)
-            moves[str(model.hooks.dispersion)] = acceptance_counts(accepted)
+            moves[str(model.traits.dispersion)] = acceptance_counts(accepted)
             if self.noise and not model.theta_prior.fixed:
                 point, moves["extra_scale_same_mean"] = self.noise.rescale(point, labels, occupied, rng)
         return point, moves, progress
 
     def with_mean_shape(self, theta: Tensor, shared: Tensors, sizes: Tensor) -> Tensors:
         """Where each cluster has its own shape, `shared` with their mean over the rows, which is traced."""
-        if self.model.width == self.model.predictors:
+        if not self.model.traits.dispersion_by_cluster:
             return shared
         return shared | {"mean_shape": (theta[..., 1].exp() * sizes).where(sizes > 0, 0.0).sum(1) / self.rows}
 
@@ -220,9 +217,8 @@ class OutcomeFactor(Outcome, Splittable):
             )
             if len(examples) > _MAX_UNIQUE_SHARE * self.rows:
                 return None
-        return torch.tensor(examples, device=self.compute.device), torch.tensor(
-            unique_row_index, device=self.compute.device
-        )
+        device = self.compute.device
+        return torch.tensor(examples, device=device), torch.tensor(unique_row_index, device=device)
 
     @property
     def unique_rows(self) -> int:
@@ -248,7 +244,7 @@ class OutcomeFactor(Outcome, Splittable):
 
         def contrast(weights: Tensor, count: int, coarse: bool) -> Tensor:
             nonlocal theta
-            if model.theta_prior.fixed or (coarse and model.hooks.float32_safe):
+            if model.theta_prior.fixed or (coarse and model.traits.float32_safe):
                 return weights.new_zeros(1, 1)
             terms = sample.row_terms(theta.to(model.dtype)[..., None] + sample.offset)
             theta = updates.theta_newton(model, theta, (terms * weights[:, :, None]).sum(-1)).centre
@@ -279,8 +275,8 @@ class OutcomeFactor(Outcome, Splittable):
     def log_merge_gain(self, part: FactorState, sizes: Tensor, slot: Tensor) -> Tensor:
         """A normal approximation, with the information of a cluster of median rows."""
         family, theta, fields = self.model.family, part.clusters["theta"], self._median_row
-        if self.model.hooks.dispersion:
-            fields = fields | {self.model.hooks.dispersion: part.shared["log_dispersion"].exp()[:, None, None, None]}
+        if self.model.traits.dispersion:
+            fields = fields | {self.model.traits.dispersion: part.shared["log_dispersion"].exp()[:, None, None, None]}
         curvature = family.derivatives(theta[..., None], fields)[1][:, :, :: theta.shape[2] + 1, 0]
         variance = (sizes[..., None] * curvature).clamp_min_(0.1).reciprocal_()
         return -0.5 * ((theta - take(theta, slot)).square() / (variance + take(variance, slot))).sum(2)
@@ -292,11 +288,11 @@ class OutcomeFactor(Outcome, Splittable):
         model, traces = self.model, {}
         if model.beta_prior:
             beta = shared["beta"] * model.beta_units
-            traces["beta"] = beta.mT if "predictors" in model.schema else beta[:, 0]
-        if model.hooks.dispersion:
-            traces[model.hooks.dispersion] = shared["log_dispersion"].exp() * model.stretch
+            traces["beta"] = beta.mT if model.traits.per_level else beta[:, 0]
+        if model.traits.dispersion:
+            traces[model.traits.dispersion] = shared["log_dispersion"].exp() * model.predictor_scale
         if "mean_shape" in shared:
             traces["mean_shape"] = shared["mean_shape"]
         if "log_precision" in shared:
-            traces["spatial_precision"] = shared["log_precision"].exp() / model.stretch**2
+            traces["spatial_precision"] = shared["log_precision"].exp() / model.predictor_scale**2
         return traces

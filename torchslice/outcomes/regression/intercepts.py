@@ -28,9 +28,9 @@ _FIRST_KNOT = 0.7
 _MAX_FIRST_FALL, _MAX_SHRINKINGS = 1.0, 6
 """The first knot moves closer while the log density falls by more than this before it."""
 _NEGLIGIBLE, _MAX_KNOTS = 7.0, 60
-"""The table ends where a piece has this many nats less mass than the greatest."""
+"""The table ends where a segment has this many nats less mass than the greatest."""
 _MAX_FALL = 2.0
-"""In nats over one piece. A steeper fall may be a wall at the piece's far end, and the proposal must cover the rest."""
+"""In nats over one segment. A steeper fall may be a wall at its far end, and the proposal must cover the rest."""
 _PROPOSALS = 4
 
 
@@ -125,8 +125,8 @@ def _draw_on_line(heights: Callable[[Tensor], Tensor], occupied: Tensor, rng: Rn
     top, start, length, fall = (each.transpose(1, 2).flatten(2) for each in (top, start, length, fall))
     mass = top + (length.abs() * -(-fall).expm1() / fall).log()
 
-    piece = rng.choose(mass[:, :, None].expand(-1, -1, _PROPOSALS, -1))
-    top, start, length, fall = (each.gather(2, piece).mT for each in (top, start, length, fall))
+    segment = rng.choose(mass[:, :, None].expand(-1, -1, _PROPOSALS, -1))
+    top, start, length, fall = (each.gather(2, segment).mT for each in (top, start, length, fall))
     fallen = -(rng.uniform(*fall.shape) * (-fall).expm1()).log1p()
     proposals = start + length * fallen / fall
     weights = torch.cat([heights(pair) for pair in proposals.split(2, 1)], 1) - (top - fallen)

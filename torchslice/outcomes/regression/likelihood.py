@@ -16,12 +16,11 @@ from torchslice.kernels.logistic import sum_logistic_terms
 from torchslice.numerics.device import Compute
 from torchslice.numerics.groups import Tensors, sum_by_label
 from torchslice.numerics.priors import central_value, log_density, rebuild
-from torchslice.outcomes.bernoulli import Bernoulli
-from torchslice.outcomes.cluster_shapes import ClusterShapes
-from torchslice.outcomes.family import Family, FamilyHooks
+from torchslice.outcomes.family import Family
 from torchslice.outcomes.regression.coefficients import CoefficientPrior, InterceptAndShapePrior
 from torchslice.outcomes.regression.design import encode_effects
 from torchslice.outcomes.spatial.car import CAR
+from torchslice.outcomes.traits import Traits
 
 
 @dataclass(frozen=True)
@@ -29,41 +28,37 @@ class Rows:
     """Some rows' outcomes at given β and dispersion. Tensors are `[chains or 1, predictors or 1, rows]`."""
 
     family: Family
+    traits: Traits
     offset: Tensor
     fields: Tensors
     observed: Tensor | None
 
     @property
     def negated_sign(self) -> Tensor | None:
-        """For a Bernoulli outcome, which has kernels of its own, 1 - 2y, and 0 where y is missing."""
-        return (
-            self.fields["negated_sign"] if type(self.family) is Bernoulli else None
-        )  # a subclass may have another link
+        """For a logistic likelihood, which has kernels of its own, 1 - 2y, and 0 where y is missing."""
+        return self.fields["negated_sign"] if self.traits.closed_form == "logistic" else None
 
-    def _map(self, change: Callable[[Tensor], Tensor]) -> "Rows":
-        dispersion = FamilyHooks(self.family).dispersion
-        fields = {name: value if name == dispersion else change(value) for name, value in self.fields.items()}
-        return Rows(self.family, change(self.offset), fields, None if self.observed is None else change(self.observed))
+    def _map(self, change: Callable[[Tensor], Tensor], constant: str | None) -> "Rows":
+        """With `change` applied to every tensor but the field `constant`."""
+        fields = {name: value if name == constant else change(value) for name, value in self.fields.items()}
+        observed = None if self.observed is None else change(self.observed)
+        return Rows(self.family, self.traits, change(self.offset), fields, observed)
 
     def __getitem__(self, rows: slice) -> "Rows":
-        return self._map(lambda value: value[..., rows])
+        return self._map(lambda value: value[..., rows], self.traits.dispersion)
 
     def gather(self, rows: Tensor) -> "Rows":
         """Each chain's own `rows` `[chains, size]`."""
-        return self._map(
-            lambda value: value.expand(len(rows), -1, -1).gather(2, rows[:, None].expand(-1, value.shape[1], -1))
-        )
+        chains, index, fixed = len(rows), rows[:, None], self.traits.dispersion
+        return self._map(lambda each: each.expand(chains, -1, -1).gather(2, index.expand(-1, each.shape[1], -1)), fixed)
 
     def take(self, rows: Tensor) -> "Rows":
         """The same `rows` `[size]` of every chain."""
-        return self._map(lambda value: value.gather(2, rows.expand(*value.shape[:2], -1)))
+        return self._map(lambda value: value.gather(2, rows.expand(*value.shape[:2], -1)), self.traits.dispersion)
 
     def stacked(self) -> "Rows":
         """With an axis after the chains', for several values of θ at once."""
-        fields = {name: value[:, None] for name, value in self.fields.items()}
-        return Rows(
-            self.family, self.offset[:, None], fields, None if self.observed is None else self.observed[:, None]
-        )
+        return self._map(lambda value: value[:, None], None)
 
     def masked(self, values: Tensor) -> Tensor:
         return values if self.observed is None else torch.where(self.observed, values, 0.0)
@@ -73,10 +68,8 @@ class Rows:
 
     def row_terms(self, eta: Tensor) -> Tensor:
         """The log likelihood, gradient and flattened curvature, joined on the predictors' axis, in float64."""
-        joined = torch.cat(
-            [self.family.log_likelihood(eta, self.fields), *self.family.derivatives(eta, self.fields)], -2
-        )
-        return self.masked(joined).double()
+        terms = [self.family.log_likelihood(eta, self.fields), *self.family.derivatives(eta, self.fields)]
+        return self.masked(torch.cat(terms, -2)).double()
 
     def predictor(self, theta: Tensor, labels: Tensor) -> Tensor:
         """η of each row in its own cluster, from θ `[chains, clusters, predictors]`."""
@@ -102,11 +95,11 @@ class Regression:
     """
 
     def __init__(self, family: Family, schema: Schema, table: Table, compute: Compute) -> None:
-        given = FamilyHooks(family)
-        self.family, self.schema, self.compute = given.as_sampled(schema), schema, compute
-        self.hooks = FamilyHooks(self.family)
-        self.dtype = compute.dtype if self.hooks.float32_safe else torch.float64
-        self.predictors = len(schema.get("predictors", [None]))
+        given = family.family_traits()
+        self.family: Family = given.variant(schema) if given.variant else family
+        self.traits, self.schema, self.compute = self.family.family_traits(), schema, compute
+        self.dtype = compute.dtype if self.traits.float32_safe else torch.float64
+        self.predictors = len(schema["levels"]) - 1 if given.per_level else 1
         self.centre, self.unit = schema.get("centre", 0.0), schema.get("unit", 1.0)
         self.effects = encode_effects(schema["effects"], table).detach().to(compute.device)
         self._effects = self.effects.to(self.dtype)
@@ -115,8 +108,8 @@ class Regression:
         self.observed = None if bool(self.present.all()) else self.present[None, None]
         filler = schema.get("filler", 1.0)
         self.fields = {name: value.nan_to_num(filler).to(self.dtype)[None, None] for name, value in self.raw.items()}
-        if type(self.family) is Bernoulli:
-            self.fields["negated_sign"] = self.fields["negated_sign"] * self.present
+        if self.traits.closed_form == "logistic":
+            self.fields["negated_sign"] = (1 - 2 * self.fields["y"]).where(self.present, 0.0)
         self.log_jacobian = (
             self.present * compute.tensor(self.raw.get("event", 1.0)).nan_to_num() * -math.log(self.unit)
         )
@@ -127,13 +120,13 @@ class Regression:
         if family.spatial:
             self.areas = self._locate(family.spatial, table)
 
-        self.stretch: float = self.unit if schema.get("linear") else 1.0
-        self.beta_units = self.stretch / compute.tensor(schema["effects"]["scale"])
+        self.predictor_scale: float = self.unit if schema.get("linear") else 1.0
+        self.beta_units = self.predictor_scale / compute.tensor(schema["effects"]["scale"])
         intercepts = CoefficientPrior(
-            "theta", family.theta, self.centre, compute.zeros(self.predictors) + self.stretch, compute
+            "theta", family.theta, self.centre, compute.zeros(self.predictors) + self.predictor_scale, compute
         )
         self.theta_prior: CoefficientPrior | InterceptAndShapePrior = intercepts
-        if isinstance(self.family, ClusterShapes):
+        if self.traits.dispersion_by_cluster:
             self.theta_prior = InterceptAndShapePrior(intercepts, self._prior_of_dispersion(family))
         self.width = len(self.theta_prior.centre)
         self.beta_prior = (
@@ -141,18 +134,18 @@ class Regression:
         )
         self.dispersion_prior: Distribution | None = None
         self.first_dispersion: Tensor | None = None
-        if self.hooks.dispersion:
-            is_default = getattr(self.family, self.hooks.dispersion) is None
-            self.log_dispersion_unit = 0.0 if is_default else math.log(self.stretch)
+        if self.traits.dispersion:
+            is_default = getattr(self.family, self.traits.dispersion, None) is None
+            self.log_dispersion_unit = 0.0 if is_default else math.log(self.predictor_scale)
             prior = self._prior_of_dispersion(self.family)
             self.dispersion_prior = prior if isinstance(prior, Distribution) else None
             value = central_value(prior, compute.device) if isinstance(prior, Distribution) else compute.tensor(prior)
             self.first_dispersion = value.reshape(1).log() - self.log_dispersion_unit
 
     def _prior_of_dispersion(self, family: Family) -> Any:
-        hooks = FamilyHooks(family)
-        given = getattr(family, str(hooks.dispersion))
-        prior = hooks.default_dispersion(self.compute.tensor(1.0)) if given is None else given
+        traits = family.family_traits()
+        given = getattr(family, str(traits.dispersion), None)
+        prior = traits.default_dispersion(self.compute.tensor(1.0)) if given is None else given
         return rebuild(prior, self.compute.device)
 
     def _locate(self, spatial: CAR, table: Table) -> Tensor:
@@ -191,10 +184,11 @@ class Regression:
     def rows(self, shared: Tensors, rows: slice = slice(None), offset: Tensor | None = None) -> Rows:
         """The outcomes at the `shared` parameters. Give the `offset` if it is at hand."""
         fields = {name: value[..., rows] for name, value in self.fields.items()} if rows.stop else self.fields
-        if self.hooks.dispersion:
-            fields = fields | {self.hooks.dispersion: shared["log_dispersion"].exp()[:, None, None]}
+        if self.traits.dispersion:
+            fields = fields | {self.traits.dispersion: shared["log_dispersion"].exp()[:, None, None]}
         if "_noise" in shared:
             fields = fields | {"noise": shared["_noise"][:, None, rows]}
         if offset is None:
             offset = self.offset(shared, rows)
-        return Rows(self.family, offset, fields, None if self.observed is None else self.observed[..., rows])
+        observed = None if self.observed is None else self.observed[..., rows]
+        return Rows(self.family, self.traits, offset, fields, observed)

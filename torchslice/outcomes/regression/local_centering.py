@@ -46,16 +46,16 @@ class LocalCentering(Centering):
             effects = effects - self.pivots.mT.gather(2, self.labels[:, None, rows].expand(-1, effects.shape[1], -1))
         return effects
 
-    def _pieces(self) -> Iterator[tuple[slice, Tensor]]:
+    def _by_chunk(self) -> Iterator[tuple[slice, Tensor]]:
         return ((rows, self._centred(rows) if self._whole is None else self._whole) for rows in self._chunks)
 
     def sums(self, weights: Tensor, clusters: int) -> Tensor:
         """Σ weight · centred effect over each cluster's rows, `[chains, clusters, effects]`."""
-        pieces = [
+        by_chunk = [
             sum_by_label(effects * weights[:, None, rows], self.labels[:, rows], clusters)
-            for rows, effects in self._pieces()
+            for rows, effects in self._by_chunk()
         ]
-        return sum(pieces[1:], pieces[0]).mT
+        return sum(by_chunk[1:], by_chunk[0]).mT
 
     def follow(self, step: Tensor, shared: Tensors) -> tuple[Tensor, Tensors]:
         shift = (step @ self.pivot)[:, None] if self.pivots is None else matmul(self.pivots, step.mT)
@@ -64,7 +64,7 @@ class LocalCentering(Centering):
     def expansion(self, gradient: Tensor, curvature: Tensor, theta: Tensor, shared: Tensors) -> tuple[Tensor, Tensor]:
         """With the priors of what follows β, which here can outweigh the likelihood."""
         firsts, seconds = [], []
-        for rows, effects in self._pieces():
+        for rows, effects in self._by_chunk():
             firsts.append(_products(gradient[..., rows], effects))
             weighted = curvature[:, :, None, rows] * effects[:, None]
             seconds.append(_products(weighted.flatten(1, 2), effects).unflatten(1, weighted.shape[1:3]))

@@ -9,7 +9,6 @@ from torch import Tensor
 from torchslice.factor import acceptance_counts
 from torchslice.numerics.groups import Tensors
 from torchslice.numerics.random import Rng
-from torchslice.outcomes.extra_variation import ExtraVariation
 from torchslice.outcomes.regression.likelihood import Regression
 from torchslice.outcomes.regression.updates import OutcomeState, log_gain
 
@@ -26,14 +25,14 @@ _LOG_SCALE_STEPS = (0.05, 1.5)
 class RowNoise:
     def __init__(self, model: Regression, fit_one_cluster: Callable[[], OutcomeState] | None) -> None:
         """Give the model's rows their expansions. New rows have no fit to expand about, and get no noise."""
-        assert isinstance(model.family, ExtraVariation)
+        assert model.traits.noise_expansion
         self.model, zeros = model, torch.zeros_like(model.fields["y"])
         centre, sd = zeros, _SD_ABOUT_ZERO
         if fit_one_cluster:
             model.fields |= dict.fromkeys(("information", "pull", "noise"), zeros)  # so that the error is 0
             pooled = fit_one_cluster()
             centre, sd = pooled.theta + pooled.offset, _SD_ABOUT_POOLED
-        model.fields |= model.family.expansion(centre, sd, model.fields)
+        model.fields |= model.traits.noise_expansion(centre, sd, model.fields)
 
     def update(self, theta: Tensor, shared: Tensors, labels: Tensor, rng: Rng) -> tuple[Tensors, Tensor]:
         """One Metropolis step for all rows at once, most often to a fresh draw of z from its prior."""
@@ -57,15 +56,15 @@ class RowNoise:
         value = current + least * (greatest / least) ** rng.uniform(len(current)) * rng.normal(len(current))
         before, after = (2 * current).exp()[:, None, None], (2 * value).exp()[:, None, None]
         ratio = model.log_dispersion_prior(value) - model.log_dispersion_prior(current)
-        if model.hooks.log_link:
+        if model.traits.link == "log":
             theta = point.theta + (before - after) / 2
         else:
-            stretch = ((1 + _ATTENUATION * after) / (1 + _ATTENUATION * before)).sqrt_()
-            theta, stretched = point.theta * stretch, occupied.sum(1)
+            growth = ((1 + _ATTENUATION * after) / (1 + _ATTENUATION * before)).sqrt_()
+            theta, rescaled = point.theta * growth, occupied.sum(1)
             if model.beta_prior and not model.beta_prior.fixed:
-                beta, stretched = beta * stretch, stretched + beta.shape[2]
+                beta, rescaled = beta * growth, rescaled + beta.shape[2]
                 ratio += (model.beta_prior.log_prob(beta) - model.beta_prior.log_prob(point.shared["beta"]))[:, 0]
-            ratio += stretched * stretch.log()[:, 0, 0]  # the Jacobian
+            ratio += rescaled * growth.log()[:, 0, 0]  # the Jacobian
         proposed = OutcomeState.at(model, theta, point.shared | {"log_dispersion": value, "beta": beta}, labels)
         accepted = rng.accept(log_gain(model, point, proposed, occupied) + ratio)
         return point.keep(accepted, proposed), acceptance_counts(accepted)

@@ -14,7 +14,7 @@ from torchslice.data.table import Table
 from torchslice.errors import DataWarning, listing, some
 from torchslice.factor import Schema
 from torchslice.numerics.device import full_precision
-from torchslice.outcomes.family import Family, FamilyHooks
+from torchslice.outcomes.family import Family
 
 _CPU = torch.device("cpu")
 _FAR = 60.0
@@ -29,14 +29,14 @@ def _directions(family: Family, schema: Schema, table: Table) -> tuple[Tensor, T
     neither. For a categorical outcome, each level is set against all the others.
     """
     family = on_device(family, _CPU)
-    hooks = FamilyHooks(family)
-    raw = {name: value.detach() for name, value in hooks.encode(schema, table).items()}
-    if "predictors" in schema:
+    traits = family.family_traits()
+    raw = {name: value.detach() for name, value in traits.encode(schema, table).items()}
+    if traits.per_level:
         rises = raw["y"] == torch.arange(len(schema["levels"]), device=_CPU)[:, None]
         falls = ~rises
     else:
         row = {name: value.nan_to_num(schema.get("filler", 1.0))[None, None] for name, value in raw.items()}
-        row |= {hooks.dispersion: torch.ones(1, 1, 1, device=_CPU)} if hooks.dispersion else {}
+        row |= {traits.dispersion: torch.ones(1, 1, 1, device=_CPU)} if traits.dispersion else {}
         etas = (torch.full_like(row["y"], far) for far in (_FAR, -_FAR))
         try:
             rises, falls = (family.log_likelihood(eta, row)[0].abs() < _CERTAIN for eta in etas)
@@ -47,10 +47,10 @@ def _directions(family: Family, schema: Schema, table: Table) -> tuple[Tensor, T
 
 def _has_threshold(values: Tensor, rises: Tensor, falls: Tensor) -> bool:
     """Whether η can rise on one side of some value and fall on the other, at no cost to any row."""
-    held_down, held_up = values[~rises], values[~falls]
-    if min(held_down.min(), held_up.min()) == max(held_down.max(), held_up.max()):
+    resist_rise, resist_fall = values[~rises], values[~falls]
+    if min(resist_rise.min(), resist_fall.min()) == max(resist_rise.max(), resist_fall.max()):
         return False
-    return bool(held_down.max() <= held_up.min() or held_up.max() <= held_down.min())
+    return bool(resist_rise.max() <= resist_fall.min() or resist_fall.max() <= resist_rise.min())
 
 
 def _separating(table: Table, column: str, levels: list | None, rises: Tensor, falls: Tensor) -> str | None:

@@ -58,7 +58,7 @@ def theta_newton(model: Regression, theta: Tensor, sums: Tensor) -> Newton:
     _, gradient, curvature = sums.tensor_split([1, 1 + model.width], -1)
     slope, weight = model.theta_prior.derivatives(theta)
     weight = weight if model.width == 1 else weight.diag_embed().flatten(-2)
-    return Newton.at(theta, gradient + slope, curvature + weight, model.hooks.damp)
+    return Newton.at(theta, gradient + slope, curvature + weight, model.traits.damp)
 
 
 def fit_theta(model: Regression, rows: Rows, labels: Tensor, theta: Tensor, steps: int) -> Newton:
@@ -78,7 +78,7 @@ def step_theta(model: Regression, point: OutcomeState, labels: Tensor, rng: Rng)
     """As `update_theta`, for a caller that needs no marginal and goes on from the new state."""
     theta, prior = point.theta, model.theta_prior
     forward = theta_newton(model, theta, point.sums)
-    reach = None if model.hooks.smooth else _random_reach(rng, *theta.shape[:2])
+    reach = None if model.traits.smooth else _random_reach(rng, *theta.shape[:2])
     forward = forward if reach is None else forward.shortened(theta, reach)
     proposed = forward.draw(rng)
     sums = model.rows(point.shared, offset=point.offset).sums(proposed, labels)
@@ -96,7 +96,7 @@ def update_theta(model: Regression, point: OutcomeState, labels: Tensor, rng: Rn
     if prior.fixed:
         return theta, torch.ones_like(sums[..., 0], dtype=torch.bool), sums[..., 0]
     forward, here = theta_newton(model, theta, sums), sums[..., 0] + prior.log_prob(theta)
-    reach = None if model.hooks.smooth else _random_reach(rng, *here.shape)
+    reach = None if model.traits.smooth else _random_reach(rng, *here.shape)
     step = forward if reach is None else forward.shortened(theta, reach)
     # Both the proposal and its centre are evaluated. The centre is near the mode, which Laplace's method needs.
     both, rows = torch.stack([step.draw(rng), forward.centre], 1), model.rows(point.shared, offset=point.offset)
@@ -105,11 +105,8 @@ def update_theta(model: Regression, point: OutcomeState, labels: Tensor, rng: Rn
     back = (backward if reach is None else backward.shortened(both, reach[:, None])).log_prob(theta[:, None])[:, 0]
     accepted = rng.accept(there[:, 0] - here + back - step.log_prob(both[:, 0]))
     marginal = backward.log_integral(there)[:, 1]
-    return (
-        forward.flag_failure(select(accepted, both[:, 0], theta)),
-        accepted,
-        torch.where(marginal.isfinite(), marginal, here),
-    )
+    theta = forward.flag_failure(select(accepted, both[:, 0], theta))
+    return theta, accepted, torch.where(marginal.isfinite(), marginal, here)
 
 
 def beta_newton(model: Regression, point: OutcomeState, centering: Centering) -> Newton:
@@ -166,13 +163,9 @@ def log_gain(model: Regression, point: OutcomeState, proposed: OutcomeState, occ
 
 def _drift(model: Regression, start: Tensor, end: Tensor) -> Tensor:
     """How far every θ shifts when the log dispersion moves from `start` to `end`, so that the fit stays the same."""
-    if model.theta_prior.fixed:
+    if model.theta_prior.fixed or not model.traits.proportional_hazards:
         return torch.zeros_like(end)
-    return (
-        torch.zeros_like(end)
-        + model.hooks.drift(model.schema, start.exp())
-        - model.hooks.drift(model.schema, end.exp())
-    )
+    return start.exp() * model.schema["pivot"] - end.exp() * model.schema["pivot"]
 
 
 def dispersion_newton(model: Regression, point: OutcomeState, labels: Tensor, tilt: Tilt | None = None) -> Newton:
@@ -186,7 +179,7 @@ def dispersion_newton(model: Regression, point: OutcomeState, labels: Tensor, ti
         shift = _drift(model, value, values)[..., None, None]
     eta = rows.predictor(point.theta, labels)[:, None] + shift
     rows = rows.stacked()
-    rows = replace(rows, fields=rows.fields | {str(model.hooks.dispersion): values.exp()[..., None, None]})
+    rows = replace(rows, fields=rows.fields | {str(model.traits.dispersion): values.exp()[..., None, None]})
     below, at, above = (rows.log_likelihood(eta).sum((2, 3)) + model.log_dispersion_prior(values)).split(1, 1)
     gradient, curvature = central_differences(below, at, above, step)
     return Newton.at(value, gradient, curvature.clamp_min_(1.0), lambda change: change.clamp(-0.5, 0.5))
@@ -211,9 +204,8 @@ def update_dispersion(
     proposed = move_dispersion(model, point, labels, value, tilt)
     prior = (model.log_dispersion_prior(value) - model.log_dispersion_prior(current))[:, 0]
     if tilt and model.beta_prior:
-        prior += (model.beta_prior.log_prob(proposed.shared["beta"]) - model.beta_prior.log_prob(point.shared["beta"]))[
-            :, 0
-        ]
+        after, before = (model.beta_prior.log_prob(each.shared["beta"])[:, 0] for each in (proposed, point))
+        prior += after - before
     hastings = dispersion_newton(model, proposed, labels, tilt).log_prob(current) - forward.log_prob(value)
     accepted = rng.accept(log_gain(model, point, proposed, occupied) + prior + hastings)
     return point.keep(accepted, proposed), accepted

@@ -11,9 +11,7 @@ from torch import Tensor
 
 from torchslice.kernels.areas import pick
 from torchslice.numerics.groups import Tensors, sum_by
-from torchslice.outcomes.poisson import Poisson
 from torchslice.outcomes.regression.likelihood import Regression
-from torchslice.outcomes.weibull import Weibull
 
 
 class Subset(NamedTuple):
@@ -72,6 +70,6 @@ class ExponentialLikelihood(AreaLikelihood):
 
 
 def likelihood_of_areas(model: Regression, theta: Tensor, shared: Tensors, labels: Tensor) -> AreaLikelihood:
-    if type(model.family) in (Poisson, Weibull):  # a subclass may have another link
+    if model.traits.closed_form == "exponential":
         return ExponentialLikelihood(model, theta, shared, labels, len(model.schema["spatial"]["areas"]))
     return AreaLikelihood(model, theta, shared, labels)

@@ -60,7 +60,7 @@ class AreaEffects:
 
         default = dist.Gamma(*compute.tensor(_DEFAULT_PRIOR))
         self.prior = default if spatial.precision is None else rebuild(spatial.precision, compute.device)
-        self.unit = 1.0 if spatial.precision is None else model.stretch**2
+        self.unit = 1.0 if spatial.precision is None else model.predictor_scale**2
         """The standardised τ is this multiple of the one that the prior is on."""
 
         # What shapes the proposals comes from the pooled fit, and so from the data alone.

@@ -18,8 +18,8 @@ def to_datatree(trace: Tensors, labels: dict[str, list[str]], schema: Schema) ->
     if "beta" in trace:
         axes["beta"] = ["effect"]
         coords["effect"] = schema["outcome"]["effects"]["names"]
-        if "predictors" in schema["outcome"]:
-            coords["level"] = [str(level) for level in schema["outcome"]["predictors"]]
+        if trace["beta"].dim() == 4:  # a coefficient for each level but the first
+            coords["level"] = [str(level) for level in schema["outcome"]["levels"][1:]]
             axes["beta"] = ["effect", "level"]
     variables = {}
     for name, values in trace.items():

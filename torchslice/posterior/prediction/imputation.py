@@ -107,17 +107,17 @@ def impute(mixture: Predictive, data: Data) -> pd.DataFrame:
         else pd.DataFrame({name: table.series(name).array for name in table.cells})
     )
     places = {name: place for place, name in enumerate(table.cells)}
-    holes = {found: table.absent(found) for name in mixture.schema["missing"] if (found := table.find(name))}
-    incomplete = np.any(list(holes.values()), axis=0)
+    missing = {found: table.absent(found) for name in mixture.schema["missing"] if (found := table.find(name))}
+    incomplete = np.any(list(missing.values()), axis=0)
     if not incomplete.any():
         return frame
     if mixture.has_outcome(table):  # before rows are left out, so that a message counts them as the user does
         mixture.require_effects(table)
     for name, values in _fills(mixture.on_run_device(), table.take(incomplete)).items():
-        if (found := table.find(name)) and holes[found].any():
+        if (found := table.find(name)) and missing[found].any():
             column = frame.iloc[:, places[found]]
             cells = column.to_numpy(dtype=object, copy=True)
-            cells[holes[found]] = table.as_cells(found, values[holes[found][incomplete]])
+            cells[missing[found]] = table.as_cells(found, values[missing[found][incomplete]])
             filled = pd.Series(cells, index=frame.index).infer_objects()
             if isinstance(column.dtype, pd.CategoricalDtype) and filled.isin(column.cat.categories).all():
                 filled = filled.astype(column.dtype)

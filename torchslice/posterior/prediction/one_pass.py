@@ -3,7 +3,6 @@
 import torch
 from torch import Tensor
 
-from torchslice import outcomes
 from torchslice.backends.base import Backend
 from torchslice.mixture.predictive import Batch
 from torchslice.model.binding import ModelFactors
@@ -11,16 +10,12 @@ from torchslice.outcomes.regression.expected import reference_floor
 from torchslice.outcomes.regression.likelihood import Regression
 from torchslice.posterior import estimates
 
-_IDENTITY = (outcomes.Normal,)
-_LOG = (outcomes.Poisson, outcomes.NegativeBinomial)
-_LOGIT = (outcomes.Bernoulli, outcomes.Binomial)
 _MAX_LOG = 280.0
 """Each part is at most e to this power, so that a product of two, and a sum of those, is still finite."""
 
 
 def suits(model: Regression, backend: Backend) -> bool:
-    """The types must be exact, since a subclass may have another link."""
-    return type(model.family) in (*_IDENTITY, *_LOG, *_LOGIT) and backend.averages_outcomes
+    return bool(model.traits.link) and model.traits.risk_is_inverse_link and backend.averages_outcomes
 
 
 def outcome_given(
@@ -29,9 +24,9 @@ def outcome_given(
     """Each draw's expected outcome `[draws, 1, rows]`, and the covariates' log density `[draws, rows]`."""
     model.require_areas()
     known, fresh, shared = batch.of_outcome()
-    parts, link = [torch.cat([known, fresh], 1)[..., 0], model.offset(shared, rows, torch.float64)[:, 0]], "identity"
-    if not isinstance(model.family, _IDENTITY):
-        link, sign = ("log", 1) if isinstance(model.family, _LOG) else ("logit", -1)
+    parts = [torch.cat([known, fresh], 1)[..., 0], model.offset(shared, rows, torch.float64)[:, 0]]
+    if (link := str(model.traits.link)) != "identity":
+        sign = 1 if link == "log" else -1
         parts = [(sign * part).clamp_(-_MAX_LOG, _MAX_LOG).exp_() for part in parts]
     if "exposure" in model.raw:
         parts[1] *= model.raw["exposure"][rows].nan_to_num(0.0)
@@ -39,6 +34,6 @@ def outcome_given(
     winsorise = (0.0, 0.0) if floor is None else (estimates.CLUSTER_RATIO, estimates.MAX_RATIO * floor)
     scores, log_new = batch.summed_scores(factors, rows), batch.log_joint_of_new(factors, rows)
     means, densities = backend.average_outcomes(
-        scores, batch.log_weights, log_new, credibility, *parts, link, winsorise
+        scores, batch.log_weights, log_new, credibility, parts[0], parts[1], link, winsorise
     )
     return means[:, None], densities

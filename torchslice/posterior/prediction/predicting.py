@@ -14,7 +14,6 @@ from torchslice.errors import InputError
 from torchslice.mixture.predictive import Batch, Predictive, cached_numbers
 from torchslice.model.binding import ModelFactors
 from torchslice.numerics.groups import Tensors, map_tensors
-from torchslice.outcomes.quantile import Quantile
 from torchslice.outcomes.regression.credibility import credibility_of_draws
 from torchslice.outcomes.regression.expected import expected_outcomes, in_user_units, reference_floor, risk_of_clusters
 from torchslice.outcomes.regression.factor import OutcomeFactor
@@ -22,7 +21,7 @@ from torchslice.outcomes.regression.likelihood import Regression
 from torchslice.posterior import estimates
 from torchslice.posterior.draws import evenly_spaced
 from torchslice.posterior.prediction import one_pass
-from torchslice.posterior.profiles.outcome_terms import quantile_given
+from torchslice.posterior.profiles.outcome_terms import quantile_given, quantile_kind
 
 _NUMBERS = 2**22
 _LOG_FLOOR = -600.0
@@ -138,7 +137,7 @@ def outcome_given(
     terms = (joint - peak).clamp_min_(_LOG_FLOOR).exp_()
     total = terms.sum(1, keepdim=True)
     density = (total.log() + peak)[:, 0]
-    if type(model.family) is Quantile:  # a subclass may have another distribution
+    if quantile_kind(model) == "risk":
         return quantile_given(model, batch, terms / total, rows), density
     *thetas, shared = batch.of_outcome()
     known, new = (expected_in_clusters(model, theta, shared, rows) for theta in thetas)
@@ -209,6 +208,6 @@ def predict(mixture: Predictive, data: Data, level: float) -> Prediction:
                 f"A count is predicted at the exposure {name!r}, which {table.place(int(absent.nonzero()[0]))} lacks."
             )
         results = expected_with_interval(mixture, factors, level).cpu()
-    levels = outcome.model.schema["levels"] if "predictors" in outcome.model.schema else None
+    levels = outcome.model.schema["levels"] if outcome.model.traits.per_level else None
     mean, lower, upper = results if levels else results[..., 0]
     return Prediction(mean, lower, upper, levels, data.index if isinstance(data, pd.DataFrame) else None)

@@ -16,9 +16,7 @@ from torch import Tensor
 from torchslice.data.table import Table
 from torchslice.factor import Schema
 from torchslice.model.model import Model
-from torchslice.outcomes.family import Family, FamilyHooks
-from torchslice.outcomes.quantile import Quantile
-from torchslice.outcomes.weibull import Weibull
+from torchslice.outcomes.family import Family
 from torchslice.posterior.diagnostics.monte_carlo import FINE_ROUNDING
 
 FOR_CONTRASTS = ["winsorised", "centre", "spread"]
@@ -97,7 +95,7 @@ def _survival(times: np.ndarray, events: np.ndarray, weights: np.ndarray, horizo
     times, places = np.unique(times, return_inverse=True)
     at_risk = np.bincount(places, weights)[::-1].cumsum()[::-1]
     surviving = np.cumprod([1.0, *(1 - np.bincount(places, weights * events) / at_risk)])
-    ends = np.append(times, np.nan)  # a curve that stays at a half has the middle of that stretch as its median
+    ends = np.append(times, np.nan)  # a curve that stays at a half has the middle of that interval as its median
     median = np.mean([ends[(surviving[1:] > 0.5 + slack).sum()] for slack in (-FINE_ROUNDING, FINE_ROUNDING)])
     if horizon is None and not events.all() and surviving[-2] > _MAX_SURVIVING:
         return np.nan, float(median)
@@ -106,23 +104,24 @@ def _survival(times: np.ndarray, events: np.ndarray, weights: np.ndarray, horizo
 
 def _of_outcome(rows: _Rows, family: Family, schema: Schema, table: Table) -> Iterator[Line]:
     """A risk is per trial or per unit of exposure. Beside a predicted count stands the mean count of a row."""
-    fields = {name: each.detach().cpu().numpy() for name, each in FamilyHooks(family).encode(schema, table).items()}
+    traits = family.family_traits()
+    fields = {name: each.detach().cpu().numpy() for name, each in traits.encode(schema, table).items()}
     seen, column, unit = ~np.isnan(fields["y"]), schema["columns"][0], schema.get("unit", 1.0)
     rows, fields = rows.seen(seen), {name: each[seen] for name, each in fields.items()}
     y, weights = fields["y"], rows.weights
     risks: dict[Any, Any]
     if "levels" in schema:
-        levels = list(enumerate(schema["levels"]))[0 if "predictors" in schema else -1 :]
+        levels = list(enumerate(schema["levels"]))[0 if traits.per_level else -1 :]
         risks = {level: rows.means(y == code) for code, level in levels}
-    elif isinstance(family, Weibull):
+    elif traits.survival:
         times, events, horizon = np.exp(y), fields["event"], schema.get("horizon")
         found = unit * np.array([_survival(times[i], events[i], weights[i], horizon) for i in rows.by_cluster()])
         risks = {None: found[:, 0]}
         yield ("median", column, None), [found[:, 1], rows.cells]
     else:
         y = table.numbers([column])[:, 0].detach().numpy()[seen]
-        if isinstance(family, Quantile):
-            risks = {None: [_quantile(y[i], weights[i], family.quantile) for i in rows.by_cluster()]}
+        if traits.quantile:
+            risks = {None: [_quantile(y[i], weights[i], traits.quantile) for i in rows.by_cluster()]}
         else:
             risks = {None: rows.sums(y) / rows.sums(fields.get("trials", fields.get("exposure", 1.0)))}
     for level, values in risks.items():

@@ -1,4 +1,4 @@
-"""The results that only some outcomes have: the areas' effects, the clusters' Weibull shapes, and quantiles."""
+"""The results that only some outcomes have: the areas' effects, the clusters' own shapes, and quantiles."""
 
 from collections.abc import Iterator, Sequence
 from typing import Any
@@ -12,12 +12,9 @@ from torchslice.errors import InputError
 from torchslice.factor import Schema
 from torchslice.mixture.predictive import Batch
 from torchslice.mixture.snapshots import outcome_part
-from torchslice.outcomes.cluster_shapes import ClusterShapes
-from torchslice.outcomes.quantile import Quantile
+from torchslice.numerics.groups import Tensors
 from torchslice.outcomes.regression.expected import in_user_units, reference_floor
 from torchslice.outcomes.regression.likelihood import Regression
-from torchslice.outcomes.regression.mixture_quantile import mixture_quantile, weibull_median
-from torchslice.outcomes.weibull import Weibull
 from torchslice.posterior import estimates
 from torchslice.posterior.partitions.overlap import Overlap
 
@@ -74,21 +71,18 @@ def cluster_shapes(
 
 def quantile_kind(model: Regression) -> str | None:
     """The kind of the profiles' line that is a quantile, and so no average of the sampled clusters' own values."""
-    if type(model.family) is Quantile:  # a subclass may have another distribution
-        return "risk"
-    family = model.family.base if isinstance(model.family, ClusterShapes) else model.family
-    return "median" if type(family) is Weibull else None
+    return ("risk" if model.traits.quantile else "median") if model.traits.mixture_quantile else None
+
+
+def _quantile_of_mixtures(model: Regression, theta: Tensor, weights: Tensor, shared: Tensors) -> Tensor:
+    assert model.traits.mixture_quantile
+    dispersion = shared["log_dispersion"].exp() if model.traits.dispersion else None
+    return model.traits.mixture_quantile(theta, weights, dispersion)
 
 
 def quantile_of_shares(model: Regression, part: dict[str, Any], shares: Tensor) -> Tensor:
     """That quantile `[chains, clusters, 1]`, from the `shares` `[chains, clusters, sampled clusters]`."""
-    theta, shared = part["clusters"]["theta"].double(), part["shared"]
-    if isinstance(model.family, Quantile):
-        found = mixture_quantile(theta[..., 0], shares.mT, shared["log_dispersion"].exp(), model.family.quantile)
-    else:
-        log_shapes = theta[..., 1] if isinstance(model.family, ClusterShapes) else shared["log_dispersion"][:, None]
-        found = weibull_median(theta[..., 0], log_shapes.exp(), shares.mT)
-    return found[..., None]
+    return _quantile_of_mixtures(model, part["clusters"]["theta"].double(), shares.mT, part["shared"])[..., None]
 
 
 def cluster_quantiles(
@@ -103,10 +97,8 @@ def cluster_quantiles(
 
 def quantile_given(model: Regression, batch: Batch, chances: Tensor, rows: slice) -> Tensor:
     """Each draw's quantile `[draws, 1, rows]`, from the `chances` `[draws, clusters + 1, rows]`, a new cluster last."""
-    assert isinstance(model.family, Quantile)
     model.require_areas()
     known, fresh, shared = batch.of_outcome()
     new = (chances[:, -1:] / fresh.shape[1]).expand(-1, fresh.shape[1], -1)
-    centres, weights = torch.cat([known, fresh], 1)[..., 0], torch.cat([chances[:, :-1], new], 1).double()
-    at_means = mixture_quantile(centres, weights, shared["log_dispersion"].exp(), model.family.quantile)
-    return at_means[:, None] + model.offset(shared, rows, torch.float64)
+    theta, weights = torch.cat([known, fresh], 1), torch.cat([chances[:, :-1], new], 1).double()
+    return _quantile_of_mixtures(model, theta, weights, shared)[:, None] + model.offset(shared, rows, torch.float64)
