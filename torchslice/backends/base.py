@@ -54,7 +54,7 @@ class WholeSteps(ABC):
 
     @abstractmethod
     def serves(self, step: str, sizes: Tensor) -> bool:
-        """Whether the method named `step` is worth using for clusters of these `sizes`."""
+        """Whether `step`, the name of one of the three methods below, is worth using for clusters of these `sizes`."""
 
     @abstractmethod
     def draw_labels(self, terms: Terms, log_weights: Tensor, uniform: Tensor) -> tuple[Tensor, Tensor]:
@@ -91,8 +91,8 @@ class WholeSteps(ABC):
 class Backend:
     """Chosen once for a run. A subclass replaces a kernel by having a method of its name, and may take whole steps."""
 
-    device_types: tuple[str, ...] = ("cpu", "cuda")
-    """Where it runs."""
+    device_types: tuple[str, ...] | None = None
+    """Where it runs, or None for any device."""
     averages_outcomes = False
 
     def __init__(self, device: torch.device) -> None:
@@ -103,15 +103,29 @@ class Backend:
         """Those of steps that are taken one operation at a time. A GPU does a scan's arithmetic all but for free."""
         return Costs(inner_sweep=10, scan_work=1.5e4 if self.device.type == "cpu" else 6e6, max_scans=1)
 
-    def average_outcomes(self, *arguments: Any) -> tuple[Tensor, Tensor]:
-        """With `averages_outcomes`, the one pass that `posterior/prediction/one_pass.py` prepares."""
+    def average_outcomes(
+        self,
+        scores: Tensor,
+        log_weights: Tensor,
+        log_new: Tensor,
+        credibility: Tensor,
+        of_clusters: Tensor,
+        of_rows: Tensor,
+        link: str,
+        winsorise: tuple[float, float],
+    ) -> tuple[Tensor, Tensor]:
+        """Each draw's expected outcome and log density of new rows, `[draws, rows]`, in one pass.
+
+        It is called only if `averages_outcomes`. `posterior/prediction/one_pass.py` prepares the arguments.
+        """
         raise NotImplementedError
 
     def inner_sweep_mode(self, compute: Compute) -> contextlib.AbstractContextManager[None]:
-        """The torch forms take their general ways in an inner sweep, as a host sync would cost more than it saves."""
+        """The context of the inner sweeps. The torch forms avoid host syncs there, which cost more than they save."""
         return compute.without_syncs()
 
     def form_of(self, torch_form: Kernel) -> Kernel:
+        """This back end's method of the kernel's name, or else the torch form itself."""
         return getattr(self, torch_form.__name__, torch_form)
 
     def whole_steps(

@@ -9,7 +9,8 @@ from torchslice.backends.compiled import CompiledBackend
 from torchslice.errors import InputError
 from torchslice.options import BACKENDS
 
-DEFAULT_BACKENDS = {"cpu": "numba", "cuda": "torch"}
+DEFAULT_BACKENDS = {"cpu": "numba"}
+"""What `auto` means on each type of device. On any other it is `torch`."""
 
 
 def choose_backend(name: str, device: torch.device, compile: bool = False, fall_back: bool = False) -> Backend:
@@ -17,11 +18,12 @@ def choose_backend(name: str, device: torch.device, compile: bool = False, fall_
 
     With `fall_back`, a device that it cannot run on gets its default, as when a run's results are read elsewhere.
     """
-    kind = pkgutil.resolve_name(BACKENDS[DEFAULT_BACKENDS[device.type] if name == "auto" else name])
-    if device.type not in kind.device_types:
+    backend_class = pkgutil.resolve_name(
+        BACKENDS[DEFAULT_BACKENDS.get(device.type, "torch") if name == "auto" else name]
+    )
+    if backend_class.device_types and device.type not in backend_class.device_types:
         if fall_back:
             return choose_backend("auto", device, compile)
-        raise InputError(
-            f"Backend {name!r} runs only on {' or '.join(kind.device_types)}, and not on {device}. Use backend 'auto'."
-        )
-    return CompiledBackend(kind(device)) if compile else kind(device)
+        devices = " or ".join(backend_class.device_types)
+        raise InputError(f"Backend {name!r} runs only on {devices}, and not on {device}. Use backend 'auto'.")
+    return CompiledBackend(backend_class(device)) if compile else backend_class(device)

@@ -5,6 +5,7 @@ Sizes are symbolic, so a change in the number of clusters needs no new compilati
 
 import warnings
 from collections.abc import Callable, Sequence
+from contextlib import AbstractContextManager
 from functools import partial
 from typing import Any, cast
 
@@ -45,6 +46,9 @@ class CompiledBackend(Backend):
         if self.failed:
             return self.fallback.form_of(torch_form)
         return cast(Kernel, partial(self._run, torch_form)) if hasattr(torch_form, "compilable") else torch_form
+
+    def inner_sweep_mode(self, compute: Compute) -> AbstractContextManager[None]:
+        return self.fallback.inner_sweep_mode(compute) if self.failed else super().inner_sweep_mode(compute)
 
     def whole_steps(
         self, forms: Sequence[ConjugateForm], rows: int, unique_rows: int, compute: Compute

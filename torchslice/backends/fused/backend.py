@@ -1,8 +1,7 @@
 """The kernels of the `numba` back end. Each method takes the arguments of the torch form of its name in `kernels/`."""
 
 import contextlib
-from collections.abc import Callable, Sequence
-from typing import Any
+from collections.abc import Sequence
 from weakref import WeakKeyDictionary
 
 import numpy as np
@@ -69,7 +68,7 @@ class NumbaBackend(Backend):
         chains, rows, groups, counted = (torch.from_numpy(values[:count]) for values in (*entries, signs))
         return Members(chains, rows, groups, counted, sizes.numel(), len(after)) if count <= 2 * most else None, sizes
 
-    def lookup_pass(self, packed: PackedCodes, values: Tensor) -> Callable[[slice, Tensor], None]:
+    def lookup_pass(self, packed: PackedCodes, values: Tensor) -> Pass:
         blocks, (codes, depth), packs = -(-len(values) // packing.SLOTS), packed.meanings.shape, packed.codes.shape[1]
         if packed not in self._grouped_codes:  # `[groups, rows, packs]`, padded with the code after the last
             groups = -(-packs // _GROUP_PACKS)
@@ -136,10 +135,20 @@ class NumbaBackend(Backend):
         in_parallel(logistic.sum_terms, chains, 4 * rows, *given, sums, derivatives, alignment=1)
         return torch.from_numpy(sums), torch.from_numpy(derivatives)
 
-    def average_outcomes(self, *arguments: Any) -> tuple[Tensor, Tensor]:
-        *tensors, link, winsorise = arguments
-        scores, (means, densities) = tensors[0], tensors[2].new_empty(2, *tensors[2].shape)
-        given = *arrays(*tensors), prediction.FORMS[link], winsorise, written(means), written(densities)
+    def average_outcomes(
+        self,
+        scores: Tensor,
+        log_weights: Tensor,
+        log_new: Tensor,
+        credibility: Tensor,
+        of_clusters: Tensor,
+        of_rows: Tensor,
+        link: str,
+        winsorise: tuple[float, float],
+    ) -> tuple[Tensor, Tensor]:
+        means, densities = log_new.new_empty(2, *log_new.shape)
+        tensors = arrays(scores, log_weights, log_new, credibility, of_clusters, of_rows)
+        given = *tensors, prediction.FORMS[link], winsorise, written(means), written(densities)
         in_parallel(prediction.average_outcomes, len(scores), 4 * scores[0].numel(), *given, alignment=1)
         return means, densities
 

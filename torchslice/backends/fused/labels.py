@@ -34,10 +34,8 @@ def draw_rows(
                 added = repeat(shift, (chain, k))
                 for vector in range(vectors):
                     row, own = first + vector * LANES, start + vector * span
-                    score, top = (
-                        load_some(scores, (chain, k, row), high - row) + added,
-                        load(memory, (own + span - LANES,)),
-                    )
+                    score = load_some(scores, (chain, k, row), high - row) + added
+                    top = load(memory, (own + span - LANES,))
                     store(memory, (own + k * LANES,), score)
                     store(memory, (own + span - LANES,), if_less(top, score, score, top))
             for vector in range(vectors):

@@ -1,4 +1,4 @@
-"""Each draw's expected outcome of new rows. The rows lie in the lanes. `posterior/prediction.py` has the torch form."""
+"""Each draw's expected outcome of new rows. The rows lie in the lanes. See `Backend.average_outcomes`."""
 
 import numpy as np
 from numpy import ndarray

@@ -23,7 +23,7 @@ _MAX_RATIO = 1e4
 _PRODUCT_COLUMNS, _MIN_PRODUCT = 4, 1e-37
 """Columns whose probabilities are multiplied before one logarithm is taken, and a floor against underflow."""
 _SIZE, _EMPTY, _JOIN, _STAY, _SLOT, _SCORE, _REST, _SPARE = range(8)
-"""What is noted of each slot. `_JOIN` and `_STAY` are the parts of a score that do not depend on the row."""
+"""The rows of `slot_scratch`. `_JOIN` and `_STAY` are the parts of a score that do not depend on the row."""
 
 
 @inline
@@ -40,25 +40,25 @@ def _invert(prior: ndarray, moments: ndarray, slot: int, inverse: ndarray) -> No
 
 
 @inline
-def _update(inverse: ndarray, values: ndarray, row: int, sign: float, passed: ndarray) -> float:
+def _update(inverse: ndarray, values: ndarray, row: int, sign: float, partial_sums: ndarray) -> float:
     """Change L⁻¹ for M + sign · vvᵀ, and give the factor by which det M changes (Gill et al. 1974)."""
     ratio = 1.0
     for i in range(len(inverse)):
-        whitened, passed[i] = 0.0, 0.0
+        whitened, partial_sums[i] = 0.0, 0.0
         for j in range(i + 1):
             whitened += inverse[i, j] * values[row, j]
         slope, before, ratio = sign * whitened / ratio, ratio, ratio + sign * whitened * whitened
         shrink = math.sqrt(before / ratio)
         for j in range(i + 1):
             entry = inverse[i, j]
-            inverse[i, j] = shrink * (entry - slope * passed[j])
-            passed[j] += whitened * entry
+            inverse[i, j] = shrink * (entry - slope * partial_sums[j])
+            partial_sums[j] += whitened * entry
     return ratio
 
 
 @inline
-def _note(slot: int, inverse: ndarray, growth: ndarray, inverse_cholesky: ndarray, slot_scratch: ndarray) -> None:
-    """Copy a slot's L⁻¹ to the lanes, and note its weight."""
+def _refresh(slot: int, inverse: ndarray, growth: ndarray, inverse_cholesky: ndarray, slot_scratch: ndarray) -> None:
+    """Copy a slot's L⁻¹ to the lanes, and store its `_JOIN` and `_STAY`."""
     size, log_determinant, product = int(slot_scratch[_SIZE, slot]), 0.0, 1.0
     if len(inverse) > 1:
         for i in range(len(inverse)):
@@ -83,25 +83,18 @@ def _count(levels: ndarray, row: int, slot: int, sign: float, counts: ndarray, c
 
 @inline
 def _score(row: int, own: int, birth: float, table: tuple, prior: tuple, slots: tuple) -> None:
-    """Note the row's weight in every slot, relative to the largest. `own` is the slot that holds it, or -1."""
-    (
-        (levels, values, unique_row_index, outcome_scores),
-        (concentration, column_totals, df),
-        (counts, cells, inverse_cholesky, slot_scratch),
-    ) = (
-        table,
-        prior,
-        slots,
-    )
+    """Store the row's weight in every slot, relative to the largest. `own` is the slot that holds it, or -1."""
+    levels, values, unique_row_index, outcome_scores = table
+    concentration, column_totals, df = prior
+    counts, cells, inverse_cholesky, slot_scratch = slots
     columns, size, alone = levels.shape[1], values.shape[1], 1 if own >= 0 and slot_scratch[_SIZE, own] == 1 else 0
     top = zeros(slot_scratch) + IMPOSSIBLE
     for at in range(0, slot_scratch.shape[1], LANES):
         away = load(slot_scratch, (_SLOT, at)) - own
         mine = if_less(away * away, 0.5, 1.0, 0.0)
         score = if_less(mine, 0.5, load(slot_scratch, (_JOIN, at)), load(slot_scratch, (_STAY, at)))
-        score += (load(slot_scratch, (_EMPTY, at)) + mine * alone) * birth + load(
-            outcome_scores, (unique_row_index[row], at)
-        )
+        opens = load(slot_scratch, (_EMPTY, at)) + mine * alone
+        score += opens * birth + load(outcome_scores, (unique_row_index[row], at))
         for first in range(0, columns, _PRODUCT_COLUMNS):
             product = zeros(slot_scratch) + 1.0
             for column in range(first, min(first + _PRODUCT_COLUMNS, columns)):
@@ -117,14 +110,10 @@ def _score(row: int, own: int, birth: float, table: tuple, prior: tuple, slots: 
                 a = b = c = d = zeros(slot_scratch)
                 for j in range(min(i + 4, size)):
                     cell = repeat(values, (row, j))
-                    a, b = (
-                        a + load(inverse_cholesky, (vector, i, j, 0)) * cell,
-                        b + load(inverse_cholesky, (vector, i + 1, j, 0)) * cell,
-                    )
-                    c, d = (
-                        c + load(inverse_cholesky, (vector, i + 2, j, 0)) * cell,
-                        d + load(inverse_cholesky, (vector, i + 3, j, 0)) * cell,
-                    )
+                    a += load(inverse_cholesky, (vector, i, j, 0)) * cell
+                    b += load(inverse_cholesky, (vector, i + 1, j, 0)) * cell
+                    c += load(inverse_cholesky, (vector, i + 2, j, 0)) * cell
+                    d += load(inverse_cholesky, (vector, i + 3, j, 0)) * cell
                 q += a * a + b * b + (c * c + d * d)
             sign = 1.0 - 2.0 * mine
             ratio = 1.0 + sign * q
@@ -179,23 +168,16 @@ def collapsed_scans(
     n rows that depends on n alone, `opening[K]` is that of an empty slot, and a chain has `usable` slots.
     """
     (rows, columns), size = levels.shape, completed.shape[2]
-    passed = np.zeros(size)
+    partial_sums, dtype = np.zeros(size), outcome_scores.dtype
     for chain in range(low, high):
         stream, values, label = streams[chain], completed[chain % len(completed)], labels[chain]
         width, of_prior, of_size = (usable[chain] + LANES - 1) // LANES * LANES, prior_moments[chain], growth[chain]
-        counts, cells = (
-            np.zeros((concentration.shape[1], width), outcome_scores.dtype),
-            np.zeros((columns, width), outcome_scores.dtype),
-        )
+        counts, cells = np.zeros((concentration.shape[1], width), dtype), np.zeros((columns, width), dtype)
         moments, inverses = np.zeros((width, size, size)), np.zeros((width, size, size))
-        inverse_cholesky, slot_scratch = (
-            np.zeros((width // LANES, size + 3, size, LANES), outcome_scores.dtype),
-            np.zeros((8, width), outcome_scores.dtype),
-        )
-        table, slots = (
-            (levels, values, unique_row_index, outcome_scores[chain]),
-            (counts, cells, inverse_cholesky, slot_scratch),
-        )
+        inverse_cholesky = np.zeros((width // LANES, size + 3, size, LANES), dtype)
+        slot_scratch = np.zeros((8, width), dtype)
+        table = levels, values, unique_row_index, outcome_scores[chain]
+        slots = counts, cells, inverse_cholesky, slot_scratch
         prior, clusters = (concentration[chain], column_totals[chain], df[chain]), 0
         for row in range(rows):
             _count(levels, row, label[row], 1.0, counts, cells)
@@ -206,7 +188,7 @@ def collapsed_scans(
             clusters += slot_scratch[_SIZE, slot] > 0
             if slot < usable[chain]:
                 _invert(of_prior, moments, slot, inverses[slot])
-                _note(slot, inverses[slot], of_size, inverse_cholesky, slot_scratch)
+                _refresh(slot, inverses[slot], of_size, inverse_cholesky, slot_scratch)
 
         for _ in range(count):
             row, inside = 0, True
@@ -214,10 +196,10 @@ def collapsed_scans(
                 own = label[row]
                 birth = opening[chain, clusters - (inside and slot_scratch[_SIZE, own] == 1)]
                 _score(row, own if inside else -1, birth, table, prior, slots)
-                lifted = inside and size > 1 and slot_scratch[_REST, own] < _MIN_REST
-                pick = -1 if lifted else _pick(slot_scratch, usable[chain], own, uniform(stream))
+                removed = inside and size > 1 and slot_scratch[_REST, own] < _MIN_REST
+                pick = -1 if removed else _pick(slot_scratch, usable[chain], own, uniform(stream))
                 if pick != own or not inside:
-                    for joins in range(1 - inside, 2 - lifted):
+                    for joins in range(1 - inside, 2 - removed):
                         slot, sign = pick if joins else own, 2.0 * joins - 1
                         clusters -= slot_scratch[_SIZE, slot] > 0
                         slot_scratch[_SIZE, slot] += sign
@@ -228,9 +210,10 @@ def collapsed_scans(
                             if slot_scratch[_SIZE, slot] == 0:  # an emptied cluster keeps no rounding error
                                 for entry in range(size * size):
                                     moments[slot, entry // size, entry % size] = 0.0
-                            if not 1 / _MAX_RATIO < _update(inverses[slot], values, row, sign, passed) < _MAX_RATIO:
+                            ratio = _update(inverses[slot], values, row, sign, partial_sums)
+                            if not 1 / _MAX_RATIO < ratio < _MAX_RATIO:
                                 _invert(of_prior, moments, slot, inverses[slot])
-                        _note(slot, inverses[slot], of_size, inverse_cholesky, slot_scratch)
-                inside = not lifted
+                        _refresh(slot, inverses[slot], of_size, inverse_cholesky, slot_scratch)
+                inside = not removed
                 if inside:
                     label[row], row = pick, row + 1

@@ -78,11 +78,11 @@ def _priors(terms: Terms) -> tuple[Tensor, Tensor, Tensor]:
 
 class FusedSteps(WholeSteps):
     def __init__(
-        self, forms: Sequence[ConjugateForm], rows: int, unique_rows: int, compute: Compute, stepwise: Costs
+        self, forms: Sequence[ConjugateForm], rows: int, unique_rows: int, compute: Compute, kernel_costs: Costs
     ) -> None:
-        """Lay out the rows. Only the parts of the `forms` that never change are kept."""
+        """Only what never changes in the `forms` is kept. `kernel_costs` hold for a step that is not taken whole."""
         categorical, gaussian = _by_form(forms, forms)
-        self.compute, self.unique_rows, self.stepwise = compute, unique_rows, stepwise
+        self.compute, self.unique_rows, self.kernel_costs = compute, unique_rows, kernel_costs
         self.packed = categorical.packed if categorical else None
         self.underflows = categorical is not None and bool(
             categorical.concentration.min() / (rows + categorical.concentration.sum(-1).max()) < _MIN_PROBABILITY
@@ -94,7 +94,7 @@ class FusedSteps(WholeSteps):
             found = np.unique(~gaussian.observed.numpy(), axis=0, return_inverse=True, return_counts=True)
             self.absent, self.runs = found[0], np.concatenate([[0], found[2].cumsum()])
             self.order = torch.from_numpy(found[1].ravel().argsort(kind="stable"))
-            self.back = self.order.argsort()
+            self.inverse_order = self.order.argsort()
 
     def serves(self, step: str, sizes: Tensor) -> bool:
         if step == "collapsed_scans":
@@ -108,7 +108,7 @@ class FusedSteps(WholeSteps):
         )
 
     def costs(self, sizes: Tensor) -> Costs:
-        costs = self.stepwise
+        costs = self.kernel_costs
         if self.serves("inner_sweeps", sizes):
             costs = replace(costs, inner_sweep=_INNER_SWEEP_COST)
         return costs if self.underflows else replace(costs, scan_work=_SCAN_WORK, max_scans=sys.maxsize)
@@ -117,7 +117,7 @@ class FusedSteps(WholeSteps):
         return values if self.order is None else values.index_select(axis, self.order)
 
     def _unsorted(self, values: Tensor) -> Tensor:
-        return values if self.order is None else values.index_select(1, self.back)
+        return values if self.order is None else values.index_select(1, self.inverse_order)
 
     @cached_property
     def _rows(self) -> tuple[np.ndarray, ...]:
