@@ -28,6 +28,27 @@ _BAND = 64
 """The rows of W that go into one product."""
 
 
+def in_turn(*passes: Pass) -> Pass:
+    """One pass that adds the terms of all of `passes`."""
+
+    def add(rows: slice, out: Tensor) -> None:
+        for each in passes:
+            each(rows, out)
+
+    return add
+
+
+def on_slots(inner: Pass, slots: Tensor, dtype: torch.dtype | None = None) -> Pass:
+    """A pass over all slots from one over the listed `slots`, which computes in `dtype` if that is given."""
+
+    def add(rows: slice, out: Tensor) -> None:
+        own = out.new_zeros(len(slots), out.shape[1], dtype=dtype)
+        inner(rows, own)
+        out.index_add_(0, slots, own.to(out.dtype))
+
+    return add
+
+
 def whitening(mean: Tensor, root: Tensor) -> Tensor:
     """W `[..., dims, 1 + dims]`."""
     return torch.cat([matmul(-root, mean[..., None]), root], -1)
@@ -64,18 +85,11 @@ class Distances:
         tight = (~loose).nonzero()[:, 0]
         if 2 * len(tight) > len(loose):
             return self._whitened(matrices, constant)
-        quick = self._expanded(matmul(matrices.mT, matrices).where(loose[:, None, None], 0.0), constant)
+        expanded = self._expanded(matmul(matrices.mT, matrices).where(loose[:, None, None], 0.0), constant)
         if not len(tight):
-            return quick
-        careful = self._whitened(matrices[tight], constant.new_zeros(len(tight)))
-
-        def add(rows: slice, out: Tensor) -> None:
-            quick(rows, out)
-            own = out.new_zeros(len(tight), out.shape[1])
-            careful(rows, own)
-            out.index_add_(0, tight, own)
-
-        return add
+            return expanded
+        whitened = self._whitened(matrices[tight], constant.new_zeros(len(tight)))
+        return in_turn(expanded, on_slots(whitened, tight))
 
     def _whitened(self, matrices: Tensor, constant: Tensor) -> Pass:
         # A band of the triangle's rows needs only the leading columns.

@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from torchslice.kernels.dispatch import kernel
-from torchslice.kernels.distances import Distances, Pass, is_loose
+from torchslice.kernels.distances import Distances, Pass, in_turn, is_loose, on_slots
 from torchslice.kernels.missing import MissingCells
 from torchslice.numerics.device import Compute
 from torchslice.numerics.groups import Members, group_moments
@@ -47,33 +47,12 @@ class GaussianDensities:
         if count == len(mean):
             return self._adder(mean, root, dtype)
         groups = ((order[:count], dtype), (order[count:], torch.float64))
-        passes = [self._for_slots(mean, root, slots, precision) for slots, precision in groups if len(slots)]
-
-        def add(rows: slice, out: Tensor) -> None:
-            for some in passes:
-                some(rows, out)
-
-        return add
+        return in_turn(*(self._for_slots(mean, root, slots, precision) for slots, precision in groups if len(slots)))
 
     def _for_slots(self, mean: Tensor, root: Tensor, slots: Tensor, dtype: torch.dtype) -> Pass:
-        inner = self._adder(mean[slots], root[slots], dtype)
-
-        def add(rows: slice, out: Tensor) -> None:
-            own = out.new_zeros(len(slots), out.shape[1], dtype=dtype)
-            inner(rows, own)
-            out.index_add_(0, slots, own.to(out.dtype))
-
-        return add
+        return on_slots(self._adder(mean[slots], root[slots], dtype), slots, dtype)
 
     def _adder(self, mean: Tensor, root: Tensor, dtype: torch.dtype) -> Pass:
         constant = (log_diagonal(root) - mean.shape[1] / 2 * LOG_2PI).to(dtype)
         add_complete, missing = self.distances.distance_pass(mean, root, constant), self.missing_cells
-        if missing is None:
-            return add_complete
-        correct = missing.correction_pass(mean, root, dtype)
-
-        def add(rows: slice, out: Tensor) -> None:
-            add_complete(rows, out)
-            correct(rows, out)
-
-        return add
+        return add_complete if missing is None else in_turn(add_complete, missing.correction_pass(mean, root, dtype))
