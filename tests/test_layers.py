@@ -107,9 +107,8 @@ def test_a_borrowed_private_name_is_noticed():
 
 
 CLASSES = {node.name: (name, node) for name, tree in TREES.items() for node in tree.body if type(node) is ast.ClassDef}
-BASES = {"Covariates", "CovariateFactor", "BlockRows", "Hyperprior", "Family", "Backend"}
+BASES = {"Covariates", "CovariateFactor", "BlockRows", "LearnedPrior", "Family", "Backend"}
 CONCRETE_PACKAGES = ("covariates.categorical", "covariates.gaussian", "backends.fused")
-PENDING = {"posterior.prediction.imputation": {"covariates.gaussian.support"}}
 
 
 def is_concrete(node):
@@ -161,7 +160,7 @@ def concrete_names(tree):
 
 def test_the_sampler_and_the_results_name_no_block_family_or_back_end():
     general = {name: tree for name, tree in TREES.items() if name.startswith(("mcmc", "posterior"))}
-    assert {name: found for name, tree in general.items() if (found := concrete_names(tree))} == PENDING
+    assert {name: found for name, tree in general.items() if (found := concrete_names(tree))} == {}
 
 
 @pytest.mark.parametrize(

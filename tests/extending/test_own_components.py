@@ -134,3 +134,8 @@ def test_a_subclass_takes_no_shortcut_past_its_own_distribution(name):
 def test_every_trait_is_documented():
     text = inspect.cleandoc(ts.outcomes.Traits.__doc__)
     assert [entry.name for entry in fields(ts.outcomes.Traits) if f"\n    {entry.name}: " not in text] == []
+
+
+def test_a_second_learned_block_has_its_own_trace():
+    trace = ts.fit(ts.Model(Counts("n0"), Counts("n1")), TINY, **QUICK).trace
+    assert not torch.equal(trace["rate"], trace["rate_2"])

@@ -5,6 +5,7 @@ points, so a changed constant in a user's function or class is noticed as well.
 """
 
 import contextlib
+import copy
 import dataclasses
 import hashlib
 import inspect
@@ -20,7 +21,7 @@ from torch import Tensor, nn
 from torch.distributions import Distribution, Transform
 from torch.distributions.utils import lazy_property
 
-from torchslice.covariates.custom import Block
+from torchslice.covariates.custom import Block, LearnedBlock
 from torchslice.covariates.user_tensors import held_values, on_device
 from torchslice.errors import InputError
 from torchslice.factor import Schema
@@ -28,7 +29,7 @@ from torchslice.model.model import Model
 from torchslice.model.serialization import is_default, serialize
 from torchslice.numerics.device import full_precision
 from torchslice.numerics.priors import arguments, as_float64
-from torchslice.outcomes.family import Family
+from torchslice.outcomes.family import Family, trial_row
 from torchslice.outcomes.spatial.car import CAR
 from torchslice.processes.base import Process
 from torchslice.processes.poisson_kingman import PoissonKingman
@@ -145,6 +146,8 @@ def _values_of_code(model: Model, schema: Schema) -> dict[str, Tensor]:
         if isinstance(block, Block) and "filler" in described:
             trials[f"blocks[{index}].log_marginal"] = partial(_block_values, block, described["filler"])
             trials[f"blocks[{index}].posterior"] = partial(_prior_moments, block, described["filler"])
+        if isinstance(block, LearnedBlock):
+            trials[f"blocks[{index}].hyperpriors"] = partial(_hyperprior_values, block)
     if model.outcome and "filler" in schema.get("outcome", {}):
         trials["outcome.log_likelihood"] = partial(_family_values, model.outcome, schema["outcome"]["filler"])
     values = {}
@@ -154,21 +157,34 @@ def _values_of_code(model: Model, schema: Schema) -> dict[str, Tensor]:
     return values
 
 
+def _on_trial(block: Block) -> Block:
+    """The block on the CPU, with any hyperparameters at a fixed point of their support."""
+    block = copy.copy(on_device(block, _CPU))
+    for name, prior in block.hyperpriors().items() if isinstance(block, LearnedBlock) else ():
+        vars(block)[name] = torch.distributions.biject_to(prior.support)(torch.full((1, 1, 1), 0.4, device=_CPU))
+    return block
+
+
 def _block_values(block: Block, typical_row: list[float]) -> Tensor:
-    block = on_device(block, _CPU)
+    block = _on_trial(block)
     statistics = block.statistics(torch.tensor([typical_row], device=_CPU))
     return block.log_marginal(torch.stack([statistics, 3 * statistics]))
 
 
 def _prior_moments(block: Block, typical_row: list[float]) -> Tensor:
-    block = on_device(block, _CPU)
+    block = _on_trial(block)
     prior = block.posterior(torch.zeros_like(block.statistics(torch.tensor([typical_row], device=_CPU))))
     return torch.stack([prior.mean, prior.variance])
 
 
+def _hyperprior_values(block: LearnedBlock) -> Tensor:
+    points, priors = torch.tensor([-1.0, 0.4, 2.0], device=_CPU), on_device(block, _CPU).hyperpriors().values()
+    return torch.stack([prior.log_prob(torch.distributions.biject_to(prior.support)(points)) for prior in priors])
+
+
 def _family_values(family: Family, typical_outcome: float) -> Tensor:
     eta = torch.tensor([[[-1.0, 0.0, 1.5]]], device=_CPU)
-    return on_device(family, _CPU).log_likelihood(eta, {"y": torch.full_like(eta, typical_outcome)})
+    return on_device(family, _CPU).log_likelihood(eta, trial_row(family, torch.full_like(eta, typical_outcome), 1.5))
 
 
 def _differences(path: str, given: Any, stored: Any) -> Iterator[tuple[str, Any, Any]]:

@@ -191,10 +191,10 @@ class Family(ABC):
         return self.distribution(eta, row).mean
 
 
-def trial_row(family: Family, y: Tensor) -> Tensors:
-    """Fields with which to try the family out: the outcomes `y`, its reference row, and a dispersion of 1."""
+def trial_row(family: Family, y: Tensor, dispersion: float = 1.0) -> Tensors:
+    """Fields with which to try the family out: the outcomes `y`, its reference row, and any `dispersion`."""
     traits = family.family_traits()
-    numbers = {**traits.reference_row} | ({traits.dispersion: 1.0} if traits.dispersion else {})
+    numbers = {**traits.reference_row} | ({traits.dispersion: dispersion} if traits.dispersion else {})
     return {name: torch.full_like(y, number) for name, number in numbers.items()} | {"y": y}
 
 
