@@ -52,14 +52,8 @@ _SECTIONS = {
     ),
     "density": ("Predictive density", "The density of a new row under the model, over a histogram of the data."),
 }
-_RATIOS = {
-    "Bernoulli": "odds ratio",
-    "Binomial": "odds ratio",
-    "Categorical": "odds ratio",
-    "Poisson": "rate ratio",
-    "NegativeBinomial": "rate ratio",
-    "Weibull": "hazard ratio",
-}
+_RATIOS = {"logit": "odds ratio", "log": "rate ratio"}
+"""What exp β is under each link."""
 _MAX_ENTRIES = 20
 _MIN_PIXELS_PER_INCH = 76
 """On a narrow screen a figure shrinks only this far, and then scrolls. Its smallest text is then about 7 pixels."""
@@ -96,7 +90,9 @@ def _section(title: str, caption: str, *content: str) -> str:
 def _effects(analysis: Analysis) -> str:
     rows = analysis.summary[analysis.summary.index.str.startswith("beta[")]
     table = pd.DataFrame({"effect": rows.index.str[len("beta[") : -1], "β (95% interval)": formatting.intervals(rows)})
-    if ratio := _RATIOS.get(type(analysis.model.outcome).__name__):
+    assert analysis.model.outcome is not None
+    traits = analysis.model.outcome.family_traits()
+    if ratio := "hazard ratio" if traits.proportional_hazards else _RATIOS.get(str(traits.link)):
         table[f"{ratio}, exp β"] = formatting.intervals(np.exp(rows.clip(upper=700)))
     return tables.as_html(table)
 
