@@ -12,7 +12,6 @@ from torchslice.errors import some
 from torchslice.factor import Schema
 from torchslice.model.model import Model, describe_selection
 from torchslice.model.serialization import serialize
-from torchslice.outcomes.family import FamilyHooks
 from torchslice.report.text import printable, shell_word
 
 _MAX_EXTRA_DIGITS = 4
@@ -69,10 +68,10 @@ def risk_title(model: Model, schema: Schema) -> str:
     assert model.outcome is not None
     described = schema["outcome"]
     column = described["columns"][0]
-    if "predictors" in described:
-        return f"{FamilyHooks(model.outcome).quantity} of each level of {column}"
+    if model.outcome.family_traits().per_level:
+        return f"{model.outcome.family_traits().risk_name} of each level of {column}"
     event = described["levels"][1] if "levels" in described else column
-    return f"{FamilyHooks(model.outcome).quantity} of {column}" + f" = {event}" * (event != column)
+    return f"{model.outcome.family_traits().risk_name} of {column}" + f" = {event}" * (event != column)
 
 
 def _describe_block(block: Covariates, described: Schema) -> list[str]:
@@ -101,7 +100,7 @@ def describe_model(model: Model, schema: Schema) -> list[str]:
     if model.outcome:
         described = schema["outcome"]
         lines.append(f"{type(model.outcome).__name__} outcome: each cluster has its own {risk_title(model, schema)}.")
-        if "predictors" in described:
+        if model.outcome.family_traits().per_level:
             lines[-1] += f" The reference level is {described['levels'][0]}."
         if "event_levels" in described:
             lines[-1] += f" An event is {described['columns'][1]} = {described['event_levels'][1]}."

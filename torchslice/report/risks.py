@@ -8,7 +8,6 @@ from torch import Tensor
 
 from torchslice.errors import some
 from torchslice.factor import Schema
-from torchslice.outcomes.family import FamilyHooks
 from torchslice.posterior.analysis import Analysis
 from torchslice.report.formatting import intervals, number, percent, risk_title
 
@@ -184,7 +183,7 @@ def risks_of(analysis: Analysis, partition: Tensor, profiles: pd.DataFrame) -> R
     """For the clusters in `profiles`, of a partition that is numbered from 0. None if the model has no outcome."""
     if (family := analysis.model.outcome) is None:
         return None
-    described, quantity = analysis.schema["outcome"], FamilyHooks(family).quantity
+    described, quantity = analysis.schema["outcome"], family.family_traits().risk_name
     lines = profiles[profiles.kind == "risk"].reset_index(drop=True)
     positive = quantity != "probability" and not described.get("linear")
 
