@@ -41,6 +41,16 @@ def test_two_blocks_and_an_outcome():
     assert scans_alone(model, table(HOLED_CODES), exact.Listing.of(7, exact.pitman_yor(0.5, 0.3), *terms)) < LIMIT
 
 
+def test_a_selected_block_and_a_diagonal_one_which_no_back_end_fuses():
+    blocks = ts.Categorical("c*", levels=3, select=True), ts.Gaussian("x*", diagonal=True)
+    terms = [exact.default_gaussian(HOLED, diagonal=True)]
+    for index, column in enumerate(CODES.T):
+        baseline = np.log(np.bincount(column)[column] / len(column))
+        terms.append(exact.selected(exact.dirichlet_column(column, [1.0] * 3), baseline, f"relevance:{index}"))
+    model = ts.Model(*blocks, process=ts.DirichletProcess(alpha=1.0))
+    assert scans_alone(model, table(x=HOLED), exact.Listing.of(7, exact.pitman_yor(1.0), *terms)) < LIMIT
+
+
 def test_missing_cells_that_only_the_fused_inner_sweeps_draw():
     model = ts.Model(ts.Gaussian("x*"), process=ts.DirichletProcess(alpha=1.0))
     listing = exact.Listing.of(7, exact.pitman_yor(1.0), exact.default_gaussian(HOLED))
