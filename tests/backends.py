@@ -13,15 +13,3 @@ def using(name):
     """This back end serves direct calls of the kernels, and is the default on the CPU."""
     with mock.patch.dict(choice.DEFAULT_BACKENDS, cpu=name), choice.choose_backend(name, torch.device("cpu")).active():
         yield
-
-
-@contextlib.contextmanager
-def on_torch(engine):
-    """An engine that already exists takes the torch forms for a while."""
-    backend = choice.choose_backend("torch", engine.compute.device)
-    with (
-        mock.patch.object(engine, "backend", backend),
-        mock.patch.multiple(engine.likelihood, backend=backend, _whole_steps=None),
-        backend.active(),
-    ):
-        yield

@@ -11,10 +11,10 @@ from torch.overrides import TorchFunctionMode
 from torch.utils._python_dispatch import TorchDispatchMode
 
 import torchslice as ts
-from tests.backends import on_torch
 from tests.studies import study, study_model
 from torchslice.data.simulate import simulate
 from torchslice.kernels import labels as label_kernels
+from torchslice.kernels.dispatch import torch_forms_only
 from torchslice.mcmc.inner_sweeps import inner_sweeps
 from torchslice.numerics import device, griddy_gibbs, groups, linalg, newton, random
 
@@ -81,7 +81,7 @@ def counts_of(rows, clusters, chains, split_merge):
     engine.sweep(), engine.sweep()
     sweeps = [Counter() for _ in range(8)]
     for counts in sweeps:
-        with on_torch(engine), Transfers(counts), Operations(counts):
+        with torch_forms_only(), Transfers(counts), Operations(counts):
             engine.sweep()
     return {
         name: [max(counts[name] for counts in sweeps[kind::2]) for kind in (0, 1)] for name in ("operations", "syncs")
@@ -103,7 +103,7 @@ def test_an_inner_sweep_has_no_sync_and_at_most_80_operations(block):
     engine = ts.Sampler(ts.Model(block, outcome=ts.outcomes.Bernoulli("y")), data, device="cpu")._engine
     one, two = Counter(), Counter()
     for sweeps, counts in ((2, one), (3, two)):
-        with engine.working(), on_torch(engine), Transfers(counts), Operations(counts):
+        with engine.working(), torch_forms_only(), Transfers(counts), Operations(counts):
             inner_sweeps(engine.scheme, engine.state, engine.rng, sweeps)
     assert two["syncs"] == 0 and 30 < two["operations"] - one["operations"] <= 80
 
@@ -115,7 +115,7 @@ def test_missing_cells_at_most_double_the_operations(monkeypatch):
     cells = frame.filter(regex=r"^[cg]\d")
     for data in (frame, frame.assign(**cells.mask(np.random.default_rng(0).random(cells.shape) < 0.1))):
         sampler, counts = ts.Sampler(model, data, initial_labels="truth", split_merge=1e-9, device="cpu"), Counter()
-        with on_torch(sampler._engine):
+        with torch_forms_only():
             sampler.step(), sampler.step()
             with Operations(counts):
                 sampler.step(), sampler.step()

@@ -8,10 +8,10 @@ import torch
 from scipy import stats
 
 import torchslice as ts
-from tests.backends import on_torch
 from tests.comparing import LIMIT, errors
 from torchslice.backends.fused import variates
 from torchslice.backends.fused.whole_steps import seed_streams
+from torchslice.kernels.dispatch import torch_forms_only
 from torchslice.mcmc.inner_sweeps import inner_sweeps
 from torchslice.mcmc.moves import collapsed_scan
 from torchslice.mcmc.statistics import collapse, matches_table
@@ -61,7 +61,7 @@ def test_the_label_draw(dims, columns, holes, outcome):
     with engine.working():
         masses, cpu = engine.scheme.draw_masses(state, engine.rng), torch.device("cpu")
         picks, totals, fit = likelihood.draw_among(state, masses, Rng(0, cpu), state.sizes > 8)
-        with on_torch(engine), likelihood.compute.without_syncs():  # the torch form that rounds least
+        with torch_forms_only(), likelihood.compute.without_syncs():  # the torch form that rounds least
             plain = likelihood.draw_among(state, masses, Rng(0, cpu), state.sizes > 8)
     assert (picks != plain[0]).sum() <= 1  # a uniform may fall within rounding error of a boundary
     assert torch.allclose(totals, plain[1], 1e-5, 1e-4) and torch.allclose(fit, plain[2], 1e-6)
@@ -90,7 +90,7 @@ def test_inner_sweeps_have_the_distribution_of_the_torch_form():
     with engine.working():
         start = engine.state.of_chains(torch.zeros(600, dtype=torch.int64))
         fused = inner_sweeps(engine.scheme, start, engine.rng, 2)
-        with on_torch(engine):
+        with torch_forms_only():
             plain = inner_sweeps(engine.scheme, start, engine.rng, 2)
         assert matches_table(engine.likelihood, fused)
 

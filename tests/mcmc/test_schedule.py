@@ -60,14 +60,21 @@ def test_a_small_table_gets_batches_of_thorough_tries_unless_the_plain_sampler_i
     ],
 )
 @pytest.mark.filterwarnings("ignore::torchslice.DataWarning")
-def test_a_small_table_is_scanned_if_its_blocks_are_conjugate(block, scanned):
-    assert (schedule_after_warmup(ts.Model(block), overlapping(60)[1]).scans > 0) == scanned
+def test_a_short_and_wide_table_is_scanned_if_its_blocks_are_conjugate(block, scanned):
+    data = {"c": np.random.default_rng(0).integers(3, size=(12, 60))}
+    assert (schedule_after_warmup(ts.Model(block), data).scans > 0) == scanned
+
+
+def test_with_many_rows_for_each_parameter_only_a_fused_scan_pays():
+    model, data = overlapping(60)
+    assert schedule_after_warmup(model, data).scans > 0
+    assert schedule_after_warmup(model, data, backend="torch").scans == 0
 
 
 def test_warmup_counts_only_the_scans_that_will_run():
     """The torch form takes one scan a sweep. Those that it skips must not stand in for inner sweeps."""
     rng, group = np.random.default_rng(0), np.arange(120) % 4
-    data = {"x": rng.normal(size=(120, 4)) + 6 * np.eye(4)[group]}
+    data = {"x": rng.normal(size=(120, 8)) + 9 * np.eye(4, 8)[group]}
     given = ts.Model(ts.Gaussian("x")), data
     assert schedule_after_warmup(*given, initial_labels=group).scans > 1
     with using("torch"):

@@ -33,7 +33,7 @@ def test_rows_that_are_alike_are_scored_once(family):
     engine = ts.Sampler(ts.Model(outcome=family("y", fixed_effects="w")), frame, device="cpu")._engine
     factor, part = engine.likelihood.factors[-1], engine.state.parts[-1]
     with engine.working():
-        scores, kinds = factor.distinct_scores(part.clusters, part.shared)
+        scores, kinds = factor.unique_scores(part.clusters, part.shared)
         assert scores.shape[1] == 12
         torch.testing.assert_close(scores[:, kinds].mT, factor.score(part.clusters, part.shared, slice(0, 200)))
 

@@ -8,10 +8,10 @@ import torch
 from scipy.special import expit
 
 import torchslice as ts
-from tests.backends import on_torch
 from tests.comparing import LIMIT, errors
 from tests.studies import assert_same_draws, command
 from torchslice import outcomes
+from torchslice.kernels.dispatch import torch_forms_only
 
 GRID = np.arange(64).reshape(8, 8)
 SHIFTS = [(GRID[:, :-1], GRID[:, 1:]), (GRID[:-1], GRID[1:]), (GRID[:-1, :-1], GRID[1:, 1:])]
@@ -81,7 +81,7 @@ def test_the_fused_step_is_the_torch_step():
 
     with engine.working():
         fused = step()
-        with on_torch(engine):
+        with torch_forms_only():
             torch.testing.assert_close(step(), fused)
     accepted, tried = fused[2]["areas"].sum(1)
     assert 0.5 * tried < accepted < tried

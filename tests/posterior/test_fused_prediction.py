@@ -1,15 +1,13 @@
 """The fused form of `predict` against the torch form, and the draws' weights against their definition."""
 
-import pickle
-
 import numpy as np
 import pytest
 import torch
 
 import torchslice as ts
-from tests.backends import using
 from tests.studies import study
 from torchslice import outcomes
+from torchslice.kernels.dispatch import torch_forms_only
 from torchslice.posterior.prediction import one_pass, predicting
 
 FAMILIES = {
@@ -36,10 +34,8 @@ def test_both_forms_predict_alike(name, monkeypatch):
     calls, fused = [], one_pass.outcome_given
     monkeypatch.setattr(one_pass, "outcome_given", lambda *given: calls.append(1) or fused(*given))
     found, count = posterior.predict(new).to_frame(), len(calls)
-    with using("torch"):
-        np.testing.assert_allclose(
-            found, pickle.loads(pickle.dumps(posterior)).predict(new).to_frame(), rtol=1e-8, equal_nan=False
-        )
+    with torch_forms_only():
+        np.testing.assert_allclose(found, posterior.predict(new).to_frame(), rtol=1e-8, equal_nan=False)
     assert len(calls) == count > 0
 
 

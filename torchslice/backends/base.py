@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from torchslice.factor import FactorState
-from torchslice.kernels.dispatch import CHOOSE_FORM, Kernel
+from torchslice.kernels.dispatch import CHOOSE_FORM, TORCH_FORMS_ONLY, Kernel
 from torchslice.kernels.forms import ConjugateForm
 from torchslice.numerics.device import Compute
 from torchslice.numerics.random import Rng
@@ -27,6 +27,8 @@ class Costs:
     """How slowly the clusters must mix for each inner sweep to pay, by the measure in `mcmc/warmup/adaptation.py`."""
     scan_work: float
     """The work that a sweep can spend on scans, in scores of one row in one cluster."""
+    scan_parameters: float
+    """The cluster parameters for each row from which a scan pays. With fewer, other steps move the rows for less."""
     max_scans: int
     """The most scans a sweep."""
 
@@ -99,9 +101,16 @@ class Backend:
         self.device = device
 
     @property
+    def in_force(self) -> "Backend":
+        """This back end, unless the caller is within `torch_forms_only`."""
+        return Backend(self.device) if TORCH_FORMS_ONLY.get() else self
+
+    @property
     def costs(self) -> Costs:
         """Those of steps that are taken one operation at a time. A GPU does a scan's arithmetic all but for free."""
-        return Costs(inner_sweep=10, scan_work=1.5e4 if self.device.type == "cpu" else 6e6, max_scans=1)
+        return Costs(
+            inner_sweep=10, scan_work=1.5e4 if self.device.type == "cpu" else 6e6, scan_parameters=1, max_scans=1
+        )
 
     def average_outcomes(
         self,

@@ -1,7 +1,8 @@
 """How a call of a kernel reaches the form that the active back end has for it."""
 
+import contextlib
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from contextvars import ContextVar
 from typing import Any, TypeVar, cast
 
@@ -12,6 +13,17 @@ KERNELS: dict[str, Callable[..., Any]] = {}
 
 CHOOSE_FORM: ContextVar[Callable[[Any], Any]] = ContextVar("choose_form", default=lambda torch_form: torch_form)
 """Maps a torch form to the function that runs in its place. `Backend.active` sets it."""
+TORCH_FORMS_ONLY = ContextVar("torch_forms_only", default=False)
+
+
+@contextlib.contextmanager
+def torch_forms_only() -> Iterator[None]:
+    """Within this context every run takes the `torch` back end, whichever it chose."""
+    token = TORCH_FORMS_ONLY.set(True)
+    try:
+        yield
+    finally:
+        TORCH_FORMS_ONLY.reset(token)
 
 
 def kernel(torch_form: Kernel) -> Kernel:
@@ -20,7 +32,7 @@ def kernel(torch_form: Kernel) -> Kernel:
 
     @functools.wraps(torch_form)
     def run(*arguments: Any) -> Any:
-        return CHOOSE_FORM.get()(torch_form)(*arguments)
+        return (torch_form if TORCH_FORMS_ONLY.get() else CHOOSE_FORM.get()(torch_form))(*arguments)
 
     return cast(Kernel, run)
 

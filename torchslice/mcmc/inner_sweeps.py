@@ -27,7 +27,7 @@ def inner_sweeps(scheme: Scheme, state: State, rng: Rng, count: int) -> State:
     if not count:
         return state
     likelihood = scheme.likelihood
-    with likelihood.backend.inner_sweep_mode(likelihood.compute):
+    with likelihood.backend.in_force.inner_sweep_mode(likelihood.compute):
         anchors, priorities = _draw_anchors(state, rng)
         if isinstance(scheme, PartitionScheme) and (steps := likelihood.whole_steps("inner_sweeps", state)):
             given = likelihood.terms(state), state.labels, state.sizes, state.process["discount"]

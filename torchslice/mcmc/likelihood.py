@@ -62,6 +62,8 @@ class Likelihood:
         return (self.outcome, self.factors.of_outcome(state.parts)) if self.outcome and self.outcome.feedback else None
 
     def _all_whole_steps(self, state: State) -> WholeSteps | None:
+        if self.backend.in_force is not self.backend:
+            return None
         if self._whole_steps is None and len(fusable := self.having(Fusable, state)) == len(self.blocks):
             forms = [block.conjugate_form(part.shared) for block, part in fusable]
             unique_rows = self.outcome.unique_rows if self.outcome and self.outcome.feedback else 1
@@ -76,7 +78,7 @@ class Likelihood:
     def costs(self, state: State) -> Costs:
         """What the back end's steps cost for this model."""
         steps = self._all_whole_steps(state)
-        return steps.costs(state.sizes) if steps else self.backend.costs
+        return steps.costs(state.sizes) if steps else self.backend.in_force.costs
 
     def terms(self, state: State) -> Terms:
         """What whole steps need of the likelihood. The outcome's scores are kept while its parameters stay."""

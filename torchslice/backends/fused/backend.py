@@ -2,6 +2,7 @@
 
 import contextlib
 from collections.abc import Sequence
+from dataclasses import replace
 from weakref import WeakKeyDictionary
 
 import numpy as np
@@ -9,7 +10,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from torchslice.backends.base import Backend
+from torchslice.backends.base import Backend, Costs
 from torchslice.backends.fused import areas, gaussian, labels, logistic, missing, packing, prediction
 from torchslice.backends.fused.building import arrays, written
 from torchslice.backends.fused.lanes import LANES
@@ -38,6 +39,11 @@ class NumbaBackend(Backend):
     def __init__(self, device: torch.device) -> None:
         super().__init__(device)
         self._grouped_codes: WeakKeyDictionary[PackedCodes, Tensor] = WeakKeyDictionary()
+
+    @property
+    def costs(self) -> Costs:
+        """A scan in the torch form takes as long as several fused sweeps. On wine and iris it broke even near here."""
+        return replace(super().costs, scan_parameters=4)
 
     def inner_sweep_mode(self, compute: Compute) -> contextlib.AbstractContextManager[None]:
         return contextlib.nullcontext()

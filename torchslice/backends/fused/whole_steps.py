@@ -111,7 +111,9 @@ class FusedSteps(WholeSteps):
         costs = self.kernel_costs
         if self.serves("inner_sweeps", sizes):
             costs = replace(costs, inner_sweep=_INNER_SWEEP_COST)
-        return costs if self.underflows else replace(costs, scan_work=_SCAN_WORK, max_scans=sys.maxsize)
+        return (
+            costs if self.underflows else replace(costs, scan_work=_SCAN_WORK, scan_parameters=0, max_scans=sys.maxsize)
+        )
 
     def _sorted(self, values: Tensor, axis: int = 1) -> Tensor:
         return values if self.order is None else values.index_select(axis, self.order)

@@ -119,7 +119,8 @@ class Warmup:
             parameters = sum(factor.free_parameters for factor, _ in likelihood.having(Splittable, state))
             share = clusters / chains * parameters / self.rows
             most = min(clusters / chains, costs.scan_work / work, costs.max_scans)
-            self.scans = round(min(max(_SCANS_PER_PARAMETER_SHARE * share, 1), most))
+            wanted = max(_SCANS_PER_PARAMETER_SHARE * share, 1) if share >= costs.scan_parameters else 0
+            self.scans = round(min(wanted, most))
 
     def _choose_inner_sweeps(self, likelihood: Likelihood, state: State) -> None:
         """None where few rows move, and tens where many do.

@@ -15,7 +15,7 @@ _MAX_LOG = 280.0
 
 
 def suits(model: Regression, backend: Backend) -> bool:
-    return bool(model.traits.link) and model.traits.risk_is_inverse_link and backend.averages_outcomes
+    return bool(model.traits.link) and model.traits.risk_is_inverse_link and backend.in_force.averages_outcomes
 
 
 def outcome_given(
