@@ -8,6 +8,7 @@ import torchslice as ts
 from torchslice.data.frequencies import read_counts
 from torchslice.data.sources import as_table
 from torchslice.outcomes.regression.design import describe_effects
+from torchslice.posterior.profiles.survey_weights import column_weights
 
 CODES = [f"{code:05d}" for code in range(1001, 40_000, 1999)]
 FRAME = pd.DataFrame({"town": "a, b", "zip": CODES * 5, "x": np.sin(np.arange(100)) + 0.05})
@@ -35,7 +36,8 @@ def test_a_code_is_still_its_number_where_a_model_or_a_stored_run_says_so():
     assert (
         table.codes("zip", numbers.levels("zip")).tolist() == numbers.codes("zip", CODES).tolist() == [*range(20)] * 5
     )
-    assert describe_effects(table, ["zip"])["names"] == ["zip"] and "leading zeros" in table.notes[0]
+    with pytest.warns(ts.DataWarning, match="leading zeros"):
+        assert describe_effects(table, ["zip"])["names"] == ["zip"]
 
 
 def test_codes_that_are_equal_as_numbers_stay_apart_or_are_noted():
@@ -47,5 +49,7 @@ def test_codes_that_are_equal_as_numbers_stay_apart_or_are_noted():
     assert table.levels("v") == [1.1, 2] and "'1.1', '1.10' are read as one level" in table.notes[0]
 
 
-def test_padded_frequencies_are_numbers():
-    assert read_counts(as_table({"n": ["007", "012", "100"]}), "n").tolist() == [7, 12, 100]
+def test_padded_frequencies_and_weights_are_numbers():
+    table = as_table({"n": ["007", "012", "100"]})
+    assert read_counts(table, "n").tolist() == [7, 12, 100]
+    assert column_weights(table, "n", np.ones(3, dtype=bool)).tolist() == [0.07, 0.12, 1]

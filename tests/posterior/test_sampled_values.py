@@ -69,3 +69,11 @@ def test_a_plain_gaussian_column_stays_normal():
     drawn = ts.fit(model, data, initial_clusters=1, search=False, **QUICK).sample(4000).x
     below = stats.norm.cdf(0, data["x"].mean(), data["x"].std())
     assert (drawn < 0).mean() == pytest.approx(below, abs=0.02) and drawn.nunique() == 4000
+
+
+@pytest.mark.parametrize("family", [ts.outcomes.Poisson, ts.outcomes.NegativeBinomial, ts.outcomes.Weibull])
+def test_new_clusters_do_not_set_the_mean_under_a_log_link(family):
+    rng = np.random.default_rng(5)
+    data = {"x": rng.normal(size=(100, 3)), "y": 1 + rng.poisson(5.0, 100)}
+    drawn = ts.fit(ts.Model(ts.Gaussian("x"), outcome=family("y")), data, **QUICK).sample(50_000).y
+    assert drawn.mean() == pytest.approx(data["y"].mean(), rel=0.1) and drawn.max() < 100

@@ -91,7 +91,7 @@ class Table:
         if text not in self.notes:
             self.notes.append(text)
 
-    def _warn_once(self, text: str) -> None:
+    def warn_once(self, text: str) -> None:
         if text not in self.notes:
             warnings.warn(text, DataWarning, stacklevel=3)
             self.notes.append(text)
@@ -217,7 +217,7 @@ class Table:
                     f"{column} holds plain numbers, but the model was fitted to dates there. Pass dates, such as "
                     "2024-12-31."
                 )
-        self._warn_once(f"{column} holds plain numbers, which are taken to be in {unit}, as the model's are.")
+        self.warn_once(f"{column} holds plain numbers, which are taken to be in {unit}, as the model's are.")
 
     def as_format1(self) -> "Table":
         """The table with the rows and the decimal mark that a run stored without units began with."""
@@ -374,7 +374,7 @@ class Table:
         if not strict or (new_dates and quantity and quantity.is_date):
             near = (codes == -2) & matching.has_nearest(numbers, scale, ordered=quantity is not None)
             if near.any():
-                self._warn_once(
+                self.warn_once(
                     f"{problem(near)}, which training did not see. The nearest level stands for it: "
                     f"{listing(levels[at] for at in np.unique(index[near]))}."
                 )
@@ -382,7 +382,7 @@ class Table:
         if (unknown := codes == -2).any():
             if strict:
                 raise InputError(f"{problem(unknown)}, but its levels are {listing(exact)}.")
-            self._warn_once(f"{problem(unknown)}, which training did not see. It is treated as missing.")
+            self.warn_once(f"{problem(unknown)}, which training did not see. It is treated as missing.")
         return torch.from_numpy(np.maximum(codes, -1))
 
     def take(self, keep: np.ndarray) -> "Table":

@@ -40,10 +40,8 @@ def describe_effects(table: Table, columns: list[str]) -> Schema:
 def _has_slope(table: Table, column: str) -> bool:
     """A few recurring dates, or texts with a unit such as `5 mg` and `10 mg`, name groups and are dummy-coded."""
     if not table.is_numeric(column):
-        cells = table.column(column)
-        padded = cells.coded and not cells.declared and not any(isinstance(value, str) for value in cells.values)
-        if padded:
-            table.note(
+        if padded := table.is_padded(column):
+            table.warn_once(
                 f"The fixed effect {column!r} has one slope, though its leading zeros suggest codes. For levels, "
                 "make it a pandas categorical or put a letter before each code."
             )

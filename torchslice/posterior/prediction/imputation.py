@@ -17,7 +17,14 @@ from torchslice.numerics.groups import map_tensors
 from torchslice.numerics.random import Rng
 from torchslice.outcomes.regression.expected import best_outcomes, simulate_outcomes
 from torchslice.outcomes.regression.factor import OutcomeFactor
+from torchslice.posterior.estimates import tails, weighted_quantiles
 from torchslice.posterior.prediction.predicting import expected_with_interval
+
+_NEW_CLUSTER_LEVEL = 0.99
+"""Under a log link, a new cluster's θ is kept where so much of the sampled clusters' weight lies.
+
+The prior's exp(θ) has no mean, so one simulated row would otherwise set the mean of thousands.
+"""
 
 
 def _supports(mixture: Predictive) -> dict[str, Support]:
@@ -56,6 +63,10 @@ def _simulate(mixture: Predictive, factors: ModelFactors, draws: Tensor, slots: 
             for name, value in factor.sample_prior(of_opening, count, 1, rng).items():
                 own[name][opens] = value
         if isinstance(factor, OutcomeFactor):
+            if count and factor.model.traits.link == "log":
+                weights = mixture.weights.double().reshape(-1, 1) / mixture.weights.sum()
+                ends = weighted_quantiles(clusters["theta"].double().flatten(0, 1), weights, tails(_NEW_CLUSTER_LEVEL))
+                own["theta"][opens] = own["theta"][opens].clamp(*ends)
             columns |= simulate_outcomes(factor.model, own["theta"], shared, rng)
         else:
             assert isinstance(factor, CovariateFactor)

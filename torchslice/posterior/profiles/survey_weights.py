@@ -36,7 +36,7 @@ def _place(kept: np.ndarray) -> Callable[[int], str]:
 def column_weights(table: Table, name: str, kept: np.ndarray) -> Tensor:
     """The weights `[rows]` in a column of the fitted table. `kept` says which rows of the input that holds."""
     name = table.require(name)
-    if not table.is_numeric(name):
+    if not (table.is_numeric(name) or table.is_padded(name)):
         raise InputError(f"Column {name!r} of {table.source} cannot be the weights, as it does not hold numbers.")
     place = _place(kept) if table.lines is None else lambda row: f"line {table.lines[row]} of {table.source}"
     return _checked(table.numbers([name])[:, 0].detach().numpy(), f"The weight {name!r}", place)
