@@ -27,7 +27,7 @@ Parameters and statistics are float64. The passes over rows run in the sampler's
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
-from typing import Any, Generic, TypeVar
+from typing import Generic, TypeVar
 
 import torch
 from torch import Tensor
@@ -37,9 +37,6 @@ from torchslice.kernels.forms import ConjugateForm
 from torchslice.numerics.device import Compute
 from torchslice.numerics.groups import Members, Tensors
 from torchslice.numerics.random import Rng
-
-Schema = dict[str, Any]
-"""What a block learnt from the training table, in plain Python values: columns, levels, scales."""
 
 Scorer = Callable[[slice, Tensor], None]
 """Adds log f(i|k) of a slice of rows to a contiguous tensor `[chains, clusters, rows]`."""

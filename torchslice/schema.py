@@ -33,6 +33,7 @@ class BlockSchema(TypedDict, total=False):
     ranges: dict[str, list[float]]  # the least and greatest training values, which bound a reported mean
     supports: dict[str, list[float]]  # the fields of a `Support`, onto which simulated cells are moved
     histograms: dict[str, dict[str, list[float]]]  # the `density` and `edges` that the report draws
+    filler: list[float]  # in a user's block, a valid value for a missing cell, whose terms are then dropped
     trace_suffix: str  # ends the names of a learned prior's traces: "_2" in the second such block of a kind
 
 
@@ -58,10 +59,10 @@ class OutcomeSchema(TypedDict, total=False):
     linear: bool  # whether η is on that scale too
     support: list[float]  # the fields of a `Support`, onto which simulated values are moved
     step: float  # where most values are tied, the typical distance between neighbouring ones
-    levels: list[Level]  # by code; the first is the reference
+    levels: list[Level | None]  # by code; the first is the reference
     predictors: list[Level]  # the levels that have a linear predictor each, where the outcome is categorical
     typical: dict[str, float]  # a typical row's `trials` or `exposure`
-    event_levels: list[Level]  # the event column's values for a censored time and for an event
+    event_levels: list[Level | None]  # the event column's values for a censored time and for an event
     pivot: float  # the mean log time in `unit`s, weighted by time
     horizon: float  # the longest time in `unit`s, to which mean survival times are restricted
 

@@ -10,8 +10,8 @@ from sklearn.metrics import adjusted_rand_score
 
 import torchslice as ts
 from tests.studies import QUICK, assert_same_draws, study
-from torchslice.covariates.gaussian.inspection import Inspection
 from torchslice.covariates.gaussian.skew import choose_log_shift
+from torchslice.covariates.inspection import Inspection
 
 pytestmark = pytest.mark.filterwarnings("ignore::torchslice.errors.DataWarning")
 

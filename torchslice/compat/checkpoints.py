@@ -39,3 +39,13 @@ def sigma_differences(state: Mapping[str, Any], process: object) -> Iterator[tup
     given, stored = getattr(process, "sigma", None), state["process"].get("discount")
     if given is not None and stored is not None and float(stored[0]) != given:
         yield "process.sigma", given, float(stored[0])
+
+
+def keep_or_drop_partition(mixture: Any, state_dict: dict[str, Any], prefix: str, buffers: Iterable[str]) -> None:
+    """Version 0.1.0 saved no partition with a `Mixture`. It keeps its own `buffers` only if the draws are the same."""
+    weights = state_dict.get(prefix + "weights")
+    for name in (name for name in buffers if hasattr(mixture, name) and state_dict.get(prefix + name) is None):
+        if weights is None or weights.to(mixture.weights).equal(mixture.weights):
+            state_dict[prefix + name] = mixture.get_buffer(name)
+        else:
+            delattr(mixture, name)

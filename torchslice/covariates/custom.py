@@ -8,10 +8,11 @@ from torch import Tensor
 from torch.distributions import Distribution
 
 from torchslice.covariates.base import CovariateFactor, Covariates, Traits
-from torchslice.covariates.custom_factor import CustomFactor, CustomRows, CustomSchema, LearnedCustom
+from torchslice.covariates.custom_factor import CustomFactor, CustomRows, LearnedCustom
 from torchslice.covariates.user_tensors import on_device
 from torchslice.data.table import Table
 from torchslice.numerics.device import Compute
+from torchslice.schema import BlockSchema
 
 
 @dataclass(frozen=True, eq=False)
@@ -93,11 +94,11 @@ class Block(Covariates):
             A distribution with batch shape `[..., columns]`. Profiles and imputation report its mean.
         """
 
-    def _describe(self, table: Table, columns: list[str]) -> CustomSchema:
+    def _describe(self, table: Table, columns: list[str]) -> BlockSchema:
         filler = table.numbers(columns).nanmedian(0).values.nan_to_num(1.0)
         return {"columns": columns, "filler": filler.tolist()}
 
-    def _bind(self, schema: CustomSchema, table: Table, compute: Compute, training: bool) -> CovariateFactor:
+    def _bind(self, schema: BlockSchema, table: Table, compute: Compute, training: bool) -> CovariateFactor:
         block, values = on_device(self, compute.device), table.numbers(schema["columns"], compute.device)
         return CustomFactor(CustomRows(block, block, schema, values, compute), block)
 
@@ -147,7 +148,7 @@ class LearnedBlock(Block):
     def _traits(self) -> Traits:
         return Traits(learned=frozenset(self.hyperpriors()))
 
-    def _bind(self, schema: CustomSchema, table: Table, compute: Compute, training: bool) -> CovariateFactor:
+    def _bind(self, schema: BlockSchema, table: Table, compute: Compute, training: bool) -> CovariateFactor:
         block, values = on_device(self, compute.device), table.numbers(schema["columns"], compute.device)
         learned = LearnedCustom(block, self.hyperpriors(), schema, compute)
         return CustomFactor(CustomRows(block, learned.given(learned.start(1)), schema, values, compute), learned)

@@ -30,12 +30,8 @@ _TAKEN_NAMES = ("columns", "relevance", "beta")
 """The block's own field, and the traces that the results take to be vectors."""
 
 
-class CustomSchema(BlockSchema):
-    filler: list[float]  # each column's median: a valid value for a missing cell, whose terms are then dropped
-
-
 class CustomRows(BlockRows):
-    def __init__(self, block: Any, prior: Any, schema: CustomSchema, values: Tensor, compute: Compute) -> None:
+    def __init__(self, block: Any, prior: Any, schema: BlockSchema, values: Tensor, compute: Compute) -> None:
         """`prior` is the block with any hyperparameters. The rows must not depend on those, so `block` has none."""
         super().__init__(schema["columns"], len(values), compute)
         self.likelihood, self.name = block.likelihood, f"the {type(block).__name__} block"
@@ -83,7 +79,7 @@ class CustomRows(BlockRows):
 class LearnedCustom(LearnedPrior[Any]):
     """A random walk on each hyperparameter in turn, transformed to the whole line."""
 
-    def __init__(self, block: Any, priors: Mapping[str, Distribution], schema: CustomSchema, compute: Compute) -> None:
+    def __init__(self, block: Any, priors: Mapping[str, Distribution], schema: BlockSchema, compute: Compute) -> None:
         for name, prior in priors.items():
             is_scalar = isinstance(prior, Distribution) and not prior.batch_shape and not prior.event_shape
             if not is_scalar or getattr(prior.support, "is_discrete", True):

@@ -7,14 +7,11 @@ covariate is simply normal.
 import math
 from collections.abc import Mapping
 from dataclasses import astuple, dataclass, replace
-from typing import TYPE_CHECKING
 
 import numpy as np
 
+from torchslice.covariates.inspection import Inspection
 from torchslice.schema import BlockSchema
-
-if TYPE_CHECKING:
-    from torchslice.covariates.gaussian.inspection import Inspection
 
 _MIN_ROWS = 20
 """Fewer rows may all be positive, or all whole, by chance."""
@@ -60,7 +57,7 @@ def _rounding(values: np.ndarray, resolution: float | None, decimals: bool) -> S
     return next((Support(*trial) for trial in trials if _is_on_step(values, *trial)), Support())
 
 
-def find_support(column: "Inspection", resolution: float | None = None, logged: bool = False) -> Support:
+def find_support(column: Inspection, resolution: float | None = None, logged: bool = False) -> Support:
     """The support that the values suggest. With under two distinct ones, they suggest none."""
     if len(column.values) < 2:
         return Support()
@@ -80,7 +77,7 @@ def find_support(column: "Inspection", resolution: float | None = None, logged: 
     return support
 
 
-def describe_supports(schema: BlockSchema, inspections: Mapping[str, "Inspection"], learned: bool) -> None:
+def describe_supports(schema: BlockSchema, inspections: Mapping[str, Inspection], learned: bool) -> None:
     steps, logs = schema.get("resolutions", {}), schema.get("logs", {})
     for name, column in inspections.items():
         if learned or name in steps or name in logs:

@@ -11,7 +11,7 @@ T = TypeVar("T")
 _LIBRARIES = ("torchslice", "torch", "pyro", "builtins")
 
 
-def held_values(holder: object) -> dict[str, Any]:
+def attributes_of(holder: object) -> dict[str, Any]:
     """The attributes of an object, and the constants in the bodies of those of its classes that a user wrote."""
     values: dict[str, Any] = {}
     for kind in reversed(type(holder).__mro__):
@@ -48,7 +48,7 @@ def _moved_contents(value: Any, device: torch.device, seen: dict[int, Any]) -> A
     if isinstance(value, list | tuple):
         entries = dict(enumerate(value))
     else:
-        entries = value if isinstance(value, dict) else held_values(value)
+        entries = value if isinstance(value, dict) else attributes_of(value)
     moved = {key: new for key, entry in entries.items() if (new := _moved(entry, device, seen)) is not entry}
     if not moved:
         return value

@@ -11,7 +11,6 @@ from torch import Tensor
 from torchslice.backends.choice import choose_backend
 from torchslice.data.table import Table
 from torchslice.errors import InputError
-from torchslice.factor import Schema
 from torchslice.mcmc.likelihood import Likelihood
 from torchslice.mcmc.problem import Problem
 from torchslice.mcmc.schemes.choice import build_scheme
@@ -25,6 +24,7 @@ from torchslice.numerics.device import Compute, full_precision, resolve_device, 
 from torchslice.numerics.groups import map_tensors, take
 from torchslice.numerics.random import Rng
 from torchslice.numerics.threads import one_thread, threads_for
+from torchslice.schema import Schema
 
 _SMALLEST_CHUNK = 64
 Result = TypeVar("Result")

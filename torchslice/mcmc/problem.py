@@ -11,12 +11,12 @@ from torchslice.data.identifiers import Identifiers, find_identifiers, read_iden
 from torchslice.data.sources import Data, as_table
 from torchslice.data.table import Table
 from torchslice.errors import InputError
-from torchslice.factor import Schema
 from torchslice.mcmc.schemes.choice import choose_scheme
 from torchslice.mcmc.starts import given_labels, spread_clusters
 from torchslice.model.binding import columns_by_role, complete_rows, describe
 from torchslice.model.model import Model
 from torchslice.options import Options
+from torchslice.schema import Schema
 
 
 @dataclass(frozen=True)

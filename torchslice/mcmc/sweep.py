@@ -81,7 +81,7 @@ def _trace(scheme: Scheme, state: State, log_likelihood: Tensor, log_marginal: T
     trace |= {name: state.process[name] for name in process.traced() if name in state.process}
     for factor, part in likelihood.with_states(state):
         for name, value in factor.trace(part.shared).items():
-            if name in trace and value.dim() == 1:  # only vectors are joined, as are the relevances of two blocks
+            if name in trace and trace[name].dim() == 1:  # only vectors are joined, as two blocks' relevances are
                 raise InputError(f"The model has two parameters named {name!r}. Rename your block's hyperparameter.")
             trace[name] = torch.cat([trace[name], value], 1) if name in trace else value
     return trace

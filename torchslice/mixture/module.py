@@ -7,16 +7,17 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
+from torchslice.compat.checkpoints import keep_or_drop_partition
 from torchslice.compat.pickles import stored_fields
 from torchslice.data.sources import Data
 from torchslice.errors import InputError
-from torchslice.factor import Schema
 from torchslice.mixture.membership import membership
 from torchslice.mixture.partitions import cluster_shares
 from torchslice.mixture.predictive import Predictive
 from torchslice.mixture.snapshots import join_snapshots
 from torchslice.model.model import Model
 from torchslice.options import Options
+from torchslice.schema import Schema
 
 _ASSIGNING = ("assigning_draws", "shares")
 
@@ -160,16 +161,11 @@ class Mixture(nn.Module):
         return membership(predictive, self.shares, data).to(predictive.dtype)
 
     def _load_from_state_dict(self, state_dict: dict[str, Any], prefix: str, *args: Any, **kwargs: Any) -> None:
-        """The saved partition may have another number of clusters, and the first release saved none."""
-        weights = state_dict.get(prefix + "weights")
-        same_draws = weights is None or torch.equal(weights.to(self.weights), self.weights)
+        """The saved partition may have another number of clusters."""
+        keep_or_drop_partition(self, state_dict, prefix, _ASSIGNING)
         for name in _ASSIGNING:
             if (saved := state_dict.get(prefix + name)) is not None:
                 self.register_buffer(name, torch.empty_like(saved, device=self.weights.device))
-            elif hasattr(self, name) and same_draws:
-                state_dict[prefix + name] = self.get_buffer(name)
-            elif hasattr(self, name):
-                delattr(self, name)
         super()._load_from_state_dict(state_dict, prefix, *args, **kwargs)
 
     def _predictive(self) -> Predictive:

@@ -16,7 +16,7 @@ from torchslice.data.sources import Data, as_table
 from torchslice.data.table import Table
 from torchslice.data.values import Level
 from torchslice.errors import InputError, listing
-from torchslice.factor import Factor, Schema
+from torchslice.factor import Factor
 from torchslice.kernels.labels import IMPOSSIBLE
 from torchslice.mixture.snapshots import outcome_part
 from torchslice.model.binding import ModelFactors, bind
@@ -25,6 +25,7 @@ from torchslice.numerics.device import Compute, full_precision, resolve_device, 
 from torchslice.numerics.groups import Tensors, map_tensors
 from torchslice.numerics.random import Rng
 from torchslice.options import Options
+from torchslice.schema import Schema
 
 PRIOR_DRAWS = 16
 """A new cluster's nonconjugate parameters, such as θ, are integrated out by this many prior draws for each draw."""
@@ -149,10 +150,6 @@ class Predictive:
         drawn = {name: getattr(self, name) for name in ("weights", "new", "parts", "credibility")}
         return replace(self, **map_tensors(change, drawn))
 
-    def slots_in_use(self, draws: slice) -> int:
-        """The number of slots that hold all the clusters of these draws. One host sync."""
-        return int((self.weights[draws] > 0).any(0).nonzero().max()) + 1
-
     def parameters_of(self, draws: slice | Tensor) -> tuple[list[Tensors], list[Tensors]]:
         """Each factor's cluster and shared parameters, as stored."""
         parts = map_tensors(lambda value: value[draws], self.parts)
@@ -234,7 +231,8 @@ class Predictive:
                 yield self.batch(slice(start, stop), map_tensors(itemgetter(slice(start - first, stop - first)), fresh))
 
     def batch(self, draws: slice, fresh: list[Tensors]) -> Batch:
-        used = self.slots_in_use(draws)
+        """These draws, in as many slots as hold all their clusters. One host sync."""
+        used = int((self.weights[draws] > 0).any(0).nonzero().max()) + 1
         clusters, shared = self.parameters_of(draws)
         return Batch(
             draws,

@@ -9,15 +9,16 @@ from torchslice.covariates.user_tensors import on_device
 from torchslice.data.repeats import warn_of_repeats
 from torchslice.data.table import Table
 from torchslice.errors import InputError
-from torchslice.factor import Factors, Outcome, Schema
+from torchslice.factor import Factors, Outcome
 from torchslice.model.choosing import warn_of_pile
 from torchslice.model.model import Model, check_roles, named_roles
 from torchslice.numerics.device import Compute
-from torchslice.outcomes.family import Family, FamilyHooks
+from torchslice.outcomes.family import Family
 from torchslice.outcomes.regression.cut import CutOutcome
 from torchslice.outcomes.regression.design import describe_effects
 from torchslice.outcomes.regression.factor import OutcomeFactor
 from torchslice.outcomes.regression.separation import warn_if_separated
+from torchslice.schema import OutcomeSchema, Schema
 
 _NOISE_SEED = 8_410_733
 """Of the noise that spreads rounded values. With the run's seed, each run would have a posterior of its own, and runs
@@ -54,6 +55,8 @@ def describe(model: Model, table: Table) -> Schema:
         "rows": table.rows,
         "blocks": [describe_block(block, table, columns) for block, columns in zip(model.blocks, roles, strict=False)],
         "missing": {column: int(table.absent(column).sum()) for columns in roles for column in columns},
+        "notes": [],
+        "trace_labels": {},
     }
     learned: Counter[object] = Counter()
     for index, (block, described) in enumerate(zip(model.blocks, schema["blocks"], strict=True)):
@@ -67,12 +70,12 @@ def describe(model: Model, table: Table) -> Schema:
         schema["outcome"] = _describe_outcome(model.outcome, table, *roles[-2:])
     covariates = [column for columns in roles[: len(model.blocks)] for column in columns]
     warn_of_repeats(table, covariates, [column for columns in roles[len(model.blocks) :] for column in columns])
-    options = FamilyHooks(model.outcome).options_in_words() if model.outcome else []
+    options = model.outcome.family_traits().notes if model.outcome else ()
     return schema | {"notes": [*options, *table.notes], "trace_labels": _trace_labels(model, schema)}
 
 
-def _describe_outcome(family: Family, table: Table, columns: list[str], effects: list[str]) -> Schema:
-    schema = FamilyHooks(family).describe(table) | {"columns": columns, "effects": describe_effects(table, effects)}
+def _describe_outcome(family: Family, table: Table, columns: list[str], effects: list[str]) -> OutcomeSchema:
+    schema = family.family_traits().describe(table) | {"columns": columns, "effects": describe_effects(table, effects)}
     if family.spatial:
         schema["spatial"] = family.spatial.describe(table)
     warn_if_separated(family, schema, table)

@@ -9,7 +9,7 @@ from torch import Tensor
 
 from torchslice import outcomes
 from torchslice.covariates.gaussian import preparation
-from torchslice.covariates.gaussian.inspection import Inspection
+from torchslice.covariates.inspection import Inspection
 from torchslice.data.infer import infer_family, infer_roles
 from torchslice.data.redundancy import find_joint_columns
 from torchslice.data.repeats import find_originals

@@ -15,7 +15,7 @@ from torchslice.errors import InputError, listing, some
 from torchslice.model.choosing import choose_covariates, choose_family, explain_no_feedback
 from torchslice.model.serialization import serialize
 from torchslice.options import Options
-from torchslice.outcomes.family import Family, FamilyHooks
+from torchslice.outcomes.family import Family, outcome_columns
 from torchslice.processes.base import Process
 from torchslice.processes.dirichlet import DirichletProcess
 
@@ -124,7 +124,7 @@ class Model:
                 )
             if effects:
                 family = replace(family, fixed_effects=tuple(dict.fromkeys([*family.fixed_effects, *effects])))
-            taken |= {*map(table.require, FamilyHooks(family).columns()), *table.select(family.fixed_effects)}
+            taken |= {*map(table.require, outcome_columns(family)), *table.select(family.fixed_effects)}
         choices = choose_covariates(table, taken, family is not None)
         blocks: list[Covariates] = []
         if choices.categorical:
@@ -150,7 +150,7 @@ class Model:
         if self.outcome:
             effects = f", with fixed effects {listing(self.outcome.fixed_effects)}" * bool(self.outcome.fixed_effects)
             lines.append(f"{type(self.outcome).__name__} outcome {self.outcome.column!r}{effects}.")
-            lines += FamilyHooks(self.outcome).options_in_words()
+            lines += self.outcome.family_traits().notes
         return "\n".join([*lines, f"Prior on the partition: {serialize(self.process, code='…')}.", *self._choices])
 
     def _repr_html_(self) -> str:
@@ -160,7 +160,7 @@ class Model:
             for block in self.blocks
         ]
         if self.outcome:
-            lines.append(("outcome", type(self.outcome).__name__, FamilyHooks(self.outcome).columns()))
+            lines.append(("outcome", type(self.outcome).__name__, outcome_columns(self.outcome)))
             lines += [("fixed effects", "the same in every cluster", self.outcome.fixed_effects)] * bool(
                 self.outcome.fixed_effects
             )
@@ -170,7 +170,7 @@ class Model:
             "<tr>" + "".join(f'<{tag} style="text-align: left">{escape(cell)}</{tag}>' for cell in line) + "</tr>"
             for tag, line in zip(["th"] + ["td"] * len(lines), texts, strict=True)
         )
-        words = [*(FamilyHooks(self.outcome).options_in_words() if self.outcome else ()), *self._choices]
+        words = [*(self.outcome.family_traits().notes if self.outcome else ()), *self._choices]
         notes = f"<p>{escape(' '.join(words))}</p>" * bool(words)
         return f"<div><table><thead>{head}</thead><tbody>{''.join(body)}</tbody></table>{notes}</div>"
 
@@ -197,7 +197,7 @@ def named_roles(model: Model) -> list[tuple[str, list[str]]]:
     roles = [(f"a {type(block).__name__} covariate", list(dict.fromkeys(block.columns))) for block in model.blocks]
     if model.outcome:
         roles += [
-            ("the outcome", FamilyHooks(model.outcome).columns()),
+            ("the outcome", outcome_columns(model.outcome)),
             ("a fixed effect", list(dict.fromkeys(model.outcome.fixed_effects))),
         ]
     return roles

@@ -22,9 +22,8 @@ from torch.distributions import Distribution, Transform
 from torch.distributions.utils import lazy_property
 
 from torchslice.covariates.custom import Block, LearnedBlock
-from torchslice.covariates.user_tensors import held_values, on_device
+from torchslice.covariates.user_tensors import attributes_of, on_device
 from torchslice.errors import InputError
-from torchslice.factor import Schema
 from torchslice.model.model import Model
 from torchslice.model.serialization import is_default, serialize
 from torchslice.numerics.device import full_precision
@@ -34,6 +33,7 @@ from torchslice.outcomes.spatial.car import CAR
 from torchslice.processes.base import Process
 from torchslice.processes.poisson_kingman import PoissonKingman
 from torchslice.processes.stick_breaking import StickBreaking
+from torchslice.schema import Schema
 
 Record = dict[str, Any]
 """An object as plain values: its `kind`, its `options` that are not at their defaults, and other `attributes`."""
@@ -120,7 +120,7 @@ def _contents(value: Any) -> tuple[Mapping[Any, Any], Mapping[str, Any]]:
     )
     options = {name: getattr(value, name, default) for name, default in defaults.items()}
     options = {name: entry for name, entry in options.items() if not is_default(entry, defaults[name])}
-    attributes = held_values(value).items()
+    attributes = attributes_of(value).items()
     return options, {name: entry for name, entry in attributes if name not in defaults and not _is_cache(value, name)}
 
 

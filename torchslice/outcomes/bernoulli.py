@@ -8,12 +8,12 @@ from torch import Tensor
 
 from torchslice.data.table import Table
 from torchslice.data.values import Level, as_level
-from torchslice.factor import Schema
 from torchslice.numerics.groups import Tensors
 from torchslice.outcomes.events import binary_levels
 from torchslice.outcomes.extra_variation import MayVary
 from torchslice.outcomes.levels import read_levels
 from torchslice.outcomes.traits import Row, Traits
+from torchslice.schema import OutcomeSchema
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -58,9 +58,9 @@ class Bernoulli(MayVary):
         chance = eta.sigmoid()
         return row["y"] - chance, torch.addcmul(chance, chance, chance, value=-1)
 
-    def _describe(self, table: Table) -> Schema:
+    def _describe(self, table: Table) -> OutcomeSchema:
         return {"levels": binary_levels(table, self.column, self.positive)}
 
-    def _encode(self, schema: Schema, table: Table) -> Tensors:
+    def _encode(self, schema: OutcomeSchema, table: Table) -> Tensors:
         y = read_levels(table, self.column, schema["levels"])
         return {"y": y, "negated_sign": 1 - 2 * y}

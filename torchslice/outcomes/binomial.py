@@ -9,11 +9,11 @@ from torch import Tensor
 
 from torchslice.data.table import Table
 from torchslice.errors import whole_number
-from torchslice.factor import Schema
 from torchslice.numerics.groups import Tensors
 from torchslice.outcomes.extra_variation import MayVary
 from torchslice.outcomes.family import check_values, column_or_number, one_column, read_counts
 from torchslice.outcomes.traits import Row, Traits
+from torchslice.schema import OutcomeSchema
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -63,11 +63,11 @@ class Binomial(MayVary):
         mean = eta.sigmoid() * row["trials"]
         return row["y"] - mean, mean * eta.neg().sigmoid_()
 
-    def _describe(self, table: Table) -> Schema:
+    def _describe(self, table: Table) -> OutcomeSchema:
         trials = column_or_number(table, self.trials, torch.tensor(False, device="cpu"), "number of trials")
         return {"typical": {"trials": float(trials.nanmedian().nan_to_num(1.0))}}
 
-    def _encode(self, schema: Schema, table: Table) -> Tensors:
+    def _encode(self, schema: OutcomeSchema, table: Table) -> Tensors:
         y = read_counts(table, self.column)
         trials = column_or_number(table, self.trials, ~y.isnan(), "number of trials")
         if isinstance(self.trials, str):

@@ -10,11 +10,11 @@ from torch.nn.functional import pad
 from torchslice.data import limits
 from torchslice.data.table import Table
 from torchslice.errors import InputError, listing
-from torchslice.factor import Schema
 from torchslice.numerics.groups import Tensors
 from torchslice.outcomes.family import Family
 from torchslice.outcomes.levels import read_levels
 from torchslice.outcomes.traits import Row, Traits
+from torchslice.schema import OutcomeSchema
 
 
 def _with_reference(eta: Tensor) -> Tensor:
@@ -68,16 +68,16 @@ class Categorical(Family):
         curvature = chances[..., None, :] * (same - chances[..., None, :, :])
         return (row["y"] == levels).to(eta.dtype) - chances, curvature.flatten(-3, -2)
 
-    def _describe(self, table: Table) -> Schema:
+    def _describe(self, table: Table) -> OutcomeSchema:
         levels = table.levels(self.column)
         if not 2 <= len(levels) <= limits.OUTCOME_LEVELS:
             raise InputError(
                 f"A categorical outcome needs 2 to {limits.OUTCOME_LEVELS} levels, "
                 f"but column {self.column!r} has {len(levels):,}: {listing(levels)}."
             )
-        return {"levels": levels, "predictors": levels[1:]}
+        return {"levels": [*levels], "predictors": levels[1:]}
 
-    def _encode(self, schema: Schema, table: Table) -> Tensors:
+    def _encode(self, schema: OutcomeSchema, table: Table) -> Tensors:
         return {"y": read_levels(table, self.column, schema["levels"])}
 
     def _expected(self, eta: Tensor, row: Row) -> Tensor:

@@ -3,11 +3,11 @@
 from dataclasses import dataclass, replace
 
 from torchslice.data.table import Table
-from torchslice.factor import Schema
 from torchslice.numerics.groups import Tensors
 from torchslice.numerics.priors import check_number
 from torchslice.outcomes.family import Family, check_values, column_or_number, one_column, read_counts
 from torchslice.outcomes.traits import Traits, damp_under_log_link
+from torchslice.schema import OutcomeSchema
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -33,7 +33,7 @@ class Counts(Family):
         companions = (self.exposure,) if isinstance(self.exposure, str) else ()
         return replace(traits, companions=companions, reference_row={"exposure": 1.0})
 
-    def _describe(self, table: Table) -> Schema:
+    def _describe(self, table: Table) -> OutcomeSchema:
         typical = (
             table.numbers([self.exposure]).nanmean().nan_to_num(1.0)
             if isinstance(self.exposure, str)
@@ -41,7 +41,7 @@ class Counts(Family):
         )
         return {"typical": {"exposure": float(1.0 if typical is None else typical)}}
 
-    def _encode(self, schema: Schema, table: Table) -> Tensors:
+    def _encode(self, schema: OutcomeSchema, table: Table) -> Tensors:
         y = read_counts(table, self.column)
         exposure = column_or_number(table, self.exposure or 1.0, ~y.isnan(), "exposure")
         valid = (exposure > 0) | ((exposure == 0) & ~(y > 0))

@@ -15,12 +15,12 @@ from torchslice.covariates.base import column_names
 from torchslice.covariates.user_tensors import on_device
 from torchslice.data.table import Table
 from torchslice.errors import InputError, true_or_false
-from torchslice.factor import Schema
 from torchslice.numerics.differences import central_differences
 from torchslice.numerics.groups import Tensors
 from torchslice.numerics.priors import Prior, check_prior
 from torchslice.outcomes.spatial.car import CAR
 from torchslice.outcomes.traits import Row, Traits
+from torchslice.schema import OutcomeSchema
 
 _DIFFERENCE_STEP = 1e-3
 """Small beside the scale on which η matters, and large enough for a second difference to keep nine digits."""
@@ -175,11 +175,11 @@ class Family(ABC):
         notes += [self.spatial.in_words()] if self.spatial else []
         return Traits(risk=self._expected, describe=self._describe, encode=self._encode, notes=tuple(notes))
 
-    def _describe(self, table: Table) -> Schema:
+    def _describe(self, table: Table) -> OutcomeSchema:
         filler = table.numbers([self.column]).nanmedian().nan_to_num(1.0)
         return {"filler": float(filler)}
 
-    def _encode(self, schema: Schema, table: Table) -> Tensors:
+    def _encode(self, schema: OutcomeSchema, table: Table) -> Tensors:
         y = table.numbers([self.column])[:, 0]
         row = trial_row(self, y.nan_to_num(schema["filler"]))
         trial = on_device(self, y.device).distribution(torch.zeros_like(y), row)
@@ -201,15 +201,6 @@ def trial_row(family: Family, y: Tensor, dispersion: float = 1.0) -> Tensors:
 def outcome_columns(family: Family) -> list[str]:
     """The columns that hold the outcome, and then any column of areas."""
     return [family.column, *family.family_traits().companions, *([family.spatial.column] if family.spatial else [])]
-
-
-class FamilyHooks:
-    """`family_traits` and `outcome_columns` under the names that `model` and `report` use."""
-
-    def __init__(self, family: Family) -> None:
-        traits = family.family_traits()
-        self.quantity, self.describe = traits.risk_name, traits.describe
-        self.columns, self.options_in_words = lambda: outcome_columns(family), lambda: list(traits.notes)
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)

@@ -9,7 +9,6 @@ from torch import Tensor
 from torchslice.data.table import Table
 from torchslice.data.values import Level, as_level
 from torchslice.errors import InputError, true_or_false
-from torchslice.factor import Schema
 from torchslice.numerics.groups import Tensors
 from torchslice.numerics.priors import Prior
 from torchslice.outcomes.cluster_shapes import ClusterShapes
@@ -18,6 +17,7 @@ from torchslice.outcomes.family import Family, check_values, one_column
 from torchslice.outcomes.levels import read_levels
 from torchslice.outcomes.mixture_quantile import weibull_median
 from torchslice.outcomes.traits import Row, Traits, damp_under_log_link
+from torchslice.schema import OutcomeSchema
 
 
 def _median(theta: Tensor, weights: Tensor, shape: Tensor | None) -> Tensor:
@@ -96,14 +96,14 @@ class Weibull(Family):
         notes = ("Each cluster has its own Weibull shape.", *traits.notes)
         return replace(traits, risk_name="restricted mean survival time", notes=notes, variant=self._with_own_shapes)
 
-    def _with_own_shapes(self, schema: Schema) -> Family:
+    def _with_own_shapes(self, schema: OutcomeSchema) -> Family:
         return ClusterShapes(self.column, base=self, horizon=schema["horizon"])
 
-    def _describe(self, table: Table) -> Schema:
+    def _describe(self, table: Table) -> OutcomeSchema:
         times = table.numbers([self.column])[:, 0]
         times = times[times > 0]
         mean = float(times.mean().nan_to_num(1.0))
-        schema: Schema = {"unit": mean if self.theta is None else 1.0}
+        schema: OutcomeSchema = {"unit": mean if self.theta is None else 1.0}
         # The mean log time, weighted by time. The data fix θ + shape · pivot far better than θ itself.
         schema["pivot"] = float((times / schema["unit"]).log().mul(times / mean).mean().nan_to_num())
         if self.event is not None:
@@ -114,7 +114,7 @@ class Weibull(Family):
             table.note(f"Mean survival times are restricted to {longest:,.6g}, the longest time that was seen.")
         return schema
 
-    def _encode(self, schema: Schema, table: Table) -> Tensors:
+    def _encode(self, schema: OutcomeSchema, table: Table) -> Tensors:
         """`y` is the log time. A row counts as missing if it lacks its time or its event, or is censored at 0."""
         times = table.numbers([self.column])[:, 0]
         event = torch.ones_like(times) if self.event is None else read_levels(table, self.event, schema["event_levels"])

@@ -13,7 +13,6 @@ import torch
 from torch import Tensor
 
 from torchslice.errors import InputError, suggest, whole_number
-from torchslice.factor import Schema
 from torchslice.mixture.partitions import as_array, as_partition
 from torchslice.mixture.predictive import Predictive
 from torchslice.mixture.snapshots import join_snapshots
@@ -38,6 +37,7 @@ from torchslice.posterior.partitions.groups import (
 from torchslice.posterior.partitions.moments import moments_of
 from torchslice.posterior.partitions.similarity import similarity
 from torchslice.posterior.profiles import observed, tabulation
+from torchslice.schema import Schema
 
 _METHODS = ("vi", "binder", "pam", "map")
 _OF_THE_OUTCOME = ("risk[", "beta[", "predictions", "area_effects")

@@ -17,7 +17,6 @@ from torch import Tensor
 
 from torchslice.data.table import Table
 from torchslice.errors import DataWarning, InputError
-from torchslice.factor import Schema
 from torchslice.mixture.predictive import Predictive
 from torchslice.mixture.snapshots import join_snapshots
 from torchslice.model.binding import ModelFactors
@@ -29,6 +28,7 @@ from torchslice.posterior.prediction import embedding
 from torchslice.posterior.profiles.observed import Observed
 from torchslice.posterior.profiles.row_risks import RowRisks, affordable_draws, row_risks
 from torchslice.posterior.profiles.survey_weights import column_weights, given_weights, index_keys
+from torchslice.schema import Schema
 
 
 @dataclass(frozen=True)

@@ -9,10 +9,10 @@ import pandas as pd
 
 from torchslice.covariates.base import Covariates
 from torchslice.errors import some
-from torchslice.factor import Schema
 from torchslice.model.model import Model, describe_selection
 from torchslice.model.serialization import serialize
 from torchslice.report.text import printable, shell_word
+from torchslice.schema import BlockSchema, Schema
 
 _MAX_EXTRA_DIGITS = 4
 """Beyond three significant digits. The draws are stored in float32, which holds about seven."""
@@ -74,7 +74,7 @@ def risk_title(model: Model, schema: Schema) -> str:
     return f"{model.outcome.family_traits().risk_name} of {column}" + f" = {event}" * (event != column)
 
 
-def _describe_block(block: Covariates, described: Schema) -> list[str]:
+def _describe_block(block: Covariates, described: BlockSchema) -> list[str]:
     kind, traits = type(block).__name__, []
     if kind == "Gaussian":
         traits.append("diagonal covariance" if getattr(block, "diagonal", False) else "full covariance")
@@ -95,8 +95,8 @@ def _describe_block(block: Covariates, described: Schema) -> list[str]:
 def describe_model(model: Model, schema: Schema) -> list[str]:
     """A sentence each for the process, the blocks, the outcome and the missing cells, and then the table's notes."""
     lines = [f"{schema['rows']:,} rows, clustered under {serialize(model.process, code='…')}."]
-    for block, described in zip(model.blocks, schema["blocks"], strict=True):
-        lines += _describe_block(block, described)
+    for block, own in zip(model.blocks, schema["blocks"], strict=True):
+        lines += _describe_block(block, own)
     if model.outcome:
         described = schema["outcome"]
         lines.append(f"{type(model.outcome).__name__} outcome: each cluster has its own {risk_title(model, schema)}.")

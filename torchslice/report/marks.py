@@ -3,9 +3,9 @@
 import numpy as np
 import pandas as pd
 
-from torchslice.factor import Schema
 from torchslice.posterior.diagnostics.monte_carlo import FINE_ROUNDING, ROUNDING
 from torchslice.report.formatting import number, plural, shorten
+from torchslice.schema import Schema
 
 _MIN_LEVEL_VARIANCE = 0.01
 """A level's variance p (1 - p) counts as at least this, so that a very rare level does not mark every cluster."""

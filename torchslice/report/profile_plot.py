@@ -9,13 +9,13 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import EngFormatter, FuncFormatter, LogLocator, NullFormatter
 from matplotlib.transforms import ScaledTranslation
 
-from torchslice.factor import Schema
 from torchslice.model.model import Model
 from torchslice.posterior.diagnostics.monte_carlo import ROUNDING
 from torchslice.report.formatting import shorten
 from torchslice.report.marks import with_contrast
 from torchslice.report.risks import Risks
 from torchslice.report.tables import View
+from torchslice.schema import Schema
 
 INK = "#1f4e79"
 _PREDICTED, _OBSERVED = "#d9731a", "#111111"

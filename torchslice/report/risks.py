@@ -7,9 +7,9 @@ import pandas as pd
 from torch import Tensor
 
 from torchslice.errors import some
-from torchslice.factor import Schema
 from torchslice.posterior.analysis import Analysis
 from torchslice.report.formatting import intervals, number, percent, risk_title
+from torchslice.schema import OutcomeSchema
 
 MIN_RATIO = 1.5
 """Two values differ much if their odds, or for a positive outcome they themselves, are this many times apart. An
@@ -166,7 +166,7 @@ def _by_level(lines: pd.DataFrame, name: str) -> pd.Series:
     return texts.groupby(level=0).agg(", ".join).reindex(lines.index.unique(), fill_value=UNKNOWN)
 
 
-def _gaps(fitted: pd.Series, predicted: pd.Series, quantity: str, described: Schema) -> pd.Series:
+def _gaps(fitted: pd.Series, predicted: pd.Series, quantity: str, described: OutcomeSchema) -> pd.Series:
     difference = (fitted - predicted).abs()
     if described.get("linear"):
         return difference / (MIN_STANDARD_DIFFERENCE * described["unit"])

@@ -1,6 +1,6 @@
 """The model of a stored run: rebuilt from its checkpoint, or passed in again and checked against it."""
 
-from typing import Any
+from typing import Any, cast
 
 from torchslice.compat.checkpoints import setting_differences, sigma_differences
 from torchslice.errors import InputError
@@ -9,13 +9,14 @@ from torchslice.model.record import check_same_model, record_model, refuse_diffe
 from torchslice.outcomes.events import warn_if_inverted
 from torchslice.outcomes.spatial.graph import Graph
 from torchslice.run.model_settings import MODEL_KEYS, holds_code, model_of_settings, settings_of_model
+from torchslice.schema import Schema
 
 _WHOSE = "the run's"
 
 
 def stored_model(saved: dict[str, Any], model: Model | None) -> Model:
     """The model of the checkpoint `saved`. A `model` that is given must be the same in every way."""
-    settings, schema = saved["settings"], saved["schema"]
+    settings, schema = saved["settings"], cast(Schema, saved["schema"])
     if graph := schema.get("outcome", {}).get("spatial"):  # the file of neighbours may be gone, or have changed
         settings = settings | {"neighbours": Graph.from_plain(graph)}
     if model is None:

@@ -114,14 +114,14 @@ class Categorical(Covariates):
         if self.joint is None:
             _warn_of_dummies(table, columns)
         elif self.joint:
-            schema |= cast(CategoricalSchema, describe_joint(dict(schema), table, [*map(table.select, self.joint)]))
+            describe_joint(schema, table, [table.select(names) for names in self.joint])
         return schema
 
     def _bind(self, schema: CategoricalSchema, table: Table, compute: Compute, training: bool) -> CovariateFactor:
         pairs = zip(schema["columns"], schema["levels"], strict=True)
         codes = [table.codes(column, levels, strict=training).short() for column, levels in pairs]
         joint = "modelled" in schema
-        data = JointRows(dict(schema), codes, table, compute) if joint else CategoricalRows(schema, codes, compute)
+        data = JointRows(schema, codes, table, compute) if joint else CategoricalRows(schema, codes, compute)
         schema = cast(CategoricalSchema, {**schema, **schema.get("modelled", {})})
         plain = DirichletFactor(data, schema, LearnedDirichlet(data, schema) if is_learned(self.prior) else None)
         return ContinuousDirichlet(plain) if self.select == "continuous" else Selection(plain) if self.select else plain

@@ -13,20 +13,16 @@ import torch
 from torch import Tensor
 from torch.nn.functional import embedding_bag
 
-from torchslice.covariates.categorical.rows import CategoricalRows
+from torchslice.covariates.categorical.rows import CategoricalRows, CategoricalSchema, level_features
 from torchslice.data import limits
 from torchslice.data.table import Table, count_levels
 from torchslice.errors import DataWarning, InputError, listing, some
-from torchslice.factor import Schema
 from torchslice.numerics.device import Compute
 from torchslice.numerics.groups import Tensors, sum_by
 
 
-def describe_joint(schema: Schema, table: Table, sets: list[list[str]]) -> Schema:
-    """`modelled` is the schema of the columns that the sampler sees.
-
-    For each of those, `members` has the places of the user's columns, and `combinations` their codes at each level.
-    """
+def describe_joint(schema: CategoricalSchema, table: Table, sets: list[list[str]]) -> None:
+    """Add `modelled`, `members` and `combinations` to the schema."""
     places = {name: place for place, name in enumerate(schema["columns"])}
     named = [name for names in sets for name in names]
     if strangers := [name for name in named if name not in places]:
@@ -38,7 +34,7 @@ def describe_joint(schema: Schema, table: Table, sets: list[list[str]]) -> Schem
     members = [sorted(places[name] for name in names) for names in sets]
     members = sorted(members + [[places[name]] for name in places.keys() - named])
     priors = np.split(np.array(schema["concentration"]), np.cumsum([len(each) for each in schema["levels"]])[:-1])
-    modelled: Schema = {"columns": [], "levels": [], "concentration": [], "counts": []}
+    modelled: CategoricalSchema = {"columns": [], "levels": [], "concentration": [], "counts": []}
     combinations = []
     for group in members:
         names = [schema["columns"][place] for place in group]
@@ -61,7 +57,7 @@ def describe_joint(schema: Schema, table: Table, sets: list[list[str]]) -> Schem
         modelled["concentration"] += prior.tolist()
         modelled["counts"] += count_levels(_Matches(codes, seen).codes(), len(seen))
         combinations.append(seen.tolist())
-    return {"modelled": modelled, "members": members, "combinations": combinations}
+    schema.update({"modelled": modelled, "members": members, "combinations": combinations})
 
 
 class _Matches:
@@ -82,7 +78,7 @@ class _Matches:
 class _JoinedCodes:
     """A table's codes for the columns that the sampler sees."""
 
-    def __init__(self, schema: Schema, codes: Sequence[Tensor], table: Table) -> None:
+    def __init__(self, schema: CategoricalSchema, codes: Sequence[Tensor], table: Table) -> None:
         self.codes: list[Tensor] = []
         self.matches: dict[int, _Matches] = {}
         for at, (group, combinations) in enumerate(zip(schema["members"], schema["combinations"], strict=True)):
@@ -105,15 +101,11 @@ class _JoinedCodes:
 class JointRows(CategoricalRows):
     """`columns` and `levels` are the modelled ones, and `features` are the user's."""
 
-    def __init__(self, schema: Schema, codes: Sequence[Tensor], table: Table, compute: Compute) -> None:
+    def __init__(self, schema: CategoricalSchema, codes: Sequence[Tensor], table: Table, compute: Compute) -> None:
         joined = _JoinedCodes(schema, codes, table)
-        super().__init__(schema | schema["modelled"], joined.codes, compute)
+        super().__init__(schema["modelled"], joined.codes, compute)
         self.given_columns, self.given_levels, self.matches = schema["columns"], schema["levels"], joined.matches
-        self.features = [
-            (name, level)
-            for name, levels in zip(self.given_columns, self.given_levels, strict=True)
-            for level in levels
-        ]
+        self.features = level_features(schema)
         self.members, self.combinations = schema["members"], [np.array(each) for each in schema["combinations"]]
         starts = np.cumsum([0, *map(len, self.given_levels)])
         self.features_of = [

@@ -14,13 +14,13 @@ from torchslice.covariates.gaussian.continuous import ContinuousInverseGamma
 from torchslice.covariates.gaussian.diagonal_rows import DiagonalRows
 from torchslice.covariates.gaussian.full_rows import FullRows
 from torchslice.covariates.gaussian.hyperprior import LearnedInverseGamma, LearnedInverseWishart
-from torchslice.covariates.gaussian.inspection import Inspection
 from torchslice.covariates.gaussian.inverse_gamma import InverseGammaFactor, InverseGammaPrior
 from torchslice.covariates.gaussian.inverse_wishart import InverseWishartFactor, InverseWishartPrior
 from torchslice.covariates.gaussian.mean_precision import MeanPrecisionFactor
 from torchslice.covariates.gaussian.priors import MeanPrecision, NormalInverseWishart, has_correlated_precision
 from torchslice.covariates.gaussian.schema import GaussianSchema
 from torchslice.covariates.gaussian.transform import spread_over_resolution
+from torchslice.covariates.inspection import Inspection
 from torchslice.covariates.priors import is_learned
 from torchslice.covariates.selection import Select, Selection, check_select
 from torchslice.covariates.support import describe_supports

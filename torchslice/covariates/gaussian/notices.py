@@ -3,9 +3,9 @@
 import warnings
 from collections.abc import Mapping
 
-from torchslice.covariates.gaussian.inspection import Inspection
 from torchslice.covariates.gaussian.schema import GaussianSchema
 from torchslice.covariates.gaussian.skew import choose_log_shift
+from torchslice.covariates.inspection import Inspection
 from torchslice.errors import DataWarning, listing
 
 _MAX_NAMED = 5

@@ -9,10 +9,10 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchslice.covariates.gaussian.inspection import Inspection
 from torchslice.covariates.gaussian.schema import GaussianSchema
 from torchslice.covariates.gaussian.skew import choose_log_shift
 from torchslice.covariates.gaussian.transform import Transform
+from torchslice.covariates.inspection import Inspection
 from torchslice.data.scaling import centre_and_scale
 from torchslice.data.table import Table
 from torchslice.errors import InputError

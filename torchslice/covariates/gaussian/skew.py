@@ -8,7 +8,7 @@ import math
 
 import numpy as np
 
-from torchslice.covariates.gaussian.inspection import Inspection
+from torchslice.covariates.inspection import Inspection
 
 _POINTS = 500
 """The most quantiles that stand for a column. A longer table then needs the same skew, and no less, to get a log."""

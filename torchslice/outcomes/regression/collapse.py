@@ -11,14 +11,14 @@ from torch import Tensor
 from torch.distributions import Distribution
 
 from torchslice.errors import DataWarning
-from torchslice.factor import Schema
 from torchslice.outcomes.family import Family
+from torchslice.schema import OutcomeSchema
 
 _MIN_SD_IN_STEPS = 0.2
 """Rounding alone leaves residuals with an sd of 1/√12 = 0.29 steps. After a collapse it is a hundredth of that."""
 
 
-def collapse_note(family: Family | None, described: Schema, trace: dict[str, Tensor]) -> str:
+def collapse_note(family: Family | None, described: OutcomeSchema, trace: dict[str, Tensor]) -> str:
     """Plain words if any chain's residuals end up narrower than the outcome's rounding allows, and else nothing."""
     if family is None or not family.feedback or "step" not in described:
         return ""
@@ -36,6 +36,6 @@ def collapse_note(family: Family | None, described: Schema, trace: dict[str, Ten
     )
 
 
-def warn_if_collapsed(family: Family | None, described: Schema, trace: dict[str, Tensor]) -> None:
+def warn_if_collapsed(family: Family | None, described: OutcomeSchema, trace: dict[str, Tensor]) -> None:
     if note := collapse_note(family, described, trace):
         warnings.warn(note, DataWarning, stacklevel=5)

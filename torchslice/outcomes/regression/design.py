@@ -12,15 +12,15 @@ from torchslice.data.infer import are_codes, looks_like_identifier
 from torchslice.data.scaling import centre_and_scale
 from torchslice.data.table import Table
 from torchslice.errors import InputError
-from torchslice.factor import Schema
+from torchslice.schema import EffectsSchema
 
 
-def describe_effects(table: Table, columns: list[str]) -> Schema:
+def describe_effects(table: Table, columns: list[str]) -> EffectsSchema:
     """The levels, names, centres and scales of the fixed effects.
 
     Every column is centred. Continuous ones are also scaled to unit variance, while indicators keep their step of 1.
     """
-    schema: Schema = {"columns": columns, "levels": [], "names": []}
+    schema: EffectsSchema = {"columns": columns, "levels": [], "names": [], "centre": [], "scale": []}
     for column in columns:
         levels = None if _has_slope(table, column) else table.levels(column)
         if levels and looks_like_identifier(len(levels), table.rows):
@@ -56,7 +56,7 @@ def _has_slope(table: Table, column: str) -> bool:
     return False
 
 
-def _unscaled(schema: Schema, table: Table) -> Tensor:
+def _unscaled(schema: EffectsSchema, table: Table) -> Tensor:
     encoded = [torch.zeros(table.rows, 0, dtype=torch.float64, device="cpu")]
     for column, levels in zip(schema["columns"], schema["levels"], strict=True):
         codes = None if levels is None else table.codes(column, levels, new_dates=True)
@@ -66,14 +66,14 @@ def _unscaled(schema: Schema, table: Table) -> Tensor:
                 f"{table.place(int(absent.argmax()))}. Fill it in, make it a covariate, or drop those rows "
                 "when fitting: drop_missing='fixed_effects' (--drop-missing fixed_effects)."
             )
-        if codes is None:
+        if codes is None or levels is None:
             encoded.append(table.numbers([column]))
         else:
             encoded.append((codes[:, None] == torch.arange(1, len(levels), device="cpu")).double())
     return torch.cat(encoded, 1)
 
 
-def encode_effects(schema: Schema, table: Table) -> Tensor:
+def encode_effects(schema: EffectsSchema, table: Table) -> Tensor:
     """The centred and scaled design matrix, `[effects, rows]`."""
     raw = _unscaled(schema, table)
     return ((raw - raw.new_tensor(schema["centre"])) / raw.new_tensor(schema["scale"])).T.contiguous()

@@ -12,7 +12,6 @@ from torchslice.factor import (
     FactorUpdate,
     LaunchScorer,
     Outcome,
-    Schema,
     Scorer,
     SplitSets,
     Splittable,
@@ -31,6 +30,7 @@ from torchslice.outcomes.regression.likelihood import Regression, Rows
 from torchslice.outcomes.regression.local_centering import LocalCentering
 from torchslice.outcomes.regression.row_noise import RowNoise
 from torchslice.outcomes.spatial.effects import AreaEffects
+from torchslice.schema import OutcomeSchema
 
 _LAPLACE_STEPS = 4
 """Newton steps towards the mode of θ for a split's proposal. From the pooled fit, four come close enough."""
@@ -43,7 +43,9 @@ class OutcomeFactor(Outcome, Splittable):
     name = "the outcome"
     nonconjugate = ("theta",)
 
-    def __init__(self, family: Family, schema: Schema, table: Table, compute: Compute, training: bool = True) -> None:
+    def __init__(
+        self, family: Family, schema: OutcomeSchema, table: Table, compute: Compute, training: bool = True
+    ) -> None:
         super().__init__(compute, table.rows)
         self.model = Regression(family, schema, table, compute)
         levels = schema["levels"] if self.model.traits.per_level else schema.get("levels", [None])[-1:]

@@ -11,7 +11,6 @@ from torch.distributions import Distribution
 
 from torchslice.data.table import Table
 from torchslice.errors import InputError
-from torchslice.factor import Schema
 from torchslice.kernels.logistic import sum_logistic_terms
 from torchslice.numerics.device import Compute
 from torchslice.numerics.groups import Tensors, sum_by_label
@@ -21,6 +20,7 @@ from torchslice.outcomes.regression.coefficients import CoefficientPrior, Interc
 from torchslice.outcomes.regression.design import encode_effects
 from torchslice.outcomes.spatial.car import CAR
 from torchslice.outcomes.traits import Traits
+from torchslice.schema import OutcomeSchema
 
 
 @dataclass(frozen=True)
@@ -94,7 +94,7 @@ class Regression:
     `log_dispersion`, `area_effects` `[chains, areas]` with their `log_precision`, and the rows' `_noise`.
     """
 
-    def __init__(self, family: Family, schema: Schema, table: Table, compute: Compute) -> None:
+    def __init__(self, family: Family, schema: OutcomeSchema, table: Table, compute: Compute) -> None:
         given = family.family_traits()
         self.family: Family = given.variant(schema) if given.variant else family
         self.traits, self.schema, self.compute = self.family.family_traits(), schema, compute

@@ -12,9 +12,9 @@ from torch import Tensor
 from torchslice.covariates.user_tensors import on_device
 from torchslice.data.table import Table
 from torchslice.errors import DataWarning, listing, some
-from torchslice.factor import Schema
 from torchslice.numerics.device import full_precision
 from torchslice.outcomes.family import Family
+from torchslice.schema import OutcomeSchema
 
 _CPU = torch.device("cpu")
 _FAR = 60.0
@@ -22,7 +22,7 @@ _FAR = 60.0
 _CERTAIN = 1e-6
 
 
-def _directions(family: Family, schema: Schema, table: Table) -> tuple[Tensor, Tensor]:
+def _directions(family: Family, schema: OutcomeSchema, table: Table) -> tuple[Tensor, Tensor]:
     """`[predictors, rows]`: the rows whose likelihood never falls as η rises, and as η falls.
 
     An event does not mind a rise, and a zero count or a censored time does not mind a fall. A missing outcome minds
@@ -69,7 +69,7 @@ def _separating(table: Table, column: str, levels: list | None, rises: Tensor, f
     return f"{column!r} (at {listing(named, 5)})" if named else None
 
 
-def warn_if_separated(family: Family, schema: Schema, table: Table) -> None:
+def warn_if_separated(family: Family, schema: OutcomeSchema, table: Table) -> None:
     """Warn, and leave a note for the report."""
     effects = schema["effects"]
     if not effects["names"] or isinstance(family.beta, float):

@@ -11,7 +11,6 @@ from torchslice.compat.pickles import stored_fields
 from torchslice.covariates.base import column_names
 from torchslice.data.table import Table
 from torchslice.errors import InputError, listing
-from torchslice.factor import Schema
 from torchslice.numerics.priors import Prior, check_prior
 from torchslice.outcomes.spatial.files import Neighbours, read_graph
 from torchslice.outcomes.spatial.graph import Graph
@@ -81,7 +80,7 @@ class CAR:
         words += f", which sums to zero in each of {parts:,} connected parts." if parts > 1 else "."
         return words + (f" Islands ({islands:,}) have an effect of 0." if islands else "")
 
-    def describe(self, table: Table) -> Schema:
+    def describe(self, table: Table) -> dict[str, list[Any]]:
         """The graph as plain values, after a check that every training row has an area in it.
 
         Areas with no rows are named in a note, since a misspelt area would otherwise lose its border unnoticed.

@@ -4,8 +4,8 @@ from typing import Any
 
 import numpy as np
 
-from torchslice.factor import Schema
 from torchslice.numerics.groups import Tensors
+from torchslice.schema import Schema
 
 
 def to_datatree(trace: Tensors, labels: dict[str, list[str]], schema: Schema) -> Any:

@@ -9,7 +9,6 @@ import pandas as pd
 import torch
 from torch import Tensor
 
-from torchslice.factor import Schema
 from torchslice.mixture.predictive import Predictive
 from torchslice.mixture.snapshots import outcome_part
 from torchslice.model.binding import ModelFactors
@@ -21,6 +20,7 @@ from torchslice.posterior.diagnostics.monte_carlo import MIN_DRAWS, UNKNOWN, Acc
 from torchslice.posterior.draws import evenly_spaced
 from torchslice.posterior.prediction import imputation, predicting
 from torchslice.posterior.profiles import outcome_terms, tabulation
+from torchslice.schema import Schema
 
 _MIN_ROWS, _MAX_ROWS, _ROWS_TIMES_DRAWS = 16, 200, 200_000
 """The new rows on which predictions are judged. Each costs a pass over the draws, so many draws get fewer rows."""

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass, field
+from typing import cast
 
 import pandas as pd
 import torch
@@ -208,6 +209,6 @@ def predict(mixture: Predictive, data: Data, level: float) -> Prediction:
                 f"A count is predicted at the exposure {name!r}, which {table.place(int(absent.nonzero()[0]))} lacks."
             )
         results = expected_with_interval(mixture, factors, level).cpu()
-    levels = outcome.model.schema["levels"] if outcome.model.traits.per_level else None
+    levels = cast(list[Level], outcome.model.schema["levels"]) if outcome.model.traits.per_level else None
     mean, lower, upper = results if levels else results[..., 0]
     return Prediction(mean, lower, upper, levels, data.index if isinstance(data, pd.DataFrame) else None)

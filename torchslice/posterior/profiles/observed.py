@@ -14,10 +14,10 @@ import torch
 from torch import Tensor
 
 from torchslice.data.table import Table
-from torchslice.factor import Schema
 from torchslice.model.model import Model
 from torchslice.outcomes.family import Family
 from torchslice.posterior.diagnostics.monte_carlo import FINE_ROUNDING
+from torchslice.schema import OutcomeSchema, Schema
 
 FOR_CONTRASTS = ["winsorised", "centre", "spread"]
 """A covariate's mean in the cluster, and its mean and sd in the whole table, all with wild values drawn in."""
@@ -102,7 +102,7 @@ def _survival(times: np.ndarray, events: np.ndarray, weights: np.ndarray, horizo
     return float(surviving @ np.diff([0.0, *times, horizon or times[-1]])), float(median)
 
 
-def _of_outcome(rows: _Rows, family: Family, schema: Schema, table: Table) -> Iterator[Line]:
+def _of_outcome(rows: _Rows, family: Family, schema: OutcomeSchema, table: Table) -> Iterator[Line]:
     """A risk is per trial or per unit of exposure. Beside a predicted count stands the mean count of a row."""
     traits = family.family_traits()
     fields = {name: each.detach().cpu().numpy() for name, each in traits.encode(schema, table).items()}

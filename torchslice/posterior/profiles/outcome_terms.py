@@ -9,7 +9,6 @@ import torch
 from torch import Tensor
 
 from torchslice.errors import InputError
-from torchslice.factor import Schema
 from torchslice.mixture.predictive import Batch
 from torchslice.mixture.snapshots import outcome_part
 from torchslice.numerics.groups import Tensors
@@ -17,6 +16,7 @@ from torchslice.outcomes.regression.expected import in_user_units, reference_flo
 from torchslice.outcomes.regression.likelihood import Regression
 from torchslice.posterior import estimates
 from torchslice.posterior.partitions.overlap import Overlap
+from torchslice.schema import Schema
 
 _MAX_NUMBERS = 2**22
 """The draws of only so many values are held at once."""
