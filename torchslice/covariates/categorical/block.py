@@ -67,6 +67,8 @@ class Categorical(Covariates):
         joint: Sets of the block's columns that are one variable, such as `[["north", "south", "east"]]` or
             `["region_*"]` for its dummies. Each set is modelled as one column, whose levels are the combinations
             seen in training. Every result still has the columns themselves.
+        active: With `False`, the columns are described for each cluster, but help neither to form the clusters nor
+            to place a row in one. `"learned"` is then a weak, fixed prior at each column's own frequencies.
 
     Example:
         >>> import torchslice as ts
@@ -90,6 +92,9 @@ class Categorical(Covariates):
             object.__setattr__(self, "prior", check_by_column(self.prior, _check_prior))
         if self.levels is not None:
             object.__setattr__(self, "levels", check_by_column(self.levels, _check_levels))
+
+    def _when_inactive(self) -> dict[str, object]:
+        return {"select": False, "joint": self.joint or (), "prior": 1.0 if is_learned(self.prior) else self.prior}
 
     def _traits(self) -> Traits:
         return Traits((), {"joint": self.joint}, Categorical if is_learned(self.prior) else None, self.select)
