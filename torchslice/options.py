@@ -45,6 +45,13 @@ def _positive_minutes(value: object) -> float:
     return int(float(value)) if float(value).is_integer() else float(value)
 
 
+def count_of_groups(name: str, count: object, rows: int) -> int:
+    """A number of groups that so many rows can fill."""
+    if (number := whole_number(name, count, 1)) > rows:
+        raise InputError(f"{rows:,} rows cannot be divided into {number:,} groups.")
+    return number
+
+
 @dataclass
 class Options:
     """The checked options of one run. Each field is a keyword of `fit`, a flag and a YAML key."""
@@ -161,6 +168,12 @@ class Options:
         "the column that says how many identical rows each row stands for. The posterior is that of the table with "
         "the rows repeated, and a result for each row gives the commonest cluster of its copies",
     )
+    groups: int | str = option(
+        "auto",
+        "whole",
+        "the number of groups that the printed result, the report and clusters.csv lead with, or auto to have it "
+        "chosen. It does not change the draws",
+    )
 
     def __post_init__(self) -> None:
         for name, least in (("chains", 1), ("warmup", 0), ("draws", 1), ("seed", 0)):
@@ -184,6 +197,8 @@ class Options:
             raise InputError("weights must be the name of a column here. Posterior.profiles also takes an array.")
         if not isinstance(self.frequencies, str | None):
             raise InputError("frequencies must be the name of a column. Add the counts to the table.")
+        if not (isinstance(self.groups, str) and self.groups == "auto"):
+            self.groups = "auto" if self.groups is None else whole_number("groups", self.groups, 1)
         self._check_moves()
         self._check_start()
         if self.missing is not None:

@@ -9,7 +9,7 @@ import pandas as pd
 import torch
 from torch import Tensor
 
-from torchslice.compat.pickles import stored_fields
+from torchslice.compat.pickles import stored_fields, upgraded_rows
 from torchslice.data.sources import Data
 from torchslice.errors import fills_docstrings, whole_number
 from torchslice.mixture.module import Mixture
@@ -82,7 +82,7 @@ class Posterior:
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         vars(self).update({name: value for name, value in state.items() if not name.startswith("_")})
-        source, history = RowSource(stored=state.get("_rows", {})), History(**state.get("_history", {}))
+        source, history = RowSource(stored=upgraded_rows(state.get("_rows", {}))), History(**state.get("_history", {}))
         options, draws = Options(**stored_fields(state["_options"])), Draws(**stored_fields(state["_draws"]))
         self._analysis = Analysis(self.model, state["_schema"], options, draws, state["_folder"], source, history)
 
@@ -192,6 +192,25 @@ class Posterior:
             [0, 0, 0, 1, 1, 1]
         """
         return self._input.labels(self._analysis.partition(method, clusters=clusters))
+
+    def groups(self, count: int | None = None) -> Tensor:
+        """Give the few groups that the printed result and the report lead with.
+
+        Clusters that are alike are joined. Where the clusters are few or well separated, they are the groups.
+
+        Args:
+            count: The number of groups. By default it is the run's own `groups`, or else is chosen.
+
+        Returns:
+            An int64 tensor `[rows]`, which `profiles`, `assign` and the other methods take as a partition.
+            Groups are numbered from 0, the largest first.
+
+        Example:
+            <fit>
+            >>> posterior.groups(2).tolist()
+            [0, 0, 0, 1, 1, 1]
+        """
+        return self._input.labels(self._analysis.group_labels(count))
 
     def certainty(self, partition: Any = None) -> Tensor:
         """Say how sure each row's cluster is.

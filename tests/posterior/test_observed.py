@@ -96,7 +96,7 @@ def test_covariates_are_in_their_own_units_and_leave_out_missing_cells(weighted)
 
 
 def test_a_stored_run_keeps_the_values_of_its_clusters_and_groups_and_no_others(tmp_path, monkeypatch):
-    monkeypatch.setattr(analysis.Analysis, "_leading_partition", property(lambda self: self.partition(clusters=2)))
+    monkeypatch.setattr(analysis.Analysis, "_leading", property(lambda self: (self.partition(clusters=2), "joined")))
     fitted = ts.fit(study_model(), study(), out=tmp_path, **QUICK)
     groups, other = fitted.partition(clusters=2), torch.arange(120) % 2
     assert fitted.partition().max() == 2 and fitted.profiles(other).observed.notna().all()

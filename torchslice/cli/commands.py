@@ -25,7 +25,7 @@ from torchslice.run.config import read_config
 from torchslice.run.folder import check_unused, locked, read_checkpoint, require_run, stored_identifiers
 from torchslice.run.model_settings import model_of_settings
 from torchslice.run.ranks import join_ranks
-from torchslice.run.results import write_results
+from torchslice.run.results import check_groups, store_settings, write_results
 from torchslice.run.settings import as_number, keys_of_kind, options_of, read_setting
 
 
@@ -93,13 +93,18 @@ def resume(run: str, **flags: Any) -> None:
         print_results(analysis, Path(run))
 
 
-def report(run: str) -> None:
+def report(run: str, groups: str | None = None) -> None:
     folder = Path(run)
     require_run(folder)
     with locked(folder):
         saved = read_checkpoint(folder)
+        if groups is not None:
+            saved["settings"] |= {"groups": read_setting("groups", groups)}
         analysis = driver.open_run(folder, saved, None)
+        check_groups(analysis.options, analysis.schema)
         write_results(analysis, saved["kept_rows"].numpy(), folder, stored_identifiers(saved))
+        if groups is not None:
+            store_settings(folder, saved)
     print_sentences(formatting.describe_model(analysis.model, saved["schema"]))
     print_results(analysis, folder)
 

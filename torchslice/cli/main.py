@@ -75,6 +75,8 @@ def build_parser() -> argparse.ArgumentParser:
     _add(resume, "device", "where to compute: cpu, cuda or cuda:N (default: the run's own)")
     _add(resume, "backend", f"which form of the kernels runs: auto, {' or '.join(BACKENDS)} (default: the run's own)")
     _add(resume, "progress")
+    for command in (resume, report):
+        _add(command, "groups", "the number of groups to lead with from now on, or auto (default: the run's own)")
     predict.add_argument("new", metavar="NEW.csv", help="the new rows")
     predict.add_argument("--out", metavar="FILE.csv", help="the file to write (default: standard output)")
     predict.add_argument("--level", type=float, help="the probability that each interval holds (default: 0.95)")

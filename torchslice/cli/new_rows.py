@@ -16,35 +16,24 @@ from torchslice.posterior.analysis import Analysis
 from torchslice.posterior.prediction import assignment, predicting
 from torchslice.run.folder import stored_identifiers
 from torchslice.run.results import cluster_lines
+from torchslice.run.row_sources import UNREADABLE, partitions_in, read_partitions
 
 
-def _partitions_in(lines: pd.DataFrame, counts: np.ndarray) -> dict[str, np.ndarray]:
-    """The fitted rows' clusters, and their groups if there are any, from lines such as those of clusters.csv.
-
-    `counts` says how many times each input row was fitted.
-    """
-    fitted = lines.set_index("row").loc[np.arange(len(counts)).repeat(counts)]
-    if len(lines) != len(counts):
-        raise ValueError("the lines are not those of the run's table")
-    names = ["cluster", "group"] if "group" in fitted else ["cluster"]
-    return {name: fitted[name].astype("Int64").to_numpy(dtype=np.int64) for name in names}
-
-
-def _partitions(analysis: Analysis, kept_rows: np.ndarray, path: Path) -> dict[str, np.ndarray]:
+def _partitions(analysis: Analysis, kept_rows: np.ndarray, folder: Path) -> dict[str, np.ndarray]:
     """The run's own file is read, since another release that wrote it may have numbered the clusters otherwise."""
     counts = np.array(analysis.schema.get("frequencies", kept_rows), dtype=np.int64)
     try:
-        return _partitions_in(pd.read_csv(path, usecols=lambda name: name in ("row", "cluster", "group")), counts)
+        return read_partitions(folder, counts)
     except FileNotFoundError:  # the run has not finished
         pass
-    except (OSError, KeyError, TypeError, ValueError):
+    except UNREADABLE:
         warnings.warn(
-            f"{path} cannot be read as the run wrote it, so the clusters are found again. `torchslice report` "
-            "writes it anew.",
+            f"{folder / 'clusters.csv'} cannot be read as the run wrote it, so the clusters are found again. "
+            "`torchslice report` writes it anew.",
             DataWarning,
             stacklevel=2,
         )
-    return _partitions_in(cluster_lines(analysis, kept_rows), counts)
+    return partitions_in(cluster_lines(analysis, kept_rows), counts)
 
 
 def _identifiers(analysis: Analysis, saved: dict[str, Any], table: Table) -> Identifiers:
@@ -62,7 +51,7 @@ def prediction_lines(analysis: Analysis, saved: dict[str, Any], folder: Path, ne
         lines = predicting.predict(analysis.predictive, table, level).to_frame()
     else:
         lines = pd.DataFrame(index=range(table.rows))
-    for name, partition in _partitions(analysis, saved["kept_rows"].numpy(), folder / "clusters.csv").items():
+    for name, partition in _partitions(analysis, saved["kept_rows"].numpy(), folder).items():
         chance, likeliest = assignment.assign(analysis, table, partition).max(1)
         lines[name] = np.unique(partition)[likeliest.numpy()]
         lines[f"{name}_probability"] = chance.numpy()

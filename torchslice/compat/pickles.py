@@ -14,6 +14,18 @@ def stored_fields(stored: Any) -> dict[str, Any]:
     return dict(stored if isinstance(stored, dict) else vars(stored))
 
 
+def released_groups(partition: Any) -> dict[str, Any]:
+    """The groups that an earlier release led with, as a run now stores its own."""
+    return {"partition": partition, "basis": "stored", "asked": "auto"}
+
+
+def upgraded_rows(rows: dict[str, Any]) -> dict[str, Any]:
+    """Version 0.2.0 stored the observed values of its clusters and then of any groups, but not the groups by name."""
+    if "groups" in rows or not rows.get("observed"):
+        return rows
+    return rows | {"groups": released_groups(rows["observed"][:2][-1]["partition"])}
+
+
 def plain_sampler(stored_engine: Any) -> dict[str, Any]:
     """What a `Sampler` now stores, from the engine that it once stored."""
     engine = vars(stored_engine)

@@ -5,7 +5,7 @@ from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property
 from pathlib import Path
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 import pandas as pd
@@ -18,7 +18,7 @@ from torchslice.mixture.predictive import Predictive
 from torchslice.mixture.snapshots import join_snapshots
 from torchslice.model.model import Model
 from torchslice.numerics.device import full_precision
-from torchslice.options import Options
+from torchslice.options import Options, count_of_groups
 from torchslice.outcomes.regression.cut import distrust
 from torchslice.posterior.diagnostics import settled
 from torchslice.posterior.diagnostics.convergence import Verdict, judge, scalar_traces, summarise
@@ -54,14 +54,19 @@ def _on_cpu() -> Iterator[None]:
         yield
 
 
+Basis = Literal["risk", "joined", "stored"]
+"""Groups are formed by predicted risk and profile, or by joining clusters, or were stored by an earlier release."""
+
+
 @dataclass(frozen=True)
 class Groups:
-    """The few groups that the results lead with, where the default partition has many overlapping clusters."""
+    """The groups that the results lead with, where they are not just the clusters of the default partition."""
 
     partition: Tensor
     certainty: Tensor
     profiles: pd.DataFrame
     """As `Analysis.described` gives them."""
+    basis: Basis = "joined"
 
 
 class Analysis:
@@ -202,22 +207,41 @@ class Analysis:
             self._trees[method] = self._tree_of(partition)
         return self._trees[method]
 
-    @cached_property
-    def _leading_partition(self) -> Tensor | None:
+    def _groups_by_covariates(self, count: int | None) -> Tensor:
+        if count is not None:
+            return self.partition(clusters=count)
         partition = self.partition().numpy()
         certainty = np.bincount(partition, self.certainty().numpy()) / np.bincount(partition)
         if (certainty < MIN_CERTAINTY).sum() <= MAX_OVERLAPPING or not (tree := self.tree()).leaves:
-            return None
+            return self.partition()
         with _on_cpu():
             most = tree.leading_count(certainty[tree.labels_in(self.partition())] >= SEPARATED_CERTAINTY)
             count = next((count for count in range(most, 1, -1) if tree.groups(count) is not None), 1)
-        return self.partition(clusters=count) if count < len(certainty) else None
+        return self.partition(clusters=count if count < len(certainty) else None)
+
+    def _find_groups(self, count: int | None) -> tuple[Tensor, Basis]:
+        return self._groups_by_covariates(count), "joined"
+
+    @cached_property
+    def _leading(self) -> tuple[Tensor, Basis]:
+        if stored := self.rows.source.stored.get("groups"):
+            return stored["partition"].long(), stored["basis"]
+        asked = self.options.groups
+        return self._find_groups(None if asked == "auto" else count_of_groups("groups", asked, self.schema["rows"]))
+
+    def group_labels(self, count: int | None = None) -> Tensor:
+        """The groups `[rows]`, by default those that the results lead with. See `Posterior.groups`."""
+        if count is None:
+            return self._leading[0].clone()
+        return self._find_groups(count_of_groups("count", count, self.schema["rows"]))[0]
 
     @cached_property
     def groups(self) -> Groups | None:
-        """The groups that the results lead with, or None where the default partition is simple enough."""
-        joined = self._leading_partition
-        return None if joined is None else Groups(joined, self.certainty(joined), self.described(joined))
+        """The groups that the results lead with, or None where they are the clusters of the default partition."""
+        labels, basis = self._leading
+        if torch.equal(overlap.by_size(labels), self.partition()):
+            return None
+        return Groups(labels, self.certainty(labels), self.described(labels), basis)
 
     @cached_property
     def _certainty(self) -> Tensor:
@@ -267,14 +291,19 @@ class Analysis:
         """The clusters, any groups, and the leaves of their tree if those are finer than the clusters."""
         yield self.partition()
         with contextlib.suppress(*settled.CANNOT_ANSWER):
-            if self._leading_partition is not None:
-                yield self._leading_partition
-                if not torch.equal(self.tree().partition, self.partition()):
+            labels, basis = self._leading
+            if not torch.equal(labels, self.partition()):
+                yield labels
+                if basis == "joined" and not torch.equal(self.tree().partition, self.partition()):
                     yield self.tree().partition
 
     def stored_rows(self) -> dict[str, Any]:
         """What a run folder or a pickle holds in place of the table, for `RowSource.stored`."""
-        return self.rows.as_plain(self._shown_partitions())
+        stored = self.rows.as_plain(self._shown_partitions())
+        with contextlib.suppress(*settled.CANNOT_ANSWER):
+            labels, basis = self._leading
+            stored["groups"] = {"partition": labels.int(), "basis": basis, "asked": self.options.groups}
+        return stored
 
     @cached_property
     def predictive(self) -> Predictive:

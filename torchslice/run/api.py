@@ -63,6 +63,7 @@ def fit(
     progress: bool | None = None,
     until_converged: bool = DEFAULTS.until_converged,
     max_minutes: float = DEFAULTS.max_minutes,
+    groups: int | str = DEFAULTS.groups,
 ) -> Posterior:
     """Sample the posterior of a model, given a table.
 
@@ -146,6 +147,7 @@ def resume(
     until_converged: bool | None = None,
     max_minutes: float | None = None,
     backend: str | None = None,
+    groups: int | str | None = None,
 ) -> Posterior:
     """Finish a stopped run, or lengthen a finished one.
 
@@ -166,6 +168,7 @@ def resume(
             run's own setting.
         backend: Which form of the kernels runs from now on, as in `fit`. By default it is the run's own setting.
             Another one samples the same posterior, but not the same draws.
+        groups: The number of groups that the results lead with, or "auto". By default it is the run's own setting.
 
     Returns:
         The `Posterior` of all the draws, old and new, but for any that `until_converged` took as warm-up.
@@ -180,7 +183,7 @@ def resume(
         >>> ts.resume("run", draws=15, data=data)
         <Posterior: 2 chains of 15 draws, 8 rows>
     """
-    changes = {"draws": draws, "until_converged": until_converged, "max_minutes": max_minutes}
+    changes = {"draws": draws, "until_converged": until_converged, "max_minutes": max_minutes, "groups": groups}
     where = {"device": device and str(device), "backend": backend and str(backend)}
     with _running():
         return _judged(driver.carry_on(_as_path("path", path), changes | where, model, data, progress, Ranks()))

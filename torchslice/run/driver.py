@@ -27,8 +27,8 @@ from torchslice.run.model_settings import holds_code
 from torchslice.run.monitor import Monitor
 from torchslice.run.prior_check import warn_if_the_prior_fights_the_data
 from torchslice.run.ranks import Ranks
-from torchslice.run.results import write_results
-from torchslice.run.row_sources import source_of_fit, source_of_folder
+from torchslice.run.results import check_groups, write_results
+from torchslice.run.row_sources import source_of_fit, source_of_folder, stored_rows
 from torchslice.run.settings import options_of
 from torchslice.run.stopping import Stopped
 from torchslice.run.stored_model import stored_model
@@ -74,6 +74,7 @@ def start(
 
     def prepare() -> Run:
         check_weights(problem)
+        check_groups(problem.options, problem.schema)
         mine = ranks.divide(problem.options.chains)[ranks.rank :: ranks.size]
         settings = settings_of(problem, source, folder)
         monitor = Monitor(problem.options, problem.schema["trace_labels"], _history(settings, {}), began)
@@ -122,7 +123,7 @@ def _config_note(run: Run) -> str:
 
 def _finish(run: Run, progress: bool | None) -> Analysis | None:
     """Sample until the run is complete, and write its results."""
-    folder, problem = run.folder, run.problem
+    folder, problem, sweeps_before = run.folder, run.problem, run.done
 
     def open_files() -> None:
         if folder and run.ranks.leads:
@@ -143,6 +144,9 @@ def _finish(run: Run, progress: bool | None) -> Analysis | None:
         history = run.monitor.history
         draws = run.draws.without_first(history.discarded)
         source = source_of_fit(problem, from_file=run.settings["data"] is not None)
+        if folder and run.done == sweeps_before:  # with no new draws, the groups stay as they were stored
+            stored = stored_rows(folder, run.settings, source.stored["kept"], [history.discarded, draws.count])
+            source.stored.update({"groups": stored["groups"]} if "groups" in stored else {})
         analysis = Analysis(problem.model, problem.schema, problem.options, draws, folder, source, history)
         if folder and run.board:
             figure = write_results(analysis, problem.kept_rows, folder, problem.identifiers or {})
@@ -217,6 +221,7 @@ def _restore(folder: Path, changes: dict[str, Any], model: Model | None, data: D
             "or start a new run."
         )
     check_weights(problem)
+    check_groups(problem.options, problem.schema)
     if not problem.identifiers and problem.kept_rows.tolist() == saved["kept_rows"].tolist():
         problem = replace(problem, identifiers=folders.stored_identifiers(saved))
     done = saved["shards"][0]["sweeps"]

@@ -1,20 +1,31 @@
 """The files of a run folder that are made from its draws."""
 
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from torchslice.data.identifiers import Identifiers, with_identifiers
-from torchslice.data.writing import write_csv
+from torchslice.data.writing import write_csv, write_text
+from torchslice.options import Options, count_of_groups
 from torchslice.posterior.analysis import Analysis
 from torchslice.posterior.input_rows import InputRows
 from torchslice.posterior.profiles.outcome_terms import area_effects
+from torchslice.run.config import write_settings
+from torchslice.run.folder import write_checkpoint
 from torchslice.run.row_sources import write_rows
+from torchslice.schema import Schema
+
+
+def check_groups(options: Options, schema: Schema) -> None:
+    """Refuse, before any sampling or writing, more groups than there are rows."""
+    if options.groups != "auto":
+        count_of_groups("groups", options.groups, schema["rows"])
 
 
 def cluster_lines(analysis: Analysis, kept_rows: np.ndarray) -> pd.DataFrame:
-    """A line for each input row, with its `group` too where the results lead with groups. A dropped row is empty."""
+    """A line for each input row, with its `group` too where those are not its clusters. A dropped row is empty."""
     rows = InputRows(analysis)
     fitted = pd.DataFrame(
         {"cluster": rows.labels(analysis.partition()).numpy(), "certainty": rows.certainty().numpy().round(4)}
@@ -26,6 +37,14 @@ def cluster_lines(analysis: Analysis, kept_rows: np.ndarray) -> pd.DataFrame:
         fitted = fitted[kept_rows]
     whole = fitted.astype({name: "Int64" for name in fitted if name != "certainty"})
     return whole.set_index(np.flatnonzero(kept_rows)).reindex(range(len(kept_rows))).rename_axis("row").reset_index()
+
+
+def store_settings(folder: Path, saved: dict[str, Any]) -> None:
+    """Write the checkpoint `saved` and config.yaml again, after a change to a setting that only the results read."""
+    write_checkpoint(folder, saved)
+    config = folder / "config.yaml"
+    lines = config.read_text(encoding="utf-8", errors="replace").splitlines(True) if config.is_file() else []
+    write_text(config, "".join(line for line in lines if line.startswith("#")) + write_settings(saved["settings"]))
 
 
 def write_results(analysis: Analysis, kept_rows: np.ndarray, folder: Path, identifiers: Identifiers) -> np.ndarray:

@@ -6,9 +6,12 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 import pandas as pd
 import torch
+from torch import Tensor
 
+from torchslice.compat.pickles import released_groups
 from torchslice.data.table import Slot, Table
 from torchslice.data.writing import replacing
 from torchslice.errors import InputError
@@ -19,6 +22,7 @@ from torchslice.posterior.fitted_rows import RowSource
 from torchslice.run.settings import options_of
 
 ROWS = "rows.pt"
+UNREADABLE = (OSError, KeyError, TypeError, ValueError)
 
 
 def _copied(table: Table) -> Table:
@@ -47,15 +51,48 @@ def write_rows(analysis: Analysis, folder: Path) -> None:
         torch.save({"draws": [analysis.history.discarded, analysis.draws.count]} | analysis.stored_rows(), file)
 
 
-def _read_rows(folder: Path, saved: dict[str, Any]) -> dict[str, Any]:
+def _read_rows(folder: Path, kept_rows: Tensor, draws: list[int]) -> dict[str, Any]:
     """What `write_rows` stored. If the run has gone on since, only the weights and keys still hold."""
     with contextlib.suppress(Exception):  # the file is absent or damaged, and its content is then computed again
         stored = torch.load(folder / ROWS, map_location="cpu", weights_only=True)
-        if torch.equal(stored["kept"], saved["kept_rows"]):
-            discarded = saved.get("history", {}).get("discarded", 0)
-            current = stored.pop("draws") == [discarded, saved["draws"]["count"] - discarded]
+        if torch.equal(stored["kept"], kept_rows):
+            current = stored.pop("draws") == draws
             return {name: value for name, value in stored.items() if current or name in ("weights", "keys")}
     return {}
+
+
+def partitions_in(lines: pd.DataFrame, counts: np.ndarray) -> dict[str, np.ndarray]:
+    """The fitted rows' clusters, and their groups if there are any, from lines such as those of clusters.csv.
+
+    `counts` says how many times each input row was fitted.
+    """
+    fitted = lines.set_index("row").loc[np.arange(len(counts)).repeat(counts)]
+    if len(lines) != len(counts):
+        raise ValueError("the lines are not those of the run's table")
+    names = ["cluster", "group"] if "group" in fitted else ["cluster"]
+    return {name: fitted[name].astype("Int64").to_numpy(dtype=np.int64) for name in names}
+
+
+def read_partitions(folder: Path, counts: np.ndarray) -> dict[str, np.ndarray]:
+    """`partitions_in` the run's clusters.csv. It raises one of `UNREADABLE` if the file is gone or has changed."""
+    lines = pd.read_csv(folder / "clusters.csv", usecols=lambda name: name in ("row", "cluster", "group"))
+    return partitions_in(lines, counts)
+
+
+def stored_rows(folder: Path, settings: dict[str, Any], kept_rows: Tensor, draws: list[int]) -> dict[str, Any]:
+    """What the folder holds for `RowSource.stored`, at these numbers of discarded and remaining `draws`.
+
+    A run of an earlier release has no setting `groups`. Until it has, its groups are those of its clusters.csv.
+    """
+    stored: dict[str, Any] = _read_rows(folder, kept_rows, draws) | {"kept": kept_rows}
+    groups, asked = stored.pop("groups", None), settings.get("groups")
+    if groups and groups["asked"] == (asked or "auto") and not (asked and groups["basis"] == "stored"):
+        return stored | {"groups": groups}
+    with contextlib.suppress(*UNREADABLE):
+        if not asked:
+            *_, labels = read_partitions(folder, kept_rows.long().numpy()).values()
+            stored["groups"] = released_groups(torch.from_numpy(labels).unique(return_inverse=True)[1])
+    return stored
 
 
 def source_of_folder(folder: Path, saved: dict[str, Any], model: Model) -> RowSource:
@@ -72,4 +109,6 @@ def source_of_folder(folder: Path, saved: dict[str, Any], model: Model) -> RowSo
             return problem.table if problem.fingerprint() == fingerprint else None
         return None
 
-    return RowSource(read, _read_rows(folder, saved) | {"kept": saved["kept_rows"]})
+    discarded = saved.get("history", {}).get("discarded", 0)
+    draws = [discarded, saved["draws"]["count"] - discarded]
+    return RowSource(read, stored_rows(folder, settings, saved["kept_rows"], draws))

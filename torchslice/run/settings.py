@@ -37,6 +37,7 @@ class Quoted(str):
 
 _OPTIONAL = ("keep", "split_merge", "chunk_rows", "initial_clusters", "label_moves")
 """The options for which None is a value of its own, which may be written `none`."""
+_WORDS: dict[str, dict[str, Any]] = {name: {"none": None} for name in _OPTIONAL} | {"groups": {"auto": "auto"}}
 GROUPS: dict[str, dict[str, Setting]] = {
     "data and output": {
         "data": Setting(
@@ -139,9 +140,7 @@ GROUPS: dict[str, dict[str, Setting]] = {
         "b": Setting("expression", "for generalized_gamma and inverse_gaussian, the rate of the exponential tilt"),
     },
     "sampling": {
-        field.name: Setting(
-            **field.metadata, default=field.default, words={"none": None} if field.name in _OPTIONAL else {}
-        )
+        field.name: Setting(**field.metadata, default=field.default, words=_WORDS.get(field.name, {}))
         for field in dataclasses.fields(Options)
     },
 }
