@@ -68,6 +68,8 @@ class Gaussian(Covariates):
             stays in the columns' own units.
         resolution: The step to which the values were rounded: a number, `"auto"`, or a mapping of column
             to either. Each value is spread at random over its rounding interval, so that ties form no clusters.
+        active: With `False`, the columns are described for each cluster, but help neither to form the clusters nor
+            to place a row in one. The covariance is then diagonal, unless you give a prior of your own.
 
     Example:
         >>> import torchslice as ts
@@ -105,6 +107,9 @@ class Gaussian(Covariates):
                 "transform='auto' would leave open which units your prior is in. Use transform='log' with a "
                 "prior on the logarithms, or prior='learned'."
             )
+
+    def _when_inactive(self) -> dict[str, object]:
+        return {"select": False, "diagonal": self.diagonal or self.prior is None or is_learned(self.prior)}
 
     def _traits(self) -> Traits:
         words = ["diagonal covariance" if self.diagonal else "full covariance"]
