@@ -204,7 +204,7 @@ class Sampler:
             >>> sampler.mixture().log_prob({"x": [0.0, 5.0, 9.0]}).shape
             torch.Size([3])
         """
-        problem, snapshot = self._engine.problem, self._engine.snapshot()
+        problem, snapshot = self._engine.problem, self._engine.snapshot(alone=True)
         if partition is None:
             labels = snapshot["labels"][0]
         elif problem.counts is None:

@@ -6,6 +6,7 @@ import pytest
 
 import torchslice as ts
 from torchslice.model.registry import BLOCKS, FAMILIES, PROCESSES, classes
+from torchslice.model.serialization import argument_name
 from torchslice.run.config import read_config, write_settings
 from torchslice.run.model_settings import implied_name, model_of_settings, settings_of_model
 from torchslice.run.settings import SETTINGS, Setting
@@ -15,7 +16,7 @@ from torchslice.run.settings import SETTINGS, Setting
 def test_each_class_is_exported_and_each_field_has_a_key(registry):
     for name, kind in classes(registry).items():
         assert getattr(ts.outcomes if registry is FAMILIES else ts, kind.__name__) is kind
-        fields = {field.name for field in dataclasses.fields(kind)} - {"column", "columns"}
+        fields = set(map(argument_name, dataclasses.fields(kind))) - {"column", "columns"}
         assert {field for field in fields if field not in SETTINGS and f"{name}_{field}" not in SETTINGS} == set()
 
 

@@ -1,17 +1,19 @@
 """What every covariate block has."""
 
+import copy
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterable, Mapping, Sequence
-from dataclasses import dataclass
-from typing import Any, Generic, TypeVar
+from dataclasses import dataclass, field, replace
+from typing import TYPE_CHECKING, Any, Generic, TypeVar
 
 import torch
 from torch import Tensor
 
+from torchslice.covariates.activity import Active, TakesActive
 from torchslice.covariates.priors import LearnedPrior, Prior
 from torchslice.covariates.rows import BlockRows
 from torchslice.data.table import Table
-from torchslice.errors import InputError, listing
+from torchslice.errors import InputError, listing, true_or_false
 from torchslice.factor import FactorState, Learning, Scorer, SplitSets, Splittable
 from torchslice.numerics.device import Compute
 from torchslice.numerics.groups import Members, Tensors, take
@@ -62,18 +64,28 @@ class Traits:
 
 
 @dataclass(frozen=True, eq=False)
-class Covariates(ABC):
+class Covariates(ABC, metaclass=TakesActive):
     """The description of a block: its columns and priors, and no data."""
 
     columns: str | Sequence[str]
+    _forms_clusters: bool = field(default=True, kw_only=True, repr=False, metadata={"argument": "active"})
+    if TYPE_CHECKING:
+        active: bool = field(default=True, kw_only=True)
+    else:
+        active = Active()
 
     def __post_init__(self) -> None:
+        true_or_false("active", self._forms_clusters)
         object.__setattr__(self, "columns", column_names("columns", self.columns))
         if not self.columns:
             raise InputError(f"A {type(self).__name__} block needs at least one column.")
 
     def _traits(self) -> Traits:
         return Traits()
+
+    def _when_inactive(self) -> dict[str, object]:
+        """The options that the block is modelled with in place of its own, if it is inactive."""
+        return {}
 
     @abstractmethod
     def _describe(self, table: Table, columns: list[str]) -> BlockSchema:
@@ -84,19 +96,33 @@ class Covariates(ABC):
         """Encode the rows of any table. `schema` is what `_describe` gave."""
 
 
+def is_active(block: Covariates) -> bool:
+    """Whether the block helps to form the clusters. In a user's subclass, `block.active` may mean something else."""
+    return block._forms_clusters
+
+
+def _as_modelled(block: Covariates) -> Covariates:
+    if is_active(block):
+        return block
+    twin = copy.copy(block)
+    vars(twin).update(block._when_inactive())
+    return twin
+
+
 def describe_block(block: Covariates, table: Table, columns: list[str]) -> BlockSchema:
     """The block's schema. Its own methods are protected, so that every plain name is free in a user's subclass."""
-    return block._describe(table, columns)
+    return _as_modelled(block)._describe(table, columns)
 
 
 def traits_of(block: Covariates) -> Traits:
-    return block._traits()
+    traits = _as_modelled(block)._traits()
+    return traits if is_active(block) else replace(traits, words=("inactive", *traits.words), learned=None)
 
 
 def bind_block(
     block: Covariates, schema: BlockSchema, table: Table, compute: Compute, training: bool
 ) -> "CovariateFactor":
-    return block._bind(schema, table, compute, training)
+    return _as_modelled(block)._bind(schema, table, compute, training)
 
 
 class CovariateFactor(Learning, Splittable, Generic[Rows, Prior]):

@@ -28,6 +28,8 @@ class Block(Covariates):
 
     Args:
         columns: The name of a column, a pattern such as `"visits_*"`, or a list of either.
+        active: With `False`, the columns are described for each cluster, but help neither to form the clusters nor
+            to place a row in one. A subclass that has a field of this name keeps it as its own.
 
     Example:
         Counts that are Poisson within a cluster, with a Gamma(1, 1) prior on each rate:
@@ -113,6 +115,8 @@ class LearnedBlock(Block):
 
     Args:
         columns: The name of a column, a pattern such as `"visits_*"`, or a list of either.
+        active: With `False`, the columns are described for each cluster, but help neither to form the clusters nor
+            to place a row in one. Each hyperparameter then stays at the centre of its prior.
 
     Example:
         Counts that are Poisson within a cluster, where each rate has an Exponential prior whose own rate is learned:

@@ -11,6 +11,7 @@ from torch import Tensor
 from torchslice.backends.choice import choose_backend
 from torchslice.data.table import Table
 from torchslice.errors import InputError
+from torchslice.mcmc.inactive import described_until
 from torchslice.mcmc.likelihood import Likelihood
 from torchslice.mcmc.problem import Problem
 from torchslice.mcmc.schemes.choice import build_scheme
@@ -19,7 +20,7 @@ from torchslice.mcmc.state import State
 from torchslice.mcmc.statistics import matches_table
 from torchslice.mcmc.sweep import Info, sweep
 from torchslice.mcmc.warmup.adaptation import Warmup
-from torchslice.model.binding import bind_for_sampling
+from torchslice.model.binding import bind_for_sampling, bind_inactive_blocks
 from torchslice.numerics.device import Compute, full_precision, resolve_device, resolve_dtype
 from torchslice.numerics.groups import map_tensors, take
 from torchslice.numerics.random import Rng
@@ -51,6 +52,7 @@ class Engine:
 
     def _bind(self, problem: Problem) -> None:
         factors = bind_for_sampling(problem.model, problem.schema, problem.table, self.compute)
+        self.inactive = bind_inactive_blocks(problem.model, problem.schema, problem.table, self.compute, training=True)
         self.problem, self.likelihood = problem, Likelihood(factors, self.backend)
         process = problem.model.process.on(self.compute.device)
         self.scheme = build_scheme(problem.scheme, self.likelihood, process, problem.options.label_moves)
@@ -116,8 +118,11 @@ class Engine:
 
         self.state = self._within_memory(carry_over)
 
-    def snapshot(self) -> dict[str, Any]:
-        """The current draw, as prediction needs it. It takes nothing from the chains' random numbers."""
+    def snapshot(self, alone: bool = False) -> dict[str, Any]:
+        """The current draw, as prediction needs it. It takes nothing from the chains' random numbers.
+
+        A draw that stands `alone` always describes any inactive blocks, and one of a run's kept draws may not.
+        """
         with self.working():
             state = self.state.tidied()
             rng = Rng(self.problem.options.seed, self.compute.device, self.chains.start, self.sweeps + 1)
@@ -131,7 +136,16 @@ class Engine:
             snapshot = {"labels": state.labels.to(narrow), "weights": weights, "new": new, "parts": parts}
             if outcome := self.likelihood.outcome:
                 snapshot |= outcome.for_snapshot(self.likelihood.factors.of_outcome(state.parts), state.labels)
-            return snapshot
+            return snapshot | self._describe_inactive(state, alone)
+
+    def _describe_inactive(self, state: State, alone: bool) -> dict[str, Any]:
+        options = self.problem.options
+        draw = 0 if alone else self.sweeps - 1 - options.warmup
+        if not self.inactive or (until := described_until(self.inactive, options, draw)) is None:
+            return {}
+        rng = Rng(options.seed, self.compute.device, self.chains.start, self.sweeps + 1, 1)
+        parts = [block.fit(state.labels, state.sizes, rng) for block in self.inactive]
+        return {"inactive": {"parts": parts, "until": until}}
 
     def state_dict(self) -> dict[str, Any]:
         plain = {

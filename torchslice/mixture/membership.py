@@ -1,4 +1,4 @@
-"""The probability that a new row belongs to each cluster of a partition, from its covariates.
+"""The probability that a new row belongs to each cluster of a partition, from its active covariates.
 
 In draw d, let sampled cluster k have the weight w[d,k] and the covariate density f(x | d,k), and let s[d,k,c] be
 the share of its rows that the partition puts in cluster c. Then
@@ -18,6 +18,7 @@ from torchslice.data.sources import Data
 from torchslice.factor import Factor
 from torchslice.kernels.labels import IMPOSSIBLE
 from torchslice.mixture.predictive import Batch, Predictive
+from torchslice.model.binding import blocks_of
 from torchslice.numerics.device import Compute
 
 _SCORES = 2**19
@@ -34,7 +35,7 @@ def membership(mixture: Predictive, shares: Tensor, data: Data) -> Tensor:
     """P(c | x) as `[rows, clusters]` in float64, on the mixture's device. `shares` is s."""
     table = mixture.table(data)
     with mixture.working() as compute:
-        blocks = zip(mixture.model.blocks, mixture.schema["blocks"], strict=True)
+        blocks = blocks_of(mixture.model, mixture.schema)
         factors = [bind_block(block, described, table, compute, False) for block, described in blocks]
         # Each row's sums are kept relative to e^peak, where peak is its largest log term so far.
         totals = compute.zeros(table.rows, shares.shape[2])

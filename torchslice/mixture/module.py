@@ -16,10 +16,13 @@ from torchslice.mixture.partitions import cluster_shares
 from torchslice.mixture.predictive import Predictive
 from torchslice.mixture.snapshots import join_snapshots
 from torchslice.model.model import Model
+from torchslice.numerics.groups import Tensors
 from torchslice.options import Options
 from torchslice.schema import Schema
 
 _ASSIGNING = ("assigning_draws", "shares")
+_Names = list[dict[str, dict[str, str]]]
+"""For each factor, the buffer that holds each of its `clusters` and `shared` parameters."""
 
 
 class Mixture(nn.Module):
@@ -52,6 +55,8 @@ class Mixture(nn.Module):
     """The indices of the draws that `assign` uses."""
     shares: Tensor
     """For each of those draws, the share of each sampled cluster's rows in each cluster of the partition."""
+    inactive_draws: Tensor
+    """`[draws]`: which draws describe the inactive blocks, if the model has any."""
 
     def __init__(
         self,
@@ -73,14 +78,19 @@ class Mixture(nn.Module):
                 self.register_buffer("shares", cluster_shares(labels, joined["weights"].shape[1], partition))
         self.register_buffer("weights", joined["weights"])
         self.register_buffer("new", joined["new"])
-        self._names = [
-            {kind: {name: f"{kind}{index}_{name}" for name in values} for kind, values in part.items()}
-            for index, part in enumerate(joined["parts"])
-        ]
-        for names, part in zip(self._names, joined["parts"], strict=True):
-            for kind, keys in names.items():
-                for name, key in keys.items():
-                    self.register_buffer(key, part[kind][name])
+        self._names = self._register_parts(joined["parts"])
+        if inactive := joined.get("inactive"):
+            self.register_buffer("inactive_draws", inactive["draws"])
+            self._inactive_names = self._register_parts(inactive["parts"], "inactive_")
+
+    def _register_parts(self, parts: list[dict[str, Tensors]], prefix: str = "") -> _Names:
+        names: _Names = [{kind: {} for kind in part} for part in parts]
+        for index, part in enumerate(parts):
+            for kind, values in part.items():
+                for name, value in values.items():
+                    key = names[index][kind][name] = f"{prefix}{kind}{index}_{name}"
+                    self.register_buffer(key, value)
+        return names
 
     def __getstate__(self) -> dict[str, Any]:
         return {**super().__getstate__(), "_options": dict(vars(self._options))}
@@ -168,10 +178,15 @@ class Mixture(nn.Module):
                 self.register_buffer(name, torch.empty_like(saved, device=self.weights.device))
         super()._load_from_state_dict(state_dict, prefix, *args, **kwargs)
 
-    def _predictive(self) -> Predictive:
-        parts = [
-            {kind: {name: self.get_buffer(key) for name, key in keys.items()} for kind, keys in names.items()}
-            for names in self._names
+    def _parts(self, names: _Names) -> list[dict[str, Tensors]]:
+        return [
+            {kind: {name: self.get_buffer(key) for name, key in keys.items()} for kind, keys in part.items()}
+            for part in names
         ]
+
+    def _predictive(self) -> Predictive:
         options = replace(self._options, backend="torch")  # only the torch forms carry derivatives
-        return Predictive(self._model, self._schema, options, self.weights, self.new, parts)
+        mixture = Predictive(self._model, self._schema, options, self.weights, self.new, self._parts(self._names))
+        if not hasattr(self, "inactive_draws"):
+            return mixture
+        return replace(mixture, inactive={"draws": self.inactive_draws, "parts": self._parts(self._inactive_names)})

@@ -2,24 +2,26 @@
 
 import contextlib
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property
 from operator import itemgetter
+from typing import Any
 
 import torch
 from torch import Tensor
 
 from torchslice.backends.base import Backend
 from torchslice.backends.choice import choose_backend
+from torchslice.covariates.inactive import InactiveBlock
 from torchslice.data.sources import Data, as_table
 from torchslice.data.table import Table
 from torchslice.data.values import Level
 from torchslice.errors import InputError, listing
-from torchslice.factor import Factor
+from torchslice.factor import Factor, Factors
 from torchslice.kernels.labels import IMPOSSIBLE
 from torchslice.mixture.snapshots import outcome_part
-from torchslice.model.binding import ModelFactors, bind
+from torchslice.model.binding import ModelFactors, bind, bind_inactive_blocks, inactive_columns
 from torchslice.model.model import Model
 from torchslice.numerics.device import Compute, full_precision, resolve_device, resolve_dtype
 from torchslice.numerics.groups import Tensors, map_tensors
@@ -116,6 +118,8 @@ class Predictive:
     """For each factor, its `clusters` and `shared` parameters."""
     credibility: Tensor | None = None
     """`[draws, clusters]`: the share of each expected outcome that the cluster's rows bear out, or NaN if unknown."""
+    inactive: dict[str, Any] | None = None
+    """The mask of the `draws` that describe the inactive blocks, and the blocks' `parts` in just those draws."""
 
     @property
     def dtype(self) -> torch.dtype:
@@ -144,10 +148,18 @@ class Predictive:
         return self._mapped(lambda value: value.to(device))
 
     def of_draws(self, draws: Tensor) -> "Predictive":
-        return self._mapped(lambda value: value[draws])
+        """These draws, without the inactive blocks."""
+        return replace(self, inactive=None)._mapped(lambda value: value[draws])
+
+    def describing(self) -> "Predictive":
+        """The draws that describe the inactive blocks, or all if none does. One host sync."""
+        if not self.inactive or bool((mask := self.inactive["draws"]).all()):
+            return self
+        draws = mask.nonzero()[:, 0]
+        return replace(self.of_draws(draws), inactive=self.inactive | {"draws": mask[draws]})
 
     def _mapped(self, change: Callable[[Tensor], Tensor]) -> "Predictive":
-        drawn = {name: getattr(self, name) for name in ("weights", "new", "parts", "credibility")}
+        drawn = {name: getattr(self, name) for name in ("weights", "new", "parts", "credibility", "inactive")}
         return replace(self, **map_tensors(change, drawn))
 
     def parameters_of(self, draws: slice | Tensor) -> tuple[list[Tensors], list[Tensors]]:
@@ -156,13 +168,53 @@ class Predictive:
         return [part["clusters"] for part in parts], [part["shared"] for part in parts]
 
     def log_density(self, data: Data) -> Tensor:
-        with self.bound(data) as factors:
+        """log p(active covariates, outcome) + log p(inactive covariates | active ones)."""
+        table = self.table(data)
+        with self.bound(table) as factors:
             jacobian = sum(factor.log_jacobian for factor in factors)
             totals = []
             for batch in self.batches(factors):
                 joints = (batch.log_joint(factors, rows) for rows in self.chunks(factors, batch))
                 totals.append(torch.cat([joint.logsumexp(1).logsumexp(0) for joint in joints]))
-            return torch.stack(totals).logsumexp(0) + jacobian - math.log(len(self.new))
+            density = torch.stack(totals).logsumexp(0) + jacobian - math.log(len(self.new))
+            if all(table.absent(table.require(name)).all() for name in inactive_columns(self.model, self.schema)):
+                return density
+            return density + self._log_inactive(factors, self.inactive_blocks(table, factors.compute))
+
+    def _log_inactive(self, factors: ModelFactors, blocks: list[InactiveBlock]) -> Tensor:
+        """log p(inactive | active), as the ratio of two densities that average over the same draws."""
+        active: ModelFactors = Factors(factors.blocks, None)
+        inactive: ModelFactors = Factors([block.factor for block in blocks], None)
+        totals = []
+        for batch, of_inactive in self.inactive_batches(factors, blocks):
+            chunks = []
+            for rows in self.chunks(factors, batch):
+                given = batch.log_joint(active, rows).clamp_min(IMPOSSIBLE)
+                both = torch.stack([given + of_inactive.log_joint(inactive, rows), given])
+                chunks.append(both.logsumexp((1, 2)))
+            totals.append(torch.cat(chunks, 1))
+        joint, marginal = torch.stack(totals).logsumexp(0)
+        return joint - marginal + sum(factor.log_jacobian for factor in inactive)
+
+    def inactive_blocks(self, table: Table, compute: Compute) -> list[InactiveBlock]:
+        return bind_inactive_blocks(self.model, self.schema, table, compute)
+
+    def inactive_batches(self, factors: ModelFactors, blocks: list[InactiveBlock]) -> Iterator[tuple[Batch, Batch]]:
+        """Batches of the draws that describe the inactive `blocks`, each with one of those blocks and no weights."""
+        if not self.inactive:
+            raise InputError("None of these draws describes the inactive blocks. Use more draws.")
+        parts, mixture = self.inactive["parts"], self.describing()
+        rng, (count, width) = Rng(self.options.seed, self.new.device, 0, 0, 1), mixture.weights.shape
+        shared = [map_tensors(Tensor.double, part["shared"]) for part in parts]
+        pairs = zip(blocks, shared, strict=True)
+        fresh = [block.factor.sample_nonconjugate_prior(own, count, PRIOR_DRAWS, rng) for block, own in pairs]
+        most = 8 * _BATCH_NUMBERS // (width * sum(block.factor.slot_bytes() // 8 for block in blocks))
+        for batch in mixture.batches(factors, max(most, 1)):
+            slots = itemgetter((batch.draws, slice(batch.log_weights.shape[1])))
+            stored = zip(blocks, parts, strict=True)
+            clusters = [block.for_new_rows(map_tensors(slots, part["clusters"])) for block, part in stored]
+            weights = torch.zeros_like(batch.log_weights), torch.zeros_like(batch.log_new)
+            yield batch, Batch(batch.draws, *weights, clusters, *map_tensors(itemgetter(batch.draws), [shared, fresh]))
 
     def table(self, data: Data) -> Table:
         table = as_table(data, self.options.missing, self.options.decimal, keep_empty=True)
@@ -204,22 +256,26 @@ class Predictive:
         pairs = zip(effects["columns"], effects["levels"], strict=True)
         return {name: levels[0] if levels else 0.0 for name, levels in pairs}
 
+    def blank(self, columns: Iterable[str]) -> Table:
+        """One row in which these columns are missing."""
+        return self.table({name: [math.nan] for name in columns})
+
     @contextlib.contextmanager
     def unbound(self) -> Iterator[ModelFactors]:
         """The factors, for work on parameters alone."""
-        blank = self.table({name: [math.nan] for name in self.schema["missing"]})
+        blank = self.blank(self.schema["missing"])
         with self.bound(blank.with_columns(self._reference_effects()) if self.model.outcome else blank) as factors:
             yield factors
 
-    def batches(self, factors: ModelFactors) -> Iterator[Batch]:
-        """The draws, as many at a time as memory allows.
+    def batches(self, factors: ModelFactors, most: int = _BATCH_NUMBERS) -> Iterator[Batch]:
+        """The draws, as many at a time as memory allows, and at `most` so many.
 
         A new cluster's parameters are drawn in blocks that depend on the model alone, so that a row
         gets the same answer whichever rows come with it.
         """
         rng, (count, width) = Rng(self.options.seed, self.new.device, 0, 0), self.weights.shape
         block = max(8 * _BATCH_NUMBERS // (width * sum(factor.slot_bytes() // 8 for factor in factors)), 1)
-        size = max(_BATCH_NUMBERS // (width * min(factors.rows, 4096)), 1)
+        size = min(max(_BATCH_NUMBERS // (width * min(factors.rows, 4096)), 1), most)
         for first in range(0, count, block):
             last = min(first + block, count)
             pairs = zip(factors, self.parameters_of(slice(first, last))[1], strict=True)

@@ -4,7 +4,8 @@ from collections import Counter
 
 import numpy as np
 
-from torchslice.covariates.base import CovariateFactor, bind_block, describe_block, traits_of
+from torchslice.covariates.base import CovariateFactor, Covariates, bind_block, describe_block, is_active, traits_of
+from torchslice.covariates.inactive import InactiveBlock, bind_inactive, describe_inactive
 from torchslice.covariates.user_tensors import on_device
 from torchslice.data.repeats import warn_of_repeats
 from torchslice.data.table import Table
@@ -18,7 +19,7 @@ from torchslice.outcomes.regression.cut import CutOutcome
 from torchslice.outcomes.regression.design import describe_effects
 from torchslice.outcomes.regression.factor import OutcomeFactor
 from torchslice.outcomes.regression.separation import warn_if_separated
-from torchslice.schema import OutcomeSchema, Schema
+from torchslice.schema import BlockSchema, OutcomeSchema, Schema
 
 _NOISE_SEED = 8_410_733
 """Of the noise that spreads rounded values. With the run's seed, each run would have a posterior of its own, and runs
@@ -48,18 +49,33 @@ def complete_rows(model: Model, table: Table, drop_missing: str | None) -> np.nd
     return keep
 
 
+def blocks_of(model: Model, schema: Schema, active: bool = True) -> list[tuple[Covariates, BlockSchema]]:
+    """The active blocks, or else the inactive ones, each with its schema."""
+    return [pair for pair in zip(model.blocks, schema["blocks"], strict=True) if is_active(pair[0]) == active]
+
+
+def inactive_columns(model: Model, schema: Schema) -> list[str]:
+    return [name for _, described in blocks_of(model, schema, active=False) for name in described["columns"]]
+
+
 def describe(model: Model, table: Table) -> Schema:
     """All that the model learns from the training table before sampling, as plain values."""
+    if not (model.outcome or any(map(is_active, model.blocks))):
+        raise InputError("Every block is inactive, so nothing forms the clusters. Make one active, or add an outcome.")
     roles = columns_by_role(model, table)
     schema: Schema = {
         "rows": table.rows,
-        "blocks": [describe_block(block, table, columns) for block, columns in zip(model.blocks, roles, strict=False)],
+        "blocks": [
+            (describe_block if is_active(block) else describe_inactive)(block, table, columns)
+            for block, columns in zip(model.blocks, roles, strict=False)
+        ],
         "missing": {column: int(table.absent(column).sum()) for columns in roles for column in columns},
         "notes": [],
         "trace_labels": {},
     }
     learned: Counter[object] = Counter()
-    for index, (block, described) in enumerate(zip(model.blocks, schema["blocks"], strict=True)):
+    # The inactive blocks are numbered last, so that the others have the noise that they would have without them.
+    for index, (block, described) in enumerate(blocks_of(model, schema) + blocks_of(model, schema, active=False)):
         if "resolutions" in described:
             described["noise_seed"] = [_NOISE_SEED, index]
         if kind := traits_of(block).learned:  # a second learned block of a kind has traces that end in _2
@@ -85,11 +101,10 @@ def _describe_outcome(family: Family, table: Table, columns: list[str], effects:
 
 def _trace_labels(model: Model, schema: Schema) -> dict[str, list[str]]:
     """A name for each entry of the traces that are not scalars."""
-    pairs = zip(model.blocks, schema["blocks"], strict=True)
     labels = {
         "relevance": [
             name
-            for block, described in pairs
+            for block, described in blocks_of(model, schema)
             if traits_of(block).select
             for name in described.get("modelled", described)["columns"]
         ]
@@ -104,12 +119,21 @@ ModelFactors = Factors[CovariateFactor, OutcomeFactor]
 
 
 def bind(model: Model, schema: Schema, table: Table, compute: Compute, training: bool = False) -> ModelFactors:
-    """The factors of the likelihood over any table. In `training`, rounded values are spread over their step."""
+    """The factors of the likelihood over any table. In `training`, rounded values are spread over their step.
+
+    An inactive block is no part of the likelihood, so the table need not have its columns.
+    """
     table = table.read_with(schema.get("units"))
-    described = zip(model.blocks, schema["blocks"], strict=True)
-    blocks = [bind_block(block, own, table, compute, training) for block, own in described]
+    blocks = [bind_block(block, own, table, compute, training) for block, own in blocks_of(model, schema)]
     family = model.outcome and on_device(model.outcome, compute.device)
     return Factors(blocks, OutcomeFactor(family, schema["outcome"], table, compute, training) if family else None)
+
+
+def bind_inactive_blocks(
+    model: Model, schema: Schema, table: Table, compute: Compute, training: bool = False
+) -> list[InactiveBlock]:
+    table, blocks = table.read_with(schema.get("units")), blocks_of(model, schema, active=False)
+    return [bind_inactive(block, own, table, compute, training) for block, own in blocks]
 
 
 def bind_for_sampling(

@@ -25,7 +25,7 @@ from torchslice.covariates.custom import Block, LearnedBlock
 from torchslice.covariates.user_tensors import attributes_of, on_device
 from torchslice.errors import InputError
 from torchslice.model.model import Model
-from torchslice.model.serialization import is_default, serialize
+from torchslice.model.serialization import argument_name, is_default, serialize
 from torchslice.numerics.device import full_precision
 from torchslice.numerics.priors import arguments, as_float64
 from torchslice.outcomes.family import Family, trial_row
@@ -115,13 +115,11 @@ def _contents(value: Any) -> tuple[Mapping[Any, Any], Mapping[str, Any]]:
         return {name: as_float64(entry) for name, entry in given.items()}, {}
     # An option at its default is left out, so that a later release can add options.
     ours = next((kind for kind in type(value).__mro__ if kind.__module__.startswith("torchslice.")), object)
-    defaults = (
-        {field.name: field.default for field in dataclasses.fields(ours)} if dataclasses.is_dataclass(ours) else {}
-    )
-    options = {name: getattr(value, name, default) for name, default in defaults.items()}
-    options = {name: entry for name, entry in options.items() if not is_default(entry, defaults[name])}
+    fields = {field.name: field for field in dataclasses.fields(ours)} if dataclasses.is_dataclass(ours) else {}
+    values = ((field, getattr(value, name, field.default)) for name, field in fields.items())
+    options = {argument_name(field): entry for field, entry in values if not is_default(entry, field.default)}
     attributes = attributes_of(value).items()
-    return options, {name: entry for name, entry in attributes if name not in defaults and not _is_cache(value, name)}
+    return options, {name: entry for name, entry in attributes if name not in fields and not _is_cache(value, name)}
 
 
 def _is_cache(holder: Any, name: str) -> bool:

@@ -38,6 +38,11 @@ def is_default(value: object, default: object) -> bool:
     return type(value) is type(default) and value == default
 
 
+def argument_name(field: dataclasses.Field[Any]) -> str:
+    """What the constructor calls a field."""
+    return field.metadata.get("argument", field.name)
+
+
 def written_fields(part: Any) -> dict[str, Any]:
     """The fields of a dataclass that are stored. One that is added is left out at its default."""
     return {
@@ -63,7 +68,8 @@ def serialize(value: Any, code: str = CODE) -> str:
         named = "covariance_matrix" in given
         entries = [f"{name}={serialize(entry)}" if named else serialize(entry) for name, entry in given.items()]
     elif dataclasses.is_dataclass(value) and type(value).__module__.startswith("torchslice."):
-        entries = [f"{name}={serialize(entry, code)}" for name, entry in written_fields(value).items()]
+        names = {field.name: argument_name(field) for field in dataclasses.fields(value)}
+        entries = [f"{names[name]}={serialize(entry, code)}" for name, entry in written_fields(value).items()]
     else:
         return code
     return f"{type(value).__name__}({', '.join(entries)})"

@@ -58,7 +58,7 @@ class Draws:
     moves: dict[str, list[int]] = field(default_factory=dict)
     """The numbers accepted and tried, over all chains."""
     kept: dict[int, dict[str, Any]] = field(default_factory=dict)
-    """The stored snapshots of all chains, by draw."""
+    """The stored snapshots of all chains, by draw. Some also describe any `inactive` blocks."""
 
     def add(self, trace: Tensors, moves: Tensors, kept: dict[int, dict[str, Any]], keep: int | None) -> None:
         self.blocks.append(trace)
@@ -68,6 +68,9 @@ class Draws:
             self.moves[name] = [before + more for before, more in totals]
         stride = stride_at(self.count - 1, keep)
         self.kept = {draw: snapshot for draw, snapshot in (self.kept | kept).items() if draw % stride == 0}
+        for draw, snapshot in self.kept.items():
+            if "inactive" in snapshot and self.count > snapshot["inactive"]["until"]:
+                self.kept[draw] = {name: value for name, value in snapshot.items() if name != "inactive"}
 
     def trace(self) -> Tensors:
         if len(self.blocks) > 1:

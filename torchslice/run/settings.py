@@ -56,6 +56,12 @@ GROUPS: dict[str, dict[str, Setting]] = {
             "covariance diagonal",
             words={"continuous": "continuous"},
         ),
+        "active": Setting(
+            "switch",
+            "whether the categorical and gaussian columns help to form the clusters, or are only described for each. "
+            "To have both kinds, write active=False in some of the blocks",
+            True,
+        ),
         "priors": Setting(
             "text",
             "learned or fixed, for the covariates that have no prior of their own "

@@ -11,7 +11,7 @@ from torch import Tensor
 
 from torchslice.mixture.predictive import Predictive
 from torchslice.mixture.snapshots import outcome_part
-from torchslice.model.binding import ModelFactors
+from torchslice.model.binding import ModelFactors, blocks_of
 from torchslice.outcomes.regression.expected import reference_floor
 from torchslice.posterior import estimates
 from torchslice.posterior.diagnostics import agreement, monte_carlo
@@ -128,7 +128,7 @@ def _of_new_rows(mixture: Predictive, chains: int) -> dict[str, Accuracy]:
         centred = expected - (weights * expected).sum(0)
         sd = (weights * centred.square()).sum(0).sqrt()
         found["predictions"] = _of_estimate(expected, draws * weights * centred, sd, chains)
-    if not mixture.model.blocks:  # the outcome is then all that has a density
+    if not blocks_of(mixture.model, mixture.schema):  # the outcome is then all that the chains give a density
         with mixture.bound(rows) as factors:
             densities = _log_densities(mixture, factors)
     return found | {"log_density": _of_estimate(densities, draws * densities.softmax(0), densities.std(0), chains)}

@@ -1,0 +1,27 @@
+"""Which kept draws describe the inactive blocks. Where their columns are many, only some do, evenly spaced."""
+
+from collections.abc import Sequence
+
+from torchslice.covariates.inactive import InactiveBlock
+from torchslice.options import Options
+
+_DRAWS_TIMES_FEATURES = 2**17
+"""With the default chains and `keep`, every kept draw describes up to 128 means and level probabilities."""
+_MIN_DRAWS, _MIN_SWEEPS = 128, 8
+"""The least room, in draws of all chains and in sweeps. Thinning leaves it between half full and full."""
+_MAX_FORESIGHT = 1024
+"""A draw that would be thinned away before the planned end is never described. A run that is planned to be longer
+than this may well be stopped early, and must have enough draws then."""
+
+
+def described_until(blocks: Sequence[InactiveBlock], options: Options, draw: int) -> float | None:
+    """The count of draws past which `draw`, counted from 0, describes the blocks no longer. None if it need not now.
+
+    As with `keep`, the spacing doubles whenever the room is full. It depends on no chain's state, so all ranks agree.
+    """
+    features = sum(len(block.factor.features) for block in blocks)
+    room = max(max(_DRAWS_TIMES_FEATURES // features, _MIN_DRAWS) // options.chains, _MIN_SWEEPS)
+    if not draw or options.keep is None or room >= options.keep:
+        return float("inf")
+    until = room * (draw & -draw)
+    return until if until >= max(draw + 1, min(options.draws, _MAX_FORESIGHT)) else None
