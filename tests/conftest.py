@@ -1,5 +1,6 @@
 import gc
 import os
+from pathlib import Path
 
 import pytest
 import torch
@@ -12,6 +13,49 @@ if "PYTEST_XDIST_WORKER" in os.environ:
     torch.set_num_threads(1)
 
 gc.set_threshold(50_000)  # a collection may walk through all the objects of torch, Numba and matplotlib
+
+
+SLOW_FILES = {
+    "cli/test_commands",
+    "cli/test_lines",
+    "covariates/test_awkward_columns",
+    "data/test_times",
+    "kernels/test_compiling",
+    "kernels/test_forms",
+    "mcmc/test_schedule",
+    "mcmc/test_search",
+    "mcmc/test_wide_search",
+    "model/test_inference",
+    "model/test_table_shapes",
+    "outcomes/test_cut_posterior",
+    "outcomes/test_on_a_device",
+    "outcomes/test_quantile_prediction",
+    "outcomes/test_regression",
+    "posterior/test_estimates",
+    "posterior/test_predicted_risk",
+    "posterior/test_sampled_values",
+    "posterior/test_settled",
+    "posterior/test_survey_weights",
+    "report/test_report",
+    "report/test_what_is_shown",
+    "run/test_folder",
+    "run/test_frequencies",
+    "run/test_processes",
+    "run/test_until_converged",
+    "stored/test_released_objects",
+    "test_cuda_standin",
+    "test_docs",
+    "test_sampler",
+    "test_sklearn",
+}
+"""`scripts/test --quick` leaves out these, any test that is marked slow, and the exact tests but for the mutations."""
+
+
+def pytest_collection_modifyitems(items):
+    for item in items:
+        name = item.path.with_suffix("").relative_to(Path(__file__).parent).as_posix()
+        if name in SLOW_FILES or (name.startswith("exact/") and name != "exact/test_mutations"):
+            item.add_marker(pytest.mark.slow)
 
 
 @pytest.fixture(params=["numba", "torch"])

@@ -52,7 +52,7 @@ def placed(process, scheme, sticks, labels, mass):
     state = engine.state
     positions = torch.zeros(state.sizes.shape, dtype=torch.int64).scatter(1, state.labels, labels)
     values = state.process | {"log_stick": sticks.log(), "log_rest": (-sticks).log1p(), "log_mass": mass.log()}
-    return engine, replace(state, process=values, marks={"position": positions})
+    return engine, replace(state, process=values, scheme_state={"position": positions})
 
 
 def summaries(state):

@@ -36,7 +36,7 @@ def test_the_label_draw(shape, dtype, tolerance):
 def test_the_list_of_moves_gives_way_when_many_rows_move(moved):
     before = torch.arange(18).view(2, 9) % 3
     after = (before + (torch.arange(18).view(2, 9) >= 18 - moved)) % 4
-    moves, sizes = list_moves(before, after, count_labels(before, 4), may_sync=True)
+    moves, sizes = list_moves(before, after, count_labels(before, 4), True)
     assert torch.equal(sizes, count_labels(after, 4)) and (moves is None) == (moved > 6)
     if moves is not None:
         assert len(moves) == 2 * moved

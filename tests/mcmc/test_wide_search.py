@@ -108,7 +108,7 @@ def test_the_occam_factor_integrates_a_learned_prior_out(kind, effect, error):
     if kind == "categorical":
         exact = [wide_tables.categorical_evidence(x, each, True) for each in labels]
     else:
-        standard = (x - factor.centre.numpy()) / factor.data.scale.numpy()
+        standard = (x - factor.data.centre.numpy()) / factor.data.scale.numpy()
         exact = [wide_tables.gaussian_evidence(standard, each, True) for each in labels]
     assert three - one == pytest.approx(exact[0] - exact[1], abs=200 * error)
     assert abs(occam[0] - occam[1]) > 200 * 0.3
