@@ -73,6 +73,10 @@ CASES = {
         ts.Gaussian("weight", prior="learned"),
         outcome=outcomes.Weibull("age", event="ill", fixed_effects="sex", feedback=False),
     ),
+    "anchored, projected": ts.Model(
+        ts.Gaussian([*SIZE, "age", "visits"], components=2, prior="learned", transform={"height": "log"}),
+        outcome=outcomes.Bernoulli("ill"),
+    ),
     "anchored, own block, binomial": ts.Model(
         Counts(["visits"], torch.tensor([0.5])),
         outcome=outcomes.Binomial("cases", trials=3),

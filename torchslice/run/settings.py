@@ -94,6 +94,11 @@ GROUPS: dict[str, dict[str, Setting]] = {
             "the step to which the continuous columns were rounded: a number, auto or none. A config can also map "
             "each column to one of these (default: auto if the columns are inferred)",
         ),
+        "components": Setting(
+            "expression",
+            "the number of leading principal components of the continuous columns in which the clusters differ, auto "
+            "or none (default: auto if the columns are inferred, and are many and correlated)",
+        ),
         "blocks": Setting("texts", "further blocks, written as in Python: \"Gaussian(['a', 'b'], diagonal=True)\""),
     },
     "outcome": {

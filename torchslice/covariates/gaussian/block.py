@@ -17,7 +17,14 @@ from torchslice.covariates.gaussian.hyperprior import LearnedInverseGamma, Learn
 from torchslice.covariates.gaussian.inverse_gamma import InverseGammaFactor, InverseGammaPrior
 from torchslice.covariates.gaussian.inverse_wishart import InverseWishartFactor, InverseWishartPrior
 from torchslice.covariates.gaussian.mean_precision import MeanPrecisionFactor
+from torchslice.covariates.gaussian.principal_axes import Components, judged_together
 from torchslice.covariates.gaussian.priors import MeanPrecision, NormalInverseWishart, has_correlated_precision
+from torchslice.covariates.gaussian.projected_rows import (
+    ProjectedRows,
+    describe_projection,
+    modelled_schema,
+    projected_prior,
+)
 from torchslice.covariates.gaussian.schema import GaussianSchema
 from torchslice.covariates.gaussian.transform import spread_over_resolution
 from torchslice.covariates.inspection import Inspection
@@ -27,7 +34,7 @@ from torchslice.covariates.support import describe_supports
 from torchslice.data import limits
 from torchslice.data.scaling import centre_and_scale
 from torchslice.data.table import Table
-from torchslice.errors import InputError, listing, true_or_false
+from torchslice.errors import InputError, listing, true_or_false, whole_number
 from torchslice.numerics.device import Compute
 from torchslice.numerics.priors import check_number
 
@@ -47,6 +54,14 @@ def _check_resolution(step: object) -> float | str | None:
     if isinstance(step, str):
         raise InputError(f"resolution must be a number, 'auto', or a mapping of column to either, not {step!r}.")
     return check_number("resolution", step, low=0)
+
+
+def check_components(components: object) -> Components | None:
+    if not isinstance(components, str):
+        return None if components is None else whole_number("components", components, 1)
+    if components != "auto":
+        raise InputError(f"components must be a whole number, 'auto' or None, not {components!r}.")
+    return "auto"
 
 
 @dataclass(frozen=True, eq=False)
@@ -70,6 +85,12 @@ class Gaussian(Covariates):
             to either. Each value is spread at random over its rounding interval, so that ties form no clusters.
         active: With `False`, the columns are described for each cluster, but help neither to form the clusters nor
             to place a row in one. The covariance is then diagonal, unless you give a prior of your own.
+        components: For many correlated columns, such as an embedding: the number of leading principal components
+            in which the clusters differ, or `"auto"` for those that stand out of the noise, up to 32. The clusters
+            share the rest, and every result stays in the block's own columns. The training table fixes the
+            components. The columns of one matrix share a scale, and others are standardised. A missing cell is
+            filled once, from the row's other cells. A `NormalInverseWishart` has its mean and scale in the
+            columns, and the `df` of the components.
 
     Example:
         >>> import torchslice as ts
@@ -82,10 +103,17 @@ class Gaussian(Covariates):
     select: Select = False
     transform: str | Mapping[str, str | None] | None = None
     resolution: float | str | Mapping[str, float | str | None] | None = None
+    components: Components | None = None
 
     def __post_init__(self) -> None:
         super().__post_init__()
         true_or_false("diagonal", self.diagonal)
+        object.__setattr__(self, "components", check_components(self.components))
+        if self.components and (self.diagonal or self.select or isinstance(self.prior, MeanPrecision)):
+            raise InputError(
+                "components cannot be used with diagonal, select or a MeanPrecision prior: the components have a "
+                "full covariance under a conjugate prior, and each of them mixes all the columns."
+            )
         if not (isinstance(self.prior, NormalInverseWishart | MeanPrecision | None) or is_learned(self.prior)):
             raise InputError(
                 "The prior of a Gaussian block is 'learned', a NormalInverseWishart or a MeanPrecision, "
@@ -109,21 +137,38 @@ class Gaussian(Covariates):
             )
 
     def _when_inactive(self) -> dict[str, object]:
-        return {"select": False, "diagonal": self.diagonal or self.prior is None or is_learned(self.prior)}
+        diagonal = self.diagonal or self.prior is None or is_learned(self.prior)
+        return {"select": False, "diagonal": diagonal, "components": None}
 
     def _traits(self) -> Traits:
         words = ["diagonal covariance" if self.diagonal else "full covariance"]
+        if self.components:
+            count = "the leading" if self.components == "auto" else f"{self.components:,}"
+            words = [f"full covariance of {count} principal component{'s' * (self.components != 1)}"]
         options = {"transform": self.transform, "resolution": self.resolution}
         return Traits(words, options, Gaussian if is_learned(self.prior) else None, self.select)
 
     def _describe(self, table: Table, columns: list[str]) -> GaussianSchema:
-        if not self.diagonal and len(columns) > limits.FULL_COVARIANCE:
-            raise InputError(f"A full covariance is limited to {limits.FULL_COVARIANCE:,} columns. Use diagonal=True.")
+        if (
+            not self.diagonal
+            and self.components != "auto"
+            and (self.components or len(columns)) > limits.FULL_COVARIANCE
+        ):
+            raise InputError(
+                f"A full covariance is limited to {limits.FULL_COVARIANCE:,} columns. Use diagonal=True, or "
+                "components='auto'."
+            )
         values, learned = table.numbers(columns).detach(), is_learned(self.prior)
         transforms, resolutions = by_column(self.transform, table, columns), by_column(self.resolution, table, columns)
         inspections = {name: Inspection.of(cells) for name, cells in zip(columns, values.numpy().T, strict=True)}
         schema = preparation.describe_transforms(inspections, transforms, resolutions)
         _check_logged_columns(schema, table, values)
+        if self.components:  # one column's ties, skew or constancy do not show in the components
+            describe_supports(schema, inspections, learned)
+            inspections = judged_together(table, values, inspections)
+            notices.warn_of_wild_values(inspections, learned)
+            describe_projection(schema, table, values, inspections, self.components, learned)
+            return schema
         constant = centre_and_scale(values)[2].tolist()
         if flat := [column for column, same in zip(columns, constant, strict=True) if same]:
             table.note(f"Constant or wholly missing, and better left out of the Gaussian block: {listing(flat)}.")
@@ -165,6 +210,12 @@ class Gaussian(Covariates):
         if training:
             values = spread_over_resolution(schema, values)
         prior, dims = self.prior, values.shape[1]
+        if "projection" in schema:
+            rows, modelled = ProjectedRows(schema, values, compute), modelled_schema(schema)
+            if is_learned(prior):
+                return InverseWishartFactor(rows, LearnedInverseWishart(rows.dims, modelled, compute))
+            prior = projected_prior(prior, schema) if isinstance(prior, NormalInverseWishart) else None
+            return InverseWishartFactor(rows, InverseWishartPrior.fixed(rows, modelled, prior))
         if isinstance(prior, MeanPrecision):
             full = has_correlated_precision(prior) or isinstance(prior.mean, MultivariateNormal)
             return MeanPrecisionFactor((FullRows if full else DiagonalRows)(schema, values, compute), prior)
