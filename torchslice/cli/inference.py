@@ -72,11 +72,16 @@ def _choose_covariates(settings: dict[str, Any], table: Table, taken: set[str]) 
     """The choices of `Model.infer`, for every setting that the user left out."""
     # A prior that the user wrote is for the columns as they stand, so none is then logged or dropped as collinear.
     written = str(settings.get("gaussian_prior") or LEARNED).strip().casefold() != LEARNED
-    choices = choose_covariates(table, taken, settings.get("outcome") is not None, prepare=not written)
+    components = str(settings.get("components") or "auto").strip().casefold()
+    project = components != "none" and not (settings.get("select") or settings.get("diagonal") is not None)
+    choices = choose_covariates(table, taken, settings.get("outcome") is not None, not written, project)
+    if settings.get("components") is not None and components != "none" and not choices.matrices:
+        choices = replace(choices, diagonal=False)
     if any(settings.get(key) is not None for key in ("joint", "levels")) or _has_prior_by_level(settings):
         choices = replace(choices, joint=[])
+    continuous = len(choices.gaussian) + sum(map(len, choices.matrices))
     decisions = [
-        f"Inferred {len(choices.categorical)} categorical and {len(choices.gaussian)} Gaussian columns "
+        f"Inferred {len(choices.categorical)} categorical and {continuous} Gaussian columns "
         "(change them with --categorical, --gaussian or --exclude).",
         *replace(choices, logs={}, resolution={}).sentences(),  # the model's own description gives those two
     ]
@@ -85,6 +90,14 @@ def _choose_covariates(settings: dict[str, Any], table: Table, taken: set[str]) 
             "The covariance is diagonal, as the columns are many for the rows (change it with --no-diagonal)."
         )
     chosen: dict[str, Any] = {"categorical": choices.categorical, "gaussian": choices.gaussian, "priors": LEARNED}
+    if choices.projected or choices.matrices:
+        decisions.append(
+            "Change the number of components with --components, or keep the columns with --components none."
+        )
+        given = components if components.isdigit() else repr(components)
+        prior = LEARNED if str(settings.get("priors") or LEARNED).strip().casefold() == LEARNED else None
+        blocks = [f"Gaussian({names!r}, {prior=}, components={given})" for names in choices.matrices]
+        settings = settings | {"components": components if choices.projected else None, "blocks": blocks or None}
     optional = {"diagonal": choices.diagonal, "transform": choices.transform, "resolution": choices.resolution}
     chosen |= {key: value for key, value in (optional | {"joint": choices.joint}).items() if value}
     return settings | {key: value for key, value in chosen.items() if settings.get(key) is None}, decisions

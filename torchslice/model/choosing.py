@@ -16,6 +16,7 @@ from torchslice.data.repeats import find_originals
 from torchslice.data.table import Table
 from torchslice.data.values import Level
 from torchslice.errors import DataWarning, InputError, some
+from torchslice.model import wide
 from torchslice.outcomes.continuous import Continuous
 from torchslice.outcomes.events import event_by_words
 from torchslice.outcomes.family import Family
@@ -46,6 +47,10 @@ class Choices:
     """The sets of categorical columns that are one variable."""
     codes: list[str] = field(default_factory=list)
     """The columns of numbers that are categorical because of their names."""
+    projected: bool = False
+    """Whether the clusters differ only in the leading principal components of `gaussian`."""
+    matrices: list[list[str]] = field(default_factory=list)
+    """Further continuous columns, of which each set is a projected block."""
 
     @property
     def transform(self) -> dict[str, str]:
@@ -60,6 +65,9 @@ class Choices:
             "Never yes together, or recodings of one variable, and so modelled as one column": [
                 f"({some(names)})" for names in self.joint
             ],
+            "Many and correlated, and so modelled by their leading principal components": [
+                f"({some(names, 3)})" for names in [self.gaussian] * self.projected + self.matrices
+            ],
             "Skewed, and so modelled on the log scale": list(self.logs),
             "Rounded, and so spread over the rounding step": [
                 f"{name} ({step:.3g})" for name, step in self.resolution.items()
@@ -68,18 +76,38 @@ class Choices:
         return [f"{title}: {some(entries, _MAX_NAMED)}." for title, entries in lines.items() if entries]
 
 
-def choose_covariates(table: Table, taken: set[str], has_outcome: bool, prepare: bool = True) -> Choices:
+def choose_covariates(
+    table: Table, taken: set[str], has_outcome: bool, prepare: bool = True, project: bool = True
+) -> Choices:
     """A role for every column that is not `taken`. With `prepare`, also how to treat the continuous ones."""
-    roles = infer_roles(table, taken)
+    roles = wide.of_one_kind(table, infer_roles(table, taken))
     gaussian, left_out = list(roles.gaussian), dict(roles.left_out)
     if not (roles.categorical or gaussian or has_outcome):
         reasons = some([f"{name} ({reason})" for name, reason in left_out.items()], _MAX_NAMED)
         raise InputError(
             f"No column of {table.source} can be clustered. Left out: {reasons or 'all that were excluded'}."
         )
-    diagonal = len(gaussian) > min(_MAX_FULL_COLUMNS, max(table.rows // _MIN_ROWS_A_COLUMN, 4))
     joint = find_joint_columns(table, roles.categorical, alone=not gaussian)
-    choices = Choices(roles.categorical, gaussian, left_out, diagonal, joint=joint, codes=roles.codes)
+    matrices = wide.matrices_to_project(table, roles) if project and prepare else []
+    in_matrices = {name for names in matrices for name in names}
+    left_out = {name: reason for name, reason in left_out.items() if name not in in_matrices}
+    if not (gaussian := [name for name in gaussian if name not in in_matrices]) and matrices:
+        return Choices(
+            roles.categorical,
+            matrices[0],
+            left_out,
+            False,
+            joint=joint,
+            codes=roles.codes,
+            projected=True,
+            matrices=matrices[1:],
+        )
+    diagonal = len(gaussian) > min(_MAX_FULL_COLUMNS, max(table.rows // _MIN_ROWS_A_COLUMN, 4))
+    choices = Choices(
+        roles.categorical, gaussian, left_out, diagonal, joint=joint, codes=roles.codes, matrices=matrices
+    )
+    if diagonal and project and prepare and wide.are_correlated(table, gaussian):
+        choices = replace(choices, diagonal=False, projected=True)
     if not (gaussian and prepare):
         return choices
     values = table.numbers(gaussian).detach()

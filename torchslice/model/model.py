@@ -3,11 +3,11 @@
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from html import escape
-from typing import ClassVar
+from typing import ClassVar, Literal
 
 from torchslice.covariates.base import Covariates, column_names, traits_of
 from torchslice.covariates.categorical.block import Categorical
-from torchslice.covariates.gaussian.block import Gaussian
+from torchslice.covariates.gaussian.block import Gaussian, check_components
 from torchslice.covariates.priors import LEARNED
 from torchslice.data.frequencies import expand
 from torchslice.data.sources import Data, as_table
@@ -74,6 +74,7 @@ class Model:
         outcome: str | Family | None = None,
         fixed_effects: str | Sequence[str] = (),
         exclude: str | Sequence[str] = (),
+        components: int | Literal["auto"] | None = "auto",
         frequencies: str | None = None,
         missing: Sequence[str] | None = None,
         decimal: str | None = None,
@@ -91,6 +92,9 @@ class Model:
             outcome: The outcome's column, whose family is then chosen too, or a family of `ts.outcomes`.
             fixed_effects: Columns that adjust the outcome in the same way in every cluster.
             exclude: Names or globs of columns to leave out.
+            components: With `"auto"`, many correlated columns, such as an embedding, are modelled by their leading
+                principal components, as in `Gaussian`. None keeps them as they are. A number is that of the
+                components: of any such columns, or else of all the continuous ones.
             frequencies: The column that says how many identical rows each row stands for. Give `fit` the same.
             missing: The cells that mean a missing value, such as `["?", -9]`. Give `fit` the same.
             decimal: The decimal mark of a file, as for `fit`.
@@ -125,7 +129,10 @@ class Model:
             if effects:
                 family = replace(family, fixed_effects=tuple(dict.fromkeys([*family.fixed_effects, *effects])))
             taken |= {*map(table.require, outcome_columns(family)), *table.select(family.fixed_effects)}
-        choices = choose_covariates(table, taken, family is not None)
+        components = check_components(components)
+        choices = choose_covariates(table, taken, family is not None, project=components is not None)
+        if isinstance(components, int) and choices.gaussian and not choices.matrices:
+            choices = replace(choices, diagonal=False, projected=True)
         blocks: list[Covariates] = []
         if choices.categorical:
             blocks.append(Categorical(choices.categorical, prior=LEARNED, joint=choices.joint or None))
@@ -138,8 +145,10 @@ class Model:
                     prior=LEARNED,
                     transform=transform,
                     resolution=resolution,
+                    components=components if choices.projected else None,
                 )
             )
+        blocks += [Gaussian(names, prior=LEARNED, components=components) for names in choices.matrices]
         model = cls(*blocks, outcome=family)
         vars(model)["_choices"] = (*choices.sentences(), *notes)
         return model
