@@ -37,6 +37,7 @@ from torchslice.posterior.partitions.groups import (
 from torchslice.posterior.partitions.moments import moments_of
 from torchslice.posterior.partitions.similarity import similarity
 from torchslice.posterior.profiles import observed, tabulation
+from torchslice.posterior.profiles.inactive import with_inactive
 from torchslice.schema import Schema
 
 _METHODS = ("vi", "binder", "pam", "map")
@@ -273,6 +274,7 @@ class Analysis:
     def _tabulate(self, partition: Tensor, level: float, weights: Tensor | None) -> pd.DataFrame:
         with _on_cpu(), self.thinned_predictive(1).unbound() as factors:
             table = tabulation.tabulate(self.draws.snapshots(), factors, partition, level, weights, self.rows.risks)
+            table = with_inactive(table, self.thinned_predictive(1), self.draws.snapshots(), partition, level, weights)
             return observed.with_observed(table, partition, self.rows.observed(partition, weights))
 
     def profiles(self, partition: Any = None, *, level: float = 0.95, weights: Any = None) -> pd.DataFrame:

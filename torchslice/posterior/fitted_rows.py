@@ -19,7 +19,7 @@ from torchslice.data.table import Table
 from torchslice.errors import DataWarning, InputError
 from torchslice.mixture.predictive import Predictive
 from torchslice.mixture.snapshots import join_snapshots
-from torchslice.model.binding import ModelFactors
+from torchslice.model.binding import ModelFactors, blocks_of
 from torchslice.model.model import Model
 from torchslice.options import Options
 from torchslice.posterior.draws import Draws, evenly_spaced
@@ -113,7 +113,7 @@ class FittedRows:
     @cached_property
     def map(self) -> dict[str, Tensor] | None:
         """Some `rows` by number, and their `points` `[rows, 2]`."""
-        if "map" in self.source.stored or not self.model.blocks or self.table is None:
+        if "map" in self.source.stored or not blocks_of(self.model, self.schema) or self.table is None:
             return self.source.stored.get("map")
         snapshots = self.draws.snapshots(embedding.DRAWS)
         chosen = embedding.choose_rows(snapshots[-1]["labels"][0].numpy())

@@ -7,7 +7,7 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
-from torchslice.covariates.base import Covariates
+from torchslice.covariates.base import Covariates, is_active, traits_of
 from torchslice.errors import some
 from torchslice.model.model import Model, describe_selection
 from torchslice.model.serialization import serialize
@@ -75,10 +75,8 @@ def risk_title(model: Model, schema: Schema) -> str:
 
 
 def _describe_block(block: Covariates, described: BlockSchema) -> list[str]:
-    kind, traits = type(block).__name__, []
-    if kind == "Gaussian":
-        traits.append("diagonal covariance" if getattr(block, "diagonal", False) else "full covariance")
-    if isinstance(prior := getattr(block, "prior", None), str):
+    kind, traits = type(block).__name__, [*traits_of(block).words]
+    if isinstance(prior := getattr(block, "prior", None), str) and is_active(block):
         traits.append(f"{prior} prior")
     kind += f" ({', '.join(traits)})" if traits else ""
     selection = f", with {words}" if (words := describe_selection(block)) else ""

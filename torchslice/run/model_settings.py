@@ -10,7 +10,7 @@ from torchslice.covariates.priors import LEARNED
 from torchslice.errors import InputError, suggest
 from torchslice.model.model import Model
 from torchslice.model.registry import BLOCKS, FAMILIES, PROCESSES, classes
-from torchslice.model.serialization import CODE, mentions_code, parse, serialize, written_fields
+from torchslice.model.serialization import CODE, argument_name, mentions_code, parse, serialize, written_fields
 from torchslice.outcomes.spatial.car import CAR
 from torchslice.run.settings import GROUPS, SETTINGS, keys_of_kind
 
@@ -32,7 +32,7 @@ def holds_code(settings: Mapping[str, Any]) -> bool:
 
 def _keys(name: str, kind: type) -> dict[str, str]:
     """The key of each field of the class that is registered as `name`. A block's own key holds its columns."""
-    keys = {field.name: f"{name}_{field.name}" for field in dataclasses.fields(kind)}
+    keys = {field: f"{name}_{field}" for field in map(argument_name, dataclasses.fields(kind))}
     return {field: name if field == "columns" else key if key in SETTINGS else field for field, key in keys.items()}
 
 
@@ -87,7 +87,8 @@ def _settings_of_blocks(blocks: tuple[Covariates, ...]) -> dict[str, Any]:
     settings: dict[str, Any] = {}
     values: dict[str, Any] = {}
     for block in blocks:
-        written = written_fields(block)
+        stored = written_fields(block)
+        written = {argument_name(field) for field in dataclasses.fields(block) if field.name in stored}
         for field, key in _keys(names[type(block)], type(block)).items():
             value = _written(getattr(block, field), key)
             if values.setdefault(key, value) != value or (field in written and key not in SETTINGS):

@@ -13,11 +13,13 @@ from dataclasses import replace
 import numpy as np
 import torch
 
+from torchslice.covariates.base import is_active
 from torchslice.covariates.gaussian.block import Gaussian
 from torchslice.covariates.priors import LEARNED
 from torchslice.data.scaling import centre_and_scale
 from torchslice.errors import DataWarning, InputError, listing
 from torchslice.mcmc.problem import Problem
+from torchslice.model.binding import inactive_columns
 from torchslice.model.model import Model
 from torchslice.posterior.analysis import Analysis
 from torchslice.sampler import Sampler
@@ -35,6 +37,7 @@ _MIN_GAIN, _MIN_STANDARD_ERRORS = 0.1, 3.0
 def warn_if_the_prior_fights_the_data(problem: Problem, analysis: Analysis) -> None:
     blocks, options = problem.model.blocks, problem.options
     suspects = [index for index, block in enumerate(blocks) if type(block) is Gaussian and block.prior is None]
+    suspects = [index for index in suspects if is_active(blocks[index])]
     if not suspects or problem.table.rows < _MIN_ROWS or options.warmup + options.draws < _MIN_SWEEPS:
         return
     learned = [replace(block, prior=LEARNED) if at in suspects else block for at, block in enumerate(blocks)]  # type: ignore[call-arg]
@@ -42,7 +45,7 @@ def warn_if_the_prior_fights_the_data(problem: Problem, analysis: Analysis) -> N
     try:
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")
-            gains = _held_out_gains(problem, analysis, Model(*learned), columns)
+            gains = _held_out_gains(problem, analysis, Model(*filter(is_active, learned)), columns)
     except InputError:  # a pilot that cannot run must not cost the user the fit
         return
     gain, error = float(gains.mean()), float(gains.std()) / math.sqrt(len(gains))
@@ -62,6 +65,7 @@ def _held_out_gains(problem: Problem, analysis: Analysis, learned: Model, column
     rank = np.random.default_rng(options.seed).permutation(table.rows)
     count = min(int(_HELD_SHARE * table.rows), _MAX_HELD)
     training, held_out = (rank >= count) & (rank < count + _MAX_ROWS), table.take(rank < count)
+    held_out = held_out.with_columns(dict.fromkeys(inactive_columns(problem.model, problem.schema)))
     if problem.model.outcome:
         held_out = held_out.with_columns({problem.model.outcome.column: None})
     labels = analysis.draws.kept[max(analysis.draws.kept)]["labels"][0, torch.from_numpy(training)]
