@@ -82,6 +82,14 @@ CASES = {
         outcome=outcomes.Binomial("cases", trials=3),
         process=ts.NormalizedStable(0.3),
     ),
+    "anchored, inactive blocks": ts.Model(
+        ts.Categorical("colour", prior="learned", active=False),
+        ts.Categorical("code"),
+        ts.Gaussian("age", prior="learned", active=False),
+        ts.Gaussian(SIZE, prior=FULL, active=False),
+        Counts(["visits"], torch.tensor([0.5]), active=False),
+        outcome=outcomes.Bernoulli("ill"),
+    ),
     "anchored, given prior, own family": ts.Model(
         ts.Gaussian(SIZE, prior=ts.NormalInverseWishart([1600, 60], 0.1, 4, [900, 9])), outcome=Robust("cases")
     ),

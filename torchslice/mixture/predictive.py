@@ -258,7 +258,7 @@ class Predictive:
 
     def blank(self, columns: Iterable[str]) -> Table:
         """One row in which these columns are missing."""
-        return self.table({name: [math.nan] for name in columns})
+        return self.table(dict.fromkeys(columns, torch.full((1,), math.nan, dtype=torch.float64, device="cpu")))
 
     @contextlib.contextmanager
     def unbound(self) -> Iterator[ModelFactors]:
