@@ -315,8 +315,16 @@ class Outcome(Factor):
         """How many rows `unique_scores` scores."""
         return self.rows
 
+    def tuned(self, part: FactorState, labels: Tensor, moves: Tensors) -> FactorState:
+        """With its proposals adapted to a sweep that had these acceptance counts. Only warm-up calls this."""
+        return part
+
     def for_snapshot(self, part: FactorState, labels: Tensor) -> Tensors:
         """What a kept draw must hold beside the parameters, because it takes the training rows to compute."""
+        return {}
+
+    def cluster_summaries(self, part: FactorState, labels: Tensor) -> Tensors:
+        """As `for_snapshot`, for values `[chains, clusters, ...]` that are kept among the clusters' parameters."""
         return {}
 
     def unique_scores(self, clusters: Tensors, shared: Tensors) -> tuple[Tensor, Tensor]:

@@ -23,6 +23,7 @@ from torchslice.posterior.fitted_rows import RowSource
 from torchslice.posterior.input_rows import InputRows
 from torchslice.posterior.prediction import assignment, imputation, predicting
 from torchslice.posterior.profiles import outcome_terms
+from torchslice.posterior.profiles.main_effects import main_effects
 from torchslice.report.notebook import posterior_html
 
 if TYPE_CHECKING:
@@ -281,6 +282,33 @@ class Posterior:
         """
         partition, weights = self._input.read_partition(partition), self._input.read_weights(weights)
         return self._analysis.profiles(partition, level=level, weights=weights)
+
+    def main_effects(self, *, level: float = 0.95) -> pd.DataFrame:
+        """Give the outcome's main effects, on the scale of the linear predictor and in the columns' own units.
+
+        A number has a slope for one unit. A level is set against the column's first, as in `job=mine`. Where
+        cells were missing, `bmi is missing` sets such a row against one at the column's mean. Each is the
+        effect beyond what the clusters explain.
+
+        Args:
+            level: The probability that each interval holds.
+
+        Returns:
+            A DataFrame indexed by effect, with the columns `mean`, `sd`, `lower`, `upper`, `above_zero`,
+            which is the probability that the effect is positive, and `per_sd`, which is the mean for one sd of
+            the column or of the level's indicator. `column` and `level` name the effect. A categorical outcome
+            has a line for each `outcome_level` but the first.
+
+        Example:
+            >>> import torchslice as ts
+            >>> data = {"x": [0.1, 0.3, 9.1, 9.4], "job": ["farm", "mine", "farm", "mine"], "y": [1, 0, 8, 9]}
+            >>> outcome = ts.outcomes.Poisson("y", theta="learned", main_effects=True)
+            >>> model = ts.Model(ts.Gaussian("x"), ts.Categorical("job"), outcome=outcome)
+            >>> list(ts.fit(model, data, chains=2, warmup=5, draws=10).main_effects().index)
+            ['x', 'job=mine']
+        """
+        analysis = self._analysis
+        return main_effects(analysis.draws.snapshots(), analysis.model.outcome, analysis.schema, level)
 
     def area_effects(self, *, level: float = 0.95) -> pd.DataFrame:
         """Give each area's effect under a spatial term, on the scale of the linear predictor.

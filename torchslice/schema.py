@@ -47,11 +47,39 @@ class EffectsSchema(TypedDict):
     scale: list[float]
 
 
+class NumberSchema(TypedDict):
+    """A number with a main effect. Its term is (x - centre) / scale, once x is within the `bounds`."""
+
+    name: str
+    missing: float  # the share of its training cells
+    bounds: list[float]
+    centre: float
+    sd: float  # 0 if it is constant
+    scale: float
+
+
+class LevelsSchema(TypedDict):
+    """A column of levels with a main effect."""
+
+    name: str
+    missing: float
+    levels: list[Level | None]
+    counts: list[int]
+
+
+class MainEffectsSchema(TypedDict):
+    columns: list[str]  # the covariates that have main effects
+    numbers: list[NumberSchema]  # what their blocks offer for them
+    levels: list[LevelsSchema]
+    least_rows: int  # that a level needs for a term of its own
+
+
 class OutcomeSchema(TypedDict, total=False):
-    """The model gives the first three keys, and the family any of the others."""
+    """The model gives the first four keys, and the family any of the others."""
 
     columns: list[str]  # the outcome, then any trials, exposure or event, and last any area
     effects: EffectsSchema
+    main_effects: MainEffectsSchema
     spatial: dict[str, list[Any]]  # the `areas`, and the `first` and `second` of each pair of neighbours
     filler: float  # a valid value that stands in for a missing one
     centre: float  # the user's y is centre + unit · y

@@ -11,6 +11,7 @@ from torch import Tensor
 
 from torchslice.covariates.activity import Active, TakesActive
 from torchslice.covariates.priors import LearnedPrior, Prior
+from torchslice.covariates.regressors import Regressor, columns_as_regressors
 from torchslice.covariates.rows import BlockRows
 from torchslice.data.table import Table
 from torchslice.errors import InputError, listing, true_or_false
@@ -95,6 +96,10 @@ class Covariates(ABC, metaclass=TakesActive):
     def _bind(self, schema: Any, table: Table, compute: Compute, training: bool) -> "CovariateFactor":
         """Encode the rows of any table. `schema` is what `_describe` gave."""
 
+    def _regressors(self, schema: Any, table: Table, columns: list[str]) -> list[Regressor]:
+        """What has a main effect in any table, where the outcome asks for these of the block's `columns`."""
+        return columns_as_regressors(schema, table, columns)
+
 
 def is_active(block: Covariates) -> bool:
     """Whether the block helps to form the clusters. In a user's subclass, `block.active` may mean something else."""
@@ -112,6 +117,10 @@ def _as_modelled(block: Covariates) -> Covariates:
 def describe_block(block: Covariates, table: Table, columns: list[str]) -> BlockSchema:
     """The block's schema. Its own methods are protected, so that every plain name is free in a user's subclass."""
     return _as_modelled(block)._describe(table, columns)
+
+
+def regressors_of(block: Covariates, schema: BlockSchema, table: Table, columns: list[str]) -> list[Regressor]:
+    return block._regressors(schema, table, columns)
 
 
 def traits_of(block: Covariates) -> Traits:

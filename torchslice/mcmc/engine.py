@@ -135,7 +135,9 @@ class Engine:
             narrow = torch.uint8 if state.width <= 256 else torch.int16 if state.width <= 2**15 else torch.int32
             snapshot = {"labels": state.labels.to(narrow), "weights": weights, "new": new, "parts": parts}
             if outcome := self.likelihood.outcome:
-                snapshot |= outcome.for_snapshot(self.likelihood.factors.of_outcome(state.parts), state.labels)
+                part = self.likelihood.factors.of_outcome(state.parts)
+                snapshot |= outcome.for_snapshot(part, state.labels)
+                self.likelihood.factors.of_outcome(parts)["clusters"] |= outcome.cluster_summaries(part, state.labels)
             return snapshot | self._describe_inactive(state, alone)
 
     def _describe_inactive(self, state: State, alone: bool) -> dict[str, Any]:

@@ -12,6 +12,7 @@ from torchslice.data.table import Table
 from torchslice.errors import InputError
 from torchslice.factor import Factors, Outcome
 from torchslice.model.choosing import warn_of_pile
+from torchslice.model.main_effects import describe_main, main_design
 from torchslice.model.model import Model, check_roles, named_roles
 from torchslice.numerics.device import Compute
 from torchslice.outcomes.family import Family
@@ -84,6 +85,8 @@ def describe(model: Model, table: Table) -> Schema:
     schema["units"] = table.units(schema["missing"])
     if model.outcome:
         schema["outcome"] = _describe_outcome(model.outcome, table, *roles[-2:])
+        if main := describe_main(model, schema["blocks"], table):
+            schema["outcome"]["main_effects"] = main
     covariates = [column for columns in roles[: len(model.blocks)] for column in columns]
     warn_of_repeats(table, covariates, [column for columns in roles[len(model.blocks) :] for column in columns])
     options = model.outcome.family_traits().notes if model.outcome else ()
@@ -121,12 +124,15 @@ ModelFactors = Factors[CovariateFactor, OutcomeFactor]
 def bind(model: Model, schema: Schema, table: Table, compute: Compute, training: bool = False) -> ModelFactors:
     """The factors of the likelihood over any table. In `training`, rounded values are spread over their step.
 
-    An inactive block is no part of the likelihood, so the table need not have its columns.
+    An inactive block is no part of the likelihood, so the table needs only those of its columns with main effects.
     """
     table = table.read_with(schema.get("units"))
     blocks = [bind_block(block, own, table, compute, training) for block, own in blocks_of(model, schema)]
     family = model.outcome and on_device(model.outcome, compute.device)
-    return Factors(blocks, OutcomeFactor(family, schema["outcome"], table, compute, training) if family else None)
+    design = main_design(model, schema, table, compute.dtype) if family else None
+    return Factors(
+        blocks, OutcomeFactor(family, schema["outcome"], table, compute, training, design) if family else None
+    )
 
 
 def bind_inactive_blocks(

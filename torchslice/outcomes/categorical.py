@@ -21,6 +21,11 @@ def _with_reference(eta: Tensor) -> Tensor:
     return pad(eta, (0, 0, 1, 0))
 
 
+def _gradient(eta: Tensor, row: Row) -> Tensor:
+    levels = torch.arange(1, eta.shape[-2] + 1, device=eta.device)[:, None]
+    return (row["y"] == levels).to(eta.dtype) - _with_reference(eta).softmax(-2)[..., 1:, :]
+
+
 @dataclass(frozen=True, eq=False)
 class Categorical(Family):
     """An outcome with several unordered levels, under the multinomial logit link.
@@ -50,9 +55,9 @@ class Categorical(Family):
             )
 
     def family_traits(self) -> Traits:
-        return replace(
-            super().family_traits(), link="logit", risk_name="probability", per_level=True, float32_safe=True
-        )
+        traits = replace(super().family_traits(), link="logit", risk_name="probability", per_level=True)
+        own_derivatives = type(self).derivatives is Categorical.derivatives
+        return replace(traits, float32_safe=True, gradient=_gradient if own_derivatives else None)
 
     def distribution(self, eta: Tensor, row: Row) -> dist.Categorical:
         return dist.Categorical(logits=_with_reference(eta).mT[..., None, :, :], validate_args=False)

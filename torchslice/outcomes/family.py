@@ -5,16 +5,17 @@ import re
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from dataclasses import KW_ONLY, dataclass, replace
-from typing import Any
+from typing import Any, Literal
 
 import torch
 from torch import Tensor
 from torch.distributions import Distribution
 
 from torchslice.covariates.base import column_names
+from torchslice.covariates.priors import is_learned
 from torchslice.covariates.user_tensors import on_device
 from torchslice.data.table import Table
-from torchslice.errors import InputError, true_or_false
+from torchslice.errors import InputError, some, true_or_false
 from torchslice.numerics.differences import central_differences
 from torchslice.numerics.groups import Tensors
 from torchslice.numerics.priors import Prior, check_prior
@@ -40,13 +41,16 @@ class Family(ABC):
         fixed_effects: Columns whose effects β are the same in every cluster. They are centred, and
             text is coded against its first level.
         theta: The prior of each cluster's intercept θ, or a number that fixes it. The default is
-            t₇(0, 2.5).
+            t₇(0, 2.5). With `"learned"`, the intercepts' centre and spread are learned, so that a small
+            cluster's risk is shrunk towards the others'.
         beta: The prior of the coefficients β for one unit of each effect, or a number that fixes
             them. The default is t₇(0, 2.5) on standardised effects.
         feedback: Whether the outcome helps to form the clusters. With False they come from the
             covariates alone, and θ and β are drawn given each partition. That draw is approximate: it
             ends a finite inner chain, and the verdict says if that chain often failed its checks.
         spatial: A `ts.CAR`, which adds the effect of each row's area to η.
+        main_effects: Covariates x that also add γᵀx to η, as names or globs, or True for all. The
+            scale of γ's prior is learned. `Posterior.main_effects` gives the effects.
 
     Example:
         >>> import pyro.distributions as dist
@@ -61,10 +65,11 @@ class Family(ABC):
     column: str
     _: KW_ONLY
     fixed_effects: str | Sequence[str] = ()
-    theta: Prior | None = None
+    theta: Prior | Literal["learned"] | None = None
     beta: Prior | None = None
     feedback: bool = True
     spatial: CAR | None = None
+    main_effects: bool | str | Sequence[str] | None = None
 
     def __init_subclass__(cls, **options: Any) -> None:
         """Replace a docstring's line `<inherited>` by the entries of the bases' Args that it does not give itself."""
@@ -81,7 +86,11 @@ class Family(ABC):
         true_or_false("feedback", self.feedback)
         if not isinstance(self.spatial, CAR | None):
             raise InputError(f"spatial must be a ts.CAR(column, neighbours), not {self.spatial!r:.60}.")
-        for name in ("theta", "beta"):
+        if not isinstance(self.main_effects, bool | None):
+            object.__setattr__(self, "main_effects", column_names("main_effects", self.main_effects))
+        if isinstance(self.theta, str) and not is_learned(self.theta):
+            raise InputError(f"theta must be 'learned', a number or a Pyro distribution, not {self.theta!r}.")
+        for name in ("beta",) if is_learned(self.theta) else ("theta", "beta"):
             if getattr(self, name) is not None:
                 object.__setattr__(self, name, check_prior(name, getattr(self, name), scalar=False))
         if (dispersion := self.family_traits().dispersion) and getattr(self, dispersion, None) is not None:
@@ -173,6 +182,13 @@ class Family(ABC):
         """
         notes = [] if self.feedback else ["The clusters come from the covariates alone, with no feedback."]
         notes += [self.spatial.in_words()] if self.spatial else []
+        notes += ["The centre and the spread of the clusters' intercepts are learned."] * is_learned(self.theta)
+        if self.main_effects:
+            which = "every covariate" if self.main_effects is True else some(list(self.main_effects))
+            notes.append(
+                f"Main effects, which act alike in all clusters: {which}."
+                + " The fixed effects are adjusted for them." * bool(self.fixed_effects)
+            )
         return Traits(risk=self._expected, describe=self._describe, encode=self._encode, notes=tuple(notes))
 
     def _describe(self, table: Table) -> OutcomeSchema:

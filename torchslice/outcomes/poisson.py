@@ -37,7 +37,7 @@ class Poisson(MayVary, Counts):
         return dist.Poisson(eta.exp() * row["exposure"], validate_args=False)
 
     def log_likelihood(self, eta: Tensor, row: Row) -> Tensor:
-        return eta.exp().mul_(-row["exposure"]).addcmul_(eta, row["y"]).add_(row["constant"])
+        return (eta.exp() * -row["exposure"]).addcmul_(eta, row["y"]).add_(row["constant"])
 
     def derivatives(self, eta: Tensor, row: Row) -> tuple[Tensor, Tensor]:
         mean = eta.exp().mul_(row["exposure"])

@@ -46,6 +46,7 @@ class Traits:
             dispersion, about the log time `pivot` that `describe` gives.
         closed_form: "logistic" if the log likelihood is yη - log(1 + exp η), and "exponential" if it is
             aη - b exp(η) plus a constant. Faster passes then take the place of `log_likelihood`.
+        gradient: `gradient(eta, row)` gives the first of the `derivatives` alone, where that is much faster.
         float32_safe: Whether one row's log likelihood is always small, as it is for a level. Float32 is then precise
             enough, and split proposals can leave the outcome out of their first scans.
         smooth: Whether the log likelihood has a second derivative. If not, steps of θ are sometimes shortened.
@@ -78,6 +79,7 @@ class Traits:
     survival: bool = False
     proportional_hazards: bool = False
     closed_form: Literal["logistic", "exponential"] | None = None
+    gradient: Callable[[Tensor, Row], Tensor] | None = None
     float32_safe: bool = False
     smooth: bool = True
     damp: Callable[[Tensor], Tensor] = clip_step

@@ -35,7 +35,8 @@ class Weibull(Family):
         column: The name of the column of times, until the event or until censoring.
         <inherited>
         theta: The prior of each cluster's intercept θ, or a number that fixes it. The default is
-            t₇(0, 2.5), with time counted in units of its mean.
+            t₇(0, 2.5), with time counted in units of its mean. With `"learned"`, the intercepts'
+            centre and spread are learned.
         event: The name of a column with two values, which tells events from censored times. Without
             it, no time is censored.
         shape: The prior of the shape, or a number that fixes it. The default is LogNormal(0, 1).
@@ -103,7 +104,7 @@ class Weibull(Family):
         times = table.numbers([self.column])[:, 0]
         times = times[times > 0]
         mean = float(times.mean().nan_to_num(1.0))
-        schema: OutcomeSchema = {"unit": mean if self.theta is None else 1.0}
+        schema: OutcomeSchema = {"unit": mean if isinstance(self.theta, str | None) else 1.0}
         # The mean log time, weighted by time. The data fix θ + shape · pivot far better than θ itself.
         schema["pivot"] = float((times / schema["unit"]).log().mul(times / mean).mean().nan_to_num())
         if self.event is not None:

@@ -41,7 +41,7 @@ from torchslice.posterior.profiles.inactive import with_inactive
 from torchslice.schema import Schema
 
 _METHODS = ("vi", "binder", "pam", "map")
-_OF_THE_OUTCOME = ("risk[", "beta[", "predictions", "area_effects")
+_OF_THE_OUTCOME = ("risk[", "beta[", "predictions", "area_effects", "main_effects")
 """How the names begin of the answers that rest on the outcome's parameters."""
 _MOMENT_DRAWS = 64
 """The draws behind the moments by which clusters are joined. Moments vary little, and each draw inverts matrices."""
@@ -127,7 +127,8 @@ class Analysis:
         with _on_cpu():
             new_rows = settled.of_new_rows(self.thinned_predictive(None), len(self.kept[0]))
             areas = settled.of_areas(self.draws.snapshots(), self.schema)
-        return settled.of_traces(self.summary, self.scalars) | new_rows | areas
+            effects = settled.of_main_effects(self.draws.snapshots(), self.schema)
+        return settled.of_traces(self.summary, self.scalars) | new_rows | areas | effects
 
     def _diagnose(self, partition: Tensor) -> pd.DataFrame:
         with _on_cpu(), self.thinned_predictive(1).unbound() as factors:
@@ -273,7 +274,9 @@ class Analysis:
 
     def _tabulate(self, partition: Tensor, level: float, weights: Tensor | None) -> pd.DataFrame:
         with _on_cpu(), self.thinned_predictive(1).unbound() as factors:
-            table = tabulation.tabulate(self.draws.snapshots(), factors, partition, level, weights, self.rows.risks)
+            table = tabulation.tabulate(
+                self.draws.snapshots(), factors, partition, level, weights, self.rows.risks, self.rows.main_offsets
+            )
             table = with_inactive(table, self.thinned_predictive(1), self.draws.snapshots(), partition, level, weights)
             return observed.with_observed(table, partition, self.rows.observed(partition, weights))
 

@@ -25,6 +25,7 @@ from torchslice.options import Options
 from torchslice.posterior.draws import Draws, evenly_spaced
 from torchslice.posterior.partitions.overlap import by_size
 from torchslice.posterior.prediction import embedding
+from torchslice.posterior.profiles.main_effects import row_offsets
 from torchslice.posterior.profiles.observed import Observed
 from torchslice.posterior.profiles.row_risks import RowRisks, affordable_draws, row_risks
 from torchslice.posterior.profiles.survey_weights import column_weights, given_weights, index_keys
@@ -111,6 +112,17 @@ class FittedRows:
             return row_risks(mixture, factors, torch.cat([snapshot["labels"] for snapshot in snapshots]))
 
     @cached_property
+    def main_offsets(self) -> Tensor | None:
+        """Under main effects, each row's γᵀx in some of the draws."""
+        if "main_offsets" in self.source.stored or "main_effects" not in self.schema.get("outcome", {}):
+            return self.source.stored.get("main_offsets")
+        if self.table is None:
+            return None
+        with self._bound(self.draws.snapshots(1), self.table) as (_, factors):
+            assert factors.outcome
+            return row_offsets(factors.outcome.model, self.draws.snapshots())
+
+    @cached_property
     def map(self) -> dict[str, Tensor] | None:
         """Some `rows` by number, and their `points` `[rows, 2]`."""
         if "map" in self.source.stored or not blocks_of(self.model, self.schema) or self.table is None:
@@ -139,6 +151,7 @@ class FittedRows:
         """All that can be computed, as tensors, for `RowSource.stored`, with the observed values of `partitions`."""
         values: dict[str, Any]
         values = {"weights": self.weights, "keys": self.keys, "risks": self.risks and vars(self.risks), "map": self.map}
+        values["main_offsets"] = self.main_offsets
         if "observed" in self.source.stored or self.table is not None:
             found = (self.observed(partition, self.weights) for partition in partitions)
             values["observed"] = [vars(each) for each in found if each]

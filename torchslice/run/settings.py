@@ -105,6 +105,11 @@ GROUPS: dict[str, dict[str, Setting]] = {
         "outcome": Setting("column", "the outcome's column. Without one, the model is a plain mixture"),
         "family": Setting("text", f"the outcome's distribution: {', '.join(FAMILIES)} (default: inferred)"),
         "fixed_effects": Setting("columns", "columns whose effect on the outcome is the same in every cluster"),
+        "main_effects": Setting(
+            "columns",
+            "covariates that also enter the outcome's linear predictor, by name or by a pattern, or true or false",
+            words={"true": True, "all": True, "false": False, "none": False},
+        ),
         "positive": Setting(
             "text",
             "the value that marks an event: in the outcome for bernoulli, and in the event column for weibull",
@@ -121,7 +126,7 @@ GROUPS: dict[str, dict[str, Setting]] = {
         "quantile": Setting("number", "for quantile, which quantile to model (default: 0.5)", implies="quantile"),
         "feedback": Setting("switch", "whether the outcome helps to form the clusters", True),
         "event": Setting("column", "for weibull, the column that tells events from censored times", implies="weibull"),
-        "theta": Setting("expression", "the prior of each cluster's intercept, such as 'Normal(0, 2)'"),
+        "theta": Setting("expression", "the prior of each cluster's intercept: learned, or such as 'Normal(0, 2)'"),
         "beta": Setting("expression", "the prior of the fixed effects' coefficients"),
         "scale": Setting("expression", "for normal and quantile, the prior of the residuals' scale", implies="normal"),
         "dispersion": Setting(

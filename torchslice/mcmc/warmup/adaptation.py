@@ -9,7 +9,7 @@ from typing import Any
 import torch
 
 from torchslice.compat.checkpoints import upgraded_warmup
-from torchslice.factor import Splittable
+from torchslice.factor import Outcome, Splittable
 from torchslice.mcmc.likelihood import Likelihood
 from torchslice.mcmc.moves.collapsed_scan import SPARE_SLOTS, can_scan
 from torchslice.mcmc.schemes.anchored import Anchored
@@ -100,6 +100,8 @@ class Warmup:
                 self.counts = self.counts + (info.moves["split"] + info.moves["merge"]).sum(1)
             counts = torch.stack([info.moved, info.trace["clusters"].long(), torch.ones_like(info.moved)])
             self.movement = self.movement + counts.sum(1)
+        labels, moves = state.labels, info.moves
+        state = scheme.likelihood.with_parts(Outcome, state, lambda outcome, part: outcome.tuned(part, labels, moves))
         self.remaining -= 1
         chooses = self.adapts and isinstance(scheme, Anchored) and not isinstance(self.movement, int)
         if chooses and self.remaining % _REVIEW_EVERY == 0:

@@ -32,7 +32,8 @@ class Centering:
 
     def follow(self, step: Tensor, shared: Tensors) -> tuple[Tensor, Tensors]:
         """When β takes a `step`: how far each θ falls, `[chains, clusters or 1, predictors]`, and what else changes."""
-        return (step @ self.pivot)[:, None], {}
+        fall = step @ self.pivot
+        return fall[:, None], {"theta_centre": shared["theta_centre"] - fall} if "theta_centre" in shared else {}
 
     def expansion(self, gradient: Tensor, curvature: Tensor, theta: Tensor, shared: Tensors) -> tuple[Tensor, Tensor]:
         """From the rows' derivatives in η, those in β: `[chains, predictors, effects]` and its `moments`."""

@@ -1,6 +1,7 @@
 """Priors of θ, β and the dispersion, transformed to the standardised units that the sampler works in."""
 
 import math
+from abc import ABC, abstractmethod
 
 import torch
 from torch import Tensor
@@ -17,7 +18,28 @@ _MIN_CURVATURE = 0.1
 """Keeps a proposal's sd near 3 or less where the prior is flat or convex."""
 
 
-class CoefficientPrior:
+class VectorPrior(ABC):
+    """The prior of a vector of coefficients, which lies along the last axis."""
+
+    fixed = False
+
+    @abstractmethod
+    def log_prob(self, value: Tensor) -> Tensor: ...
+
+    @abstractmethod
+    def derivatives(self, value: Tensor) -> tuple[Tensor, Tensor]:
+        """The gradient, and a positive stand-in for the diagonal of minus the Hessian."""
+
+    @abstractmethod
+    def draw(self, chains: int, count: int, rng: Rng, dtype: torch.dtype = torch.float64) -> Tensor: ...
+
+    def expansion(self, value: Tensor) -> tuple[Tensor, Tensor]:
+        """As `derivatives`, with the whole matrix, flattened."""
+        slope, weight = self.derivatives(value)
+        return slope, weight if value.shape[-1] == 1 else weight.diag_embed().flatten(-2)
+
+
+class CoefficientPrior(VectorPrior):
     """The prior of u `[..., size]`, where the user's prior is on `shift` + `unit` · u."""
 
     def __init__(self, name: str, prior: Prior | None, shift: float, unit: Tensor, compute: Compute) -> None:
@@ -57,7 +79,6 @@ class CoefficientPrior:
         return torch.add(self.peak, distance.log1p_().sum(-1), alpha=-(self.df + 1) / 2)
 
     def derivatives(self, value: Tensor) -> tuple[Tensor, Tensor]:
-        """The gradient, and a positive stand-in for the diagonal of minus the Hessian."""
         if self.df is not None:
             offset = self.centre - value
             weight = (
@@ -83,14 +104,11 @@ class CoefficientPrior:
         return torch.addcmul(self.centre, noise.double(), self.scale)
 
 
-class InterceptAndShapePrior:
+class InterceptAndShapePrior(VectorPrior):
     """The prior of a cluster's θ `[..., 2]` where that holds its intercept and then the log of its own shape."""
 
-    fixed = False
-
-    def __init__(self, intercept: CoefficientPrior, shape: Distribution) -> None:
-        self.intercept, self.shape = intercept, shape
-        self.centre = torch.cat([intercept.centre, central_value(shape, intercept.compute.device).reshape(1).log()])
+    def __init__(self, intercept: VectorPrior, shape: Distribution, compute: Compute) -> None:
+        self.intercept, self.shape, self.compute = intercept, shape, compute
 
     def _of_log_shape(self, log_shape: Tensor) -> Tensor:
         return log_density(self.shape, log_shape.exp()) + log_shape
@@ -99,8 +117,7 @@ class InterceptAndShapePrior:
         return self.intercept.log_prob(value[..., :1]) + self._of_log_shape(value[..., 1])
 
     def derivatives(self, value: Tensor) -> tuple[Tensor, Tensor]:
-        """As in `CoefficientPrior`."""
-        around = value[..., 1:] + _DIFFERENCE_STEP * (self.intercept.compute.arange(3) - 1)
+        around = value[..., 1:] + _DIFFERENCE_STEP * (self.compute.arange(3) - 1)
         below, at, above = self._of_log_shape(around).split(1, -1)
         gradient, curvature = central_differences(below, at, above, _DIFFERENCE_STEP)
         slope, weight = self.intercept.derivatives(value[..., :1])

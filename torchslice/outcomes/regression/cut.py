@@ -81,9 +81,8 @@ class CutOutcome(Outcome):
         self.outcome, self.model, self.features = outcome, outcome.model, outcome.features
         self._moves_beta = bool(self.model.beta_prior and not self.model.beta_prior.fixed)
         self._has_latent_terms = bool(outcome.noise or outcome.spatial)
-        self._needs_rounds = bool(
-            self._moves_beta or self.model.dispersion_prior or self._has_latent_terms or self.model.width > 1
-        )
+        has_scales = self.model.dispersion_prior or self.model.learns_theta or self.model.main_design is not None
+        self._needs_rounds = bool(self._moves_beta or has_scales or self._has_latent_terms or self.model.width > 1)
 
     def sample_prior(self, shared: Tensors, chains: int, count: int, rng: Rng) -> Tensors:
         """No step reads θ before `update` draws it, so a new cluster's is only a placeholder."""
@@ -107,10 +106,16 @@ class CutOutcome(Outcome):
     def trace(self, shared: Tensors) -> Tensors:
         return self.outcome.trace(shared)
 
+    def tuned(self, part: FactorState, labels: Tensor, moves: Tensors) -> FactorState:
+        return self.outcome.tuned(part, labels, moves)
+
+    def cluster_summaries(self, part: FactorState, labels: Tensor) -> Tensors:
+        return self.outcome.cluster_summaries(part, labels)
+
     def update(self, part: FactorState, labels: Tensor, sizes: Tensor, rng: Rng) -> FactorUpdate:
         """The inner chain, which syncs with the host. It has its own generator, so that its length changes no label."""
         rng = Rng(int(rng.uniform(1).mul_(2**53)), rng.device)
-        chain = _InnerChain(self.outcome, part.shared, labels, sizes > 0, rng)
+        chain = _InnerChain(self.outcome, part.shared, labels, sizes, rng)
         arrived, rounds = torch.zeros_like(sizes[:, 0], dtype=torch.bool), 0
         for _ in range(_MAX_STAGES):
             passes = chain.restart()
@@ -142,6 +147,8 @@ class CutOutcome(Outcome):
         spatial, watched = self.outcome.spatial, []
         if self._moves_beta:
             watched.append(point.shared["beta"].flatten(1))
+        if "main_effects" in point.shared:
+            watched.append(point.shared["main_effects"].flatten(1))
         if self.model.dispersion_prior:
             watched.append(point.shared["log_dispersion"][:, None])
         if spatial and isinstance(spatial.prior, Distribution):
@@ -154,13 +161,15 @@ class CutOutcome(Outcome):
 class _InnerChain:
     """The outcome's parameters under one partition in each chain."""
 
-    def __init__(self, outcome: OutcomeFactor, shared: Tensors, labels: Tensor, occupied: Tensor, rng: Rng) -> None:
-        self.outcome, self.model, self.labels, self.occupied, self.rng = outcome, outcome.model, labels, occupied, rng
+    def __init__(self, outcome: OutcomeFactor, shared: Tensors, labels: Tensor, sizes: Tensor, rng: Rng) -> None:
+        self.outcome, self.model, self.labels, self.sizes, self.rng = outcome, outcome.model, labels, sizes, rng
+        self.occupied = occupied = sizes > 0
         self.point = self._at(outcome.pooled.theta.expand(*occupied.shape, -1), shared)
         self.moves: Tensors = {}
         self.progress = outcome.compute.zeros(len(labels))
         """The whole Newton steps that β has taken."""
         self.parameters = occupied.sum(1) * self.model.width + shared["beta"][0].numel() + 1.0
+        self.parameters += shared["main_effects"][0].numel() if "main_effects" in shared else 0
         self._pivots: Tensor | None = None
         self._tilt: updates.Tilt | None = None
 
@@ -168,9 +177,16 @@ class _InnerChain:
         return updates.OutcomeState.at(self.model, theta, shared, self.labels, offset)
 
     def height(self) -> Tensor:
-        """`[chains]`: the log posterior, but for the priors of any latent terms."""
-        model, point = self.model, self.point
-        height = (point.sums[..., 0] + model.theta_prior.log_prob(point.theta)).where(self.occupied, 0.0).sum(1)
+        """`[chains]`: the log posterior, but for the priors of any latent terms.
+
+        Under a learned scale it is that of the standardised coefficients, as their own density rises and falls with it.
+        """
+        model, point, shared = self.model, self.point, self.point.shared
+        height = (point.sums[..., 0] + model.theta_prior(shared).log_prob(point.theta)).where(self.occupied, 0.0).sum(1)
+        if model.learns_theta:
+            height += self.occupied.sum(1) * model.predictors * shared["log_theta_scale"]
+        if main := self.outcome.main:
+            height -= main.axes.coordinates(shared).square().sum((1, 2)) * (-2 * shared["log_main_scale"]).exp() / 2
         if model.beta_prior:
             height += model.beta_prior.log_prob(point.shared["beta"]).sum(1)
         if model.dispersion_prior:
@@ -181,8 +197,9 @@ class _InnerChain:
         """Draw θ afresh, and bring back any area that is far from its mode. Gives the chains that found every mode."""
         model, theta, shared, offset = self.model, self.point.theta, self.point.shared, self.point.offset
         found = torch.ones_like(self.occupied[:, 0])
-        if not model.theta_prior.fixed:
-            intercepts = Intercepts(model, model.rows(shared, offset=offset), self.labels, self.occupied)
+        if model.moves_theta:
+            rows = model.rows(shared, offset=offset)
+            intercepts = Intercepts(model, model.theta_prior(shared), rows, self.labels, self.occupied)
             mode, laplace, found = intercepts.mode(theta)
             self._choose_directions(self._at(mode, shared, offset))
             theta, counts = intercepts.draw(mode, laplace, self.rng)
@@ -196,9 +213,9 @@ class _InnerChain:
     def step(self) -> updates.OutcomeState:
         """One round of Metropolis steps."""
         point, counts, progress = self.outcome.update_shared(
-            self.point.theta, self.point.shared, self.labels, self.occupied, self.rng, self._pivots, self._tilt
+            self.point.theta, self.point.shared, self.labels, self.sizes, self.rng, self._pivots, self._tilt
         )
-        if not self.model.theta_prior.fixed:
+        if self.model.moves_theta:
             point, accepted = updates.step_theta(self.model, point, self.labels, self.rng)
             counts["theta"] = acceptance_counts(accepted, self.occupied).sum(-1)
         self.point, self.moves, self.progress = point, add_counts(self.moves, counts), self.progress + progress
@@ -209,7 +226,8 @@ class _InnerChain:
         model, size = self.model, self.model.predictors
         assert mode.derivatives is not None
         weights = mode.derivatives[:, model.width :: model.width + 1][:, :size].mean(1)
-        information = mode.sums[..., 1 + model.width :: model.width + 1] + model.theta_prior.derivatives(mode.theta)[1]
+        of_prior = model.theta_prior(mode.shared).derivatives(mode.theta)[1]
+        information = mode.sums[..., 1 + model.width :: model.width + 1] + of_prior
         information = information[..., :size].mean(2, keepdim=True)
         if model.beta_prior and not model.beta_prior.fixed:
             zeros = model.compute.zeros(*self.occupied.shape, len(model.effects))

@@ -1,6 +1,6 @@
 """The outcome as a factor of the likelihood. It has no statistics, and each cluster's intercept θ is nonconjugate."""
 
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 import torch
@@ -19,7 +19,7 @@ from torchslice.factor import (
 )
 from torchslice.kernels.logistic import add_logistic_scores
 from torchslice.numerics.device import Compute
-from torchslice.numerics.groups import Tensors, select, take
+from torchslice.numerics.groups import Tensors, count_labels, select, sum_by_label, take
 from torchslice.numerics.random import Rng
 from torchslice.numerics.threads import threads_for
 from torchslice.outcomes.family import Family
@@ -28,13 +28,14 @@ from torchslice.outcomes.regression.centering import Centering
 from torchslice.outcomes.regression.credibility import measure_credibility
 from torchslice.outcomes.regression.likelihood import Regression, Rows
 from torchslice.outcomes.regression.local_centering import LocalCentering
+from torchslice.outcomes.regression.main_effects import MainEffects, climb
 from torchslice.outcomes.regression.row_noise import RowNoise
+from torchslice.outcomes.regression.theta_scale import update_theta_scale
 from torchslice.outcomes.spatial.effects import AreaEffects
 from torchslice.schema import OutcomeSchema
 
 _LAPLACE_STEPS = 4
 """Newton steps towards the mode of θ for a split's proposal. From the pooled fit, four come close enough."""
-_TYPICAL_CLUSTERS = 10
 _MAX_UNIQUE_SHARE = 1 / 3
 """With more unique rows than this share, scoring each once saves less than looking them up costs."""
 
@@ -44,10 +45,16 @@ class OutcomeFactor(Outcome, Splittable):
     nonconjugate = ("theta",)
 
     def __init__(
-        self, family: Family, schema: OutcomeSchema, table: Table, compute: Compute, training: bool = True
+        self,
+        family: Family,
+        schema: OutcomeSchema,
+        table: Table,
+        compute: Compute,
+        training: bool = True,
+        main_design: Tensor | None = None,
     ) -> None:
         super().__init__(compute, table.rows)
-        self.model = Regression(family, schema, table, compute)
+        self.model = Regression(family, schema, table, compute, main_design)
         levels = schema["levels"] if self.model.traits.per_level else schema.get("levels", [None])[-1:]
         self.features = [(schema["columns"][0], level) for level in levels]
         self.free_parameters, self.feedback = self.model.width, family.feedback
@@ -58,13 +65,13 @@ class OutcomeFactor(Outcome, Splittable):
         self.spatial = AreaEffects(self.model, family.spatial, self.pooled) if family.spatial and training else None
 
     def _newton_ascent(
-        self, theta: Tensor, shared: Tensors, labels: Tensor, centering: Centering, rounds: int
+        self, theta: Tensor, shared: Tensors, labels: Tensor, centering: Centering, rounds: int, dispersion: bool = True
     ) -> updates.OutcomeState:
         """Newton steps towards the mode, each kept only where the priors allow it."""
         model, point = self.model, updates.OutcomeState.at(self.model, theta, shared, labels)
 
         def allowed(moved: updates.OutcomeState) -> updates.OutcomeState:
-            total = moved.sums.sum((1, 2)) + model.theta_prior.log_prob(moved.theta).sum(1)
+            total = moved.sums.sum((1, 2)) + model.theta_prior(moved.shared).log_prob(moved.theta).sum(1)
             if model.beta_prior:
                 total += model.beta_prior.log_prob(moved.shared["beta"]).sum(1)
             if model.dispersion_prior:
@@ -73,16 +80,17 @@ class OutcomeFactor(Outcome, Splittable):
             return updates.OutcomeState.at(model, kept.theta, kept.shared, labels, kept.offset)
 
         for _ in range(rounds):
-            if not model.theta_prior.fixed:
-                theta = updates.theta_newton(model, point.theta, point.sums).centre
-                theta = select(model.theta_prior.log_prob(theta).isfinite(), theta, point.theta)
+            if model.moves_theta:
+                prior = model.theta_prior(point.shared)
+                theta = updates.theta_newton(model, prior, point.theta, point.sums).centre
+                theta = select(prior.log_prob(theta).isfinite(), theta, point.theta)
                 point = allowed(updates.OutcomeState.at(model, theta, point.shared, labels, point.offset))
             if model.beta_prior and not model.beta_prior.fixed:
                 beta = torch.lerp(
                     point.shared["beta"].flatten(1), updates.beta_newton(model, point, centering).centre, 0.5
                 )
                 point = allowed(updates.move_beta(model, point, labels, beta, centering))
-            if model.dispersion_prior:
+            if model.dispersion_prior and dispersion:
                 value = updates.dispersion_newton(model, point, labels).centre
                 point = allowed(updates.move_dispersion(model, point, labels, value))
         return point
@@ -100,7 +108,23 @@ class OutcomeFactor(Outcome, Splittable):
             shared["log_dispersion"] = model.first_dispersion
         labels = torch.zeros(1, self.rows, dtype=torch.int64, device=self.compute.device)
         uncentered = Centering(model.effects, self.compute.zeros(effects), self.compute)
-        return self._newton_ascent(model.theta_prior.centre[None, None], shared, labels, uncentered, 20)
+        point = self._newton_ascent(model.first_theta[None, None], shared, labels, uncentered, 20)
+        if model.main_design is None:
+            return point
+        # The dispersion stays as it is. With more terms than rows, its mode would be at a perfect fit.
+        return climb(
+            model, point, partial(self._newton_ascent, labels=labels, centering=uncentered, rounds=1, dispersion=False)
+        )
+
+    @cached_property
+    def main(self) -> MainEffects | None:
+        return None if self.model.main_design is None else MainEffects(self.model, self.pooled)
+
+    @cached_property
+    def _row_information(self) -> Tensor:
+        """A row's mean curvature in one intercept, in the pooled fit."""
+        model = self.model
+        return self.pooled.sums[0, 0, 1 + model.width :: model.width + 1][: model.predictors].mean() / self.rows
 
     @cached_property
     def _centering(self) -> Centering:
@@ -109,17 +133,23 @@ class OutcomeFactor(Outcome, Splittable):
         assert self.pooled.derivatives is not None
         weights = self.pooled.derivatives[0, model.width :: model.width + 1][: model.predictors].mean(0)
         pivot = self.compute.zeros(len(model.effects))
-        if not model.theta_prior.fixed:
-            # Under a tight prior θ cannot follow β, so the pivot shrinks towards 0. The prior's
-            # precision is counted for `_TYPICAL_CLUSTERS` intercepts.
-            resistance = (
-                _TYPICAL_CLUSTERS * model.theta_prior.derivatives(self.pooled.theta)[1][..., : model.predictors].mean()
-            )
+        if model.moves_theta:  # under a tight prior θ cannot follow β, so the pivot shrinks towards 0
+            resistance = updates.resistance_of_intercepts(model, self.pooled)
             pivot = (model.effects @ weights / (weights.sum() + resistance)).nan_to_num(0.0, 0.0, 0.0)
         return Centering(model.effects, pivot, self.compute)
 
     def start(self, chains: int) -> Tensors:
-        return {name: value.expand(chains, *value.shape[1:]).clone() for name, value in self.pooled.shared.items()}
+        shared = self.pooled.shared | (self.main.start() if self.main else {})
+        if self.model.learns_theta:
+            centre = self.pooled.theta[:, 0, : self.model.predictors]
+            shared |= {"theta_centre": centre, "log_theta_scale": self.compute.zeros(1)}
+        return {name: value.expand(chains, *value.shape[1:]).clone() for name, value in shared.items()}
+
+    def tuned(self, part: FactorState, labels: Tensor, moves: Tensors) -> FactorState:
+        if not self.main:
+            return part
+        point = updates.OutcomeState.at(self.model, part.clusters["theta"], part.shared, labels)
+        return FactorState(part.statistics, part.clusters, part.shared | self.main.tuned(point, moves["main_effects"]))
 
     def init_at_mode(self, part: FactorState, labels: Tensor, sizes: Tensor, rng: Rng) -> FactorState:
         point = self._newton_ascent(self.pooled.theta.expand(*sizes.shape, -1), part.shared, labels, self._centering, 5)
@@ -127,7 +157,7 @@ class OutcomeFactor(Outcome, Splittable):
         return FactorState(part.statistics, {"theta": point.theta}, shared)
 
     def sample_nonconjugate_prior(self, shared: Tensors, chains: int, count: int, rng: Rng) -> Tensors:
-        return {"theta": self.model.theta_prior.draw(chains, count, rng, self.compute.dtype)}
+        return {"theta": self.model.theta_prior(shared).draw(chains, count, rng, self.compute.dtype)}
 
     def centering_at(self, shared: Tensors, labels: Tensor, pivots: Tensor | None = None) -> Centering:
         """What follows β in its step. `pivots` are each cluster's own, as `LocalCentering` takes them."""
@@ -141,7 +171,7 @@ class OutcomeFactor(Outcome, Splittable):
         theta: Tensor,
         shared: Tensors,
         labels: Tensor,
-        occupied: Tensor,
+        sizes: Tensor,
         rng: Rng,
         pivots: Tensor | None = None,
         tilt: updates.Tilt | None = None,
@@ -150,12 +180,15 @@ class OutcomeFactor(Outcome, Splittable):
 
         Also gives the acceptance counts, and how many whole Newton steps β took in each chain.
         """
-        model, moves = self.model, {}
+        model, moves, occupied = self.model, {}, sizes > 0
         progress: Tensor | float = 0.0
         if self.noise:
             shared, moves["extra_variation"] = self.noise.update(theta, shared, labels, rng)
         if self.spatial:
             theta, shared, counts = self.spatial.update(theta, shared, labels, occupied, rng)
+            moves |= counts
+        if self.main:
+            theta, shared, counts = self.main.update(theta, shared, labels, sizes, rng)
             moves |= counts
         point = updates.OutcomeState.at(model, theta, shared, labels)
         if model.beta_prior and not model.beta_prior.fixed:
@@ -169,8 +202,12 @@ class OutcomeFactor(Outcome, Splittable):
         if model.dispersion_prior:
             point, accepted = updates.update_dispersion(model, point, labels, occupied, rng, tilt)
             moves[str(model.traits.dispersion)] = acceptance_counts(accepted)
-            if self.noise and not model.theta_prior.fixed:
+            if self.noise and model.moves_theta:
                 point, moves["extra_scale_same_mean"] = self.noise.rescale(point, labels, occupied, rng)
+        if model.learns_theta:
+            of_row = self._row_information * model.information_gain(point.shared, self.pooled.shared)
+            point, accepted = update_theta_scale(model, point, labels, occupied, sizes * of_row[:, None], rng)
+            moves["theta_scale"] = acceptance_counts(accepted)
         return point, moves, progress
 
     def with_mean_shape(self, theta: Tensor, shared: Tensors, sizes: Tensor) -> Tensors:
@@ -181,9 +218,9 @@ class OutcomeFactor(Outcome, Splittable):
 
     def update(self, part: FactorState, labels: Tensor, sizes: Tensor, rng: Rng) -> FactorUpdate:
         model, occupied = self.model, sizes > 0
-        point, moves, _ = self.update_shared(part.clusters["theta"], part.shared, labels, occupied, rng)
+        point, moves, _ = self.update_shared(part.clusters["theta"], part.shared, labels, sizes, rng)
         theta, accepted, marginal = updates.update_theta(model, point, labels, rng)
-        if not model.theta_prior.fixed:
+        if model.moves_theta:
             moves["theta"] = acceptance_counts(accepted, occupied).sum(-1)
         shared = self.with_mean_shape(theta, point.shared, sizes)
         return FactorUpdate(FactorState(part.statistics, {"theta": theta}, shared), marginal, moves)
@@ -208,7 +245,7 @@ class OutcomeFactor(Outcome, Splittable):
     def _unique(self) -> tuple[Tensor, Tensor] | None:
         """The unique rows and each row's place among them, where many are equal. It syncs with the host, once."""
         model = self.model
-        if self.noise or model.areas is not None:
+        if self.noise or model.areas is not None or model.main_design is not None:
             return None
         columns = [model.present, *(value[0, 0] for value in model.fields.values()), *model.effects]
         unique_row_index = np.zeros(self.rows, dtype=np.int64)
@@ -240,16 +277,16 @@ class OutcomeFactor(Outcome, Splittable):
         return outcomes.log_likelihood(eta)[:, 0].to(self.compute.dtype)
 
     def launch_scorer(self, rows: Tensor, fitted: int, shared: Tensors, rng: Rng, thorough: bool) -> LaunchScorer:
-        model = self.model
+        model, prior = self.model, self.model.theta_prior(shared)
         outcomes = model.rows(shared).gather(rows).stacked()
         sample, theta = outcomes[:fitted], self.pooled.theta.expand(len(rows), 2, -1)
 
         def contrast(weights: Tensor, count: int, coarse: bool) -> Tensor:
             nonlocal theta
-            if model.theta_prior.fixed or (coarse and model.traits.float32_safe):
+            if prior.fixed or (coarse and model.traits.float32_safe):
                 return weights.new_zeros(1, 1)
             terms = sample.row_terms(theta.to(model.dtype)[..., None] + sample.offset)
-            theta = updates.theta_newton(model, theta, (terms * weights[:, :, None]).sum(-1)).centre
+            theta = updates.theta_newton(model, prior, theta, (terms * weights[:, :, None]).sum(-1)).centre
             some = outcomes if count > fitted else sample
             scores = some.log_likelihood(theta.to(model.dtype)[..., None] + some.offset)[:, :, 0]
             return (scores[:, 0] - scores[:, 1]).to(weights.dtype)
@@ -263,10 +300,10 @@ class OutcomeFactor(Outcome, Splittable):
         rows = model.rows(part.shared).gather(sets.rows.repeat(1, 2))
         theta = torch.nn.functional.pad(part.clusters["theta"], (0, 0, 0, 1))
         correction: Tensor | float = 0.0
-        if not model.theta_prior.fixed:
-            proposal = updates.fit_theta(model, rows, labels, self.pooled.theta.expand_as(theta), _LAPLACE_STEPS)
+        if not (prior := model.theta_prior(part.shared)).fixed:
+            proposal = updates.fit_theta(model, prior, rows, labels, self.pooled.theta.expand_as(theta), _LAPLACE_STEPS)
             theta = select(torch.nn.functional.pad(sets.current, (0, 1)), theta, proposal.draw(rng))
-            correction = model.theta_prior.log_prob(theta) - proposal.log_prob(theta)
+            correction = prior.log_prob(theta) - proposal.log_prob(theta)
         weights = rows.sums(theta, labels)[..., 0] + correction
         return weights[:, :3], {"theta": theta[:, :3]}
 
@@ -286,6 +323,14 @@ class OutcomeFactor(Outcome, Splittable):
     def for_snapshot(self, part: FactorState, labels: Tensor) -> Tensors:
         return measure_credibility(self.model, part.clusters["theta"], part.shared, labels)
 
+    def cluster_summaries(self, part: FactorState, labels: Tensor) -> Tensors:
+        """Under main effects, `mean_offsets` `[chains, clusters, predictors]`: γᵀx over a cluster's rows."""
+        if "_main_offset" not in part.shared:
+            return {}
+        width = part.statistics.shape[1]
+        sums = sum_by_label(part.shared["_main_offset"].double(), labels, width).mT
+        return {"mean_offsets": (sums / count_labels(labels, width).clamp_min_(1)[..., None]).to(self.compute.dtype)}
+
     def trace(self, shared: Tensors) -> Tensors:
         model, traces = self.model, {}
         if model.beta_prior:
@@ -293,6 +338,9 @@ class OutcomeFactor(Outcome, Splittable):
             traces["beta"] = beta.mT if model.traits.per_level else beta[:, 0]
         if model.traits.dispersion:
             traces[model.traits.dispersion] = shared["log_dispersion"].exp() * model.predictor_scale
+        for name, key in (("theta_scale", "log_theta_scale"), ("main_effect_scale", "log_main_scale")):
+            if key in shared:
+                traces[name] = shared[key].exp() * model.predictor_scale
         if "mean_shape" in shared:
             traces["mean_shape"] = shared["mean_shape"]
         if "log_precision" in shared:

@@ -15,6 +15,7 @@ from torchslice.factor import acceptance_counts
 from torchslice.numerics.groups import select, sum_by_label
 from torchslice.numerics.newton import Newton
 from torchslice.numerics.random import Rng
+from torchslice.outcomes.regression.coefficients import VectorPrior
 from torchslice.outcomes.regression.likelihood import Regression, Rows
 from torchslice.outcomes.regression.updates import theta_newton
 
@@ -37,19 +38,19 @@ _PROPOSALS = 4
 class Intercepts:
     """The posterior of θ `[chains, clusters, width]` for these labels. Every loop syncs with the host."""
 
-    def __init__(self, model: Regression, rows: Rows, labels: Tensor, occupied: Tensor) -> None:
-        self.model, self.rows, self.labels, self.occupied = model, rows, labels, occupied
+    def __init__(self, model: Regression, prior: VectorPrior, rows: Rows, labels: Tensor, occupied: Tensor) -> None:
+        self.model, self.prior, self.rows, self.labels, self.occupied = model, prior, rows, labels, occupied
 
     def mode(self, theta: Tensor) -> tuple[Tensor, Newton, Tensor]:
         """The mode, the expansion there, and the chains in which every cluster reached it.
 
         A step that does not raise the posterior is shortened, and one that falls short is lengthened.
         """
-        model, prior = self.model, self.model.theta_prior
+        model, prior = self.model, self.prior
         sums, reach = self.rows.sums(theta, self.labels), torch.ones_like(theta[..., 0])
         height = sums[..., 0] + prior.log_prob(theta)
         for _ in range(_MAX_STEPS):
-            newton = theta_newton(model, theta, sums)
+            newton = theta_newton(model, prior, theta, sums)
             promised = reach * newton.gain.sum(-1)
             climbing = self.occupied & (promised > _TOLERANCE)
             if not bool(climbing.any()):
@@ -87,7 +88,7 @@ class Intercepts:
             index = self.labels[:, None, None].expand(-1, theta.shape[1], theta.shape[3], -1)
             eta = theta.mT.to(rows.offset.dtype).gather(3, index).add_(rows.offset)
             sums = sum_by_label(rows.log_likelihood(eta)[:, :, 0].double(), self.labels, clusters)
-            return (sums + self.model.theta_prior.log_prob(theta)).nan_to_num_(-math.inf, -math.inf, -math.inf)
+            return (sums + self.prior.log_prob(theta)).nan_to_num_(-math.inf, -math.inf, -math.inf)
 
         return heights
 

@@ -3,21 +3,26 @@
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import torch
 from torch import Tensor
 from torch.distributions import Distribution
 
+from torchslice.covariates.priors import is_learned
 from torchslice.data.table import Table
 from torchslice.errors import InputError
 from torchslice.kernels.logistic import sum_logistic_terms
 from torchslice.numerics.device import Compute
 from torchslice.numerics.groups import Tensors, sum_by_label
+from torchslice.numerics.linalg import matmul
 from torchslice.numerics.priors import central_value, log_density, rebuild
 from torchslice.outcomes.family import Family
-from torchslice.outcomes.regression.coefficients import CoefficientPrior, InterceptAndShapePrior
+from torchslice.outcomes.regression.coefficients import CoefficientPrior, InterceptAndShapePrior, VectorPrior
 from torchslice.outcomes.regression.design import encode_effects
+from torchslice.outcomes.regression.main_design import MainDesign
+from torchslice.outcomes.regression.shrinkage import LearnedIntercepts, log_scale_prior
 from torchslice.outcomes.spatial.car import CAR
 from torchslice.outcomes.traits import Traits
 from torchslice.schema import OutcomeSchema
@@ -86,15 +91,30 @@ class Rows:
     def sums(self, theta: Tensor, labels: Tensor) -> Tensor:
         return self.terms(theta, labels, by_row=False)[0]
 
+    def slopes(self, theta: Tensor, labels: Tensor) -> tuple[Tensor, Tensor]:
+        """As `terms`, where the curvatures may be left out."""
+        if self.negated_sign is not None:
+            return self.terms(theta, labels)
+        eta, own = self.predictor(theta, labels), self.traits.gradient
+        gradient = own(eta, self.fields) if own else self.family.derivatives(eta, self.fields)[0]
+        terms = self.masked(torch.cat([self.family.log_likelihood(eta, self.fields), gradient], -2))
+        return sum_by_label(terms.double(), labels, theta.shape[1]).mT, terms[:, 1:]
+
 
 class Regression:
     """A cluster's θ has `width` entries: an intercept for each predictor, and then any log shape of its own.
 
     The shared parameters, all standardised, are `beta` `[chains, predictors, effects]` and, where the model has them,
     `log_dispersion`, `area_effects` `[chains, areas]` with their `log_precision`, and the rows' `_noise`.
+    A learned prior of θ adds `theta_centre` `[chains, predictors]` and `log_theta_scale`. Main effects add
+    `main_effects` `[chains, predictors, terms]` and `log_main_scale`, and the sampler keeps each row's γᵀx as
+    `_main_offset`.
     """
 
-    def __init__(self, family: Family, schema: OutcomeSchema, table: Table, compute: Compute) -> None:
+    def __init__(
+        self, family: Family, schema: OutcomeSchema, table: Table, compute: Compute, main_design: Tensor | None = None
+    ) -> None:
+        """`main_design` is `[terms, rows]`, for a schema that has main effects."""
         given = family.family_traits()
         self.family: Family = given.variant(schema) if given.variant else family
         self.traits, self.schema, self.compute = self.family.family_traits(), schema, compute
@@ -103,6 +123,8 @@ class Regression:
         self.centre, self.unit = schema.get("centre", 0.0), schema.get("unit", 1.0)
         self.effects = encode_effects(schema["effects"], table).detach().to(compute.device)
         self._effects = self.effects.to(self.dtype)
+        self.main_design = None if main_design is None else main_design.to(compute.device)
+        self._last_main_offset: tuple[Tensor, slice, Tensor] | None = None
         self.raw = {name: value.detach().to(compute.device) for name, value in given.encode(schema, table).items()}
         self.present = ~self.raw["y"].isnan()
         self.observed = None if bool(self.present.all()) else self.present[None, None]
@@ -122,13 +144,16 @@ class Regression:
 
         self.predictor_scale: float = self.unit if schema.get("linear") else 1.0
         self.beta_units = self.predictor_scale / compute.tensor(schema["effects"]["scale"])
-        intercepts = CoefficientPrior(
-            "theta", family.theta, self.centre, compute.zeros(self.predictors) + self.predictor_scale, compute
-        )
-        self.theta_prior: CoefficientPrior | InterceptAndShapePrior = intercepts
-        if self.traits.dispersion_by_cluster:
-            self.theta_prior = InterceptAndShapePrior(intercepts, self._prior_of_dispersion(family))
-        self.width = len(self.theta_prior.centre)
+        self.learns_theta, units = is_learned(family.theta), compute.zeros(self.predictors) + self.predictor_scale
+        given_prior = None if isinstance(family.theta, str) else family.theta
+        self.centre_prior = CoefficientPrior("theta", given_prior, self.centre, units, compute)
+        """Of each cluster's intercepts or, if their prior is learned, of its centre."""
+        self.moves_theta, self.first_theta = not self.centre_prior.fixed, self.centre_prior.centre
+        self._shape_prior = self._prior_of_dispersion(family) if self.traits.dispersion_by_cluster else None
+        if self._shape_prior is not None:
+            log_shape = central_value(self._shape_prior, compute.device).reshape(1).log()
+            self.first_theta = torch.cat([self.first_theta, log_shape])
+        self.width = len(self.first_theta)
         self.beta_prior = (
             CoefficientPrior("beta", family.beta, 0.0, self.beta_units, compute) if len(self.effects) else None
         )
@@ -147,6 +172,49 @@ class Regression:
         given = getattr(family, str(traits.dispersion), None)
         prior = traits.default_dispersion(self.compute.tensor(1.0)) if given is None else given
         return rebuild(prior, self.compute.device)
+
+    def theta_prior(self, shared: Tensors) -> VectorPrior:
+        """That of θ `[chains, ..., width]`. The fit with one cluster has no learned centre: its θ is the centre."""
+        prior = LearnedIntercepts(shared, self.compute) if "theta_centre" in shared else self.centre_prior
+        return prior if self._shape_prior is None else InterceptAndShapePrior(prior, self._shape_prior, self.compute)
+
+    def log_hyperprior(self, shared: Tensors) -> Tensor | float:
+        """`[chains]`: the log prior of the intercepts' centre and log scale, if they are learned."""
+        if "theta_centre" not in shared:
+            return 0.0
+        return self.centre_prior.log_prob(shared["theta_centre"]) + log_scale_prior(shared["log_theta_scale"])
+
+    def shifted(self, theta: Tensor, shared: Tensors, shift: Tensor) -> tuple[Tensor, Tensors]:
+        """With `shift` `[chains, predictors]` added to the intercepts of all clusters, and to any learned centre."""
+        centre = {"theta_centre": shared["theta_centre"] + shift} if "theta_centre" in shared else {}
+        return theta + self.widened(shift[:, None]), shared | centre
+
+    @cached_property
+    def main_sd(self) -> float:
+        """The root of the sum of the terms' variances: a typical γᵀx has this many times the prior's scale."""
+        return math.sqrt(MainDesign(self.schema["main_effects"]).variance)
+
+    def log_main_scale_prior(self, log_scale: Tensor) -> Tensor:
+        """It is on the size of γᵀx, so that many terms do not together make the prior of η wide."""
+        return log_scale_prior(log_scale + math.log(self.main_sd))
+
+    def main_offset(self, effects: Tensor, rows: slice = slice(None)) -> Tensor:
+        """γᵀx `[..., rows]`, from `effects` `[..., terms]`. The last result is kept, as new rows ask for it often."""
+        assert self.main_design is not None
+        if not (last := self._last_main_offset) or last[0] is not effects or last[1] != rows:
+            offset = matmul(effects.to(self.main_design.dtype), self.main_design[:, rows])
+            last = self._last_main_offset = effects, rows, offset
+        return last[2]
+
+    def with_main_offset(self, effects: Tensor) -> Tensors:
+        """The shared parameters that the sampler holds for these main effects."""
+        return {"main_effects": effects, "_main_offset": self.main_offset(effects)}
+
+    def information_gain(self, shared: Tensors, pooled: Tensors) -> Tensor:
+        """`[chains]`: how much more a row tells than in the pooled fit, whose residuals of a continuous y are wider."""
+        if not (self.schema.get("linear") and self.traits.dispersion):
+            return self.compute.zeros(len(shared["beta"])).add_(1)
+        return (2 * (pooled["log_dispersion"] - shared["log_dispersion"])).exp()
 
     def _locate(self, spatial: CAR, table: Table) -> Tensor:
         areas = spatial.graph.locate(table, spatial.column)
@@ -169,9 +237,13 @@ class Regression:
         return torch.nn.functional.pad(values, (0, 0) * (-axis - 1) + (0, more)) if more else values
 
     def offset(self, shared: Tensors, rows: slice = slice(None), dtype: torch.dtype | None = None) -> Tensor:
-        """βᵀw plus any area's effect, `[chains, width, rows]`, by default in the dtype of the passes over rows."""
+        """βᵀw plus any γᵀx and area's effect, `[chains, width, rows]`, by default in the model's dtype."""
         effects = self._effects if dtype is None else self.effects.to(dtype)
         offset = shared["beta"].to(effects.dtype) @ effects[:, rows]
+        if "_main_offset" in shared:
+            offset += shared["_main_offset"][..., rows]
+        elif "main_effects" in shared:
+            offset += self.main_offset(shared["main_effects"], rows)
         if self.areas is not None and "area_effects" in shared:
             offset += shared["area_effects"].gather(1, self.areas[rows].expand(len(offset), -1))[:, None]
         return self.widened(offset, -2)

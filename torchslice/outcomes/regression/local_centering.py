@@ -58,8 +58,10 @@ class LocalCentering(Centering):
         return sum(by_chunk[1:], by_chunk[0]).mT
 
     def follow(self, step: Tensor, shared: Tensors) -> tuple[Tensor, Tensors]:
-        shift = (step @ self.pivot)[:, None] if self.pivots is None else matmul(self.pivots, step.mT)
-        return shift, {"area_effects": shared["area_effects"] - self.smooth.shift(step)} if self.smooth else {}
+        shift, others = super().follow(step, shared) if self.pivots is None else (matmul(self.pivots, step.mT), {})
+        if self.smooth:
+            others["area_effects"] = shared["area_effects"] - self.smooth.shift(step)
+        return shift, others
 
     def expansion(self, gradient: Tensor, curvature: Tensor, theta: Tensor, shared: Tensors) -> tuple[Tensor, Tensor]:
         """With the priors of what follows β, which here can outweigh the likelihood."""
@@ -71,7 +73,7 @@ class LocalCentering(Centering):
         first, second = sum(firsts[1:], firsts[0]), sum(seconds[1:], seconds[0])
         if self.pivots is not None:
             size = self.model.predictors
-            slope, weight = (part[..., :size].mT for part in self.model.theta_prior.derivatives(theta))
+            slope, weight = (part[..., :size].mT for part in self.model.theta_prior(shared).derivatives(theta))
             first -= matmul(slope, self.pivots)
             second[:, :: size + 1] += matmul(weight[:, :, None] * self.pivots.mT[:, None], self.pivots[:, None])
         if self.smooth:

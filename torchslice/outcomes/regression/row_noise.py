@@ -47,7 +47,7 @@ class RowNoise:
         return shared | {"_noise": proposed.where(accepted, noise)}, acceptance_counts(accepted).sum(-1)
 
     def rescale(self, point: OutcomeState, labels: Tensor, occupied: Tensor, rng: Rng) -> tuple[OutcomeState, Tensor]:
-        """A random walk of log σ, which θ and β follow so that the outcome's mean stays about the same.
+        """A random walk of log σ, which θ, β and γ follow so that the outcome's mean stays about the same.
 
         Small counts and binary outcomes fix that mean far better than they fix σ.
         """
@@ -56,15 +56,26 @@ class RowNoise:
         value = current + least * (greatest / least) ** rng.uniform(len(current)) * rng.normal(len(current))
         before, after = (2 * current).exp()[:, None, None], (2 * value).exp()[:, None, None]
         ratio = model.log_dispersion_prior(value) - model.log_dispersion_prior(current)
+        shared = point.shared
         if model.traits.link == "log":
-            theta = point.theta + (before - after) / 2
+            theta, shared = model.shifted(point.theta, shared, (before - after)[:, 0] / 2)
         else:
             growth = ((1 + _ATTENUATION * after) / (1 + _ATTENUATION * before)).sqrt_()
             theta, rescaled = point.theta * growth, occupied.sum(1)
             if model.beta_prior and not model.beta_prior.fixed:
                 beta, rescaled = beta * growth, rescaled + beta.shape[2]
                 ratio += (model.beta_prior.log_prob(beta) - model.beta_prior.log_prob(point.shared["beta"]))[:, 0]
-            ratio += rescaled * growth.log()[:, 0, 0]  # the Jacobian
-        proposed = OutcomeState.at(model, theta, point.shared | {"log_dispersion": value, "beta": beta}, labels)
+            log_growth = growth.log()[:, 0, 0]
+            if model.learns_theta:
+                centre, log_scale = shared["theta_centre"] * growth[:, 0], shared["log_theta_scale"] + log_growth
+                shared, rescaled = shared | {"theta_centre": centre, "log_theta_scale": log_scale}, rescaled + 1
+            if "main_effects" in shared:  # γ grows with its scale, so its prior cancels its share of the Jacobian
+                log_scale = shared["log_main_scale"] + log_growth
+                ratio += model.log_main_scale_prior(log_scale) - model.log_main_scale_prior(shared["log_main_scale"])
+                shared = (
+                    shared | model.with_main_offset(shared["main_effects"] * growth) | {"log_main_scale": log_scale}
+                )
+            ratio += rescaled * log_growth  # the Jacobian
+        proposed = OutcomeState.at(model, theta, shared | {"log_dispersion": value, "beta": beta}, labels)
         accepted = rng.accept(log_gain(model, point, proposed, occupied) + ratio)
         return point.keep(accepted, proposed), acceptance_counts(accepted)

@@ -10,7 +10,10 @@ from torchslice.numerics.groups import Tensors, select
 from torchslice.numerics.newton import Newton
 from torchslice.numerics.random import Rng
 from torchslice.outcomes.regression.centering import Centering
+from torchslice.outcomes.regression.coefficients import VectorPrior
 from torchslice.outcomes.regression.likelihood import Regression, Rows
+
+_TYPICAL_CLUSTERS = 10
 
 
 @dataclass(frozen=True)
@@ -20,7 +23,7 @@ class OutcomeState:
     theta: Tensor
     shared: Tensors
     offset: Tensor
-    """`[chains, width, rows]`: βᵀw, plus any area's effect."""
+    """`[chains, width, rows]`: βᵀw, plus any γᵀx and area's effect."""
     sums: Tensor
     """`[chains, clusters, terms]`: each cluster's log likelihood, gradient and curvature."""
     derivatives: Tensor | None = None
@@ -53,36 +56,47 @@ class Tilt:
     eta: Tensor
 
 
-def theta_newton(model: Regression, theta: Tensor, sums: Tensor) -> Newton:
+def resistance_of_intercepts(model: Regression, pooled: OutcomeState) -> Tensor:
+    """The precision with which the prior resists a shift of all intercepts: that of a few, or of their centre."""
+    weight = model.centre_prior.derivatives(pooled.theta[..., : model.predictors])[1].mean()
+    return weight if model.learns_theta else _TYPICAL_CLUSTERS * weight
+
+
+def theta_newton(model: Regression, prior: VectorPrior, theta: Tensor, sums: Tensor) -> Newton:
     """The Newton step of each cluster, from its summed terms."""
     _, gradient, curvature = sums.tensor_split([1, 1 + model.width], -1)
-    slope, weight = model.theta_prior.derivatives(theta)
-    weight = weight if model.width == 1 else weight.diag_embed().flatten(-2)
+    slope, weight = prior.expansion(theta)
     return Newton.at(theta, gradient + slope, curvature + weight, model.traits.damp)
 
 
-def fit_theta(model: Regression, rows: Rows, labels: Tensor, theta: Tensor, steps: int) -> Newton:
+def fit_theta(model: Regression, prior: VectorPrior, rows: Rows, labels: Tensor, theta: Tensor, steps: int) -> Newton:
     """The expansion after `steps` Newton steps from `theta`."""
     for _ in range(steps):
-        newton = theta_newton(model, theta, rows.sums(theta, labels))
+        newton = theta_newton(model, prior, theta, rows.sums(theta, labels))
         theta = newton.centre
     return newton
 
 
-def _random_reach(rng: Rng, *shape: int) -> Tensor:
+def random_reach(rng: Rng, *shape: int) -> Tensor:
     """The share of a Newton step to take, `[*shape, 1]`: all of it two times in three, and otherwise down to e⁻⁵."""
     return rng.uniform(*shape, 1).mul_(15).sub_(5).clamp_max_(0).exp_()
 
 
+def _reach_of_theta(model: Regression, rng: Rng, theta: Tensor) -> Tensor | None:
+    """None where every step is whole. A kink, or a learned prior over several predictors, is far from normal."""
+    whole = model.traits.smooth and not (model.learns_theta and model.predictors > 1)
+    return None if whole else random_reach(rng, *theta.shape[:2])
+
+
 def step_theta(model: Regression, point: OutcomeState, labels: Tensor, rng: Rng) -> tuple[OutcomeState, Tensor]:
     """As `update_theta`, for a caller that needs no marginal and goes on from the new state."""
-    theta, prior = point.theta, model.theta_prior
-    forward = theta_newton(model, theta, point.sums)
-    reach = None if model.traits.smooth else _random_reach(rng, *theta.shape[:2])
+    theta, prior = point.theta, model.theta_prior(point.shared)
+    forward = theta_newton(model, prior, theta, point.sums)
+    reach = _reach_of_theta(model, rng, theta)
     forward = forward if reach is None else forward.shortened(theta, reach)
     proposed = forward.draw(rng)
     sums = model.rows(point.shared, offset=point.offset).sums(proposed, labels)
-    backward = theta_newton(model, proposed, sums)
+    backward = theta_newton(model, prior, proposed, sums)
     backward = backward if reach is None else backward.shortened(proposed, reach)
     gain = sums[..., 0] - point.sums[..., 0] + prior.log_prob(proposed) - prior.log_prob(theta)
     accepted = rng.accept(gain + backward.log_prob(theta) - forward.log_prob(proposed))
@@ -92,16 +106,16 @@ def step_theta(model: Regression, point: OutcomeState, labels: Tensor, rng: Rng)
 
 def update_theta(model: Regression, point: OutcomeState, labels: Tensor, rng: Rng) -> tuple[Tensor, Tensor, Tensor]:
     """One step for all clusters at once. Gives θ, which were accepted, and each cluster's Laplace log marginal."""
-    theta, sums, prior = point.theta, point.sums, model.theta_prior
+    theta, sums, prior = point.theta, point.sums, model.theta_prior(point.shared)
     if prior.fixed:
         return theta, torch.ones_like(sums[..., 0], dtype=torch.bool), sums[..., 0]
-    forward, here = theta_newton(model, theta, sums), sums[..., 0] + prior.log_prob(theta)
-    reach = None if model.traits.smooth else _random_reach(rng, *here.shape)
+    forward, here = theta_newton(model, prior, theta, sums), sums[..., 0] + prior.log_prob(theta)
+    reach = _reach_of_theta(model, rng, theta)
     step = forward if reach is None else forward.shortened(theta, reach)
     # Both the proposal and its centre are evaluated. The centre is near the mode, which Laplace's method needs.
     both, rows = torch.stack([step.draw(rng), forward.centre], 1), model.rows(point.shared, offset=point.offset)
     sums = torch.stack([rows.sums(one, labels) for one in both.unbind(1)], 1)
-    backward, there = theta_newton(model, both, sums), sums[..., 0] + prior.log_prob(both)
+    backward, there = theta_newton(model, prior, both, sums), sums[..., 0] + prior.log_prob(both)
     back = (backward if reach is None else backward.shortened(both, reach[:, None])).log_prob(theta[:, None])[:, 0]
     accepted = rng.accept(there[:, 0] - here + back - step.log_prob(both[:, 0]))
     marginal = backward.log_integral(there)[:, 1]
@@ -140,7 +154,7 @@ def update_beta(
     of a whole step that each chain took, which is 0 after a rejection.
     """
     assert model.beta_prior is not None
-    reach = _random_reach(rng, len(occupied))
+    reach = random_reach(rng, len(occupied))
     forward = beta_newton(model, point, centering).shortened(point.shared["beta"].flatten(1), reach)
     beta = forward.draw(rng)
     proposed = move_beta(model, point, labels, beta, centering)
@@ -156,14 +170,15 @@ def update_beta(
 
 
 def log_gain(model: Regression, point: OutcomeState, proposed: OutcomeState, occupied: Tensor) -> Tensor:
-    """The change in the log likelihood and the log prior of the occupied clusters' θ."""
-    priors = model.theta_prior.log_prob(torch.stack([proposed.theta, point.theta]))
-    return torch.where(occupied, proposed.sums[..., 0] - point.sums[..., 0] + priors[0] - priors[1], 0.0).sum(1)
+    """The change in the log likelihood and the log prior of the occupied clusters' θ, with any hyperprior."""
+    after, before = (model.theta_prior(each.shared).log_prob(each.theta) for each in (proposed, point))
+    gain = torch.where(occupied, proposed.sums[..., 0] - point.sums[..., 0] + after - before, 0.0).sum(1)
+    return gain + (model.log_hyperprior(proposed.shared) - model.log_hyperprior(point.shared))
 
 
 def _drift(model: Regression, start: Tensor, end: Tensor) -> Tensor:
     """How far every θ shifts when the log dispersion moves from `start` to `end`, so that the fit stays the same."""
-    if model.theta_prior.fixed or not model.traits.proportional_hazards:
+    if not model.moves_theta or not model.traits.proportional_hazards:
         return torch.zeros_like(end)
     return start.exp() * model.schema["pivot"] - end.exp() * model.schema["pivot"]
 
@@ -192,8 +207,9 @@ def move_dispersion(
         change = (value[:, 0].exp() - point.shared["log_dispersion"].exp())[:, None, None]
         moved = {"log_dispersion": value[:, 0], "beta": point.shared["beta"] + change * tilt.beta}
         return OutcomeState.at(model, point.theta + change * tilt.theta, point.shared | moved, labels)
-    theta = point.theta + _drift(model, point.shared["log_dispersion"], value[:, 0])[:, None, None]
-    return OutcomeState.at(model, theta, point.shared | {"log_dispersion": value[:, 0]}, labels, point.offset)
+    drift = _drift(model, point.shared["log_dispersion"], value[:, 0])[:, None]
+    theta, shared = model.shifted(point.theta, point.shared, drift)
+    return OutcomeState.at(model, theta, shared | {"log_dispersion": value[:, 0]}, labels, point.offset)
 
 
 def update_dispersion(

@@ -81,15 +81,9 @@ class AreaEffects:
         indicators = np.arange(len(self.colours))[:, None] % counts[graph.parts] == graph.colours
         return self.field.centred(self.model.compute.tensor(indicators.astype(float)))
 
-    def _gain_in_information(self, shared: Tensors) -> Tensor:
-        """`[chains]`: how much more a row tells than in the pooled fit, whose residuals of a continuous y are wider."""
-        if not self.model.schema.get("linear"):
-            return torch.ones_like(shared["log_precision"])
-        return (2 * (self._pooled["log_dispersion"] - shared["log_dispersion"])).exp()
-
     def _prior_weight(self, shared: Tensors) -> Tensor:
         """`[chains]`: the precision that a typical area has from its neighbours, over that from its rows."""
-        return shared["log_precision"].exp() / (self._balance * self._gain_in_information(shared))
+        return shared["log_precision"].exp() / (self._balance * self.model.information_gain(shared, self._pooled))
 
     def smooth_parts(self, centering: Centering, shared: Tensors) -> SmoothParts:
         """How the effects follow a step of β."""
@@ -158,7 +152,7 @@ class AreaEffects:
         effects = self._shift_a_colour(likelihood, effects, shared, fit, rng)
         # The sums are zero but for rounding error, which rescaling could otherwise build up.
         shared["area_effects"] = self.field.centred(effects)
-        if max(len(self.areas), self.field.size) <= _MAX_EXCHANGED and not self.model.theta_prior.fixed:
+        if max(len(self.areas), self.field.size) <= _MAX_EXCHANGED and self.model.moves_theta:
             theta, shared, accepted = exchange(self.model, self.field, theta, shared, labels, occupied, rng)
             moves["theta_with_areas"] = acceptance_counts(accepted)
         return theta, shared, moves
@@ -226,7 +220,10 @@ class AreaEffects:
         field, precision = self.field, shared["log_precision"].exp()[:, None]
         colour = (rng.uniform(len(effects)) * len(self.colours)).long()
         stiffness = precision * self._contrast_roughness.index_select(0, colour)
-        information = self._contrast_information.index_select(0, colour) * self._gain_in_information(shared)[:, None]
+        information = (
+            self._contrast_information.index_select(0, colour)
+            * self.model.information_gain(shared, self._pooled)[:, None]
+        )
         step = _WALK_SD * rng.normal(*stiffness.shape) * (stiffness + information).rsqrt_().nan_to_num_(0.0, 0.0)
         contrast = self._contrasts.index_select(0, colour)
         gain = likelihood.log_likelihood(torch.addcmul(effects, contrast, field.spread(step))).sub_(fit)

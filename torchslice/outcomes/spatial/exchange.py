@@ -27,17 +27,17 @@ def exchange(
     shares = field.centred(counts / counts.sum(1, keepdim=True).clamp_min(1))  # [chains, clusters, areas]
     design, precision = members - pick(shares, model.areas), shared["log_precision"].exp()[:, None, None]
     rough = precision * field.laplacian(shares)
-    stiffness = rough @ shares.mT
+    stiffness, prior = rough @ shares.mT, model.theta_prior(shared)
 
     def expand(theta: Tensor, effects: Tensor) -> tuple[Newton, Tensor]:
         """The Newton step of δ, and the log posterior. An empty slot has a unit curvature, and does not move."""
         rows = model.rows(shared | {"area_effects": effects})
         terms = rows.row_terms(rows.predictor(theta, labels))
-        slope, weight = (part[..., 0] for part in model.theta_prior.derivatives(theta))
+        slope, weight = (part[..., 0] for part in prior.derivatives(theta))
         gradient = (design * terms[:, 1, None]).sum(2) + (rough * effects[:, None]).sum(2) + slope.where(occupied, 0.0)
         curvature = (design * terms[:, 1 + model.width, None]) @ design.mT + stiffness
         curvature += weight.where(occupied, 1.0).diag_embed()
-        priors = model.theta_prior.log_prob(theta).where(occupied, 0.0).sum(1)
+        priors = prior.log_prob(theta).where(occupied, 0.0).sum(1)
         height = terms[:, 0].sum(1) + priors - precision[:, 0, 0] * field.roughness(effects) / 2
         return Newton.at(torch.zeros_like(gradient), gradient, curvature.flatten(1)), height
 

@@ -156,6 +156,15 @@ def of_areas(snapshots: Sequence[tabulation.Snapshot], schema: Schema) -> dict[s
     return {"area_effects": _of_means(draws, len(snapshots[0]["labels"]))}
 
 
+def of_main_effects(snapshots: Sequence[tabulation.Snapshot], schema: Schema) -> dict[str, Accuracy]:
+    """`main_effects`, if the outcome has them. They are judged on as many coefficients as the areas are."""
+    if "main_effects" not in schema.get("outcome", {}):
+        return {}
+    kept = [outcome_part(snapshot)["shared"]["main_effects"].flatten(1) for snapshot in snapshots]
+    some = evenly_spaced(kept[0].shape[1], _MAX_AREAS)
+    return {"main_effects": _of_means(torch.cat([each[:, some] for each in kept]), len(kept[0]))}
+
+
 def _of_profiles(
     snapshots: Sequence[tabulation.Snapshot], factors: ModelFactors, partition: Tensor, clusters: int
 ) -> Iterator[tuple[Accuracy, Accuracy]]:

@@ -18,6 +18,7 @@ from torchslice.factor import Factor, Factors
 from torchslice.kernels.labels import IMPOSSIBLE
 from torchslice.mixture.predictive import Batch, Predictive
 from torchslice.model.binding import ModelFactors, blocks_of, inactive_columns
+from torchslice.model.main_effects import main_design
 from torchslice.numerics.groups import Tensors, map_tensors
 from torchslice.numerics.random import Rng
 from torchslice.outcomes.regression.expected import best_outcomes, simulate_outcomes
@@ -55,7 +56,9 @@ def sample_rows(mixture: Predictive, count: int, seed: int) -> pd.DataFrame:
                 columns |= _simulate_inactive(mixture, inactive, draws, again, rng_of_inactive)
                 columns = {name: columns[name] for name in mixture.schema["missing"] if name in columns}
             if factors.outcome:
-                columns |= _simulate_outcome(mixture, factors.outcome, draws, slots, rng)
+                if main := mixture.schema["outcome"].get("main_effects"):  # these draws may describe no inactive block
+                    columns |= {name: np.full(len(draws), np.nan) for name in main["columns"] if name not in columns}
+                columns |= _simulate_outcome(mixture, factors.outcome, columns, draws, slots, rng)
             frames.append(pd.DataFrame(columns))
     frame = pd.concat(frames, ignore_index=True).infer_objects()
     if "outcome" in mixture.schema:
@@ -134,8 +137,17 @@ def _place_again(mixture: Predictive, factors: ModelFactors, active: dict[str, A
     return slots
 
 
+def _main_offsets(mixture: Predictive, covariates: dict[str, Any], effects: Tensor) -> Tensor:
+    """γᵀx `[rows, 1, predictors]` of the simulated covariates, each row under its own draw of the `effects`."""
+    cells = pd.DataFrame(covariates).infer_objects()
+    table = replace(mixture.table(cells.mask(cells.isin([np.inf, -np.inf]))), constants=frozenset(covariates))
+    design = main_design(mixture.model, mixture.schema, table, effects.dtype)
+    assert design is not None
+    return (effects * design.T[:, None].to(effects.device)).sum(2)[:, None]
+
+
 def _simulate_outcome(
-    mixture: Predictive, outcome: OutcomeFactor, draws: Tensor, slots: Tensor, rng: Rng
+    mixture: Predictive, outcome: OutcomeFactor, covariates: dict[str, Any], draws: Tensor, slots: Tensor, rng: Rng
 ) -> dict[str, Any]:
     (own, shared), opens = _at_slots(mixture, mixture.outcome_part, draws, slots), slots == mixture.weights.shape[1]
     theta = _with_new_clusters(outcome, own, shared, opens, rng)["theta"]
@@ -143,6 +155,8 @@ def _simulate_outcome(
         weights = mixture.weights.double().reshape(-1, 1) / mixture.weights.sum()
         sampled = mixture.outcome_part["clusters"]["theta"].double().flatten(0, 1)
         theta[opens] = theta[opens].clamp(*weighted_quantiles(sampled, weights, tails(_NEW_CLUSTER_LEVEL)))
+    if "main_effects" in shared:
+        theta += outcome.model.widened(_main_offsets(mixture, covariates, shared["main_effects"]))
     columns, described = simulate_outcomes(outcome.model, theta, shared, rng), mixture.schema["outcome"]
     if "support" in described:
         columns[described["columns"][0]] = Support(*described["support"]).nearest(columns[described["columns"][0]])

@@ -97,8 +97,8 @@ def draw_weights(log_density: Tensor) -> Tensor:
 
 
 def expected_in_clusters(model: Regression, theta: Tensor, shared: Tensors, rows: slice) -> Tensor:
-    """As `expected_outcomes`, but for one row only if the outcome has no fixed effects and no further column."""
-    if not len(model.effects) and len(model.schema["columns"]) == 1:
+    """As `expected_outcomes`, but for one row only if the outcome has no effects and no further column."""
+    if not len(model.effects) and model.main_design is None and len(model.schema["columns"]) == 1:
         rows = slice(rows.start, rows.start + 1)
     return expected_outcomes(model, theta, shared, rows)
 

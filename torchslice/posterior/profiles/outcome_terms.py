@@ -12,6 +12,7 @@ from torchslice.errors import InputError
 from torchslice.mixture.predictive import Batch
 from torchslice.mixture.snapshots import outcome_part
 from torchslice.numerics.groups import Tensors
+from torchslice.outcomes.regression.credibility import credibility_of_draws
 from torchslice.outcomes.regression.expected import in_user_units, reference_floor
 from torchslice.outcomes.regression.likelihood import Regression
 from torchslice.posterior import estimates
@@ -41,6 +42,26 @@ def area_effects(snapshots: Sequence[dict[str, Any]], schema: Schema, level: flo
 
 def has_cluster_shapes(snapshots: Sequence[dict[str, Any]]) -> bool:
     return "mean_shape" in outcome_part(snapshots[0])["shared"]
+
+
+def typical_part(model: Regression, snapshot: dict[str, Any]) -> dict[str, Any]:
+    """The outcome's parameters, where each θ includes the mean of any γᵀx over the sampled cluster's rows."""
+    part = outcome_part(snapshot)
+    if (offsets := part["clusters"].get("mean_offsets")) is None:
+        return part
+    return part | {"clusters": {"theta": part["clusters"]["theta"] + model.widened(offsets)}}
+
+
+def winsorised_average(model: Regression, snapshot: dict[str, Any], risks: Tensor, chances: Tensor) -> Tensor:
+    """`[chains, clusters, features]`, by the rule of `estimates`, for an outcome that has a `reference_floor`.
+
+    `risks` and their `chances` broadcast to `[chains, sampled clusters, clusters, features]`.
+    """
+    sizes, floor = snapshot["labels"].shape[1] * snapshot["weights"].double(), reference_floor(model)
+    assert floor is not None
+    credibility = credibility_of_draws(model, typical_part(model, snapshot), sizes, snapshot.get("credibility"))
+    limits, _ = estimates.cluster_limits(risks, chances, credibility[..., None, None], floor)
+    return (chances * risks.clamp(-limits, limits)).sum(1)
 
 
 def _mixtures(
@@ -74,7 +95,7 @@ def quantile_kind(model: Regression) -> str | None:
     return ("risk" if model.traits.quantile else "median") if model.traits.mixture_quantile else None
 
 
-def _quantile_of_mixtures(model: Regression, theta: Tensor, weights: Tensor, shared: Tensors) -> Tensor:
+def quantile_of_mixtures(model: Regression, theta: Tensor, weights: Tensor, shared: Tensors) -> Tensor:
     assert model.traits.mixture_quantile
     dispersion = shared["log_dispersion"].exp() if model.traits.dispersion else None
     return model.traits.mixture_quantile(theta, weights, dispersion)
@@ -82,14 +103,15 @@ def _quantile_of_mixtures(model: Regression, theta: Tensor, weights: Tensor, sha
 
 def quantile_of_shares(model: Regression, part: dict[str, Any], shares: Tensor) -> Tensor:
     """That quantile `[chains, clusters, 1]`, from the `shares` `[chains, clusters, sampled clusters]`."""
-    return _quantile_of_mixtures(model, part["clusters"]["theta"].double(), shares.mT, part["shared"])[..., None]
+    return quantile_of_mixtures(model, part["clusters"]["theta"].double(), shares.mT, part["shared"])[..., None]
 
 
 def cluster_quantiles(
     model: Regression, snapshots: Sequence[dict[str, Any]], partition: Tensor, weights: Tensor | None, level: float
 ) -> Tensor:
     """Each cluster's quantile and its interval in the user's units, `[3, clusters, 1]`."""
-    values = torch.cat([quantile_of_shares(model, *pair) for pair in _mixtures(snapshots, partition, weights)])
+    pairs = zip(snapshots, _mixtures(snapshots, partition, weights), strict=True)
+    values = torch.cat([quantile_of_shares(model, typical_part(model, each), shares) for each, (_, shares) in pairs])
     mean = estimates.mean_of_draws(values, values.new_full((), 1 / len(values)), reference_floor(model))
     ends = np.quantile(values.numpy(), estimates.tails(level), axis=0)
     return in_user_units(model, estimates.with_interval(mean, *torch.from_numpy(ends)))
@@ -101,4 +123,4 @@ def quantile_given(model: Regression, batch: Batch, chances: Tensor, rows: slice
     known, fresh, shared = batch.of_outcome()
     new = (chances[:, -1:] / fresh.shape[1]).expand(-1, fresh.shape[1], -1)
     theta, weights = torch.cat([known, fresh], 1), torch.cat([chances[:, :-1], new], 1).double()
-    return _quantile_of_mixtures(model, theta, weights, shared)[:, None] + model.offset(shared, rows, torch.float64)
+    return quantile_of_mixtures(model, theta, weights, shared)[:, None] + model.offset(shared, rows, torch.float64)

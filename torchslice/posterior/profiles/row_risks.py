@@ -109,6 +109,7 @@ def row_risks(mixture: Predictive, factors: ModelFactors, labels: Tensor) -> Row
     zeros, offsets = outcome.compute.zeros(*shape), None
     if quantile_kind(model) == "risk":
         shared = map_tensors(lambda value: value.double().mean(0, keepdim=True), mixture.outcome_part["shared"])
+        shared.pop("main_effects", None)  # a cluster's risk includes them
         offsets = model.unit * model.offset(shared, dtype=torch.float64)[0].T
     risks = RowRisks(zeros, zeros.clone(), zeros.new_empty(*shape, len(stored), dtype=torch.float32), offsets)
     for span in outcome.compute.chunks(outcome.rows, len(labels) * shape[1], _MAX_NUMBERS):

@@ -6,6 +6,7 @@ cannot be averaged, and is that of the mixture of those sampled clusters.
 """
 
 from collections.abc import Iterator, Sequence
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -15,20 +16,21 @@ from torch import Tensor
 
 from torchslice.covariates.base import CovariateFactor
 from torchslice.factor import Factor
-from torchslice.mixture.snapshots import outcome_part
 from torchslice.model.binding import ModelFactors
-from torchslice.outcomes.regression.credibility import credibility_of_draws
 from torchslice.outcomes.regression.expected import LARGEST, in_user_units, reference_floor, risk_of_clusters
 from torchslice.outcomes.regression.factor import OutcomeFactor
 from torchslice.outcomes.regression.likelihood import Regression
 from torchslice.posterior import estimates
 from torchslice.posterior.partitions.overlap import Overlap
+from torchslice.posterior.profiles.main_effects import OwnRisks
 from torchslice.posterior.profiles.outcome_terms import (
     cluster_quantiles,
     cluster_shapes,
     has_cluster_shapes,
     quantile_kind,
     quantile_of_shares,
+    typical_part,
+    winsorised_average,
 )
 from torchslice.posterior.profiles.row_risks import RowRisks
 
@@ -42,17 +44,13 @@ _MAX_NUMBERS = 2**24
 
 def _risks(model: Regression, snapshot: Snapshot, shares: Tensor) -> Tensor:
     """As `_averages`, for the outcome. The sampled clusters' risks are winsorised by the rule of `estimates`."""
-    part = outcome_part(snapshot)
+    part = typical_part(model, snapshot)
     if quantile_kind(model) == "risk":
         return quantile_of_shares(model, part, shares)
     risks = risk_of_clusters(model, part["clusters"]["theta"].double(), part["shared"])
-    if (floor := reference_floor(model)) is None:
+    if reference_floor(model) is None:
         return shares @ risks
-    sizes = snapshot["labels"].shape[1] * snapshot["weights"].double()
-    credibility = credibility_of_draws(model, part, sizes, snapshot.get("credibility"))
-    risks, chances = risks[:, :, None], shares.mT[..., None]
-    limits, _ = estimates.cluster_limits(risks, chances, credibility[..., None, None], floor)
-    return (chances * risks.clamp(-limits, limits)).sum(1)
+    return winsorised_average(model, snapshot, risks[:, :, None], shares.mT[..., None])
 
 
 def _averages(factor: Factor, part: dict[str, Any], snapshot: Snapshot, shares: Tensor) -> Tensor:
@@ -137,10 +135,12 @@ def tabulate(
     level: float,
     weights: Tensor | None = None,
     risks: RowRisks | None = None,
+    main_offsets: Tensor | None = None,
 ) -> pd.DataFrame:
     """The table of `Posterior.profiles`, for a partition with any whole numbers as its labels.
 
     With survey `weights`, each row counts as that many rows, so a cluster whose weights are all 0 is left out.
+    With the rows' `main_offsets`, a risk is at each row's own covariates, and else at its sampled cluster's mean.
     """
     estimates.tails(level)
     clusters, partition, counts = partition.unique(return_inverse=True, return_counts=True)
@@ -149,13 +149,21 @@ def tabulate(
     chunks = draws_by_cluster(snapshots, factors, partition, len(clusters), weights)
     values = torch.cat([_summarise(draws, factors, level) for draws in chunks], 1)
     of_outcome = factors.outcome.features if factors.outcome else []
+    model = factors.outcome.model if factors.outcome else None
+    own = OwnRisks(model, snapshots, main_offsets) if model and main_offsets is not None else None
+
+    def quantiles(model: Regression, partition: Tensor) -> Tensor:
+        return (own.quantiles if own else partial(cluster_quantiles, model, snapshots))(partition, weights, level)
+
+    if own:
+        summarise = own.quantiles if quantile_kind(own.model) == "risk" else own.means
+        values[..., -len(of_outcome) :] = summarise(partition, weights, level)
     if risks:
         names += [("predicted_risk", *feature) for feature in of_outcome]
         values = torch.cat([values, risks.predicted_risks(partition, weights, level)], 2)
-    model = factors.outcome.model if factors.outcome else None
     if model and quantile_kind(model) == "median":
         names.append(("median", *of_outcome[0]))
-        values = torch.cat([values, cluster_quantiles(model, snapshots, partition, weights, level)], 2)
+        values = torch.cat([values, quantiles(model, partition)], 2)
     if has_cluster_shapes(snapshots):
         names.append(("shape", *of_outcome[0]))
         values = torch.cat([values, cluster_shapes(snapshots, partition, weights, level)], 2)
@@ -167,7 +175,7 @@ def tabulate(
     overall = np.ma.filled(np.ma.average(np.ma.masked_invalid(mean), 0, totals[present]), np.nan)
     overall[0] = np.nan
     if model and (kind := quantile_kind(model)):
-        of_all = cluster_quantiles(model, snapshots, torch.zeros_like(partition), weights, level)
+        of_all = quantiles(model, torch.zeros_like(partition))
         overall[labels[:, 0] == kind] = float(of_all[0, 0, 0])
     return pd.DataFrame(
         {"cluster": clusters.numpy()[present].repeat(len(names)), "size": sizes.repeat(len(names))}
