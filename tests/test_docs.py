@@ -37,15 +37,20 @@ def test_the_code_of_a_page_runs(page, tmp_path, monkeypatch):
 
 def test_the_worked_block_and_family_are_exact():
     names = run(ROOT / "docs" / "models.md")
-    x, y = np.array([0, 1, np.nan, 4, 7, 9]), np.array([0.0, 2, 1, np.nan, 8, 5])
-    rates, weights = exact.quantile_grid(stats.expon(scale=10), 300)
-    counts = exact.Term(
-        lambda rows: logsumexp(np.nansum(stats.poisson.logpmf(x[list(rows), None], rates), 0) + weights)
-    )
+    x, y = np.array([0, 1, np.nan, 4, 7, 9]), np.array([0.5, 2, 1, np.nan, 8, 5])
+    rates, log_weights = exact.quantile_grid(stats.lognorm(2.0), 60)
+    means = np.exp(np.linspace(-16, 5, 800))  # an even grid in the logarithm, on which the integrand is smooth
+    log_prior = stats.expon.logpdf(means, scale=1 / rates[:, None]) + np.log(means * np.log(means[1] / means[0]))
+
+    def marginal(rows):
+        cells = x[[row for row in rows if not np.isnan(x[row])], None]
+        return logsumexp(stats.poisson.logpmf(cells, means).sum(0) + log_prior, 1) if len(cells) else 0 * rates
+
+    counts = exact.Term(marginal, log_weights)
     outcome = exact.outcome(
-        lambda eta, _: stats.nbinom.logpmf(y[:, None, None, None], 5, 5 / (5 + np.exp(eta))), stats.t(7, 0, 2.5)
+        lambda eta, _: stats.gamma.logpdf(y[:, None, None, None], 3, scale=np.exp(eta) / 3), stats.t(7, 0, 2.5)
     )
-    model = ts.Model(names["Counts"]("x"), outcome=names["NegativeBinomial"]("y"), process=ts.DirichletProcess(1.0))
+    model = ts.Model(names["Counts"]("x"), outcome=names["Gamma"]("y", shape=3.0), process=ts.DirichletProcess(1.0))
     assert_matches(model, {"x": x, "y": y}, exact.Listing.of(6, exact.pitman_yor(1.0), counts, outcome))
 
 

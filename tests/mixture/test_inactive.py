@@ -191,6 +191,7 @@ def test_without_an_active_block_the_outcome_must_form_the_clusters():
     assert torch.equal(plain.assign(table()), described.assign(table()))
 
 
+@pytest.mark.slow
 def test_few_draws_describe_many_columns_and_a_resumed_run_has_the_same(tmp_path, monkeypatch):
     monkeypatch.setattr(driver, "write_results", lambda *_: np.zeros((2, 2, 3), dtype=np.uint8))
     rng = np.random.default_rng(1)
