@@ -7,6 +7,7 @@ from torchslice.compat.modules import keep_former_names as _keep_former_names
 
 if TYPE_CHECKING:
     from torchslice import outcomes as outcomes
+    from torchslice.covariates.binned.block import Binned as Binned
     from torchslice.covariates.categorical.block import Categorical as Categorical
     from torchslice.covariates.custom import Block as Block
     from torchslice.covariates.custom import LearnedBlock as LearnedBlock

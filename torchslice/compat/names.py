@@ -4,6 +4,7 @@ A public class that is added or moved gets an entry under its new module, since 
 """
 
 CLASSES = {
+    "covariates.binned.block": "Binned",
     "covariates.categorical": "Categorical",
     "covariates.categorical.block": "Categorical",
     "covariates.categorical.continuous": "ContinuousDirichlet _Proposal _Tails",

@@ -76,15 +76,16 @@ class Inspection:
         """Whether the wild values are a point mass, as an undeclared code such as 999 is."""
         return self.wild_rows - len(self.wild) + 1 >= _MIN_TIED_ROWS
 
+    def spikes(self, reach: float = np.inf) -> np.ndarray:
+        """Which values are far commoner than any neighbour within `reach`, as the 0 of a zero-inflated column is."""
+        padded, near = np.pad(self.counts, 1), np.diff(self.values, prepend=np.nan, append=np.nan) <= reach
+        needed = np.maximum(padded[:-2] * near[:-1], padded[2:] * near[1:]) * _SPIKE_RATIO
+        return self.counts >= needed.clip(min=max(_SPIKE_SHARE * self.rows, _MIN_TIED_ROWS))
+
     @property
     def spike(self) -> int | None:
-        """The index of a value that is far commoner than its neighbours, such as the 0 of a zero-inflated column."""
-        if len(self.values) < 2:
-            return None
-        top = int(self.counts.argmax())
-        beside = max(self.counts[index] for index in (top - 1, top + 1) if 0 <= index < len(self.counts))
-        needed = max(_SPIKE_SHARE * self.rows, _SPIKE_RATIO * beside, _MIN_TIED_ROWS)
-        return top if self.counts[top] >= needed else None
+        """The index of the commonest value, if that is a spike."""
+        return top if len(self.values) > 1 and self.spikes()[top := int(self.counts.argmax())] else None
 
     def robust_centre_and_scale(self) -> tuple[float, float]:
         """The median, and the sd that the 10% and 90% quantiles suggest. A constant column gets the scale 1."""

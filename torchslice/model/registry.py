@@ -10,6 +10,7 @@ from collections.abc import Mapping
 BLOCKS = {
     "categorical": "covariates.categorical.block:Categorical",
     "gaussian": "covariates.gaussian.block:Gaussian",
+    "binned": "covariates.binned.block:Binned",
 }
 FAMILIES = {
     "bernoulli": "outcomes.bernoulli:Bernoulli",

@@ -99,6 +99,13 @@ GROUPS: dict[str, dict[str, Setting]] = {
             "the number of leading principal components of the continuous columns in which the clusters differ, auto "
             "or none (default: auto if the columns are inferred, and are many and correlated)",
         ),
+        "bin_spikes": Setting(
+            "switch",
+            "whether an inferred continuous column with a large spike, such as many zeros, is binned (default: yes, "
+            "unless the continuous columns are given a prior, a transform, a resolution, components or selection)",
+        ),
+        "binned_prior": Setting("expression", "the prior of the binned columns: learned or none"),
+        "bins": Setting("whole", "the number of bins of a binned column, beside its spikes (default: 8)"),
         "blocks": Setting("texts", "further blocks, written as in Python: \"Gaussian(['a', 'b'], diagonal=True)\""),
     },
     "outcome": {

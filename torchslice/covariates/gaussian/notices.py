@@ -15,7 +15,8 @@ def _warn(text: str) -> None:
     warnings.warn(text, DataWarning, stacklevel=4)
 
 
-def warn_of_wild_values(inspections: Mapping[str, Inspection], learned: bool) -> None:
+def warn_of_wild_values(inspections: Mapping[str, Inspection], learned: bool, effect: str = "") -> None:
+    """`effect` says what becomes of such a value, where that is not what a Gaussian block does with it."""
     found = [
         f"column {name!r} has {', '.join(f'{value:.10g}' for value in column.wild[:3])} in {column.wild_rows:,} "
         f"row{'s' * (column.wild_rows > 1)}, where its other values lie between {column.values[0]:.4g} and "
@@ -26,7 +27,7 @@ def warn_of_wild_values(inspections: Mapping[str, Inspection], learned: bool) ->
     if not found:
         return
     more = f"; and so in {len(found) - _MAX_NAMED:,} more columns" if len(found) > _MAX_NAMED else ""
-    effect = (
+    effect = effect or (
         "As it stands, it will form a cluster of its own."
         if learned
         else "As it stands, it can hide the clusters of all other rows, unless you use prior='learned'."
@@ -44,7 +45,7 @@ def warn_of_ties(inspections: Mapping[str, Inspection], schema: GaussianSchema) 
         _warn(
             f"Heavy ties in the Gaussian column {listing(names)}: one value fills a fifth of the rows or more, and "
             "clusters may form around it. If the values are rounded, give their step as the resolution. If that "
-            "value stands apart, as zeros can, consider a Categorical block for it."
+            "value stands apart, as zeros can, consider a Binned block for it."
         )
 
 
