@@ -154,6 +154,7 @@ SPELLINGS = {
     "default": ts.Gaussian(["u", "v"], active=False),
     "selection": ts.Gaussian(["u", "v"], diagonal=True, select="continuous", transform="auto", active=False),
     "full, with missing cells": ts.Gaussian(["u", "v"], prior=ts.NormalInverseWishart(200, 1e-4, 4, 50), active=False),
+    "components": ts.Gaussian(["u", "v"], components=1, prior="learned", active=False),
     "own precisions": ts.Gaussian(["u", "v"], prior=ts.MeanPrecision(WIDE, dist.Gamma(2.0, 50.0)), active=False),
     "a shared Wishart": ts.Gaussian(
         ["u", "v"],
@@ -173,6 +174,17 @@ def test_every_spelling_describes_the_clusters(block):
     assert posterior.log_density(table()).isfinite().all()
     assert not posterior.impute(table())[list(block.columns)].isna().any(axis=None)
     assert posterior.sample(5).notna().all(axis=None) and "inactive" in str(posterior.model)
+
+
+def test_an_inactive_main_effect_enters_the_outcome_and_places_no_row():
+    frame = table().assign(y=lambda rows: 3 * rows.b.fillna(0) + np.sin(rows.index) / 3)
+    model = ts.Model(
+        ts.Gaussian("b", active=False), ts.Gaussian("a"), outcome=ts.outcomes.Normal("y", main_effects="b")
+    )
+    posterior, new = ts.fit(model, frame, chains=2, warmup=30, draws=10), pd.DataFrame({"a": [0, 0], "b": [-1, 1]})
+    assert posterior.predict(new).mean.diff().item() == pytest.approx(6, abs=0.5)
+    assert torch.equal(*posterior.assign(new)) and posterior.sample(200)[["b", "y"]].corr("spearman").b.y > 0.9
+    assert "b" in set(posterior.profiles().column) and posterior.log_density(frame).isfinite().all()
 
 
 def test_the_description_says_how_the_columns_are_modelled():
