@@ -95,12 +95,43 @@ class OutcomeSchema(TypedDict, total=False):
     horizon: float  # the longest time in `unit`s, to which mean survival times are restricted
 
 
+class ScreeningRecipe(TypedDict):
+    """What is needed to repeat the choice on other rows."""
+
+    blocks: list[str]  # as text, before they were divided
+    screen: bool | str
+    main_effects: bool  # whether they were chosen, and not given
+    diagonal: bool  # whether a diagonal covariance was asked for
+
+
+class Gain(TypedDict):
+    """The log likelihood that a variable, or a pair of them, added in the boosting."""
+
+    columns: list[str]
+    gain: float
+    active: NotRequired[bool]  # of a variable
+
+
+class ScreeningSchema(TypedDict):
+    """What the table from which the model was chosen said of the outcome. See docs/screening.md."""
+
+    kept: str  # "screened", or why all are active: feedback, off, few, unscreened, clustered, nothing or all
+    found: bool | None  # whether anything bears on the outcome beyond chance; None if it could not be read
+    variables: int  # how many were screened
+    ranked: list[Gain]  # largest first
+    pairs: list[Gain]  # each by its variables' first columns; half of its gain counts for either in `ranked`
+    redundant: list[str]  # the columns passed over as functions of the active ones
+    leaks: list[str]  # the columns that alone all but determine the outcome
+    recipe: ScreeningRecipe
+
+
 class Schema(TypedDict):
     """The whole model's."""
 
     rows: int  # how many are fitted
     blocks: list[BlockSchema]
     outcome: NotRequired[OutcomeSchema]
+    screening: NotRequired[ScreeningSchema]
     missing: dict[str, int]  # every column that the model uses, with its number of missing cells
     units: NotRequired[dict[str, dict[str, Any]]]  # how each of those is read: see `Table.units`
     frequencies: NotRequired[list[int]]  # how many copies of each input row are fitted

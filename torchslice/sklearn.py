@@ -25,6 +25,7 @@ from torchslice.data.values import as_level, level_key
 from torchslice.errors import DataWarning, InputError, listing, whole_number
 from torchslice.model.choosing import choose_family
 from torchslice.model.model import Model
+from torchslice.model.screening.choice import Screen
 from torchslice.options import DEFAULTS
 from torchslice.outcomes.family import Family
 from torchslice.run.api import fit
@@ -138,10 +139,11 @@ class _Estimator(BaseEstimator):
             return whole_number("random_state", self.random_state, 0)
         return int(check_random_state(self.random_state).randint(np.iinfo(np.int32).max))
 
-    def _fit(self, frame: pd.DataFrame, family: Family | None = None) -> None:
+    def _fit(self, frame: pd.DataFrame, family: Family | None = None, **choices: Any) -> None:
+        """`choices` are further arguments of `Model.infer`."""
         frequencies = self._frequency_column(frame)
         if self.model is None:
-            model = Model.infer(frame, outcome=family, frequencies=frequencies)
+            model = Model.infer(frame, outcome=family, frequencies=frequencies, **choices)
             self._warn_of_unused(frame, model, frequencies)
         elif isinstance(self.model, Model) and self.model.outcome is None:
             model = Model(*self.model.blocks, outcome=family, process=self.model.process)
@@ -294,6 +296,8 @@ class _ProfileRegression(_Estimator):
     """An estimator with an outcome."""
 
     fixed_effects: Columns = ()
+    screen: Screen = "auto"
+    main_effects: Columns | bool = "auto"
 
     def _with_outcome(self, frame: pd.DataFrame, values: np.ndarray) -> tuple[pd.DataFrame, str]:
         """The frame with the outcome added, and the outcome's name: `y`, unless a column is called that."""
@@ -303,12 +307,20 @@ class _ProfileRegression(_Estimator):
             name += "_"
         return frame.assign(**{name: values}), name
 
-    def _effects(self, frame: pd.DataFrame) -> list[str]:
-        """The columns that the names, globs and positions of `fixed_effects` stand for."""
-        given, count = np.atleast_1d(np.array(self.fixed_effects, dtype=object)), len(self._names)
+    def _fit_outcome(self, table: pd.DataFrame, family: Family) -> None:
+        effects: Any = self.main_effects
+        if not (isinstance(effects, bool | None) or (isinstance(effects, str) and effects == "auto")):
+            effects = self._effects(table[self._names], "main_effects")
+        if self.model is not None and any(option and option != "auto" for option in (self.screen, effects)):
+            raise InputError("screen and main_effects apply to an inferred model, so they cannot go with model=.")
+        self._fit(table, family, screen=self.screen, main_effects=effects)
+
+    def _effects(self, frame: pd.DataFrame, option: str = "fixed_effects") -> list[str]:
+        """The columns that the names, globs and positions in an option stand for."""
+        given, count = np.atleast_1d(np.array(getattr(self, option), dtype=object)), len(self._names)
         for entry in given:
             if isinstance(entry, bool) or not (isinstance(entry, str) or entry in range(-count, count)):
-                raise InputError(f"fixed_effects must name columns of X, or give positions below {count}: {entry!r}.")
+                raise InputError(f"{option} must name columns of X, or give positions below {count}: {entry!r}.")
         return as_table(frame).select(entry if isinstance(entry, str) else self._names[int(entry)] for entry in given)
 
     def _expected(self, X: Any) -> np.ndarray:
@@ -324,6 +336,9 @@ class ProfileClassifier(ClassifierMixin, _ProfileRegression):
     Args:
         fixed_effects: The columns, by name or position, that act on the log odds in the same way in every
             cluster, and do not form the clusters. They may have no missing values.
+        screen: Whether only the columns that bear on y form the clusters, as in `Model.infer`.
+        main_effects: The columns, by name or position, that also have a main effect: True for all, False for
+            none, or "auto" as in `Model.infer`. With `model` there is no screening, and there are no main effects.
         <shared>
 
     Attributes:
@@ -350,6 +365,7 @@ class ProfileClassifier(ClassifierMixin, _ProfileRegression):
             The estimator.
         """
         frame, y = self._training_frame(X, y), column_or_1d(y, warn=True)
+        check_consistent_length(frame, y)
         if (absent := pd.isna(y)).any():
             raise InputError(f"y is missing (NaN) in {absent.sum():,} rows. Drop them, or use ts.fit.")
         check_classification_targets(check_array(y, ensure_2d=False, dtype=None, input_name="y"))
@@ -359,7 +375,7 @@ class ProfileClassifier(ClassifierMixin, _ProfileRegression):
             raise InputError(f"y holds only one class, {listing(self.classes_.tolist())}. At least two are needed.")
         table, name = self._with_outcome(frame, codes)
         family = outcomes.Bernoulli if len(self.classes_) == 2 else outcomes.Categorical
-        self._fit(table, family(name, fixed_effects=self._effects(frame)))
+        self._fit_outcome(table, family(name, fixed_effects=self._effects(frame)))
         return self
 
     def predict_proba(self, X: Any) -> np.ndarray:
@@ -391,14 +407,16 @@ class ProfileClassifier(ClassifierMixin, _ProfileRegression):
 class ProfileRegressor(RegressorMixin, _ProfileRegression):
     """Profile regression of a number on a table, which may have text columns and missing values.
 
-    Within a cluster the expected outcome depends on the fixed effects alone, so name there any column
-    that has a smooth trend.
+    Main effects carry the smooth trends, and the clusters what is left, such as interactions.
 
     Args:
         family: What makes the outcome from a column's name and `fixed_effects`, such as `ts.outcomes.Normal`.
             By default small counts get the family that `Model.infer` gives them, and all else is normal.
         fixed_effects: The columns, by name or position, that act on the outcome in the same way in every
             cluster, and do not form the clusters. They may have no missing values.
+        screen: Whether only the columns that bear on y form the clusters, as in `Model.infer`.
+        main_effects: The columns, by name or position, that also have a main effect: True for all, False for
+            none, or "auto" as in `Model.infer`. With `model` there is no screening, and there are no main effects.
         <shared>
 
     Attributes:
@@ -442,7 +460,7 @@ class ProfileRegressor(RegressorMixin, _ProfileRegression):
         family = make(name, fixed_effects=self._effects(frame)) if callable(make) else None
         if not isinstance(family, Family) or isinstance(family, outcomes.Categorical):
             raise InputError(f"family must be a class of numeric outcomes, such as ts.outcomes.Normal, not {make!r}.")
-        self._fit(table, family)
+        self._fit_outcome(table, family)
         return self
 
     def predict(self, X: Any) -> np.ndarray:

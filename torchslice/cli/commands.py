@@ -10,7 +10,7 @@ from typing import Any
 import torch
 
 from torchslice.cli.check import run_checks
-from torchslice.cli.inference import complete_settings
+from torchslice.cli.inference import choose_model
 from torchslice.cli.new_rows import prediction_lines
 from torchslice.cli.printing import print_results, print_sentences
 from torchslice.data import simulate as simulated
@@ -23,7 +23,6 @@ from torchslice.report import formatting
 from torchslice.run import driver
 from torchslice.run.config import read_config
 from torchslice.run.folder import check_unused, locked, read_checkpoint, require_run, stored_identifiers
-from torchslice.run.model_settings import model_of_settings
 from torchslice.run.ranks import join_ranks
 from torchslice.run.results import check_groups, store_settings, write_results
 from torchslice.run.settings import as_number, keys_of_kind, options_of, read_setting
@@ -69,8 +68,8 @@ def fit(config: str | None, **flags: Any) -> None:
         if ranks.leads:
             check_unused(folder)
         table = as_table(settings["data"], options.missing, options.decimal, sheet=options.sheet)
-        completed, decisions = complete_settings(_settle_numbers(settings, table), table)
-        return Problem.of(model_of_settings(completed), table, options, identify=True), decisions
+        model, decisions = choose_model(_settle_numbers(settings, table), table)
+        return Problem.of(model, table, options, identify=True), decisions
 
     with join_ranks() as ranks:
         folder = ranks.announce(

@@ -7,9 +7,12 @@ from torchslice.covariates.priors import LEARNED
 from torchslice.data.frequencies import expand
 from torchslice.data.infer import infer_family
 from torchslice.data.table import Table
+from torchslice.errors import InputError
 from torchslice.model.choosing import choose_covariates, choose_event, describe_pile, explain_no_feedback
+from torchslice.model.model import Model, choose_for_outcome, screening_of
 from torchslice.model.registry import BLOCKS, FAMILIES
-from torchslice.run.model_settings import implied_name
+from torchslice.model.screening.words import screening_in_words
+from torchslice.run.model_settings import implied_name, model_of_settings
 from torchslice.run.settings import as_number, keys_of_kind
 
 
@@ -18,6 +21,23 @@ def _split(names: list[str], table: Table) -> list[str]:
     return [
         part.strip() for name in names for part in ([name] if table.find(name) else name.split(",")) if part.strip()
     ]
+
+
+def choose_model(settings: dict[str, Any], table: Table) -> tuple[Model, list[str]]:
+    """The model that the settings describe, with what they leave out chosen, and a line for each decision."""
+    completed, decisions = complete_settings(settings, table)
+    screen, effects = completed.get("screen") or False, completed.get("main_effects")
+    if screen and completed.get("outcome") is None:
+        raise InputError("screen is given, but there is no outcome. Name its column with --outcome.")
+    if effects == "auto" and completed.get("outcome") is not None:
+        completed["main_effects"] = None
+    model = model_of_settings(completed)
+    if model.outcome and (screen or effects == "auto"):
+        table = table if settings.get("frequencies") is None else expand(table, settings["frequencies"])
+        effects = effects if effects == "auto" else model.outcome.main_effects
+        model = choose_for_outcome(model, table, screen, effects, diagonal=bool(settings.get("diagonal")))
+    screening = screening_of(model)
+    return model, decisions + (screening_in_words(screening, "--no-screen") if screening else [])
 
 
 def complete_settings(settings: dict[str, Any], table: Table) -> tuple[dict[str, Any], list[str]]:
@@ -100,4 +120,6 @@ def _choose_covariates(settings: dict[str, Any], table: Table, taken: set[str]) 
         settings = settings | {"components": components if choices.projected else None, "blocks": blocks or None}
     optional = {"diagonal": choices.diagonal, "transform": choices.transform, "resolution": choices.resolution}
     chosen |= {key: value for key, value in (optional | {"joint": choices.joint}).items() if value}
+    if settings.get("outcome") is not None:
+        chosen |= {"screen": "auto", "main_effects": "auto", "theta": LEARNED}
     return settings | {key: value for key, value in chosen.items() if settings.get(key) is None}, decisions

@@ -13,7 +13,7 @@ from torchslice.errors import InputError
 from torchslice.factor import Factors, Outcome
 from torchslice.model.choosing import warn_of_pile
 from torchslice.model.main_effects import describe_main, main_design
-from torchslice.model.model import Model, check_roles, named_roles
+from torchslice.model.model import Model, check_roles, named_roles, screening_of
 from torchslice.numerics.device import Compute
 from torchslice.outcomes.family import Family
 from torchslice.outcomes.regression.cut import CutOutcome
@@ -87,6 +87,8 @@ def describe(model: Model, table: Table) -> Schema:
         schema["outcome"] = _describe_outcome(model.outcome, table, *roles[-2:])
         if main := describe_main(model, schema["blocks"], table):
             schema["outcome"]["main_effects"] = main
+    if screening := screening_of(model):
+        schema["screening"] = screening
     covariates = [column for columns in roles[: len(model.blocks)] for column in columns]
     warn_of_repeats(table, covariates, [column for columns in roles[len(model.blocks) :] for column in columns])
     options = model.outcome.family_traits().notes if model.outcome else ()

@@ -76,6 +76,10 @@ class Choices:
         return [f"{title}: {some(entries, _MAX_NAMED)}." for title, entries in lines.items() if entries]
 
 
+def needs_diagonal(columns: int, rows: int) -> bool:
+    return columns > min(_MAX_FULL_COLUMNS, max(rows // _MIN_ROWS_A_COLUMN, 4))
+
+
 def choose_covariates(
     table: Table, taken: set[str], has_outcome: bool, prepare: bool = True, project: bool = True
 ) -> Choices:
@@ -102,7 +106,7 @@ def choose_covariates(
             projected=True,
             matrices=matrices[1:],
         )
-    diagonal = len(gaussian) > min(_MAX_FULL_COLUMNS, max(table.rows // _MIN_ROWS_A_COLUMN, 4))
+    diagonal = needs_diagonal(len(gaussian), table.rows)
     choices = Choices(
         roles.categorical, gaussian, left_out, diagonal, joint=joint, codes=roles.codes, matrices=matrices
     )

@@ -11,13 +11,17 @@ from torchslice.covariates.gaussian.block import Gaussian, check_components
 from torchslice.covariates.priors import LEARNED
 from torchslice.data.frequencies import expand
 from torchslice.data.sources import Data, as_table
+from torchslice.data.table import Table
 from torchslice.errors import InputError, listing, some
 from torchslice.model.choosing import choose_covariates, choose_family, explain_no_feedback
+from torchslice.model.screening import choice
+from torchslice.model.screening.words import screening_in_words
 from torchslice.model.serialization import serialize
 from torchslice.options import Options
 from torchslice.outcomes.family import Family, outcome_columns
 from torchslice.processes.base import Process
 from torchslice.processes.dirichlet import DirichletProcess
+from torchslice.schema import ScreeningSchema
 
 
 @dataclass(frozen=True, init=False, eq=False)
@@ -46,6 +50,7 @@ class Model:
     process: Process
     _choices: ClassVar[tuple[str, ...]] = ()
     """What `infer` decided, in sentences."""
+    _screening: ClassVar[ScreeningSchema | None] = None
 
     def __init__(self, *blocks: Covariates, outcome: Family | None = None, process: Process | None = None) -> None:
         for block in blocks:
@@ -75,6 +80,8 @@ class Model:
         fixed_effects: str | Sequence[str] = (),
         exclude: str | Sequence[str] = (),
         components: int | Literal["auto"] | None = "auto",
+        screen: choice.Screen = "auto",
+        main_effects: choice.MainEffects = "auto",
         frequencies: str | None = None,
         missing: Sequence[str] | None = None,
         decimal: str | None = None,
@@ -87,14 +94,24 @@ class Model:
         are learned, skewed columns are logged, and rounded ones are spread over their rounding step. The order
         of the rows does not matter.
 
+        With an outcome, only the columns that bear most on it form the clusters, and the rest are inactive. The
+        covariates have main effects, and `theta` is learned. These choices have seen the outcome, so judge the
+        model's predictions on other rows.
+
         Args:
             data: A DataFrame, a path, or a mapping of names to arrays.
-            outcome: The outcome's column, whose family is then chosen too, or a family of `ts.outcomes`.
+            outcome: The outcome's column, whose family is then chosen too, or a family of `ts.outcomes`. Any
+                `theta` and `main_effects` that the family leaves out are filled in.
             fixed_effects: Columns that adjust the outcome in the same way in every cluster.
             exclude: Names or globs of columns to leave out.
             components: With `"auto"`, many correlated columns, such as an embedding, are modelled by their leading
                 principal components, as in `Gaussian`. None keeps them as they are. A number is that of the
                 components: of any such columns, or else of all the continuous ones.
+            screen: Whether only the columns that bear on the outcome are active. `"auto"` keeps them all where they
+                are few, or a clustering of them all explains the outcome as well, or the outcome has no feedback.
+                All are kept in any case if none bears on it.
+            main_effects: The covariates that also enter the linear predictor: names or globs, True for all, or
+                False for none. `"auto"` is all of them up to 200 terms, and beyond that those that show an effect.
             frequencies: The column that says how many identical rows each row stands for. Give `fit` the same.
             missing: The cells that mean a missing value, such as `["?", -9]`. Give `fit` the same.
             decimal: The decimal mark of a file, as for `fit`.
@@ -114,6 +131,8 @@ class Model:
         effects = column_names("fixed_effects", fixed_effects)
         if outcome is None and effects:
             raise InputError("fixed_effects adjust an outcome. Name one, or leave those columns out with exclude=.")
+        if outcome is None and (screen not in ("auto", False) or main_effects not in ("auto", False, None)):
+            raise InputError("screen and main_effects need an outcome. Name one with outcome=.")
         taken, family = set(table.select(column_names("exclude", exclude))), None
         if frequencies is not None:
             if not isinstance(frequencies, str):
@@ -128,6 +147,8 @@ class Model:
                 )
             if effects:
                 family = replace(family, fixed_effects=tuple(dict.fromkeys([*family.fixed_effects, *effects])))
+            if family.theta is None:
+                family = choice.with_options(family, theta=LEARNED)
             taken |= {*map(table.require, outcome_columns(family)), *table.select(family.fixed_effects)}
         components = check_components(components)
         choices = choose_covariates(table, taken, family is not None, project=components is not None)
@@ -149,7 +170,8 @@ class Model:
                 )
             )
         blocks += [Gaussian(names, prior=LEARNED, components=components) for names in choices.matrices]
-        model = cls(*blocks, outcome=family)
+        model = choose_for_outcome(cls(*blocks, outcome=family), table, screen, main_effects)
+        notes += screening_in_words(model._screening) if model._screening else []
         vars(model)["_choices"] = (*choices.sentences(), *notes)
         return model
 
@@ -182,6 +204,32 @@ class Model:
         words = [*(self.outcome.family_traits().notes if self.outcome else ()), *self._choices]
         notes = f"<p>{escape(' '.join(words))}</p>" * bool(words)
         return f"<div><table><thead>{head}</thead><tbody>{''.join(body)}</tbody></table>{notes}</div>"
+
+
+def choose_for_outcome(
+    model: Model, table: Table, screen: choice.Screen, main_effects: choice.MainEffects, diagonal: bool = False
+) -> Model:
+    """The model with its columns screened and its main effects chosen. See `choice.choose`."""
+    if model.outcome is None:
+        return model
+    return _as_chosen(model, choice.choose(table, model.blocks, model.outcome, screen, main_effects, diagonal))
+
+
+def choose_again(model: Model, screening: ScreeningSchema | None, table: Table) -> Model:
+    """The model that the same `screening` would have led to on the rows of `table`."""
+    if model.outcome is None or screening is None:
+        return model
+    return _as_chosen(model, choice.repeat(screening["recipe"], table, model.outcome))
+
+
+def _as_chosen(model: Model, chosen: choice.Choice) -> Model:
+    changed = type(model)(*chosen.blocks, outcome=chosen.family, process=model.process)
+    vars(changed)["_screening"] = chosen.screening
+    return changed
+
+
+def screening_of(model: Model) -> ScreeningSchema | None:
+    return model._screening
 
 
 def _describe_block(block: Covariates, explained: bool) -> str:

@@ -49,6 +49,12 @@ GROUPS: dict[str, dict[str, Setting]] = {
     "covariates (inferred if none are named)": {
         **{name: Setting("columns", f"the {name} columns, by name or by a pattern such as 'x_*'") for name in BLOCKS},
         "exclude": Setting("columns", "columns to leave out of the covariates"),
+        "screen": Setting(
+            "switch",
+            "whether only the columns that bear on the outcome form the clusters: true, false or auto (default: auto "
+            "if the columns are inferred)",
+            words={"auto": "auto"},
+        ),
         "diagonal": Setting("switch", "whether the continuous columns are independent within a cluster"),
         "select": Setting(
             "switch",
@@ -114,8 +120,9 @@ GROUPS: dict[str, dict[str, Setting]] = {
         "fixed_effects": Setting("columns", "columns whose effect on the outcome is the same in every cluster"),
         "main_effects": Setting(
             "columns",
-            "covariates that also enter the outcome's linear predictor, by name or by a pattern, or true or false",
-            words={"true": True, "all": True, "false": False, "none": False},
+            "covariates that also enter the outcome's linear predictor, by name or by a pattern, or true, false or "
+            "auto (default: auto if the columns are inferred)",
+            words={"auto": "auto", "true": True, "all": True, "false": False, "none": False},
         ),
         "positive": Setting(
             "text",
