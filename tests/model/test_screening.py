@@ -270,7 +270,7 @@ def test_the_run_keeps_the_findings_and_the_choice_can_be_repeated(tmp_path):
 @pytest.mark.slow
 def test_the_command_chooses_as_infer_does_and_its_config_repeats_the_run(tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
-    study(300).to_csv("study.csv", index=False)
+    study().to_csv("study.csv", index=False)
     flags = ["--data", "study.csv", "--outcome", "y", *(f"--{name}={value}" for name, value in QUICK.items())]
     assert command("fit", *flags, "--out", "first") == 0
     assert "Screening chose 2 of 13" in "".join(capsys.readouterr())
@@ -285,7 +285,7 @@ def test_the_command_chooses_as_infer_does_and_its_config_repeats_the_run(tmp_pa
         ({"screen": False}, 13, True, "learned"),
         ({"main_effects": False, "theta": "none"}, 2, False, None),
         ({"select": True}, 13, True, "learned"),
-        ({"gaussian": ["m*"]}, 10, False, None),
+        ({"gaussian": ["m1", "m2", "m3"]}, 3, False, None),
         ({"gaussian": ["m*"], "screen": True, "main_effects": "auto"}, 1, True, None),
     ],
 )
@@ -295,7 +295,7 @@ def test_the_settings_of_the_command(settings, columns, effects, theta):
 
 
 def test_the_estimators_choose_too_unless_they_are_given_a_model():
-    frame = study(300)
+    frame = study()
     X, y, short = frame.drop(columns="y"), frame.y, {"chains": 1, "warmup": 3, "draws": 3, "random_state": 0}
     chosen = ProfileClassifier(**short).fit(X, y).posterior_.model
     assert (active(chosen), chosen.outcome.main_effects, chosen.outcome.theta) == ({"job", "m3"}, True, "learned")

@@ -11,8 +11,8 @@ from torchslice.model.screening.baseline import Baseline
 from torchslice.model.screening.steps import Candidates, Scores
 from torchslice.model.screening.variables import Cells
 
-FIRST_ENTRY = 3.0
-"""In nats, beyond the log of the number of candidates. Noise passes it in at most one table of e³ = 20."""
+_FIRST_ENTRY, _ENTRY = 4.0, 2.0
+"""In nats, beyond the log of the number of candidates. Noise passes the first in about one table of e⁴ = 55 at most."""
 _STAGES, _ROUNDS, _SHORTLIST = 4, 15, 24
 """Each stage weighs all the candidates, and then takes its rounds among the best."""
 _RATE, _MAX_STEP = 0.6, 3.0
@@ -85,16 +85,13 @@ class Boosting:
         """The evidence that each term needs: the log of the number of terms like it from which it would be picked."""
         entered = set().union(*self.gains)
         new, known = math.log(count), math.log(max(len(entered), 1))
-        needed = [
-            0.0 if term.owners in self.gains else sum(known if owner in entered else new for owner in term.owners) + 1
-            for term in terms
-        ]
-        return np.array(needed) + (0 if entered else FIRST_ENTRY)
+        picks = np.array([sum(known if owner in entered else new for owner in term.owners) for term in terms])
+        return np.where([term.owners in self.gains for term in terms], 0, picks + (_ENTRY if entered else _FIRST_ENTRY))
 
     def _rounds(self, terms: list[Term], count: int) -> bool:
         """Whether any step was taken. A pair is credited only with the evidence beyond its two variables' own."""
         candidates, taken = Candidates(self._seen(terms)), False
-        parts = np.array([[len(a.owners) == 2 and b.owners in zip(a.owners) for b in terms] for a in terms])
+        parts = np.array([[set(b.owners) < set(a.owners) for b in terms] for a in terms])
         for _ in range(_ROUNDS):
             steps = candidates.steps(self._scores)
             merit = steps.evidence - parts @ steps.evidence.clip(0) - self._entries(terms, count)
