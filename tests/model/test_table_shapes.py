@@ -130,7 +130,7 @@ def test_dummies_give_the_posterior_of_their_variable(drop_first):
     frame, group = regions()
     dummies = pd.get_dummies(frame, dtype=int, drop_first=drop_first)
     names = list(dummies.filter(like="region"))
-    model = ts.Model.infer(dummies, outcome="y")
+    model = ts.Model.infer(dummies, outcome="y", main_effects=False)
     assert f"one column: ({', '.join(names)})" in str(model)
     posterior = ts.fit(model, dummies, chains=2, warmup=40, draws=20)
     assert adjusted_rand_score(group, posterior.partition()) > 0.9
