@@ -11,7 +11,7 @@ from torch import Tensor
 from torchslice.backends.choice import choose_backend
 from torchslice.data.table import Table
 from torchslice.errors import InputError
-from torchslice.mcmc.inactive import described_until
+from torchslice.mcmc.inactive import described_until, most_described
 from torchslice.mcmc.likelihood import Likelihood
 from torchslice.mcmc.problem import Problem
 from torchslice.mcmc.schemes.choice import build_scheme
@@ -148,6 +148,15 @@ class Engine:
         rng = Rng(options.seed, self.compute.device, self.chains.start, self.sweeps + 1, 1)
         parts = [block.fit(state.labels, state.sizes, rng) for block in self.inactive]
         return {"inactive": {"parts": parts, "until": until}}
+
+    def inactive_bytes(self, kept: int) -> float:
+        """What `kept` draws of a chain store of the inactive blocks, for each cluster."""
+        if not self.inactive:
+            return 0
+        with self.working():
+            parts = self._describe_inactive(self.state, alone=True)["inactive"]["parts"]
+        size = sum(value[0, 0].nbytes for part in parts for value in part["clusters"].values())
+        return size * min(kept, most_described(self.inactive, self.problem.options))
 
     def state_dict(self) -> dict[str, Any]:
         plain = {

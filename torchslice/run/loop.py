@@ -79,7 +79,7 @@ class Run:
         kept = kept if options.until_converged else min(kept, options.draws)
         areas = len(self.problem.schema.get("outcome", {}).get("spatial", {}).get("areas", ()))
         draw = self.problem.table.rows + clusters * parameters * engine.compute.dtype.itemsize + 8 * areas
-        stored = options.chains * kept * draw
+        stored = options.chains * (kept * draw + clusters * engine.inactive_bytes(kept))
         traces = options.chains * options.draws * 8 * (6 + sum(map(len, self.problem.schema["trace_labels"].values())))
         # Twice the size: results copy the draws in memory, and a new checkpoint is written beside the old one.
         need, room = 2 * (stored + traces), {"memory": memory_of(torch.device("cpu"))}
