@@ -8,7 +8,7 @@ import numpy as np
 from torch import Tensor
 from torch.distributions import MultivariateNormal
 
-from torchslice.covariates.base import CovariateFactor, Covariates, Traits, by_column, check_by_column
+from torchslice.covariates.base import CovariateFactor, Covariates, Traits, by_column, check_by_column, is_active
 from torchslice.covariates.gaussian import notices, preparation
 from torchslice.covariates.gaussian.continuous import ContinuousInverseGamma
 from torchslice.covariates.gaussian.diagonal_rows import DiagonalRows
@@ -172,9 +172,11 @@ class Gaussian(Covariates):
         constant = centre_and_scale(values)[2].tolist()
         if flat := [column for column, same in zip(columns, constant, strict=True) if same]:
             table.note(f"Constant or wholly missing, and better left out of the Gaussian block: {listing(flat)}.")
-        notices.warn_of_wild_values(inspections, learned)
-        notices.warn_of_ties(inspections, schema)
-        notices.warn_of_skew(inspections, transforms)
+        effect = "" if is_active(self) else "As it stands, it distorts its cluster's profile."
+        notices.warn_of_wild_values(inspections, learned, effect)
+        if is_active(self):  # no cluster forms on an inactive column's ties or skew
+            notices.warn_of_ties(inspections, schema)
+            notices.warn_of_skew(inspections, transforms)
 
         preparation.describe_scaling(schema, values, inspections, robust=learned, select=bool(self.select))
         describe_supports(schema, inspections, learned)
