@@ -7,7 +7,8 @@ and one for the outcome. A factor is bound to one table, and has three kinds of 
 - *nonconjugate* parameters of each cluster, such as the outcome's intercept θ, which cannot;
 - *shared* parameters, such as β, which are the same in all clusters.
 
-Every factor is a `Factor`. It may add smaller protocols, and each step of the sampler asks for the one that it needs:
+Every factor is a `Factor`. It may also subclass smaller protocols, and each step of the sampler asks for the one that
+it needs:
 
 - `Collapsible`: statistics, and a marginal likelihood. Every block is, and scans serve any that is conjugate;
 - `Splittable`: proposals for split-merge and the warm-up search;
@@ -19,6 +20,8 @@ Shapes are written with the same words throughout the package:
 - `chains`: the independent chains, which run as one batch;
 - `rows`: the rows of the table;
 - `clusters`: the slots for clusters, as many as a state's `width`. A chain with fewer clusters has empty slots;
+- `width`, as an axis: a cluster's sufficient statistics, as many as the factor's `width`;
+- `features`: the entries of a cluster's profile, one for each numeric column and each level;
 - `dims`: the columns of a Gaussian block.
 
 Parameters and statistics are float64. The passes over rows run in the sampler's dtype.

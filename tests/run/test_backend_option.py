@@ -1,6 +1,7 @@
 """The option `backend` reaches the kernels from every way of starting or continuing a run."""
 
 import inspect
+import pkgutil
 
 import pytest
 import torch
@@ -78,8 +79,9 @@ def test_a_run_keeps_its_back_end_until_resume_changes_it(tmp_path, used):
     assert used == {"torch"} and read_config(run / "config.yaml")["backend"] == "torch"
 
 
-def test_each_method_that_numba_adds_replaces_a_kernel():
+@pytest.mark.parametrize("name", sorted(BACKENDS.keys() - {"torch"}))
+def test_each_method_that_a_back_end_adds_replaces_a_kernel(name):
     """A method under any other name would never be called, and the torch form would run in silence."""
-    methods = {name for name, _ in inspect.getmembers(NumbaBackend, inspect.isfunction) if not name.startswith("_")}
-    added = methods - set(dir(Backend))
+    methods = dict(inspect.getmembers(pkgutil.resolve_name(BACKENDS[name]), inspect.isfunction))
+    added = {method for method in methods if not method.startswith("_")} - set(dir(Backend))
     assert added and added <= KERNELS.keys()

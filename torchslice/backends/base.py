@@ -1,4 +1,7 @@
-"""What a back end is. The base class is the `torch` back end, which runs every kernel in its torch form."""
+"""What a back end is. The base class is the `torch` back end, which runs every kernel in its torch form.
+
+A *form* of a kernel is one implementation of it. A `ConjugateForm` is another thing: a block as plain tensors.
+"""
 
 import contextlib
 from abc import ABC, abstractmethod
@@ -24,11 +27,13 @@ class Costs:
     """What the optional steps of a sweep cost. Warm-up sets their numbers by these, and never by the clock."""
 
     inner_sweep: float
-    """How slowly the clusters must mix for each inner sweep to pay, by the measure in `mcmc/warmup/adaptation.py`."""
+    """A positive price: warm-up chooses slowness / price inner sweeps, and at most 20. Slowness is the rows that a
+    cluster loses in a label draw, times the share of all rows that move."""
     scan_work: float
     """The work that a sweep can spend on scans, in scores of one row in one cluster."""
     scan_parameters: float
-    """The cluster parameters for each row from which a scan pays. With fewer, other steps move the rows for less."""
+    """Scans are taken only if the parameters of all clusters, divided by the rows, reach this. Below it, other steps
+    move the rows for less."""
     max_scans: int
     """The most scans a sweep."""
 
@@ -91,11 +96,17 @@ class WholeSteps(ABC):
 
 
 class Backend:
-    """Chosen once for a run. A subclass replaces a kernel by having a method of its name, and may take whole steps."""
+    """Chosen once for a run. A subclass replaces a kernel by having a method of its name, and may take whole steps.
+
+    The method gets the kernel's arguments by position, after the kernel's own object if that is a method too. To fall
+    back on the torch form it calls `KERNELS[name]`, as a call of the kernel itself would come back to the method.
+    It need not carry gradients.
+    """
 
     device_types: tuple[str, ...] | None = None
     """Where it runs, or None for any device."""
     averages_outcomes = False
+    """Whether it has `average_outcomes`."""
 
     def __init__(self, device: torch.device) -> None:
         self.device = device
@@ -107,7 +118,7 @@ class Backend:
 
     @property
     def costs(self) -> Costs:
-        """Those of steps that are taken one operation at a time. A GPU does a scan's arithmetic all but for free."""
+        """The costs where there are no `whole_steps`. A GPU does a scan's arithmetic all but for free."""
         return Costs(
             inner_sweep=10, scan_work=1.5e4 if self.device.type == "cpu" else 6e6, scan_parameters=1, max_scans=1
         )

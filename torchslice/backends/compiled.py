@@ -12,7 +12,7 @@ from typing import Any, cast
 import torch
 from torch import Tensor
 
-from torchslice.backends.base import Backend, WholeSteps
+from torchslice.backends.base import Backend, Costs, WholeSteps
 from torchslice.kernels.dispatch import Kernel
 from torchslice.kernels.forms import ConjugateForm
 from torchslice.numerics.device import Compute
@@ -41,6 +41,10 @@ class CompiledBackend(Backend):
         super().__init__(fallback.device)
         self.kernels: dict[Callable[..., Any], Callable[..., Any]] = {}
         self.fallback, self.failed = fallback, False
+
+    @property
+    def costs(self) -> Costs:
+        return self.fallback.costs if self.failed else super().costs
 
     def form_of(self, torch_form: Kernel) -> Kernel:
         if self.failed:

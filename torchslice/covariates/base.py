@@ -53,7 +53,7 @@ def by_column(option: Any, table: Table, columns: list[str]) -> dict[str, Any]:
 
 @dataclass(frozen=True)
 class Traits:
-    """What a block says of itself, for the model's description and the names of its traces."""
+    """What a block says of itself, for the model's description and its traces' names. A family has other `Traits`."""
 
     words: Sequence[str] = ()
     """Short phrases, such as "full covariance"."""
@@ -135,7 +135,10 @@ def bind_block(
 
 
 class CovariateFactor(Learning, Splittable, Generic[Rows, Prior]):
-    """A block bound to a table: its rows, as `data`, under a prior. A subclass writes what depends on both."""
+    """A block bound to a table: its rows, as `data`, under a prior. A subclass writes what depends on both.
+
+    `hyperprior` is the `prior` if that is a `LearnedPrior`, and otherwise None. `prior_given` serves both kinds.
+    """
 
     def __init__(self, data: Rows, prior: Prior | LearnedPrior[Prior]) -> None:
         super().__init__(data.compute, data.rows)

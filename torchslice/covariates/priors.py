@@ -31,7 +31,7 @@ def is_learned(prior: object) -> bool:
 
 
 class LearnedPrior(ABC, Generic[Prior]):
-    """A prior under a hyperprior. Its methods serve those of `Learning` in `torchslice/factor.py`, described there."""
+    """A prior under a hyperprior. The hyperparameters are entries `[chains, ...]` of the factor's shared parameters."""
 
     adaptation_sweeps = 0
 
@@ -44,10 +44,12 @@ class LearnedPrior(ABC, Generic[Prior]):
         """The first hyperparameters."""
 
     @abstractmethod
-    def sample(self, part: FactorState, sizes: Tensor, rng: Rng, step: int) -> tuple[Tensors, Tensors]: ...
+    def sample(self, part: FactorState, sizes: Tensor, rng: Rng, step: int) -> tuple[Tensors, Tensors]:
+        """`Learning.sample_hyperparameters`, on the steps that are due. It returns all the shared parameters."""
 
     @abstractmethod
-    def trace(self, shared: Tensors) -> Tensors: ...
+    def trace(self, shared: Tensors) -> Tensors:
+        """A few numbers `[chains]`. Each name ends in the schema's `trace_suffix`, which tells two blocks apart."""
 
     def is_due(self, step: int) -> bool:
         return step >= FIRST_LEARNING_SWEEP
@@ -56,7 +58,9 @@ class LearnedPrior(ABC, Generic[Prior]):
         return part
 
     def neutral(self, shared: Tensors) -> Tensors:
+        """`Learning.neutral_hyperparameters`."""
         return shared
 
     def fit(self, statistics: Tensor, shared: Tensors) -> tuple[Tensors, Tensor]:
+        """`Learning.fit_hyperparameters`."""
         return shared, statistics.new_zeros(len(statistics))

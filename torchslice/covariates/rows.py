@@ -25,7 +25,10 @@ def entropy_of_means(means: Tensor, shares: Tensor) -> Entropy:
 
 
 class BlockRows(ABC):
-    """It knows nothing of priors. What it shares with `torchslice/factor.py` by name is described there."""
+    """It knows nothing of priors. What it shares with `torchslice/factor.py` by name is described there.
+
+    A subclass sets `name`, `width`, `free_parameters`, `max_launch_rows` and `scan_cost`, which the factor copies.
+    """
 
     name: str
     features: list[tuple[str, Level | None]]
