@@ -197,7 +197,10 @@ class Posterior:
     def groups(self, count: int | None = None) -> Tensor:
         """Give the few groups that the printed result and the report lead with.
 
-        Clusters that are alike are joined. Where the clusters are few or well separated, they are the groups.
+        With an outcome, they are at most eight groups that differ in predicted risk and in profile, or one if no
+        difference in risk is found. A row's covariates alone choose its group, and `assign` places new rows by the
+        same rule. These groups can cut across the clusters. Without an outcome, or under `feedback=False`, they are
+        clusters that have been joined.
 
         Args:
             count: The number of groups. By default it is the run's own `groups`, or else is chosen.
@@ -219,6 +222,7 @@ class Posterior:
         A row's companions in a draw are the other rows of its sampled cluster. Its certainty is the
         share of draws in which more of them lie in its own cluster of `partition` than in any other.
         A draw that leaves the row alone counts only if `partition` leaves it alone too.
+        For `groups()` that are formed by risk, it is the probability that `assign` gives to the row's own group.
 
         Args:
             <partition>
@@ -346,6 +350,9 @@ class Posterior:
         of both sums, so the probability is conditional on the row joining some fitted rows. A row that
         is unlike them all is still placed: `log_density` finds such rows. A fit of n rows uses
         200,000 / n of its kept draws, and at least 100.
+
+        For `groups()` that are formed by risk, a new row is placed as the fitted rows were. Its probability is
+        near 1 for one group, unless it lies near a boundary.
 
         Args:
             data: The rows, in any form that `fit` takes. Missing cells are integrated out. A number beyond the

@@ -14,6 +14,7 @@ from torch import Tensor
 
 from torchslice.errors import InputError, suggest, whole_number
 from torchslice.mixture.partitions import as_array, as_partition
+from torchslice.mixture.positions import Rule
 from torchslice.mixture.predictive import Predictive
 from torchslice.mixture.snapshots import join_snapshots
 from torchslice.model.model import Model
@@ -35,8 +36,9 @@ from torchslice.posterior.partitions.groups import (
     substantial,
 )
 from torchslice.posterior.partitions.moments import moments_of
+from torchslice.posterior.partitions.risk_groups import RiskGroups
 from torchslice.posterior.partitions.similarity import similarity
-from torchslice.posterior.profiles import observed, tabulation
+from torchslice.posterior.profiles import observed, own_rows, tabulation
 from torchslice.posterior.profiles.inactive import with_inactive
 from torchslice.schema import Schema
 
@@ -221,8 +223,32 @@ class Analysis:
             count = next((count for count in range(most, 1, -1) if tree.groups(count) is not None), 1)
         return self.partition(clusters=count if count < len(certainty) else None)
 
+    @cached_property
+    def _risk_groups(self) -> RiskGroups | None:
+        if (positions := self.rows.positions) is None:
+            return None
+        return RiskGroups(positions, self.rows.weights, self.rows.source.stored.get("groups", {}).get("centres"))
+
+    @property
+    def _by_risk(self) -> RiskGroups | None:
+        """None if the outcome is to have no part in the groups, or the table is gone and no positions were stored."""
+        return self._risk_groups if self.model.outcome and self.model.outcome.feedback else None
+
+    def rule_of(self, partition: Tensor) -> Rule | None:
+        """What places new rows in a partition, if it holds groups by risk that are not just the default clusters."""
+        if not self._by_risk or not (rule := self._by_risk.rule_of(partition)):
+            return None
+        return None if torch.equal(overlap.by_size(partition), self.partition()) else rule
+
+    def risk_held(self, partition: Any = None) -> float | None:
+        """The share of the variance of the fitted rows' predicted risks that lies between the groups."""
+        labels = self.group_labels() if partition is None else as_partition(partition, self.schema["rows"])
+        return self._risk_groups.risk_held(labels) if self._risk_groups else None
+
     def _find_groups(self, count: int | None) -> tuple[Tensor, Basis]:
-        return self._groups_by_covariates(count), "joined"
+        if not (by_risk := self._by_risk):
+            return self._groups_by_covariates(count), "joined"
+        return by_risk.labels(by_risk.centres(count)), "risk"
 
     @cached_property
     def _leading(self) -> tuple[Tensor, Basis]:
@@ -254,7 +280,10 @@ class Analysis:
         with _on_cpu():
             if partition is None:
                 return self._certainty.clone()
-            return overlap.certainty(self.kept, overlap.by_size(as_partition(partition, self.schema["rows"])))
+            partition = as_partition(partition, self.schema["rows"])
+            if self._by_risk and (rule := self.rule_of(partition)):
+                return self._by_risk.certainty(rule)
+            return overlap.certainty(self.kept, overlap.by_size(partition))
 
     def similarity(self, rows: Any = None) -> Tensor:
         """The probability that two rows share a cluster, for all rows or for `rows` (indices, a slice or a mask)."""
@@ -289,8 +318,15 @@ class Analysis:
         if partition is None and level == 0.95 and weights is None:
             return self._profiles.copy()
         weights = self.rows.read_weights(weights)
-        partition = self.partition() if partition is None else as_partition(partition, self.schema["rows"])
-        return self._tabulate(partition, level, weights)
+        if partition is None:
+            return self._tabulate(self.partition(), level, weights)
+        partition = as_partition(partition, self.schema["rows"])
+        table = self._tabulate(partition, level, weights)
+        if not self.rule_of(partition):
+            return table
+        if self.model.outcome and (risks := self.rows.risks):
+            table = own_rows.for_new_rows(table, risks, self.model.outcome, partition, weights, level)
+        return own_rows.from_own_rows(table, level)
 
     def _shown_partitions(self) -> Iterator[Tensor]:
         """The clusters, any groups, and the leaves of their tree if those are finer than the clusters."""
@@ -308,6 +344,8 @@ class Analysis:
         with contextlib.suppress(*settled.CANNOT_ANSWER):
             labels, basis = self._leading
             stored["groups"] = {"partition": labels.int(), "basis": basis, "asked": self.options.groups}
+            if self._by_risk and (rule := self._by_risk.rule_of(labels)):
+                stored["groups"]["centres"] = rule.centres
         return stored
 
     @cached_property

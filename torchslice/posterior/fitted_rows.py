@@ -25,6 +25,7 @@ from torchslice.options import Options
 from torchslice.posterior.draws import Draws, evenly_spaced
 from torchslice.posterior.partitions.overlap import by_size
 from torchslice.posterior.prediction import embedding
+from torchslice.posterior.prediction.charting import MAX_DRAWS, Positions, chart_rows
 from torchslice.posterior.profiles.main_effects import row_offsets
 from torchslice.posterior.profiles.observed import Observed
 from torchslice.posterior.profiles.row_risks import RowRisks, affordable_draws, row_risks
@@ -123,6 +124,23 @@ class FittedRows:
             return row_offsets(factors.outcome.model, self.draws.snapshots())
 
     @cached_property
+    def positions(self) -> Positions | None:
+        """What the groups of a model with an outcome and covariates are formed from."""
+        if "positions" in self.source.stored:
+            return Positions.from_plain(self.source.stored["positions"])
+        has_covariates = blocks_of(self.model, self.schema) or "main_effects" in self.schema.get("outcome", {})
+        if self.model.outcome is None or not has_covariates or self.table is None:
+            return None
+        stored = self.draws.snapshots()
+        with self._bound(stored[:1], self.table) as (mixture, factors):
+            draws = min(affordable_draws(factors, mixture.weights.shape[1]), MAX_DRAWS)
+            sweeps = evenly_spaced(len(stored), draws // len(mixture.new))
+            snapshots = [stored[sweep] for sweep in sweeps]
+            mixture = Predictive(self.model, self.schema, self.options, **join_snapshots(snapshots))
+            labels = torch.cat([snapshot["labels"] for snapshot in snapshots])
+            return chart_rows(mixture, sweeps, labels, self.table, self.weights)
+
+    @cached_property
     def map(self) -> dict[str, Tensor] | None:
         """Some `rows` by number, and their `points` `[rows, 2]`."""
         if "map" in self.source.stored or not blocks_of(self.model, self.schema) or self.table is None:
@@ -152,6 +170,7 @@ class FittedRows:
         values: dict[str, Any]
         values = {"weights": self.weights, "keys": self.keys, "risks": self.risks and vars(self.risks), "map": self.map}
         values["main_offsets"] = self.main_offsets
+        values["positions"] = self.positions and self.positions.as_plain()
         if "observed" in self.source.stored or self.table is not None:
             found = (self.observed(partition, self.weights) for partition in partitions)
             values["observed"] = [vars(each) for each in found if each]

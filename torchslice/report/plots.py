@@ -157,7 +157,7 @@ def all_figures(analysis: Analysis) -> dict[str, Figure]:
         figures = {}
         if groups := group_view(analysis, MAX_CLUSTERS):
             figures["groups"] = profile_figure(analysis.model, schema, groups)
-            if analysis.tree().joins:
+            if analysis.groups and analysis.groups.basis == "joined" and analysis.tree().joins:
                 figures["joins"] = tree_figure(analysis)
         figures["profiles"] = profile_figure(analysis.model, schema, cluster_view(analysis, MAX_CLUSTERS))
         if drawn := analysis.rows.map:

@@ -98,6 +98,10 @@ def group_view(analysis: Analysis, most: int) -> View | None:
     if (groups := analysis.groups) is None:
         return None
     count, clusters = int(groups.partition.max()) + 1, int(analysis.partition().max()) + 1
+    if groups.basis != "joined":
+        how = "by their predicted risk and their profile" if groups.basis == "risk" else "as the run stored them"
+        sentence = f"The best partition has {plural(clusters, 'cluster')}. Rows are in {plural(count, 'group')}, {how}."
+        return _view(analysis, "group", groups, sentence, most, brief=False)
     sentence = (
         f"The best partition has {clusters:,} clusters, many of which overlap. "
         f"Joining those that are most alike puts all rows in {plural(count, 'group')}, "

@@ -9,6 +9,7 @@ from torchslice.data.sources import Data
 from torchslice.mixture.membership import membership
 from torchslice.mixture.module import Mixture
 from torchslice.mixture.partitions import as_partition, cluster_shares
+from torchslice.mixture.positions import GroupedMixture, Rule, chances
 from torchslice.mixture.predictive import Predictive
 from torchslice.mixture.snapshots import join_snapshots
 from torchslice.posterior.analysis import Analysis
@@ -29,13 +30,19 @@ def _given_or_default(analysis: Analysis, partition: Any) -> Tensor:
     return analysis.partition() if partition is None else as_partition(partition, analysis.schema["rows"])
 
 
+def _rule(analysis: Analysis, partition: Any) -> Rule | None:
+    return None if partition is None else analysis.rule_of(as_partition(partition, analysis.schema["rows"]))
+
+
 def assign(analysis: Analysis, data: Data, partition: Any = None) -> Tensor:
     """`[rows, clusters]` on the CPU, computed on the run's device. See `Posterior.assign`."""
-    stored = analysis.draws.snapshots()
-    snapshots = [stored[sweep] for sweep in _sweeps(analysis)]
+    stored, rule = analysis.draws.snapshots(), _rule(analysis, partition)
+    snapshots = [stored[sweep] for sweep in (rule.sweeps if rule else _sweeps(analysis))]
     with torch.no_grad():
         joined = join_snapshots(snapshots)
         mixture = Predictive(analysis.model, analysis.schema, analysis.options, **joined).on_run_device()
+        if rule:
+            return chances(rule.chart.positions(mixture, data), rule.centres).cpu()
         table, labels = mixture.table(data), [snapshot["labels"] for snapshot in snapshots]
         shares = cluster_shares(labels, mixture.weights.shape[1], _given_or_default(analysis, partition))
         return membership(mixture, shares.to(mixture.new.device), table).cpu()
@@ -43,5 +50,7 @@ def assign(analysis: Analysis, data: Data, partition: Any = None) -> Tensor:
 
 def to_module(analysis: Analysis, partition: Any = None) -> Mixture:
     """All kept draws as a module, whose `assign` agrees with `assign` here."""
+    if rule := _rule(analysis, partition):
+        return GroupedMixture(analysis.model, analysis.schema, analysis.draws.snapshots(), analysis.options, rule)
     snapshots, partition = analysis.draws.snapshots(), _given_or_default(analysis, partition)
     return Mixture(analysis.model, analysis.schema, snapshots, analysis.options, partition, _sweeps(analysis))

@@ -19,8 +19,9 @@ from torchslice.outcomes.family import Family
 from torchslice.posterior.diagnostics.monte_carlo import FINE_ROUNDING
 from torchslice.schema import OutcomeSchema, Schema
 
-FOR_CONTRASTS = ["winsorised", "centre", "spread"]
-"""A covariate's mean in the cluster, and its mean and sd in the whole table, all with wild values drawn in."""
+FOR_CONTRASTS = ["winsorised", "centre", "spread", "variance"]
+"""A covariate's mean in the cluster, and its mean and sd in the whole table, all with wild values drawn in. Last is a
+number's plain variance in the cluster, which an earlier release did not store."""
 COLUMNS = ["observed", "cells", *FOR_CONTRASTS]
 
 _TAIL = 0.005
@@ -77,7 +78,8 @@ def _of_numbers(rows: _Rows, values: np.ndarray) -> list[Any]:
         tame = values.clip(low, high) if low < high else values
     centre = rows.overall(tame)
     spread = np.sqrt(rows.overall(np.square(tame - centre))) if len(tame) and np.ptp(tame) else 0.0
-    return [rows.means(values), rows.cells, rows.means(tame), centre, spread]
+    means = rows.means(values)
+    return [means, rows.cells, rows.means(tame), centre, spread, rows.means(np.square(values - means[rows.labels]))]
 
 
 def _quantile(values: np.ndarray, weights: np.ndarray, quantile: float) -> float:
@@ -178,5 +180,5 @@ def with_observed(profiles: pd.DataFrame, partition: Tensor, observed: Observed 
         levels = profiles.level.astype(object).where(profiles.level.notna(), None)
         columns = profiles.column.astype(object).where(profiles.column.notna(), None)
         lines = np.array([places.get(name, -1) for name in zip(profiles.kind, columns, levels, strict=True)])
-        values[lines >= 0] = observed.values.numpy()[clusters, lines][lines >= 0]
+        values[lines >= 0, : observed.values.shape[2]] = observed.values.numpy()[clusters, lines][lines >= 0]
     return profiles.assign(**dict(zip(COLUMNS, values.T, strict=True)))
