@@ -24,7 +24,8 @@ _REDUNDANT, _LEAK = 0.9, 0.95
 _COMPARED_ROWS, _COMPARED_CELLS, _HELD_ROWS, _FOLDS = 8000, 6e6, 1500, 4
 """The clustering is compared on at most so many rows and cells, in as many of the folds as hold so many rows."""
 _MUCH, _AS_WELL, _BETTER = 0.5, 0.95, 1.1
-"""Multiples of the boosting's gain. A clustering must do as well, or else do much and leave a better boosting."""
+"""Multiples of the boosting's gain. A clustering must do as well. Where more variables bear on the outcome than can
+be active, it is enough that it does much, and that steps added to it do better."""
 _MAX_TERMS, _MAX_COEFFICIENTS = 200, 1000
 """Of the main effects. An outcome with levels has a coefficient for each term and level."""
 
@@ -97,7 +98,8 @@ class Findings:
             test = baseline.take(held)
             gains += [test.log_likelihood(fit.shift[held]) - test.log_likelihood(test.no_shift()) for fit in fits]
         alone, followed, boosted = gains.tolist()
-        if alone <= max((_MUCH if followed > _BETTER * boosted else _AS_WELL) * boosted, 0):
+        adds = len(self.gains) > _MAX_ACTIVE and followed > _BETTER * boosted
+        if alone <= max((_MUCH if adds else _AS_WELL) * boosted, 0):
             return None
         return Boosting(baseline, start=fitted.shift).fit(terms, stages=1)
 
