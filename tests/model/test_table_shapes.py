@@ -243,7 +243,7 @@ def test_only_true_collinearity_is_left_out():
             "wage": np.where(jobless, np.nan, rng.normal(30, 5, 500)),
         }
     )
-    assert covariates(ts.Model.infer(frame)) == ["weeks", "age", "age_at_last_job", "wage"]
+    assert covariates(ts.Model.infer(frame)) == ["age", "age_at_last_job", "wage", "weeks"]
 
 
 def test_codes_are_categorical_and_counts_are_not():

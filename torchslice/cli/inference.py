@@ -12,6 +12,7 @@ from torchslice.model.choosing import choose_covariates, choose_event, describe_
 from torchslice.model.model import Model, choose_for_outcome, screening_of
 from torchslice.model.registry import BLOCKS, FAMILIES
 from torchslice.model.screening.words import screening_in_words
+from torchslice.model.spiky import with_spikes_binned
 from torchslice.run.model_settings import implied_name, model_of_settings
 from torchslice.run.settings import as_number, keys_of_kind
 
@@ -88,6 +89,14 @@ def _has_prior_by_level(settings: dict[str, Any]) -> bool:
     return prior != LEARNED and as_number(prior) is None
 
 
+def _bins_spikes(settings: dict[str, Any]) -> bool:
+    """Options that the user gave for the Gaussian columns are meant for all the continuous ones."""
+    if settings.get("bin_spikes") is not None:
+        return settings["bin_spikes"]
+    given = any(map(settings.get, ("gaussian_prior", "transform", "resolution", "select", "components")))
+    return not given and str(settings.get("priors") or LEARNED).strip().casefold() == LEARNED
+
+
 def _choose_covariates(settings: dict[str, Any], table: Table, taken: set[str]) -> tuple[dict[str, Any], list[str]]:
     """The choices of `Model.infer`, for every setting that the user left out."""
     # A prior that the user wrote is for the columns as they stand, so none is then logged or dropped as collinear.
@@ -97,6 +106,8 @@ def _choose_covariates(settings: dict[str, Any], table: Table, taken: set[str]) 
     choices = choose_covariates(table, taken, settings.get("outcome") is not None, not written, project)
     if settings.get("components") is not None and components != "none" and not choices.matrices:
         choices = replace(choices, diagonal=False)
+    if _bins_spikes(settings):
+        choices = with_spikes_binned(choices, table)
     if any(settings.get(key) is not None for key in ("joint", "levels")) or _has_prior_by_level(settings):
         choices = replace(choices, joint=[])
     continuous = len(choices.gaussian) + sum(map(len, choices.matrices))
@@ -119,7 +130,8 @@ def _choose_covariates(settings: dict[str, Any], table: Table, taken: set[str]) 
         blocks = [f"Gaussian({names!r}, {prior=}, components={given})" for names in choices.matrices]
         settings = settings | {"components": components if choices.projected else None, "blocks": blocks or None}
     optional = {"diagonal": choices.diagonal, "transform": choices.transform, "resolution": choices.resolution}
-    chosen |= {key: value for key, value in (optional | {"joint": choices.joint}).items() if value}
+    optional |= {"joint": choices.joint, "binned": list(choices.binned)}
+    chosen |= {key: value for key, value in optional.items() if value}
     if settings.get("outcome") is not None:
         chosen |= {"screen": "auto", "main_effects": "auto", "theta": LEARNED}
     return settings | {key: value for key, value in chosen.items() if settings.get(key) is None}, decisions

@@ -51,6 +51,8 @@ class Choices:
     """Whether the clusters differ only in the leading principal components of `gaussian`."""
     matrices: list[list[str]] = field(default_factory=list)
     """Further continuous columns, of which each set is a projected block."""
+    binned: dict[str, str] = field(default_factory=dict)
+    """The continuous columns that are not Gaussian because of a spike, each with that spike in words."""
 
     @property
     def transform(self) -> dict[str, str]:
@@ -67,6 +69,9 @@ class Choices:
             ],
             "Many and correlated, and so modelled by their leading principal components": [
                 f"({some(names, 3)})" for names in [self.gaussian] * self.projected + self.matrices
+            ],
+            "With a spike, and so binned (bin_spikes=False or --no-bin-spikes keeps them Gaussian)": [
+                f"{name} ({spike})" for name, spike in self.binned.items()
             ],
             "Skewed, and so modelled on the log scale": list(self.logs),
             "Rounded, and so spread over the rounding step": [

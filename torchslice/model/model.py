@@ -6,17 +6,19 @@ from html import escape
 from typing import ClassVar, Literal
 
 from torchslice.covariates.base import Covariates, column_names, traits_of
+from torchslice.covariates.binned.block import Binned
 from torchslice.covariates.categorical.block import Categorical
 from torchslice.covariates.gaussian.block import Gaussian, check_components
 from torchslice.covariates.priors import LEARNED
 from torchslice.data.frequencies import expand
 from torchslice.data.sources import Data, as_table
 from torchslice.data.table import Table
-from torchslice.errors import InputError, listing, some
+from torchslice.errors import InputError, listing, some, true_or_false
 from torchslice.model.choosing import choose_covariates, choose_family, explain_no_feedback
 from torchslice.model.screening import choice
 from torchslice.model.screening.words import screening_in_words
 from torchslice.model.serialization import serialize
+from torchslice.model.spiky import with_spikes_binned
 from torchslice.options import Options
 from torchslice.outcomes.family import Family, outcome_columns
 from torchslice.processes.base import Process
@@ -31,7 +33,7 @@ class Model:
     Within a cluster, the blocks and the outcome are independent.
 
     Args:
-        *blocks: The covariates, as `Categorical`, `Gaussian` or `Block` objects.
+        *blocks: The covariates, as `Categorical`, `Gaussian`, `Binned` or `Block` objects.
         outcome: A family of `ts.outcomes`, which makes the model a profile regression. Without one it is a
             plain mixture.
         process: The prior on the partition. The default is `DirichletProcess(alpha=Gamma(2, 1))`.
@@ -82,6 +84,7 @@ class Model:
         components: int | Literal["auto"] | None = "auto",
         screen: choice.Screen = "auto",
         main_effects: choice.MainEffects = "auto",
+        bin_spikes: bool = True,
         frequencies: str | None = None,
         missing: Sequence[str] | None = None,
         decimal: str | None = None,
@@ -112,6 +115,8 @@ class Model:
                 All are kept in any case if none bears on it.
             main_effects: The covariates that also enter the linear predictor: names or globs, True for all, or
                 False for none. `"auto"` is all of them up to 200 terms, and beyond that those that show an effect.
+            bin_spikes: Whether a continuous column with a large spike, such as many zeros, goes into a `Binned` block.
+                As a Gaussian column it would keep the chains apart.
             frequencies: The column that says how many identical rows each row stands for. Give `fit` the same.
             missing: The cells that mean a missing value, such as `["?", -9]`. Give `fit` the same.
             decimal: The decimal mark of a file, as for `fit`.
@@ -154,6 +159,8 @@ class Model:
         choices = choose_covariates(table, taken, family is not None, project=components is not None)
         if isinstance(components, int) and choices.gaussian and not choices.matrices:
             choices = replace(choices, diagonal=False, projected=True)
+        true_or_false("bin_spikes", bin_spikes)
+        choices = with_spikes_binned(choices, table) if bin_spikes else choices
         blocks: list[Covariates] = []
         if choices.categorical:
             blocks.append(Categorical(choices.categorical, prior=LEARNED, joint=choices.joint or None))
@@ -169,6 +176,8 @@ class Model:
                     components=components if choices.projected else None,
                 )
             )
+        if choices.binned:
+            blocks.append(Binned(list(choices.binned), prior=LEARNED))
         blocks += [Gaussian(names, prior=LEARNED, components=components) for names in choices.matrices]
         model = choose_for_outcome(cls(*blocks, outcome=family), table, screen, main_effects)
         notes += screening_in_words(model._screening) if model._screening else []

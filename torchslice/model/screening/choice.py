@@ -5,7 +5,8 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any, Literal
 
-from torchslice.covariates.base import Covariates, by_column, column_names
+from torchslice.covariates.base import Covariates, by_column, column_names, traits_of
+from torchslice.covariates.binned.block import Binned
 from torchslice.covariates.categorical.block import Categorical
 from torchslice.covariates.gaussian.block import Gaussian
 from torchslice.covariates.gaussian.principal_axes import most_components
@@ -66,9 +67,9 @@ def choose(
         raise InputError(
             "screen lets the outcome choose the columns, which feedback=False rules out. Drop one of them."
         )
-    if not all(isinstance(block, Categorical | Gaussian) for block in blocks):
+    if not all(isinstance(block, Categorical | Gaussian | Binned) for block in blocks):
         raise InputError(
-            "Columns are screened, and their main effects chosen, in Categorical and Gaussian blocks only."
+            "Columns are screened, and their main effects chosen, in Categorical, Gaussian and Binned blocks only."
         )
     if screen and not all(map(_is_divisible, blocks)):
         if screen is True:
@@ -98,7 +99,7 @@ def _is_auto(value: object) -> bool:
 
 def _is_divisible(block: Any) -> bool:
     by_columns = isinstance(block, Categorical) or block.prior is None or is_learned(block.prior)
-    return block.active and not block.select and by_columns
+    return block.active and not traits_of(block).select and by_columns
 
 
 @dataclass(frozen=True)
@@ -190,6 +191,8 @@ def _reason(
 def _covariates(block: Any, table: Table, split: bool) -> list[Covariate]:
     """The block's variables, in the order of its columns. With `split`, only a 2-D entry is sure to be an embedding."""
     columns = table.select(block.columns)
+    if isinstance(block, Binned):
+        return [Covariate([name], True) for name in columns]
     if isinstance(block, Categorical):
         sets = [Covariate(table.select(names), continuous=False) for names in block.joint or ()]
     elif block.components and not (split and block.components == AUTO and columns not in table.groups.values()):
