@@ -1,5 +1,5 @@
 #!/usr/bin/env python3
-"""Simulation-based calibration of the outcome models, learned priors and selection, and the coverage of risks."""
+"""Simulation-based calibration of the outcome models and terms, learned priors and selection, and risks' coverage."""
 
 import argparse
 import warnings
@@ -120,8 +120,8 @@ def add_ranks(found, truth, sampler, rng):
     """Each true value's rank among the chains' last draws. Ties, as of counts or at a spike, are broken at random."""
     sampler.warmup(SWEEPS_FROM_THE_TRUTH)
     info = {name: value.numpy().reshape(CHAINS, -1) for name, value in sampler.step().items()}
-    if "area_effect" in truth:
-        info["area_effect"] = sampler.state_dict()["engine"]["state"]["parts"][-1]["shared"]["area_effects"].numpy()
+    shared = sampler.state_dict()["engine"]["state"]["parts"][-1]["shared"]
+    info = {name: value.numpy().reshape(CHAINS, -1) for name, value in shared.items()} | info
     for name, value in truth.items():
         key, _, index = name.removesuffix("]").partition("[")
         draws = info[key][:, int(index or 0)]
@@ -189,7 +189,7 @@ def from_a_further_family(family, dispersion, draw, rng):
         effects = rng.multivariate_normal(np.zeros(30), linalg.pinvh(truth["spatial_precision"] * small_map()[1]))
         eta += effects[data["area"]]
         if dispersion != "scale":  # the sampler holds those of a continuous outcome in standardised units
-            truth["area_effect"] = effects[0]
+            truth["area_effects"] = effects[0]
     y = np.where(rng.random(len(w)) < 0.05, np.nan, draw(eta, spread, rng))
     if dispersion == "mean_shape":
         censored = rng.exponential(3, len(w))
@@ -206,6 +206,65 @@ def further_ranks(name, repeats):
         rng = np.random.default_rng([seed, 2, list(families).index(name)])
         truth, data, labels = from_a_further_family(family, dispersion, draw, rng)
         add_ranks(found, truth, ts.Sampler(model, data, initial_labels=labels, seed=seed, **FROM_THE_TRUTH), rng)
+    show(f"Ranks over {repeats} tables of {LEARNED_ROWS} rows from the prior", list(rank_rows(name, found)))
+
+
+def families_with_terms():
+    """By name: a family with learned intercepts and main effects, and y given η `[rows, predictors]`."""
+    outcomes = ts.outcomes
+    terms = {"theta": "learned", "main_effects": True, "fixed_effects": "w", "beta": PRIORS["beta"]}
+    return {
+        "terms_binomial": (
+            outcomes.Binomial("y", trials=5, **terms),
+            lambda eta, rng: rng.binomial(5, special.expit(eta[:, 0])),
+        ),
+        "terms_normal": (outcomes.Normal("y", scale=0.3, **terms), lambda eta, rng: rng.normal(eta[:, 0], 0.3)),
+        "terms_categorical": (
+            outcomes.Categorical("y", **terms),
+            lambda eta, rng: (np.pad(eta, ((0, 0), (1, 0))) + rng.gumbel(size=(len(eta), 3))).argmax(1),
+        ),
+    }
+
+
+def from_the_terms(predictors, rng):
+    """Binary columns that mark the clusters, and numbers that are only described. Their terms are as in the manual."""
+    labels, w = chinese_restaurant(1.0, LEARNED_ROWS, rng), rng.normal(size=LEARNED_ROWS)
+    clusters, root = labels.max() + 1, np.linalg.cholesky((np.eye(predictors) + 1) / 2)
+    marks = 1.0 * (rng.random((LEARNED_ROWS, 6)) < rng.random((clusters, 6))[labels])
+    numbers = np.where(rng.random((LEARNED_ROWS, 6)) < 0.05, np.nan, rng.normal(size=(LEARNED_ROWS, 6)))
+    sds, absent = np.nanstd(numbers, 0, ddof=1), np.isnan(numbers)
+    slopes = np.nan_to_num((numbers - np.nanmean(numbers, 0)) / sds)
+    design = np.hstack([slopes, absent - absent.mean(0), (marks - marks.mean(0)) * np.sqrt(2)])
+    variance = (1 - absent.mean(0)).sum() + design[:, 6:].var(0).sum()
+    tau, sigma, centre = (
+        abs(rng.normal()),
+        abs(rng.standard_t(4)) / np.sqrt(variance),
+        2.5 * rng.standard_t(7, predictors),
+    )
+    theta = centre + tau * rng.normal(size=(clusters, predictors)) @ root.T / np.sqrt(
+        rng.chisquare(4, (clusters, 1)) / 4
+    )
+    gamma, beta = sigma * rng.normal(size=(design.shape[1], predictors)) @ root.T, rng.normal(0, 0.5, predictors)
+    truth = {"clusters": clusters, "beta": beta[0], "theta_scale": tau, "main_effect_scale": sigma}
+    truth |= {"theta_centre": centre[0], "main_effects": gamma[0, 0]}
+    eta = theta[labels] + design @ gamma + np.outer(w - w.mean(), beta)
+    return truth, {"c": marks, "x": numbers, "w": w}, labels, eta
+
+
+def terms_ranks(name, repeats):
+    """Chains start from the true labels, and from the sampler's own first values of all else."""
+    families, found = families_with_terms(), {}
+    (family, draw), predictors = families[name], 2 if name == "terms_categorical" else 1
+    blocks = ts.Categorical("c", levels=2), ts.Gaussian("x", diagonal=True, active=False)
+    model = ts.Model(*blocks, outcome=family, process=ts.DirichletProcess(1.0))
+    standard = np.random.default_rng(0).normal(size=LEARNED_ROWS)
+    first_y = stats.zscore(standard, ddof=1) if name == "terms_normal" else np.arange(LEARNED_ROWS) % 3
+    for seed in range(repeats):
+        rng = np.random.default_rng([seed, 4, list(families).index(name)])
+        truth, data, labels, eta = from_the_terms(predictors, rng)
+        sampler = ts.Sampler(model, data | {"y": first_y}, initial_labels=labels, seed=seed, **FROM_THE_TRUTH)
+        sampler.set_data(data | {"y": draw(eta, rng)})  # the levels and units of y stay those of `first_y`
+        add_ranks(found, truth, sampler, rng)
     show(f"Ranks over {repeats} tables of {LEARNED_ROWS} rows from the prior", list(rank_rows(name, found)))
 
 
@@ -272,6 +331,7 @@ if __name__ == "__main__":
     parser.add_argument("--repeats", type=int, default=100)
     parts = {"outcomes": ranks, "learned": learned_ranks, "selection": selection_ranks}
     parts |= {name: partial(further_ranks, name) for name in further_families()}
+    parts |= {name: partial(terms_ranks, name) for name in families_with_terms()}
     parts["coverage"] = lambda repeats: coverage(repeats // 2)
     parser.add_argument("--parts", nargs="*", choices=parts, default=list(parts))
     given = parser.parse_args()

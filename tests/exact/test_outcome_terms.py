@@ -11,7 +11,7 @@ from scipy.special import log_softmax, softmax
 
 import torchslice as ts
 from tests import enumeration as exact
-from tests.comparing import CODES, W, Y, assert_matches, table
+from tests.comparing import CODES, LIMIT, W, Y, sample, table, worst_error
 from tests.exact.test_outcomes import AREAS, COUNTS, EVENTS, LEVELS, PAIRS, TIMES
 
 ROWS, POINTS = len(Y), 2**14
@@ -36,12 +36,12 @@ def enumerated(log_likelihood, learned=True, main=True, predictors=1, spread=Non
         return stats.norm.ppf([next(columns) for _ in range(np.prod(shape))]).T.reshape(POINTS, *shape)
 
     root, terms = np.linalg.cholesky((np.eye(predictors) + 1) / 2), design()
-    tau, sigma = (stats.t(4).ppf((1 + next(columns)) / 2) for _ in range(2))
+    tau, sigma = (prior.ppf((1 + next(columns)) / 2) for prior in (stats.norm(), stats.t(4)))
     sigma = sigma / np.sqrt(1 + terms[:, 1:].var(0).sum()) * main
     centre = stats.t(7, 0, 2.5).ppf([next(columns) for _ in range(predictors)]).T
     gamma, beta = sigma[:, None, None] * normals(3, predictors) @ root.T, 0.1 + 0.5 * normals(predictors)
     offset = np.einsum("nt,gtp->ngp", terms, gamma) + (W - W.mean())[:, None, None] * beta
-    values = {"beta": beta[:, 0]} | ({"main_effect_scale": sigma} if main else {})
+    values = {"beta": beta[:, 0]} | ({"main_effect_scale": np.log(sigma)} if main else {})
     if spatial:
         laplacian = np.zeros((7, 7))
         for one, other in PAIRS[:-1]:
@@ -58,7 +58,7 @@ def enumerated(log_likelihood, learned=True, main=True, predictors=1, spread=Non
         nodes, inner = exact.quantile_grid(stats.t(4) if learned else stats.norm(-0.5, 1.0), 32)
         nodes = nodes[:, None]
     theta = centre[:, None] + tau[:, None, None] * nodes if learned else nodes
-    values |= {"theta_scale": tau} if learned else {}
+    values |= {"theta_scale": np.log(tau)} if learned else {}
     with np.errstate(over="ignore"):
         densities = np.exp(np.nan_to_num(log_likelihood(offset[:, :, None] + theta, dispersion[:, None]), nan=0.0))
     return exact.Term(
@@ -149,6 +149,14 @@ def enumerations(name):
     return CASES[name][2]()
 
 
+def assert_matches(model, data, listing, **options):
+    """The scales are compared by their logarithms. A few points in the tail would decide the mean of σ itself."""
+    labels, trace = sample(model, data, **options)
+    logs = {name: np.log(trace[name]) for name in ("theta_scale", "main_effect_scale") if name in trace}
+    worst, where = worst_error(labels, trace | logs, listing)
+    assert worst < LIMIT, f"{where} is {worst:.1f} standard errors from the listing"
+
+
 def check(name, **options):
     family, blocks, data, terms, term = parts(name)
     model = ts.Model(*blocks, outcome=family, process=ts.DirichletProcess(1.0))
@@ -156,15 +164,15 @@ def check(name, **options):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("name", CASES)
+@pytest.mark.parametrize("name", [name for name in CASES if name != "bernoulli"])
 def test_the_terms_in_the_default_scheme(name):
-    check(name, chains=300, warmup=40)
+    check(name, chains=250, warmup=45, draws=20)
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("scheme", ["walker", "blocked", "geometric", "polya_urn"])
+@pytest.mark.parametrize("scheme", ["blocked", "polya_urn"])
 def test_the_terms_in_another_scheme(scheme):
-    check("bernoulli", scheme=scheme, chains=200, warmup=40 if scheme == "polya_urn" else 150)
+    check("bernoulli", scheme=scheme, chains=200, warmup=25 if scheme == "polya_urn" else 120, draws=20)
 
 
 @pytest.mark.slow

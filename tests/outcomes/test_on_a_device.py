@@ -20,3 +20,12 @@ FAMILIES = {
 def test_a_fit_a_resume_and_the_results_are_those_of_the_cpu(name, tmp_path):
     model = ts.Model(ts.Categorical("colour", prior="learned"), outcome=FAMILIES[name])
     assert_runs_as_on_the_cpu(model, "anchored", tmp_path)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("family", [outcomes.Bernoulli, outcomes.Categorical])
+def test_so_are_those_of_learned_intercepts_and_main_effects(family, tmp_path):
+    column = "ill" if family is outcomes.Bernoulli else "cases"
+    outcome = family(column, fixed_effects="age", theta="learned", main_effects=True)
+    model = ts.Model(ts.Categorical("colour"), ts.Gaussian("weight"), outcome=outcome)
+    assert_runs_as_on_the_cpu(model, "anchored", tmp_path)

@@ -22,7 +22,7 @@ from torchslice.outcomes.family import Family
 from torchslice.outcomes.regression.coefficients import CoefficientPrior, InterceptAndShapePrior, VectorPrior
 from torchslice.outcomes.regression.design import encode_effects
 from torchslice.outcomes.regression.main_design import MainDesign
-from torchslice.outcomes.regression.shrinkage import LearnedIntercepts, log_scale_prior
+from torchslice.outcomes.regression.shrinkage import LearnedIntercepts, log_half_t, log_theta_scale_prior
 from torchslice.outcomes.spatial.car import CAR
 from torchslice.outcomes.traits import Traits
 from torchslice.schema import OutcomeSchema
@@ -182,7 +182,7 @@ class Regression:
         """`[chains]`: the log prior of the intercepts' centre and log scale, if they are learned."""
         if "theta_centre" not in shared:
             return 0.0
-        return self.centre_prior.log_prob(shared["theta_centre"]) + log_scale_prior(shared["log_theta_scale"])
+        return self.centre_prior.log_prob(shared["theta_centre"]) + log_theta_scale_prior(shared["log_theta_scale"])
 
     def shifted(self, theta: Tensor, shared: Tensors, shift: Tensor) -> tuple[Tensor, Tensors]:
         """With `shift` `[chains, predictors]` added to the intercepts of all clusters, and to any learned centre."""
@@ -196,7 +196,7 @@ class Regression:
 
     def log_main_scale_prior(self, log_scale: Tensor) -> Tensor:
         """It is on the size of γᵀx, so that many terms do not together make the prior of η wide."""
-        return log_scale_prior(log_scale + math.log(self.main_sd))
+        return log_half_t(log_scale + math.log(self.main_sd))
 
     def main_offset(self, effects: Tensor, rows: slice = slice(None)) -> Tensor:
         """γᵀx `[..., rows]`, from `effects` `[..., terms]`. The last result is kept, as new rows ask for it often."""

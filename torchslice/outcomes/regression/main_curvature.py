@@ -68,51 +68,70 @@ class Axes:
         return matmul(self.inverse_levels, matmul(shared["main_effects"], self.terms))
 
 
-class Following:
-    """How each large cluster's θ follows γ: about the cluster's own mean of the terms, as far as its prior allows.
-
-    A term that differs between the clusters is confounded with θ. With θ following, only its variation within the
-    clusters holds it back.
-    """
+class ClusterMeans:
+    """The largest clusters of a partition: their `slots`, `shares` of the weights, and `means` of the terms."""
 
     def __init__(self, axes: Axes, labels: Tensor, sizes: Tensor) -> None:
-        largest, slots = sizes.topk(min(_MAX_FOLLOWING + 1, sizes.shape[1]), 1)
-        # Clusters that tie with the first one left out are left out too, so the order of the slots does not matter.
-        follows = largest > (largest[:, -1:] if sizes.shape[1] > _MAX_FOLLOWING else 0)
+        largest, self.slots = sizes.topk(min(_MAX_FOLLOWING + 1, sizes.shape[1]), 1)
         order = labels.to(torch.int16 if sizes.shape[1] < 2**15 else torch.int32).sort(dim=1, stable=True)[1].flatten()
         counts, weights = sizes.flatten().long(), axes.weights.to(axes.residuals.dtype)[order]
         sums = embedding_bag(order, axes.residuals, counts.cumsum(0) - counts, mode="sum", per_sample_weights=weights)
-        shares = sum_by(axes.weights.expand_as(labels), labels, sizes.shape[1]).gather(1, slots)
-        self.slots, self.shares = slots, (shares * follows)[:, None]
-        self.means = take(sums.view(*sizes.shape, -1), slots) / shares.clamp_min(_TINY)[..., None]
+        shares = sum_by(axes.weights.expand_as(labels), labels, sizes.shape[1]).gather(1, self.slots)
+        # Clusters that tie with the first one left out get no share, so that the order of the slots does not matter.
+        self.shares = shares * (largest > (largest[:, -1:] if sizes.shape[1] > _MAX_FOLLOWING else 0))
+        self.means = take(sums.view(*sizes.shape, -1), self.slots) / shares.clamp_min(_TINY)[..., None]
         """`[chains, clusters, terms]`, along the axes."""
 
 
 class Metric:
-    """A root B of the inverse curvature in u, so that a momentum z gives the velocity Bz.
+    """A root B of the inverse curvature in u, so that a momentum z gives the velocity Bz. Here B is diagonal."""
 
-    The curvature is diagonal, less a matrix of low rank where the clusters follow. So B is a diagonal matrix, with a
-    further column for each such cluster (Woodbury).
+    def __init__(self, axes: Axes, information: Tensor, precision: Tensor) -> None:
+        """`information` is `[chains, predictors]`, and `precision` `[chains]` is that of the prior."""
+        self.diagonal = torch.addcmul(precision[:, None, None], information[..., None], axes.variances).rsqrt_()
+
+    def velocity(self, momentum: Tensor) -> Tensor:
+        return momentum * self.diagonal
+
+    def force(self, gradient: Tensor, of_theta: Tensor) -> Tensor:
+        """Bᵀ times the gradient in u, with that in any θ that follows."""
+        return gradient * self.diagonal
+
+    def follow(self, theta: Tensor, step: Tensor) -> Tensor:
+        """θ after u has taken a `step`."""
+        return theta
+
+
+class FollowingMetric(Metric):
+    """Each large cluster's θ follows γ about the cluster's own mean of the terms, as far as its prior allows.
+
+    A term that differs between the clusters is confounded with θ. With θ following, only its variation within them
+    holds it back. That takes a matrix of low rank from the curvature, so B gains a column a cluster (Woodbury).
     """
 
     def __init__(
-        self, axes: Axes, following: Following, information: Tensor, precision: Tensor, resistance: Tensor
+        self, axes: Axes, information: Tensor, precision: Tensor, clusters: ClusterMeans, resistance: Tensor
     ) -> None:
-        """`information` is `[chains, predictors]`. `precision` and `resistance` are of the priors of γ and θ."""
-        variances = torch.addcmul(precision[:, None, None], information[..., None], axes.variances).reciprocal_()
-        of_clusters = information[..., None] * following.shares
+        """`resistance` `[chains or 1]` is the precision of the prior of θ."""
+        super().__init__(axes, information, precision)
+        self.levels, self.slots, self.means = axes.levels, clusters.slots, clusters.means
+        of_clusters = information[..., None] * clusters.shares[:, None]
         self.reach = of_clusters / (of_clusters + resistance[:, None, None])
         """`[chains, predictors, clusters]`: how much of the way each θ follows."""
-        between = (_MAX_BETWEEN * self.reach * of_clusters).sqrt_()[..., None] * following.means[:, None]
-        scaled = between * variances[:, :, None]
+        between = (_MAX_BETWEEN * self.reach * of_clusters).sqrt_()[..., None] * self.means[:, None]
+        scaled = between * self.diagonal.square()[:, :, None]
         inner = matmul(scaled, between.mT).neg_()
         inner.diagonal(dim1=2, dim2=3).add_(1)
-        self.diagonal, self.columns = variances.sqrt_(), solve(cholesky(inner), scaled).nan_to_num_(0.0, 0.0, 0.0)
+        self.columns = solve(cholesky(inner), scaled).nan_to_num_(0.0, 0.0, 0.0)
 
     def velocity(self, momentum: Tensor) -> Tensor:
         own, further = momentum.tensor_split([self.diagonal.shape[2]], 2)
         return torch.addcmul(matmul(further[:, :, None], self.columns)[:, :, 0], self.diagonal, own)
 
-    def kick(self, gradient: Tensor) -> Tensor:
-        """Bᵀ times the gradient in u."""
+    def force(self, gradient: Tensor, of_theta: Tensor) -> Tensor:
+        gradient = gradient - matmul(self.reach * matmul(take(of_theta, self.slots), self.levels).mT, self.means)
         return torch.cat([gradient * self.diagonal, matmul(gradient[:, :, None], self.columns.mT)[:, :, 0]], 2)
+
+    def follow(self, theta: Tensor, step: Tensor) -> Tensor:
+        shift = matmul((self.reach * matmul(step, self.means.mT)).mT, -self.levels.T)
+        return theta.scatter_add(1, self.slots[..., None].expand_as(shift), shift)

@@ -51,7 +51,8 @@ def _describe_number(regressor: Regressor) -> NumberSchema:
     below, above = _last_ordinary(-distinct[::-1], -median, robust), _last_ordinary(distinct, median, robust)
     low, high = float(distinct[0]) if below is None else -below, float(distinct[-1]) if above is None else above
     centre, sd, constant = map(float, centre_and_scale(torch.from_numpy(seen.clip(low, high))[:, None]))
-    sd *= not constant
+    if constant:
+        centre, sd, high = low, 0.0, low
     return {
         "name": regressor.name,
         "missing": missing,

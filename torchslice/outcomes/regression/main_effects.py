@@ -18,21 +18,23 @@ from torch import Tensor
 
 from torchslice.covariates.priors import RANDOM_WALK_STEP
 from torchslice.factor import acceptance_counts
-from torchslice.numerics.groups import Tensors, select, take
+from torchslice.numerics.groups import Tensors, select
 from torchslice.numerics.last_result import LastResult
 from torchslice.numerics.linalg import matmul
 from torchslice.numerics.random import Rng
 from torchslice.outcomes.regression.likelihood import Regression
-from torchslice.outcomes.regression.main_curvature import Axes, Following, Metric
+from torchslice.outcomes.regression.main_curvature import Axes, ClusterMeans, FollowingMetric, Metric
 from torchslice.outcomes.regression.updates import OutcomeState
 
-_TRAJECTORY, _MAX_LEAPS = 1.1, 6
+_TRAJECTORY, _MAX_LEAPS = 0.9, 6
 """The angle that a trajectory should turn through, where π/2 gives an independent draw, and its most steps."""
 _STEPS = (0.02, 0.6, 1.4)
 """The least, the first and the greatest angle of one step."""
 _TARGET_ACCEPTANCE, _TUNING_RATE = 0.75, 0.25
 _SHORT_SHARE = 0.1
 """How often the steps are shortened, by up to e⁻⁵. That frees a chain whose tuning no longer suits it."""
+_FOLLOWING_SHARE = 0.3
+"""How often the clusters' own θ follow a trajectory. Their means of the terms cost as much as the rest of it."""
 _CLIMBING_ROUNDS = 12
 _MIN_FIRST_SD = 0.1
 """The least sd of γᵀx under the prior at which chains start."""
@@ -140,7 +142,7 @@ def climb(model: Regression, point: OutcomeState, ascend: Callable[[Tensor, Tens
 class MainEffects:
     def __init__(self, model: Regression, pooled: OutcomeState) -> None:
         self.model, self.pooled, self.axes = model, pooled, Axes(model, pooled)
-        self._following: LastResult[Following] = LastResult()
+        self._cluster_means: LastResult[ClusterMeans] = LastResult()
 
     def start(self) -> Tensors:
         """For one chain."""
@@ -160,52 +162,42 @@ class MainEffects:
     def update(
         self, theta: Tensor, shared: Tensors, labels: Tensor, sizes: Tensor, rng: Rng
     ) -> tuple[Tensor, Tensors, Tensors]:
-        """θ and the shared parameters after both steps, and their acceptance counts. One host sync."""
+        """θ and the shared parameters after both steps, and their acceptance counts. Two host syncs."""
         posterior = _Posterior(self.model, self.axes, labels, sizes > 0)
         information = shared["main_information"] * self.model.information_gain(shared, self.pooled.shared)[:, None]
-        following = self._following.of(lambda: Following(self.axes, labels, sizes), labels, sizes)
+        metric = self._metric(shared, labels, sizes, information, rng)
         if "_main_offset" not in shared:  # the table has new values
             shared = shared | self.model.with_main_offset(shared["main_effects"])
         point = posterior.at(theta, shared, self.axes.coordinates(shared))
-        point, moved = self._trajectory(posterior, point, following, information, rng)
+        point, moved = self._trajectory(posterior, point, metric, rng)
         point, rescaled = self._rescale(posterior, point, information, rng)
         moves = {"main_effects": acceptance_counts(moved), "main_effect_scale": acceptance_counts(rescaled)}
         return point.theta, point.shared, moves
 
-    def _resistance(self, shared: Tensors) -> Tensor:
-        """`[chains or 1]`: the precision of the prior of θ."""
-        model = self.model
+    def _metric(self, shared: Tensors, labels: Tensor, sizes: Tensor, information: Tensor, rng: Rng) -> Metric:
+        model, precision = self.model, (-2 * shared["log_main_scale"]).exp_()
+        if not model.moves_theta or float(rng.uniform(1)) > _FOLLOWING_SHARE:
+            return Metric(self.axes, information, precision)
         if model.learns_theta:
-            return (-2 * shared["log_theta_scale"]).exp_()
-        if not model.moves_theta:
-            return model.compute.tensor([math.inf])
-        return model.centre_prior.derivatives(self.pooled.theta[..., : model.predictors])[1].mean((1, 2))
+            resistance = (-2 * shared["log_theta_scale"]).exp_()
+        else:
+            resistance = model.centre_prior.derivatives(self.pooled.theta[..., : model.predictors])[1].mean((1, 2))
+        clusters = self._cluster_means.of(lambda: ClusterMeans(self.axes, labels, sizes), labels, sizes)
+        return FollowingMetric(self.axes, information, precision, clusters, resistance)
 
-    def _trajectory(
-        self, posterior: _Posterior, start: _Point, following: Following, information: Tensor, rng: Rng
-    ) -> tuple[_Point, Tensor]:
-        model, levels, shared = self.model, self.axes.levels, start.shared
-        precision = (-2 * shared["log_main_scale"]).exp_()
-        metric = Metric(self.axes, following, information, precision, self._resistance(shared))
-        slots = following.slots[..., None].expand(-1, -1, model.width)
-
-        def force(point: _Point) -> Tensor:
-            gradient, of_theta = posterior.gradient(point)
-            of_theta = matmul(take(of_theta, following.slots), levels).mT
-            return metric.kick(gradient - matmul(metric.reach * of_theta, following.means))
-
+    def _trajectory(self, posterior: _Posterior, start: _Point, metric: Metric, rng: Rng) -> tuple[_Point, Tensor]:
+        shared = start.shared
         leaps = min(math.ceil(_TRAJECTORY / float(shared["leapfrog_step"].mean())), _MAX_LEAPS)
-        coin = rng.uniform(len(precision), 1, 1) / _SHORT_SHARE
+        coin = rng.uniform(len(start.height), 1, 1) / _SHORT_SHARE
         angle = shared["leapfrog_step"][:, None, None] * (-5 * coin).exp_().where(coin < 1, 1.0)
         drift, kick = angle.sin(), (angle / 2).tan_()  # three shears by these make a rotation
-        point, pushed = start, force(start)
+        point, pushed = start, metric.force(*posterior.gradient(start))
         first = momentum = rng.normal(*pushed.shape)
         for leap in range(leaps):
             momentum = torch.addcmul(momentum, kick, pushed, value=2 if leap else 1)
             step = drift * metric.velocity(momentum)
-            shift = matmul((metric.reach * matmul(step, following.means.mT)).mT, -levels.T)
-            point = posterior.moved(point, step, {}, point.theta.scatter_add(1, slots, model.widened(shift)))
-            pushed = force(point)
+            point = posterior.moved(point, step, {}, metric.follow(point.theta, step))
+            pushed = metric.force(*posterior.gradient(point))
         momentum = torch.addcmul(momentum, kick, pushed)
         accepted = rng.accept(point.height - start.height + (first.square() - momentum.square()).sum((1, 2)) / 2)
         return start.keep(accepted, point), accepted

@@ -15,17 +15,20 @@ from torchslice.numerics.random import Rng
 from torchslice.outcomes.regression.coefficients import VectorPrior
 
 DF = 4.0
-"""Of the intercepts' t distribution, whose tails spare a cluster that is truly unlike the rest, and of both scales."""
+"""Of the intercepts' t distribution, whose tails spare a cluster that is truly unlike the rest."""
 
 
-def log_scale_prior(log_scale: Tensor) -> Tensor:
-    """The log density, up to a constant, of the logarithm of a scale that is half-t₄(0, 1)."""
+def log_theta_scale_prior(log_scale: Tensor) -> Tensor:
+    """The log density, up to a constant, of the logarithm of a scale that is HalfNormal(1).
+
+    A heavier tail would let a binary outcome form clusters of events alone, as their θ has no limit but the prior.
+    """
+    return torch.add(log_scale, (2 * log_scale).exp_(), alpha=-0.5)
+
+
+def log_half_t(log_scale: Tensor) -> Tensor:
+    """The same for a scale that is half-t₄(0, 1)."""
     return torch.add(log_scale, (2 * log_scale).exp_().div_(DF).log1p_(), alpha=-(DF + 1) / 2)
-
-
-def log_scale_slope(log_scale: Tensor) -> Tensor:
-    """The derivative of `log_scale_prior`."""
-    return (2 * log_scale).sub_(math.log(DF)).sigmoid_().mul_(-(DF + 1)).add_(1)
 
 
 def level_correlation(predictors: int, compute: Compute) -> Tensor:

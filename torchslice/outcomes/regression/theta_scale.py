@@ -15,11 +15,8 @@ from torchslice.numerics.linalg import matmul
 from torchslice.numerics.newton import Newton
 from torchslice.numerics.random import Rng
 from torchslice.outcomes.regression.likelihood import Regression
-from torchslice.outcomes.regression.shrinkage import DF, LearnedIntercepts, log_scale_slope
+from torchslice.outcomes.regression.shrinkage import DF, LearnedIntercepts
 from torchslice.outcomes.regression.updates import OutcomeState, log_gain, random_reach
-
-_REACH = 0.7
-"""Of a Newton step. As τ nears 0 the log density of log τ becomes a straight line, which a whole step overshoots."""
 
 
 def _joined(shared: Tensors) -> Tensor:
@@ -46,9 +43,10 @@ def _newton(model: Regression, point: OutcomeState, share: Tensor, occupied: Ten
     totals = torch.cat(terms, 2).where(occupied[..., None], 0.0).sum(1)
     of_centre, of_scale, square, mixed, corner = totals.split([size, 1, size * size, size, 1], 1)
     slope, weight = model.centre_prior.expansion(shared["theta_centre"])
-    gradient = torch.cat([of_centre + slope, of_scale + log_scale_slope(shared["log_theta_scale"][:, None])], 1)
+    variance = (2 * shared["log_theta_scale"][:, None]).exp_()  # the prior of log τ has the slope 1 - τ²
+    gradient = torch.cat([of_centre + slope, of_scale + (1 - variance)], 1)
     upper = torch.cat([(square + weight).unflatten(1, (size, size)), mixed[..., None]], 2)
-    return Newton.at(_joined(shared), gradient, torch.cat([upper.flatten(1), mixed, corner + 1], 1))
+    return Newton.at(_joined(shared), gradient, torch.cat([upper.flatten(1), mixed, corner + (2 * variance + 1)], 1))
 
 
 def update_theta_scale(
@@ -60,7 +58,7 @@ def update_theta_scale(
     def log_share(value: Tensor) -> Tensor:
         return logsigmoid(torch.add(log_information, value[:, None, size:], alpha=2).neg_())
 
-    before, reach = log_share(current), _REACH * random_reach(rng, len(current))
+    before, reach = log_share(current), random_reach(rng, len(current))
     forward = _newton(model, point, before.exp(), occupied).shortened(current, reach)
     value = forward.draw(rng)
     after, step = log_share(value), (value - current)[:, None]
