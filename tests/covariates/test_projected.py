@@ -55,6 +55,12 @@ def test_profiles_and_assignments_are_in_the_columns(posterior):
     np.testing.assert_allclose(means[NAMES], frame.groupby(GROUPS).mean(), atol=0.5)
 
 
+def test_the_notes_count_the_components_and_tell_of_the_filling():
+    whole, holed = (" ".join(schema_of(with_gaps(embeddings(), share))["notes"]) for share in (0, 0.1))
+    assert "differ in 3 principal components" in whole and "filled once" not in whole
+    assert "differ in 3 principal components" in holed and "filled once" in holed
+
+
 def test_samples_have_the_moments_of_the_table(posterior):
     frame, drawn = embeddings().drop(columns="x7"), posterior.sample(4000)
     assert list(drawn) == NAMES and (drawn.pop("x7") == 3).all()
@@ -117,6 +123,36 @@ def test_set_data_and_stored_samplers_keep_the_projection():
     assert adjusted_rand_score(GROUPS, sampler.state.labels[0]) > 0.95
 
 
+def test_main_effects_are_on_the_components_unless_some_columns_are_named():
+    frame = embeddings()
+    centred = (frame - frame.mean()).to_numpy()
+    third = np.linalg.svd(centred, full_matrices=False)[0][:, 2] * np.sqrt(ROWS)
+    frame["y"] = 2 * third + np.random.default_rng(3).normal(0, 0.3, ROWS)
+
+    def fitted(main_effects):
+        model = ts.Model(*MODEL.blocks, outcome=ts.outcomes.Normal("y", main_effects=main_effects))
+        return ts.fit(model, frame, chains=1, warmup=40, draws=20)
+
+    whole = fitted(True)
+    assert len(effects := whole.main_effects()) == 3 and "component 3 of x0 to x39" in effects.to_string()
+    assert effects["mean"].abs().max() == pytest.approx(2, abs=0.2)
+    assert np.std(whole.predict(with_gaps(frame[NAMES], 0.1)).mean.numpy() - frame.y) < 0.7
+    assert len(fitted(["x1", "x2"]).main_effects()) == 2
+
+
+def test_the_default_keep_is_lowered_to_what_fits_and_a_run_resumes_with_it(monkeypatch, tmp_path):
+    monkeypatch.setattr("torchslice.run.keeping._PARAMETER_BYTES", 1)
+    monkeypatch.setattr("torchslice.run.keeping._MIN_KEEP", 4)
+    monkeypatch.setattr("torchslice.run.driver.write_results", lambda *_: np.zeros((2, 2, 3), dtype=np.uint8))
+    frame, short = embeddings()[:30], {"chains": 1, "warmup": 2}
+    whole = ts.fit(MODEL, frame, draws=16, **short)
+    assert whole.labels.shape[1] == 4 and whole.trace["alpha"].shape[1] == 16
+    ts.fit(MODEL, frame, draws=6, out=tmp_path, **short)
+    assert ts.resume(tmp_path, draws=16, data=frame).labels.equal(whole.labels)
+    assert ts.fit(MODEL, frame, draws=16, keep=16, **short).labels.shape[1] == 16
+    assert ts.fit(ts.Model(ts.Gaussian("x1")), frame, draws=16, **short).labels.shape[1] == 16
+
+
 def test_a_wild_cell_takes_no_axis_and_a_rare_pixel_is_not_wild():
     frame = embeddings()
     plain = schema_of(frame)["blocks"][0]["projection"]
@@ -150,6 +186,7 @@ def test_the_number_of_components():
     assert count(embeddings().to_numpy())[0] == 3
     assert count(rng.normal(size=(200, 50)))[0] == 2
     assert count(rng.normal(size=(1600, 200)) / np.arange(1, 201) ** 0.5)[0] == 20
+    assert [principal_axes.most_components(rows, 384) for rows in (5000, 20_000, 10**6)] == [32, 20, 20]
     assert count(rng.normal(size=(30, 4)), 4)[0] == 4
     assert count(rng.normal(size=(30, 1)))[0] == 1
     found, notes = count(rng.normal(size=(6, 50)), 8)

@@ -20,11 +20,13 @@ def leading_axes(x, count):
 
 
 @pytest.mark.parametrize("count", [1, 2])
+@pytest.mark.slow
 def test_the_default_prior_is_that_of_the_components(count):
     listing = exact.Listing.of(7, exact.pitman_yor(1.0), exact.default_gaussian(WIDE @ leading_axes(WIDE, count)))
     assert_matches(ts.Model(ts.Gaussian("x", components=count), process=ONE), {"x": WIDE}, listing)
 
 
+@pytest.mark.slow
 def test_a_given_prior_in_unlike_columns_with_an_empty_row():
     x, mean, scale = WIDE * [1, 100, 0.01, 1], np.array([9, 1100, 0.1, 10]), np.array([4, 3e4, 1e-3, 2])
     x[3] = np.nan
@@ -43,6 +45,7 @@ def two_groups():
 
 
 @pytest.mark.parametrize(("count", "prior", "transform"), [(1, None, None), (2, "learned", {"x[1]": "log"})])
+@pytest.mark.slow
 def test_the_density_integrates_to_one_over_the_observed_columns(count, prior, transform):
     x = two_groups()
     model = ts.Model(

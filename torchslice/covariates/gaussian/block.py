@@ -21,6 +21,7 @@ from torchslice.covariates.gaussian.principal_axes import Components, judged_tog
 from torchslice.covariates.gaussian.priors import MeanPrecision, NormalInverseWishart, has_correlated_precision
 from torchslice.covariates.gaussian.projected_rows import (
     ProjectedRows,
+    component_regressors,
     describe_projection,
     modelled_schema,
     projected_prior,
@@ -29,6 +30,7 @@ from torchslice.covariates.gaussian.schema import GaussianSchema
 from torchslice.covariates.gaussian.transform import spread_over_resolution
 from torchslice.covariates.inspection import Inspection
 from torchslice.covariates.priors import is_learned
+from torchslice.covariates.regressors import Regressor
 from torchslice.covariates.selection import Select, Selection, check_select
 from torchslice.covariates.support import describe_supports
 from torchslice.data import limits
@@ -205,6 +207,12 @@ class Gaussian(Covariates):
             table.note(f"Collinear with earlier Gaussian columns, and better left out: {listing(names)}.")
         if self.prior is None and _MANY_COLUMNS < len(columns) <= table.rows / _ROWS_A_COLUMN:
             schema["covariance"] = preparation.likely_covariance(products, table.rows).tolist()
+
+    def _regressors(self, schema: GaussianSchema, table: Table, columns: list[str]) -> list[Regressor]:
+        """A projected block's main effects are on its components, unless only some of its columns are to have them."""
+        if "projection" in schema and len(columns) == len(schema["columns"]):
+            return component_regressors(schema, table.numbers(schema["columns"]))
+        return super()._regressors(schema, table, columns)
 
     def _bind(self, schema: GaussianSchema, table: Table, compute: Compute, training: bool) -> CovariateFactor:
         values = table.numbers(schema["columns"], compute.device)

@@ -23,6 +23,9 @@ _VARIANCE_FLOOR = 1e-6
 """In standardised units: under the variance that the axes leave, and under that of an axis."""
 _FEW, _MANY, _ROWS_A_COMPONENT = 12, 32, 8
 """`"auto"` takes at most half the square root of the rows, kept between the first two. More found no better groups."""
+_MAX_WORK, _LARGE_TABLE = 8_000_000, 20
+"""A sweep costs rows × components² for each of hundreds of clusters. So on a large table `"auto"` keeps that product
+under the first number, until it is down to the second."""
 _MIN_COMPONENTS = 2
 _EDGE_MARGIN = 1.05
 """By chance, the largest eigenvalue of noise passes its limit by a few percent."""
@@ -87,7 +90,8 @@ class Spectrum:
 def most_components(rows: int, columns: int) -> int:
     """The most that `"auto"` takes."""
     wanted = min(max(round(math.sqrt(rows) / 2), _FEW), _MANY)
-    return max(min(wanted, rows // _ROWS_A_COMPONENT, columns // 2), _MIN_COMPONENTS)
+    affordable = max(math.isqrt(_MAX_WORK // max(rows, 1)), _LARGE_TABLE)
+    return max(min(wanted, affordable, rows // _ROWS_A_COMPONENT, columns // 2), _MIN_COMPONENTS)
 
 
 def judged_together(table: Table, values: Tensor, inspections: Mapping[str, Inspection]) -> dict[str, Inspection]:

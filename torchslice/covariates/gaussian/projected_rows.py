@@ -12,6 +12,7 @@ from torchslice.covariates.gaussian.full_rows import FullRows
 from torchslice.covariates.gaussian.projection import Projection
 from torchslice.covariates.gaussian.schema import GaussianSchema
 from torchslice.covariates.inspection import Inspection
+from torchslice.covariates.regressors import Regressor
 from torchslice.data.table import Table
 from torchslice.errors import InputError, some
 from torchslice.numerics.device import Compute
@@ -65,6 +66,15 @@ def describe_projection(
 def component_scores(schema: GaussianSchema, values: Tensor) -> Tensor:
     """`[rows, components]` from the block's `values` on the CPU, with NaN where a row tells too little of one."""
     return Projection(schema, _CPU).project(values).scores
+
+
+def component_regressors(schema: GaussianSchema, values: Tensor) -> list[Regressor]:
+    """The components in their own sds. Under the prior an effect is as large along any axis, as in ridge regression."""
+    variances, columns = _CPU.tensor(schema["projection"]["variances"]), schema["columns"]
+    names = (f"{name} of {columns[0]} to {columns[-1]}" for name in schema["modelled"]["columns"])
+    units = (variances.mean() / variances).sqrt().tolist()
+    scores = (component_scores(schema, values) / variances.sqrt()).unbind(1)
+    return [Regressor(name, score, unit=unit) for name, score, unit in zip(names, scores, units, strict=True)]
 
 
 def projected_prior(prior: priors.NormalInverseWishart, schema: GaussianSchema) -> priors.NormalInverseWishart:
