@@ -10,7 +10,7 @@ import json
 import shutil
 import signal
 import time
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
 
@@ -25,6 +25,7 @@ from torchslice.numerics.groups import map_tensors
 from torchslice.posterior.draws import Draws
 from torchslice.run import shards
 from torchslice.run.folder import write_checkpoint
+from torchslice.run.keeping import affordable_keep
 from torchslice.run.monitor import Monitor
 from torchslice.run.progress import Display
 from torchslice.run.ranks import Ranks
@@ -147,7 +148,10 @@ class Run:
         def record() -> None:
             batch = shards.join(batches)
             if first >= self.problem.options.warmup:
-                self.draws.add(batch.trace, batch.moves, batch.kept, self.problem.options.keep)
+                keep = affordable_keep(self.problem.options.keep, self.problem.schema, self.draws.kept or batch.kept)
+                self.draws.add(batch.trace, batch.moves, batch.kept, keep)
+                if keep != self.monitor.options.keep:  # it must not wait for more kept draws than there can be
+                    self.monitor.options = replace(self.monitor.options, keep=keep)
             reading = self.monitor.review(self.draws, shown=display.shown or self.board is not None)
             if self.board:
                 self.board.add(batch, first, seconds, self.total)
