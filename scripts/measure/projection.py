@@ -78,4 +78,8 @@ if __name__ == "__main__":
     if given.against:
         flags = [f"--{name}={value}" for name, value in (options | {"rows": given.rows}).items()]
         path = os.pathsep.join(filter(None, [given.against, os.environ.get("PYTHONPATH")]))
-        subprocess.run([sys.executable, __file__, given.part, given.file, *flags], env=os.environ | {"PYTHONPATH": path}, check=True)
+        subprocess.run(
+            [sys.executable, __file__, given.part, given.file, *flags],
+            env=os.environ | {"PYTHONPATH": path},
+            check=True,
+        )
