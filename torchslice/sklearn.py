@@ -173,13 +173,13 @@ class DirichletProcessMixture(ClusterMixin, _Estimator):
     """Clusters the rows of a table, which may have text columns and missing values, and estimates their density.
 
     Args:
-        n_clusters: The exact number of clusters wanted, as in `Posterior.partition`. By default the
-            posterior decides. It changes the labels, and not the fit.
+        n_clusters: The exact number of clusters wanted, as in `Posterior.groups`. By default it is
+            found from the table. It changes the labels, and not the fit.
         <shared>
 
     Attributes:
         posterior_: The `Posterior`.
-        labels_: Each fitted row's cluster, numbered from 0 with the largest first. It is -1 at a frequency of 0.
+        labels_: Each fitted row's group, numbered from 0 with the largest first. It is -1 at a frequency of 0.
 
     Example:
         >>> from sklearn.datasets import make_blobs
@@ -193,7 +193,7 @@ class DirichletProcessMixture(ClusterMixin, _Estimator):
     n_clusters: int | None = None
 
     def fit(self, X: Any, y: Any = None) -> Self:
-        """Sample the posterior, and sum it up in one partition.
+        """Sample the posterior, and join its clusters into groups.
 
         Args:
             X: An array or a DataFrame, `[rows, columns]`.
@@ -206,7 +206,7 @@ class DirichletProcessMixture(ClusterMixin, _Estimator):
         if self.n_clusters is not None and whole_number("n_clusters", self.n_clusters, 1) > len(frame):
             raise InputError(f"{len(frame):,} rows cannot be divided into n_clusters={self.n_clusters:,}.")
         self._fit(frame)
-        self.labels_ = self.posterior_.partition(clusters=self.n_clusters).numpy()
+        self.labels_ = self.posterior_.groups(self.n_clusters).numpy()
         self._constants = {name: cells.dropna().iloc[0] for name, cells in frame.items() if cells.nunique() == 1}
         if frequencies := self._frequency_column(frame):
             self._constants[frequencies] = 1

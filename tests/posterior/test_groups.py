@@ -8,7 +8,6 @@ import torch
 import torchslice as ts
 from tests.studies import same_partition
 from torchslice.cli.printing import print_results
-from torchslice.posterior.partitions.groups import MIN_CERTAINTY
 from torchslice.run.results import cluster_lines
 
 HELD = {"chains": 2, "warmup": 0, "draws": 10, "search": False, "split_merge": 1e-9}
@@ -54,8 +53,6 @@ def test_well_separated_clusters_are_not_grouped_however_many():
     analysis = ts.fit(ts.Model(narrow(2)), {"x": x}, initial_labels=labels, **HELD)._analysis
     assert same_partition(analysis.partition(), labels) and analysis.groups is None
     assert list(cluster_lines(analysis, np.ones(600, bool))) == ["row", "cluster", "certainty"]
-    # Had stray rows called for groups, these twenty would still be kept apart.
-    assert analysis.tree().leading_count(np.ones(20, bool)) == 20 > analysis.tree().leading_count(np.zeros(20, bool))
 
 
 def test_the_results_lead_with_groups_where_many_clusters_overlap(tmp_path, capsys):
@@ -67,7 +64,7 @@ def test_the_results_lead_with_groups_where_many_clusters_overlap(tmp_path, caps
     prior = ts.NormalInverseWishart([0.0, 0.0], 1e-3, 3000, (3000 * np.eye(2)).tolist())
     posterior = ts.fit(ts.Model(ts.Gaussian("x", prior=prior)), {"x": x}, initial_labels=labels, out=tmp_path, **HELD)
     lines = pd.read_csv(tmp_path / "clusters.csv")
-    assert (lines.groupby("cluster").certainty.mean() < MIN_CERTAINTY).sum() > 12
+    assert (lines.groupby("cluster").certainty.mean() < 0.9).sum() > 12
     assert same_partition(lines.group, island) and lines.group.tolist() == posterior.partition(clusters=3).tolist()
     page = (tmp_path / "report.html").read_text(encoding="utf-8")
     assert page.index("<h2>Groups") < page.index("<h2>How the clusters join") < page.index("<h2>Clusters")

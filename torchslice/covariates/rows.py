@@ -62,6 +62,10 @@ class BlockRows(ABC):
 
     # For the results.
 
+    def positions(self, rows: slice) -> Tensor | None:
+        """`[rows, width]`: standardised numbers or levels' indicators, with NaN where missing, to find neighbours."""
+        return self.coordinates(self.compute.arange(self.rows)[rows])
+
     @abstractmethod
     def profile(self, clusters: Tensors) -> Tensor:
         """`[..., features]`: level probabilities, or means in the user's units."""

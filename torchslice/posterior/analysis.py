@@ -27,14 +27,8 @@ from torchslice.posterior.diagnostics.monte_carlo import Accuracy
 from torchslice.posterior.draws import Draws, History, thin
 from torchslice.posterior.fitted_rows import FittedRows, RowSource
 from torchslice.posterior.partitions import losses, medoids, mode, overlap
-from torchslice.posterior.partitions.groups import (
-    MAX_OVERLAPPING,
-    MIN_CERTAINTY,
-    SEPARATED_CERTAINTY,
-    Tree,
-    has_catch_all,
-    substantial,
-)
+from torchslice.posterior.partitions.groups import MomentTree, Tree, has_catch_all, substantial
+from torchslice.posterior.partitions.joining import LinkedTree, linked_tree
 from torchslice.posterior.partitions.moments import moments_of
 from torchslice.posterior.partitions.risk_groups import RiskGroups
 from torchslice.posterior.partitions.similarity import similarity
@@ -189,8 +183,17 @@ class Analysis:
         return [draw for labels in thin(self.kept, _MOMENT_DRAWS) for draw in labels]
 
     def _trees_to_cut(self, count: int, method: str) -> Iterator[Tree]:
-        """The tree of the method's own partition, and then that of a draw, if the draws support `count` groups."""
-        yield self.tree(method)
+        """The groups' own tree if it found so many, the method's, and a draw's if the draws support `count` groups."""
+        feedback = self.model.outcome is not None and self.model.outcome.feedback
+        if (
+            method == "vi"
+            and not feedback
+            and (linked := self._linked_tree)
+            and linked.located
+            and linked.count == count
+        ):
+            yield linked
+        yield self._moment_tree(method)
         draws = self._some_draws
         enough = [draw for draw in draws if substantial(np.bincount(draw.numpy()), count).sum() >= count]
         if len(enough) >= _MIN_SUPPORT * len(draws):
@@ -198,30 +201,38 @@ class Analysis:
 
     def _tree_of(self, partition: Tensor) -> Tree:
         with _on_cpu(), self.thinned_predictive(1).unbound() as factors:
-            return Tree(partition, moments_of(self.draws.snapshots(_MOMENT_DRAWS), factors, partition))
+            return MomentTree.of(partition, moments_of(self.draws.snapshots(_MOMENT_DRAWS), factors, partition))
 
-    def tree(self, method: str = "vi") -> Tree:
-        """How the clusters of a method's partition join. A catch-all is first divided as a typical draw divides it."""
+    def _clusters_to_join(self, method: str) -> Tensor:
+        """A method's partition, with any catch-all divided as a typical draw divides it."""
+        partition = self.partition(method)
+        with _on_cpu():
+            if not has_catch_all(partition, self._some_draws):
+                return partition
+            finer = losses.polished_draw(self.kept, self._some_draws)
+            return overlap.by_size(partition.where(partition > 0, -1 - finer))
+
+    def _moment_tree(self, method: str) -> Tree:
         if method not in self._trees:
-            partition = self.partition(method)
-            with _on_cpu():
-                if has_catch_all(partition, self._some_draws):
-                    finer = losses.polished_draw(self.kept, self._some_draws)
-                    partition = overlap.by_size(partition.where(partition > 0, -1 - finer))
-            self._trees[method] = self._tree_of(partition)
+            self._trees[method] = self._tree_of(self._clusters_to_join(method))
         return self._trees[method]
 
-    def _groups_by_covariates(self, count: int | None) -> Tensor:
-        if count is not None:
-            return self.partition(clusters=count)
-        partition = self.partition().numpy()
-        certainty = np.bincount(partition, self.certainty().numpy()) / np.bincount(partition)
-        if (certainty < MIN_CERTAINTY).sum() <= MAX_OVERLAPPING or not (tree := self.tree()).leaves:
-            return self.partition()
+    @cached_property
+    def _linked_tree(self) -> LinkedTree | None:
+        if stored := self.rows.source.stored.get("tree"):
+            return LinkedTree.from_plain(stored)
         with _on_cpu():
-            most = tree.leading_count(certainty[tree.labels_in(self.partition())] >= SEPARATED_CERTAINTY)
-            count = next((count for count in range(most, 1, -1) if tree.groups(count) is not None), 1)
-        return self.partition(clusters=count if count < len(certainty) else None)
+            return linked_tree(self.kept, self._clusters_to_join("vi"), self.rows.locate)
+
+    def tree(self) -> Tree:
+        """How the clusters join into groups by their covariates."""
+        return self._linked_tree or self._moment_tree("vi")
+
+    def _groups_by_covariates(self, count: int | None) -> Tensor:
+        tree = self._linked_tree
+        if tree and (count is None or tree.located) and (joined := tree.groups(count or tree.count)) is not None:
+            return overlap.by_size(torch.from_numpy(joined)[tree.partition])
+        return self.partition(clusters=count)
 
     @cached_property
     def _risk_groups(self) -> RiskGroups | None:
@@ -346,6 +357,8 @@ class Analysis:
             stored["groups"] = {"partition": labels.int(), "basis": basis, "asked": self.options.groups}
             if self._by_risk and (rule := self._by_risk.rule_of(labels)):
                 stored["groups"]["centres"] = rule.centres
+            if basis == "joined" and (tree := self._linked_tree) and tree.located:
+                stored["tree"] = tree.as_plain()
         return stored
 
     @cached_property

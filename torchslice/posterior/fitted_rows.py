@@ -23,6 +23,7 @@ from torchslice.model.binding import ModelFactors, blocks_of
 from torchslice.model.model import Model
 from torchslice.options import Options
 from torchslice.posterior.draws import Draws, evenly_spaced
+from torchslice.posterior.partitions.geometry import points_of
 from torchslice.posterior.partitions.overlap import by_size
 from torchslice.posterior.prediction import embedding
 from torchslice.posterior.prediction.charting import MAX_DRAWS, Positions, chart_rows
@@ -151,6 +152,13 @@ class FittedRows:
             some = mixture.of_draws(torch.from_numpy(np.array(evenly_spaced(len(mixture.new), embedding.DRAWS))))
             points = embedding.embed(embedding.closeness(some, factors))
         return {"rows": torch.from_numpy(np.flatnonzero(chosen)), "points": points}
+
+    def locate(self, chosen: np.ndarray, labels: np.ndarray) -> np.ndarray | None:
+        """The `points_of` the rows in the mask `chosen`, whose clusters are `labels`."""
+        if self.table is None:
+            return None
+        with self._bound(self.draws.snapshots(1), self.table.take(chosen)) as (_, factors):
+            return points_of(factors, labels)
 
     def _are_own(self, weights: Tensor | None) -> bool:
         if "weights" not in self.source.stored:

@@ -42,6 +42,9 @@ class GaussianRows(BlockRows):
     def cells(self, rows: slice) -> Tensor:
         """The standardised cells `[rows, dims]`, with 0 where they are missing."""
 
+    def positions(self, rows: slice) -> Tensor:
+        return self.cells(rows).masked_fill(~self.observed[rows], float("nan"))
+
     def profile(self, clusters: Tensors) -> Tensor:
         """The clusters' means in the user's units. With no `root`, `mean` holds simulated values."""
         mean, root, variance = clusters["mean"], clusters.get("root"), None

@@ -1,11 +1,13 @@
-"""Joining the clusters of a partition into a few groups.
+"""Trees that join the clusters of a partition, and the tree that joins them by their parameters.
 
 Where the posterior is sure that two clusters differ, their rows are never together, and the labels
-say nothing of which clusters are alike. So clusters are joined by their parameters, always the pair
-that loses the least log likelihood (see `moments`).
+say nothing of which clusters are alike. So `MomentTree` always joins the pair that loses the least
+log likelihood (see `moments`). `joining` has the tree that follows the rows' neighbours.
 """
 
+from abc import ABC, abstractmethod
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 import torch
@@ -19,18 +21,7 @@ _TRACE = 1e-4
 """A number of rows so small that adding them leaves a group's distribution as it is."""
 _MAX_LEAVES = 400
 """The tree costs the square of its leaves. Clusters beyond the largest so many are treated as strays."""
-
-MAX_OVERLAPPING = 12
-"""A reader can follow about a dozen clusters. With more than this that overlap, the results lead with groups."""
-MIN_CERTAINTY = 0.9
-"""A cluster overlaps others if the mean certainty of its rows is lower."""
-SEPARATED_CERTAINTY = 0.98
-"""From this mean certainty a cluster is well separated. One at the edge of a crowd can pass 0.9, but not this."""
-KEPT_SEPARATION = 2 / 3
-MAX_GROUPS = 8
-"""The leading groups are the fewest that keep this share of what sets the clusters apart, and at most so many."""
-_PROTECTED_SHARE = 0.01
-"""Well-separated clusters stay apart if they hold this share of the rows, or half as many as the average leaf."""
+KEPT_SEPARATION, MAX_GROUPS = 2 / 3, 8
 _CATCH_ALL_SHARE, _CATCH_ALL_TOGETHER = 0.5, 0.2
 """A catch-all holds over this share of the rows, though two of them share a sampled cluster less often than this."""
 
@@ -85,14 +76,19 @@ def _agglomerate(moments: Moments, leaves: int) -> list[Join]:
     return joins
 
 
-class Tree:
-    """The order in which the clusters of a partition join. Its leaves are the clusters that are not strays."""
+@dataclass(frozen=True, eq=False)
+class Tree(ABC):
+    """The order in which the clusters of a partition join."""
 
-    def __init__(self, partition: Tensor, moments: Moments) -> None:
-        """`partition` is numbered from its largest cluster down."""
-        self.partition, self.moments, self.sizes = partition, moments, partition.bincount().numpy()
-        self.leaves = min(int((self.sizes >= MIN_ROWS).sum()), _MAX_LEAVES)
-        self.joins = _agglomerate(moments, self.leaves) if self.leaves > 1 else []
+    partition: Tensor
+    """Numbered from its largest cluster down."""
+    leaves: int
+    """How many of the clusters are in the tree. The rest are strays."""
+    joins: list[Join]
+
+    @cached_property
+    def sizes(self) -> np.ndarray:
+        return self.partition.bincount().numpy()
 
     def labels_in(self, coarser: Tensor) -> np.ndarray:
         """`[clusters]`: the label that each of the tree's clusters has in a partition that divides none of them."""
@@ -100,7 +96,7 @@ class Tree:
         labels[self.partition.numpy()] = coarser.numpy()
         return labels
 
-    def _branches(self, count: int) -> np.ndarray:
+    def branches(self, count: int) -> np.ndarray:
         """Each cluster's branch when the tree is cut into `count` branches. A stray is a branch of its own."""
         branches = np.arange(len(self.sizes))
         for join in self.joins[: self.leaves - count]:
@@ -111,16 +107,33 @@ class Tree:
         """The group `[clusters]` of each cluster, or None if the tree holds no `count` substantial groups.
 
         The tree is cut where it first has that many substantial branches. Every other branch, and
-        every stray, then goes to the group under which its rows are most probable.
+        every stray, then goes to the nearest group.
         """
         for cut in range(count, self.leaves + 1):
-            branches = self._branches(cut)
+            branches = self.branches(cut)
             heads = np.flatnonzero(substantial(np.bincount(branches, self.sizes), count))
             if len(heads) >= count:
-                return self._attach(branches, heads[:count])
+                return self.attach(branches, heads[:count])
         return None
 
-    def _attach(self, branches: np.ndarray, heads: np.ndarray) -> np.ndarray:
+    @abstractmethod
+    def attach(self, branches: np.ndarray, heads: np.ndarray) -> np.ndarray:
+        """The `branches` `[clusters]`, with each that is not among the `heads` replaced by the nearest that is."""
+
+
+@dataclass(frozen=True, eq=False)
+class MomentTree(Tree):
+    """It needs only the draws' parameters."""
+
+    moments: Moments
+
+    @classmethod
+    def of(cls, partition: Tensor, moments: Moments) -> "MomentTree":
+        leaves = min(int((partition.bincount() >= MIN_ROWS).sum()), _MAX_LEAVES)
+        return cls(partition, leaves, _agglomerate(moments, leaves) if leaves > 1 else [], moments)
+
+    def attach(self, branches: np.ndarray, heads: np.ndarray) -> np.ndarray:
+        """The nearest group is that under which a branch's rows are most probable."""
         moments, others = self.moments, np.setdiff1d(branches, heads)
         sums = torch.zeros_like(moments.sums).index_add_(0, torch.from_numpy(branches), moments.sums)
         homes = np.arange(len(branches))
@@ -131,15 +144,3 @@ class Tree:
             rises = joined - moments.cost(sums[heads])[:, None]
             homes[others] = heads[(rises / _TRACE - sums[heads, :1].log()).argmin(0).numpy()]
         return homes[branches]
-
-    def leading_count(self, separated: np.ndarray) -> int:
-        """How many groups to lead with. `separated` `[clusters]` marks the clusters that overlap no other."""
-        kept = np.cumsum([0.0, *(join.loss for join in reversed(self.joins))])
-        count = min(int(np.searchsorted(kept, KEPT_SEPARATION * kept[-1])) + 1, MAX_GROUPS)
-        large = self.sizes >= self.sizes.sum() * min(_PROTECTED_SHARE, 0.5 / max(self.leaves, 1))
-        protected = (separated & large)[: self.leaves]
-        for step, join in enumerate(self.joins):
-            if protected[join.first] and protected[join.second]:
-                return max(count, self.leaves - step)
-            protected[join.first] |= protected[join.second]
-        return count

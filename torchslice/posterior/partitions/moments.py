@@ -19,6 +19,7 @@ from torchslice.covariates.rows import Entropy, entropy_of_means
 from torchslice.model.binding import ModelFactors
 from torchslice.numerics.groups import Tensors
 from torchslice.posterior.partitions.overlap import Overlap
+from torchslice.posterior.profiles.outcome_terms import typical_part
 
 MIN_ROWS = 5
 """A cluster of fewer rows is a stray. Its parameters are mostly the prior's, so it has no say in how others join."""
@@ -56,7 +57,9 @@ def moments_of(snapshots: Sequence[dict[str, Any]], factors: ModelFactors, parti
     overlap, totals = Overlap(partition), [torch.zeros((), dtype=torch.float64, device="cpu")] * len(describers)
     for snapshot in snapshots:
         counts = torch.from_numpy(overlap.counts(snapshot["labels"], snapshot["weights"].shape[1])).double()
-        for index, ((moments, _), part) in enumerate(zip(describers, snapshot["parts"], strict=False)):
+        parts = snapshot["parts"][: len(factors.blocks)]
+        parts += [typical_part(factors.outcome.model, snapshot)] if factors.outcome else []
+        for index, ((moments, _), part) in enumerate(zip(describers, parts, strict=False)):
             sampled = moments({name: value.double() for name, value in part["clusters"].items()})
             totals[index] = totals[index] + counts.flatten(0, 1).T @ sampled.flatten(0, 1).nan_to_num(0.0, 0.0, 0.0)
     sizes = torch.from_numpy(overlap.sizes).double()

@@ -38,12 +38,12 @@ def _ranks(labels: np.ndarray) -> np.ndarray:
     return pd.Series(labels).groupby(labels).cumcount().to_numpy()
 
 
-def choose_rows(labels: np.ndarray) -> np.ndarray:
-    """A mask of at most `MAX_ROWS` rows at random, with a few from each cluster of one draw's `labels`."""
+def choose_rows(labels: np.ndarray, most: int = MAX_ROWS) -> np.ndarray:
+    """A mask of at most `most` rows at random, with a few from each cluster of one draw's `labels`."""
     order = np.random.default_rng(0).permutation(len(labels))
-    ranks, assured = _ranks(labels[order]), min(_ROWS_PER_CLUSTER, MAX_ROWS // (2 * len(np.unique(labels))))
+    ranks, assured = _ranks(labels[order]), min(_ROWS_PER_CLUSTER, most // (2 * len(np.unique(labels))))
     chosen = np.zeros(len(labels), bool)
-    chosen[order[(ranks >= assured).argsort(kind="stable")[:MAX_ROWS]]] = True
+    chosen[order[(ranks >= assured).argsort(kind="stable")[:most]]] = True
     return chosen
 
 
