@@ -134,7 +134,8 @@ def test_the_command_writes_a_line_for_each_input_row(tmp_path, monkeypatch, cap
     assert main(["fit", "c.yaml", "--out", "run"]) == 0
     assert f"{len(PATTERNS)} rows stand for {len(ORIGINS)}" in capsys.readouterr().out
     lines, expanded = pd.read_csv("run/clusters.csv"), ts.fit(ts.Model.infer(EXPANDED), EXPANDED, **SHORT)
-    assert list(lines) == ["row", "cluster", "certainty"] and lines.row.tolist() == list(PATTERNS.index)
+    assert list(lines) == ["row", "cluster", "certainty", "group"] and lines.row.tolist() == list(PATTERNS.index)
+    assert lines.group.fillna(-1).tolist() == commonest(expanded.groups()) and lines.group.nunique() == 2
     assert lines.cluster.fillna(-1).tolist() == commonest(expanded.partition())
     assert main(["predict", "run", "t.csv", "--out", "p.csv"]) == 0 and not capsys.readouterr().err
     assert pd.read_csv("p.csv").cluster[:2].tolist() == lines.cluster[:2].tolist() == [0, 1]
