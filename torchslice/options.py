@@ -174,6 +174,12 @@ class Options:
         "the number of groups that the printed result, the report and clusters.csv lead with, or auto to have it "
         "chosen. It does not change the draws",
     )
+    held_out: bool = option(
+        True,
+        "switch",
+        "whether the results say how well the outcome is predicted, from a short second fit that leaves some rows "
+        "out. It is made when a result first needs it, and does not change the draws",
+    )
 
     def __post_init__(self) -> None:
         for name, least in (("chains", 1), ("warmup", 0), ("draws", 1), ("seed", 0)):
@@ -185,6 +191,7 @@ class Options:
             raise InputError(f"chains is past the limit of {_MAX_CHAINS:,}.")
         self.max_minutes = _positive_minutes(self.max_minutes)
         true_or_false("until_converged", self.until_converged)
+        true_or_false("held_out", self.held_out)
         true_or_false("search", self.search)
         true_or_false("compile", self.compile)
         _one_of("scheme", self.scheme, ("auto", *SCHEMES))

@@ -11,7 +11,7 @@ from torch import Tensor
 
 from torchslice.compat.pickles import stored_fields, upgraded_rows
 from torchslice.data.sources import Data
-from torchslice.errors import fills_docstrings, whole_number
+from torchslice.errors import InputError, fills_docstrings, whole_number
 from torchslice.mixture.module import Mixture
 from torchslice.model.model import Model
 from torchslice.options import Options
@@ -20,6 +20,7 @@ from torchslice.posterior.diagnostics.convergence import summarise
 from torchslice.posterior.diagnostics.export import to_datatree
 from torchslice.posterior.draws import Draws, History
 from torchslice.posterior.fitted_rows import RowSource
+from torchslice.posterior.held_out import scoring
 from torchslice.posterior.input_rows import InputRows
 from torchslice.posterior.prediction import assignment, imputation, predicting
 from torchslice.posterior.profiles import outcome_terms
@@ -96,7 +97,7 @@ class Posterior:
         return f"<Posterior: {chains} chains of {draws:,} draws, {self._analysis.schema['rows']:,} rows>"
 
     def _repr_html_(self) -> str:
-        """A short table of the clusters under the verdict, for a notebook."""
+        """The verdict and what was found, for a notebook."""
         return posterior_html(self._analysis)
 
     @cached_property
@@ -314,6 +315,32 @@ class Posterior:
         analysis = self._analysis
         return main_effects(analysis.draws.snapshots(), analysis.model.outcome, analysis.schema, level)
 
+    def held_out(self) -> pd.DataFrame:
+        """Say how well the outcome is predicted on rows that were held out.
+
+        A short second fit, to three quarters of at most 16,000 rows, repeats any screening and is scored on the rest.
+        A small table is cross-validated. The fit is made when first needed, and a run folder stores its scores.
+
+        Returns:
+            A DataFrame with the columns `predictor`, `measure`, `value`, its standard error `se`, and the `rows` held
+            out. The predictors are the `model`, its `groups` alone, a `ridge` regression, any `fixed effects` alone,
+            and the `base rate`. The measures suit the family, and `excess loss` is paired with the model's.
+
+        Raises:
+            InputError: If there are no scores, as with few rows or `held_out=False`. Its message says why.
+
+        Example:
+            >>> import torchslice as ts
+            >>> data = {"x": [i % 2 * 5 + i / 99 for i in range(60)], "y": [i % 2 for i in range(60)]}
+            >>> posterior = ts.fit(ts.Model.infer(data, outcome="y"), data, chains=2, warmup=5, draws=10)
+            >>> posterior.held_out().iloc[0, :3].tolist()
+            ['model', 'AUC', 1.0]
+        """
+        try:
+            return scoring.as_frame(scoring.held_out(self._analysis))
+        except scoring.NotHeldOut as reason:
+            raise InputError(f"No rows were held out, because {reason}.") from None
+
     def area_effects(self, *, level: float = 0.95) -> pd.DataFrame:
         """Give each area's effect under a spatial term, on the scale of the linear predictor.
 
@@ -489,7 +516,8 @@ class Posterior:
 
         Returns:
             Matplotlib figures by name: `profiles`, `clusters`, `traces` and `similarity`, and where they
-            apply `groups`, `joins`, `map`, `fixed_effects`, `areas`, `relevance` and `density`.
+            apply `held_out`, `columns`, `main_effects`, `groups`, `joins`, `map`, `fixed_effects`, `areas`, `relevance`
+            and `density`.
 
         Example:
             <fit>
@@ -501,7 +529,7 @@ class Posterior:
         return all_figures(self._analysis)
 
     def report(self, path: str | os.PathLike[str]) -> Path:
-        """Write the verdict, the model, the clusters and the plots to one self-contained HTML file.
+        """Write the verdict, what was found, the plots and the model to one self-contained HTML file.
 
         Args:
             path: The file to write. Missing folders are made.

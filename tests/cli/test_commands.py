@@ -126,6 +126,8 @@ def test_every_option_of_fit_is_a_flag_with_the_same_default():
         "weights",
         "until_converged",
         "max_minutes",
+        "groups",
+        "held_out",
     }
     assert all(
         parameters[name].default == SETTINGS[name].default

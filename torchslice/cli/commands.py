@@ -104,8 +104,7 @@ def report(run: str, groups: str | None = None) -> None:
         write_results(analysis, saved["kept_rows"].numpy(), folder, stored_identifiers(saved))
         if groups is not None:
             store_settings(folder, saved)
-    print_sentences(formatting.describe_model(analysis.model, saved["schema"]))
-    print_results(analysis, folder)
+    print_results(analysis, folder, formatting.describe_model(analysis.model, saved["schema"]))
 
 
 def predict(run: str, new: str, out: str | None = None, level: float = 0.95, device: str | None = None) -> None:

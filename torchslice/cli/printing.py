@@ -2,6 +2,7 @@
 
 import shutil
 import sys
+from collections.abc import Sequence
 from pathlib import Path
 
 import pandas as pd
@@ -12,15 +13,16 @@ from rich.text import Text
 from torchslice.posterior.analysis import Analysis
 from torchslice.report import tables
 from torchslice.report.formatting import split_command
+from torchslice.report.story import TERMINAL, Section, Story
 from torchslice.report.text import printable, shell_word
 from torchslice.report.verdict import describe_verdict
 
 _WIDTH = 100
-_MAX_CLUSTERS = 20
 _MAX_ENTRIES = 5
-_MARKS = 3
+_MAX_INDENT = 8
 _MAX_CELL = 32
 """A column with a longer cell is written under each line of its table."""
+_PROSE = (tables.MARKS, tables.TYPICAL)
 _GAP = "  "
 
 
@@ -58,7 +60,7 @@ def _print_table(console: Console, frame: pd.DataFrame) -> None:
         return sum(widths[name] + len(_GAP) for name in beside) - len(_GAP) > console.width
 
     if too_wide():
-        beside[1:] = [name for name in beside[1:] if name != tables.MARKS and frame[name].str.len().max() <= _MAX_CELL]
+        beside[1:] = [name for name in beside[1:] if name not in _PROSE and frame[name].str.len().max() <= _MAX_CELL]
     while too_wide() and len(beside) > 1:
         beside.pop()
     below = [name for name in frame if name not in beside]
@@ -67,16 +69,16 @@ def _print_table(console: Console, frame: pd.DataFrame) -> None:
         padded = []
         for name, cell in zip(beside, cells, strict=True):
             padding = " " * (widths[name] - cell_len(cell))
-            padded.append(cell + padding if name in ("quantity", tables.MARKS) else padding + cell)
+            padded.append(cell + padding if name in tables.OF_WORDS else padding + cell)
         return _GAP.join(padded).rstrip()
 
     console.print(line(beside), style="bold", soft_wrap=True)
     console.print(line(["-" * widths[name] for name in beside]), style="dim", soft_wrap=True)
     for _, row in frame.iterrows():
         console.print(line(list(row[beside])), soft_wrap=True)
-        for name in below:
-            label = "" if name == tables.MARKS else f"{name}: "
-            _say(console, label + row[name], widths[beside[0]] + len(_GAP), 2, "cyan")
+        for name in filter(row.get, below):
+            label = "" if name == tables.MARKS or (name in _PROSE and "“" in row[name]) else f"{name}: "
+            _say(console, label + row[name], min(widths[beside[0]], _MAX_INDENT) + len(_GAP), 2, "cyan")
 
 
 def print_sentences(lines: list[str]) -> None:
@@ -85,27 +87,29 @@ def print_sentences(lines: list[str]) -> None:
     sys.stdout.flush()
 
 
-def _print_clusters(console: Console, analysis: Analysis) -> None:
-    view = tables.leading_view(analysis, _MAX_CLUSTERS)
-    _say(console, f"{view.sentence} {tables.settled_groups(analysis, view)}")
-    console.print()
-    _print_table(console, tables.cluster_table(analysis, view, _MARKS))
-    if view.legend:
+def _print_section(console: Console, section: Section) -> None:
+    console.print(f"\n{section.title}", style="bold underline")
+    if section.answer:
+        _say(console, " ".join(section.answer))
+    if section.table is not None:
         console.print()
-        _say(console, view.legend)
-    if note := tables.leading_note(analysis, view):
-        console.print()
-        _say(console, note, style="yellow")
+        _print_table(console, section.table)
+    for text, style in ((" ".join(section.notes), "dim"), (section.warning, "yellow")):
+        if text:
+            console.print()
+            _say(console, text, style=style)
 
 
-def print_results(analysis: Analysis, folder: Path) -> None:
-    """Print the verdict, the groups or else the clusters, the summary, and where the files are."""
+def print_results(analysis: Analysis, folder: Path, settings: Sequence[str] = ()) -> None:
+    """Print the verdict, what was found, the model's `settings` and its summary, and where the files are."""
     console, verdict = _console(), describe_verdict(analysis)
     console.print()
     _say(console, verdict.headline, style="bold green" if analysis.converged else "bold yellow")
     _say_advice(console, [*verdict.sentences, verdict.step])
-    console.print()
-    _print_clusters(console, analysis)
+    for section in Story(analysis, TERMINAL).sections():
+        _print_section(console, section)
+    console.print("\nThe model and its chains", style="bold underline")
+    _say_advice(console, list(settings))
     console.print()
     summary, note = tables.summary_table(analysis, _MAX_ENTRIES, brief=True)
     _print_table(console, summary)

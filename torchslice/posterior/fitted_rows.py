@@ -179,6 +179,7 @@ class FittedRows:
         values = {"weights": self.weights, "keys": self.keys, "risks": self.risks and vars(self.risks), "map": self.map}
         values["main_offsets"] = self.main_offsets
         values["positions"] = self.positions and self.positions.as_plain()
+        values |= {name: self.source.stored.get(name) for name in ("held_out", "by_column", "typical")}  # if shown
         if "observed" in self.source.stored or self.table is not None:
             found = (self.observed(partition, self.weights) for partition in partitions)
             values["observed"] = [vars(each) for each in found if each]

@@ -64,6 +64,16 @@ def plural(count: int, noun: str) -> str:
     return f"{count:,} {noun}{'s' * (count != 1)}"
 
 
+def listed(names: list[str]) -> str:
+    return " and ".join(filter(None, [", ".join(names[:-1]), names[-1]]))
+
+
+def active_columns(model: Model, schema: Schema) -> set[str]:
+    """The columns that form the clusters."""
+    pairs = zip(model.blocks, schema["blocks"], strict=True)
+    return {name for block, described in pairs if is_active(block) for name in described["columns"]}
+
+
 def risk_title(model: Model, schema: Schema) -> str:
     assert model.outcome is not None
     described = schema["outcome"]
@@ -106,10 +116,10 @@ def describe_model(model: Model, schema: Schema) -> list[str]:
         pairs = zip(effects["columns"], effects["levels"], strict=True)
         if names := [f"{name} (against {levels[0]})" if levels else name for name, levels in pairs]:
             lines.append(f"Fixed effects, the same in every cluster: {some(names)}.")
+        if main := described.get("main_effects"):
+            lines.append(f"Main effects, under a prior whose scale is learned: {some(main['columns'])}.")
     missing = [f"{column} {count:,}" for column, count in schema["missing"].items() if count]
-    lines.append(
-        f"Missing cells, which are integrated out: {some(missing, 200)}." if missing else "No cell is missing."
-    )
+    lines.append(f"Missing cells, which are integrated out: {some(missing, 40)}." if missing else "No cell is missing.")
     return [printable(line) for line in lines + schema["notes"]]
 
 

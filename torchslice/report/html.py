@@ -5,18 +5,17 @@ import io
 from importlib import resources
 from pathlib import Path
 
-import numpy as np
-import pandas as pd
 from matplotlib.figure import Figure
 
 from torchslice.data.writing import write_text
+from torchslice.model.screening.words import screening_in_words
 from torchslice.outcomes.regression.collapse import collapse_note
 from torchslice.posterior.analysis import Analysis
-from torchslice.posterior.partitions.groups import KEPT_SEPARATION, MAX_GROUPS
 from torchslice.posterior.partitions.moments import MIN_ROWS
 from torchslice.report import formatting, tables
 from torchslice.report.plots import styled
 from torchslice.report.profile_plot import MAX_CLUSTERS
+from torchslice.report.story import PAGE, Section, Story
 from torchslice.report.text import escape
 from torchslice.report.verdict import Statement, describe_verdict
 
@@ -28,10 +27,6 @@ _SECTIONS = {
         "that none is hidden, and the distances between patches mean little. Pale rows are uncertain, grey ones are "
         "in very small clusters, and distant clusters can share a colour.",
     ),
-    "fixed_effects": (
-        "Fixed effects",
-        "The change in the linear predictor for one unit of each effect, within a cluster.",
-    ),
     "areas": (
         "Effects of the areas",
         "What each area adds to the linear predictor, beyond the clusters and the fixed effects. The clusters' risks "
@@ -41,6 +36,8 @@ _SECTIONS = {
         "Relevance of columns",
         "How much the clusters differ from the whole table in each column. At 0 a column plays no part in them.",
     ),
+}
+_OF_THE_CHAINS = {
     "clusters": (
         "Number of clusters",
         "K counts every occupied cluster, however small, so it often exceeds the number above.",
@@ -52,8 +49,10 @@ _SECTIONS = {
     ),
     "density": ("Predictive density", "The density of a new row under the model, over a histogram of the data."),
 }
-_RATIOS = {"logit": "odds ratio", "log": "rate ratio"}
-"""What exp β is under each link."""
+_ON_PROFILES = (
+    "In the figure, red is above the overall value and blue is below, and a cell is blank where no value is known. Of "
+    "many columns, those that matter or differ most are drawn."
+)
 _MAX_ENTRIES = 20
 _MIN_PIXELS_PER_INCH = 76
 """On a narrow screen a figure shrinks only this far, and then scrolls. Its smallest text is then about 7 pixels."""
@@ -87,46 +86,51 @@ def _section(title: str, caption: str, *content: str) -> str:
     return f"<h2>{title}</h2>{_caption(caption)}" + "".join(content)
 
 
-def _effects(analysis: Analysis) -> str:
-    rows = analysis.summary[analysis.summary.index.str.startswith("beta[")]
-    table = pd.DataFrame({"effect": rows.index.str[len("beta[") : -1], "β (95% interval)": formatting.intervals(rows)})
-    assert analysis.model.outcome is not None
-    traits = analysis.model.outcome.family_traits()
-    if ratio := "hazard ratio" if traits.proportional_hazards else _RATIOS.get(str(traits.link)):
-        table[f"{ratio}, exp β"] = formatting.intervals(np.exp(rows.clip(upper=700)))
-    return tables.as_html(table)
+def _note(text: str) -> str:
+    return f'<p class="note">{escape(text)}</p>' * bool(text)
 
 
-def _profiles(analysis: Analysis, view: tables.View, figure: Figure) -> str:
-    caption = f"{view.sentence} {tables.settled_groups(analysis, view)}".strip()
-    if analysis.model.blocks:
-        caption += (
-            " Red is above the overall value and blue is below. A cell is blank where no value is known. Of many "
-            "columns, those that differ most are drawn."
-        )
-    return _section(
-        f"{view.noun.capitalize()}s",
-        caption,
-        f'<p class="note">* {escape(view.note)}</p>' * bool(view.note),
-        _image(figure, "Risks beside covariate profiles"),
-        tables.as_html(tables.cluster_table(analysis, view, 4)),
-        _caption(f"{view.legend} Certainty is the mean probability that a row of the {view.noun} belongs with it."),
-    )
+def _finding(section: Section, figures: dict[str, Figure]) -> str:
+    notes = list(section.notes)
+    if section.table is not None and section.name in ("groups", "profiles"):
+        certainty = f"Certainty is the mean probability that a row of the {section.table.columns[0]} belongs with it. "
+        notes.append(certainty * ("certainty" in section.table) + _ON_PROFILES * (tables.MARKS in section.table))
+    parts = [
+        f"<h2>{section.title}</h2>",
+        f"<p>{escape(' '.join(section.answer))}</p>" * bool(section.answer),
+        _note(section.warning),
+        _image(figures[section.name], section.title) if section.name in figures else "",
+        "" if section.table is None else tables.as_html(section.table),
+    ]
+    return "".join([*parts, *map(_caption, filter(None, notes))])
 
 
-def _partitions(analysis: Analysis, figures: dict[str, Figure]) -> list[str]:
-    """Any groups and how the clusters join into them, and then the clusters."""
-    groups = tables.group_view(analysis, MAX_CLUSTERS)
-    sections = [_profiles(analysis, groups, figures["groups"])] if groups else []
+def _in_short(sections: list[Section]) -> str:
+    """The answers alone, where there are several."""
+    answers = [f"<li>{escape(' '.join(section.answer))}</li>" for section in sections if section.answer]
+    warning = _note(sections[0].warning) if sections[0].name == "held_out" else ""
+    return f'<h2>What was found</h2>{warning}<ul class="found">{"".join(answers)}</ul>' * (len(answers) > 1)
+
+
+def _behind_the_groups(analysis: Analysis, figures: dict[str, Figure]) -> list[str]:
+    """How the clusters join into any groups, and then the clusters."""
+    if "groups" not in figures:
+        return []
+    view, sections = tables.cluster_view(analysis, MAX_CLUSTERS), []
     if "joins" in figures:
         caption = (
-            "Clusters are joined two at a time, always the pair that one distribution describes best. The groups are "
-            f"the fewest that keep {KEPT_SEPARATION:.0%} of the log likelihood that the clusters gain over one, and "
-            f"at most {MAX_GROUPS}, unless that would join well-separated clusters. A cluster of under {MIN_ROWS} "
-            f"rows goes to the nearest group and is not drawn, and neither is any beyond the {MAX_CLUSTERS} largest."
+            f"Clusters are joined two at a time, and the colours are the groups. A cluster of under {MIN_ROWS} rows "
+            f"goes to the nearest group and is not drawn, and neither is any beyond the {MAX_CLUSTERS} largest."
         )
         sections.append(_section("How the clusters join", caption, _image(figures["joins"], "A dendrogram")))
-    return [*sections, _profiles(analysis, tables.cluster_view(analysis, MAX_CLUSTERS), figures["profiles"])]
+    answer = ["These are the model's own clusters, from which the groups above are derived.", view.sentence]
+    table = tables.cluster_table(analysis, view, PAGE.marks)
+    clusters = Section("profiles", "Clusters", answer, table, [view.legend], view.note and f"* {view.note}")
+    return [*sections, _finding(clusters, figures)]
+
+
+def _figures(texts: dict[str, tuple[str, str]], figures: dict[str, Figure]) -> list[str]:
+    return [_section(*words, _image(figures[name], words[0])) for name, words in texts.items() if name in figures]
 
 
 def _diagnostics(analysis: Analysis, verdict: Statement) -> str:
@@ -147,17 +151,20 @@ def write_report(analysis: Analysis, path: Path, figures: dict[str, Figure]) -> 
     warmup = analysis.options.warmup + analysis.history.discarded
     run = f"{formatting.plural(chains, 'chain')} of {draws:,} draws, after {warmup:,} sweeps of warm-up."
     tone = "verdict" if analysis.converged else "verdict failed"
+    sections, screening = Story(analysis, PAGE).sections(), analysis.schema.get("screening")
+    settings = formatting.describe_model(analysis.model, analysis.schema)
+    of_what = f"{escape(analysis.schema['outcome']['columns'][0])} in " if analysis.model.outcome else ""
     parts = [
-        f"<h1>{title} of {analysis.schema['rows']:,} rows</h1>",
+        f"<h1>{title} of {of_what}{analysis.schema['rows']:,} rows</h1>",
         f'<div class="{tone}"><strong>{escape(verdict.headline)}</strong>{advice}</div>',
         '<p class="caption hint">Wide figures and tables scroll sideways.</p>',
-        "<h2>Model</h2>" + _items([*formatting.describe_model(analysis.model, analysis.schema), run]),
-        *_partitions(analysis, figures),
+        _in_short(sections),
+        *(_finding(section, figures) for section in sections),
+        *_behind_the_groups(analysis, figures),
+        *_figures(_SECTIONS, figures),
+        "<h2>Model</h2>" + _items([*(screening_in_words(screening) if screening else []), *settings, run]),
+        *_figures(_OF_THE_CHAINS, figures),
     ]
-    for name, (heading, caption) in _SECTIONS.items():
-        if name in figures:
-            table = _effects(analysis) if name == "fixed_effects" else ""
-            parts.append(_section(heading, caption, _image(figures[name], heading), table))
     parts.append(_diagnostics(analysis, verdict))
     rates = ", ".join(f"{name} {rate:.1%}" for name, rate in analysis.acceptance.items())
     summary, note = tables.summary_table(analysis, _MAX_ENTRIES)

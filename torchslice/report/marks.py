@@ -1,12 +1,16 @@
 """What sets the covariates of a cluster's own rows apart from those of the whole table."""
 
+from collections.abc import Collection
+
 import numpy as np
 import pandas as pd
 
 from torchslice.posterior.diagnostics.monte_carlo import FINE_ROUNDING, ROUNDING
+from torchslice.posterior.profiles.typical import nameless_columns
 from torchslice.report.formatting import number, plural, shorten
 from torchslice.schema import Schema
 
+NO_MARK = "no column stands out"
 _MIN_LEVEL_VARIANCE = 0.01
 """A level's variance p (1 - p) counts as at least this, so that a very rare level does not mark every cluster."""
 _MIN_CONTRAST = 0.1
@@ -66,17 +70,20 @@ def _mark(row: pd.Series) -> str:
     return f"{shorten(row['name'], 60)} {'high' if row.contrast > 0 else 'low'} ({value}{cells})"
 
 
-def marks_of(profiles: pd.DataFrame, schema: Schema, count: int) -> pd.Series:
+def marks_of(profiles: pd.DataFrame, schema: Schema, count: int, first: Collection[str] = ()) -> pd.Series:
     """For each cluster of `profiles`, the `count` columns that most set it apart, as text.
 
     The rows and the model must both show the difference. A level is named only where it is commoner than overall.
+    Other columns only fill the places that the `first` ones leave.
     """
     rows = with_contrast(profiles, schema)
+    rows = rows[~rows.column.isin(nameless_columns(schema))]
     size = rows.contrast.where(rows.level.notna(), rows.contrast.abs())
     shown = (size >= _MIN_CONTRAST) & (size * np.sqrt(rows.cells) >= _MIN_ERRORS)
     shown &= (rows.observed - rows.centre) * rows.contrast > 0  # a wild value can carry a mean to the other side
     shown &= (rows.lower > rows.overall) | (rows.upper < rows.overall)
     rows = rows.loc[size[shown].sort_values(ascending=False, kind="stable").index]
+    rows = rows.iloc[np.argsort(~rows.column.isin(first).to_numpy(), kind="stable")]
     best = rows.drop_duplicates(["cluster", "column"]).groupby("cluster").head(count)
     texts = {cluster: "; ".join(_mark(row) for _, row in own.iterrows()) for cluster, own in best.groupby("cluster")}
-    return pd.Series(texts, dtype=object).reindex(profiles.cluster.unique(), fill_value="no column stands out")
+    return pd.Series(texts, dtype=object).reindex(profiles.cluster.unique(), fill_value=NO_MARK)

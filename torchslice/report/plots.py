@@ -18,11 +18,14 @@ from torchslice.posterior.analysis import Analysis
 from torchslice.posterior.draws import evenly_spaced
 from torchslice.posterior.prediction.imputation import sample_rows
 from torchslice.posterior.profiles.outcome_terms import area_effects
-from torchslice.report.formatting import shorten
+from torchslice.posterior.profiles.typical import nameless_columns
+from torchslice.report.formatting import active_columns, shorten
 from torchslice.report.interval_plots import area_figure, effects_figure, relevance_figure
 from torchslice.report.map_plot import MAX_LABELS, map_figure
+from torchslice.report.outcome_plots import columns_figure, held_out_figure, main_effects_figure
 from torchslice.report.profile_plot import INK, MAX_CLUSTERS, profile_figure
-from torchslice.report.tables import cluster_view, group_view
+from torchslice.report.story import PAGE, Story
+from torchslice.report.tables import cluster_view
 from torchslice.report.tree_plot import tree_figure
 
 _STYLE: Any = {
@@ -89,7 +92,8 @@ def _traces(trace: dict[str, np.ndarray]) -> Figure:
 
 def _similarity(analysis: Analysis) -> Figure:
     partition, certainty = analysis.partition().numpy(), analysis.certainty().numpy()
-    parts = analysis.groups.partition.numpy() if analysis.groups else partition
+    joined = analysis.groups if analysis.groups and analysis.groups.basis != "risk" else None
+    parts = joined.partition.numpy() if joined else partition
     rows = np.random.default_rng(0).permutation(len(partition))[:_SIMILARITY_ROWS]
     rows = rows[np.lexsort((-certainty[rows], partition[rows], parts[rows]))]
     figure, (axes,) = _grid(1, 1, 6.4, 5.4)
@@ -98,7 +102,7 @@ def _similarity(analysis: Analysis) -> Figure:
     wide = sizes >= len(rows) / 40
     for ticks in (axes.set_xticks, axes.set_yticks):
         ticks((starts + (sizes - 1) / 2)[wide], clusters[wide], fontsize=7)
-    axes.set_xlabel(f"{len(rows)} rows, by {'group' if analysis.groups else 'cluster'}")
+    axes.set_xlabel(f"{len(rows)} rows, by {'group' if joined else 'cluster'}")
     figure.colorbar(image, label="probability of sharing a cluster", shrink=0.8)
     return figure
 
@@ -149,17 +153,30 @@ def _density(analysis: Analysis, histograms: dict[str, dict[str, list[float]]]) 
     return figure
 
 
+def _of_the_outcome(story: Story) -> dict[str, Figure]:
+    figures = {}
+    if story.performance and story.performance.scores:
+        figures["held_out"] = held_out_figure(story.performance)
+    if drawn := [entry for entry in story.ranked if len(entry["cells"]) > 1]:
+        figures["columns"] = columns_figure(story.analysis, drawn)
+    if story.main and (rows := story.main_rows) is not None:
+        figures["main_effects"] = main_effects_figure(rows, story.main.ratio)
+    return figures
+
+
 def all_figures(analysis: Analysis) -> dict[str, Figure]:
-    """The figures that apply to this run, by name, in the report's order."""
+    """The figures that apply to this run, by name."""
     schema, summary = analysis.schema, analysis.summary
     trace = {name: values.numpy() for name, values in analysis.trace.items()}
+    story = Story(analysis, PAGE)
     with styled():
-        figures = {}
-        if groups := group_view(analysis, MAX_CLUSTERS):
+        figures, groups = _of_the_outcome(story), story.view if story.view.noun == "group" else None
+        if groups and analysis.groups:
             figures["groups"] = profile_figure(analysis.model, schema, groups)
-            if analysis.groups and analysis.groups.basis == "joined" and analysis.tree().joins:
+            if analysis.groups.basis == "joined" and analysis.tree().joins:
                 figures["joins"] = tree_figure(analysis)
-        figures["profiles"] = profile_figure(analysis.model, schema, cluster_view(analysis, MAX_CLUSTERS))
+        clusters = cluster_view(analysis, MAX_CLUSTERS) if groups else story.view
+        figures["profiles"] = profile_figure(analysis.model, schema, clusters)
         if drawn := analysis.rows.map:
             views = [*([groups] if groups else []), cluster_view(analysis, MAX_LABELS)]
             figures["map"] = map_figure(drawn["points"].numpy(), drawn["rows"].numpy(), views)
@@ -173,6 +190,7 @@ def all_figures(analysis: Analysis) -> dict[str, Figure]:
         histograms = {
             name: histogram for block in schema["blocks"] for name, histogram in block.get("histograms", {}).items()
         }
-        if histograms:
+        shown = active_columns(analysis.model, schema) - nameless_columns(schema)
+        if histograms := {name: histogram for name, histogram in histograms.items() if name in shown}:
             figures["density"] = _density(analysis, dict(list(histograms.items())[:6]))
     return figures

@@ -11,6 +11,7 @@ from matplotlib.transforms import ScaledTranslation
 
 from torchslice.model.model import Model
 from torchslice.posterior.diagnostics.monte_carlo import ROUNDING
+from torchslice.posterior.profiles.typical import nameless_columns
 from torchslice.report.formatting import shorten
 from torchslice.report.marks import with_contrast
 from torchslice.report.risks import Risks
@@ -22,6 +23,8 @@ _PREDICTED, _OBSERVED = "#d9731a", "#111111"
 MAX_CLUSTERS = 40
 _MAX_FEATURES = 36
 """With more clusters or features than these, the figure could not be read on one screen."""
+_MAX_LEVELS, _MAX_OTHERS = 4, 6
+"""Where some columns lead: the most levels of one column, and the most features of the other columns."""
 _LOG_AXIS_RATIO = 40
 """Risks get a logarithmic axis if the highest interval ends at more than this many times the lowest risk."""
 
@@ -43,12 +46,22 @@ def _brief(value: float, spread: float) -> str:
     return f"{value:z.{max(-math.floor(math.log10(spread / 2)), 0)}f}"
 
 
-def _telling_features(rows: pd.DataFrame) -> list[str]:
-    """The features that differ most between the clusters, in the table's order. Of two levels, one is shown."""
+def _telling_features(rows: pd.DataFrame, leading: list[str]) -> list[str]:
+    """The features that differ most between the clusters, in the table's order. Of two levels, one is shown.
+
+    Any `leading` columns come first, and only a few others follow.
+    """
     levels = rows.groupby("column", sort=False)["name"].transform("nunique")
     rows = rows[(levels != 2) | (rows["name"] == rows.groupby("column", sort=False)["name"].transform("last"))]
     spread = (rows.contrast**2 * rows["size"]).groupby(rows["name"], sort=False).sum()
-    return list(spread.index[spread.rank(ascending=False, method="first") <= _MAX_FEATURES])
+    if not leading:
+        return list(spread.index[spread.rank(ascending=False, method="first") <= _MAX_FEATURES])
+    features = rows.drop_duplicates("name").set_index("name").assign(spread=spread)
+    features["place"] = features.column.map({name: place for place, name in enumerate(leading)}).fillna(len(leading))
+    features = features[features.groupby("column").spread.rank(ascending=False, method="first") <= _MAX_LEVELS]
+    others = features[features.place == len(leading)].nlargest(_MAX_OTHERS, "spread")
+    features = features[(features.place < len(leading)) | features.index.isin(others.index)]
+    return list(features.sort_values("place", kind="stable").index[:_MAX_FEATURES])
 
 
 def _scale_risks(axes: Axes, risks: Risks, lowest: float, least: float, highest: float, linear: bool) -> None:
@@ -69,7 +82,7 @@ def _draw_risks(axes: Axes, risks: Risks, order: list[int], linear: bool) -> Non
     for index, (level, rows) in enumerate(levels):
         color, label = (f"C{index % 10}", shorten(level, 14)) if risks.by_level else (INK, risks.quantity)
         draw_intervals(axes, rows.set_index("cluster").loc[order], heights[index], color, label)
-    if predicted := "predicted" in lines and not risks.by_level and not risks.adjustments:
+    if predicted := "predicted" in lines and not (risks.by_level or risks.adjustments or risks.chosen_by_outcomes):
         _draw_predicted(axes, lines.set_index("cluster").loc[order])
     if observed := bool(lines.observed.notna().any()) and not risks.adjusted_for:
         values = np.concatenate([rows.set_index("cluster").observed[order] for _, rows in levels])
@@ -129,9 +142,12 @@ def profile_figure(model: Model, schema: Schema, view: View) -> Figure:
     risks, sizes = view.risks, view.profiles.groupby("cluster")["size"].first()
     single = risks is not None and not risks.by_level
     order = list(risks.lines.sort_values("mean", ascending=False).cluster if risks and single else sizes.index)
-    compared = bool(risks and single and risks.adjustments and "predicted" in risks.lines)
+    compared = bool(
+        risks and single and risks.adjustments and "predicted" in risks.lines and not risks.chosen_by_outcomes
+    )
     covariates = with_contrast(view.profiles, schema)
-    names = _telling_features(covariates) if model.blocks else []
+    covariates = covariates[covariates.level.notna() | ~covariates.column.isin(nameless_columns(schema))]
+    names = _telling_features(covariates, view.leading_columns) if model.blocks else []
     widths = [0.9, *[2.3] * bool(risks), *[1.8] * compared, *[0.8 + 0.26 * len(names)] * bool(names)]
     height = 0.24 * len(order) + (2.6 if names else 1.7)
     figure = Figure(figsize=(sum(widths) + 1.6, height), layout="constrained")

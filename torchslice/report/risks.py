@@ -7,6 +7,7 @@ import pandas as pd
 from torch import Tensor
 
 from torchslice.errors import some
+from torchslice.outcomes.traits import Traits
 from torchslice.posterior.analysis import Analysis
 from torchslice.report.formatting import intervals, number, percent, risk_title
 from torchslice.schema import OutcomeSchema
@@ -25,6 +26,8 @@ _MIN_ROWS, _MIN_SHARE = 20, 0.05
 """A cluster with fewer rows, and a smaller share of them, gets no note: nobody would quote its risk."""
 _MAX_LEVELS = 5
 """Of a categorical outcome's levels, only a cluster's likeliest so many are written out."""
+_MOST_OUTCOMES = 0.95
+"""If a smaller share of some cluster's rows has an outcome, the table counts them."""
 _MAX_EXAMPLES, _MAX_NAMED = 3, 10
 UNKNOWN = "-"
 
@@ -46,6 +49,9 @@ class Risks:
     """What a risk holds at a reference value, while fitted and predicted values take each row's own."""
     has_exposure: bool
     feedback: bool
+    """Whether a row's own outcome helped to place it."""
+    chosen_by_outcomes: bool = False
+    """Whether rows were placed by their covariates, under a rule that was fitted to these outcomes."""
 
     @property
     def by_level(self) -> bool:
@@ -70,9 +76,10 @@ class Risks:
     def columns(self) -> dict[str, pd.Series]:
         """The texts of a table's columns, by cluster. `fitted` is left out where it would repeat the risk."""
         names = ["fitted"] * bool(self.adjustments) + ["predicted"] if "predicted" in self.lines else []
+        names = names[1:] if self.chosen_by_outcomes else names
         lines = self.lines.set_index("cluster")
         texts = {}
-        if (lines.cells < lines["size"]).any():
+        if (lines.cells < _MOST_OUTCOMES * lines["size"]).any():
             texts["outcomes"] = lines.cells.groupby(level=0).first().map("{:,.0f}".format)
         for name in ["observed"] * self.knows_rows + ["mean", *names]:
             if self.by_level:
@@ -85,6 +92,18 @@ class Risks:
                 texts[name] = lines[name].map(self._value)
         return texts
 
+    @property
+    def ends(self) -> list[int]:
+        """The sizeable clusters of the lowest and the highest risk, if there are two such."""
+        lines = self.lines[self.lines["mean"].notna() & ~self.lines.vague & (self.lines["size"] >= _MIN_ROWS)]
+        return [] if len(lines) < 2 or self.by_level else list(lines.sort_values("mean").cluster.iloc[[0, -1]])
+
+    def span(self, noun: str) -> str:
+        """A sentence on the `ends`, or nothing."""
+        lines = self.lines.set_index("cluster")
+        ends = [f"{self._value(lines['mean'][at])} in {noun} {at} ({lines['size'][at]:,} rows)" for at in self.ends]
+        return f"The {'adjusted ' * bool(self.adjusted_for)}{self.title} runs from {' to '.join(ends)}." * bool(ends)
+
     def _on_observed(self, noun: str) -> str:
         """What the observed value is, and why it can lie outside the model's interval."""
         plain = "Kaplan-Meier" if "survival" in self.quantity else "plain"
@@ -93,6 +112,8 @@ class Risks:
             text += "It is left out where too many outlive the follow-up. "
         if self.feedback:
             text += f"The outcome helped to place the rows, so that value can overstate how the {noun}s differ. "
+        if self.chosen_by_outcomes:
+            return text + f"It is in-sample, and overstates how the {noun}s differ, since they were fitted to it. "
         lines = self.lines[self.lines.cells >= _MIN_ROWS]
         # No interval reaches 0% or 100%, so a gap that one more or one fewer event would close is none.
         slack = 1 / lines.cells if self.quantity == "probability" else lines.lower.abs() * (lines.observed == 0)
@@ -121,6 +142,9 @@ class Risks:
             text += f"Where an interval spans over a factor of {MAX_INTERVAL_RATIO}, the data say little about it. "
         if "predicted" not in self.lines:
             return text + "Predicted values need the run's table, which is gone or has changed."
+        if self.chosen_by_outcomes:
+            own = f"Predicted is the {self.compared} at the rows' own {' and '.join(self.adjustments)}."
+            return (text + own * bool(self.adjustments)).strip()
         if not self.adjustments:
             return text + f"Predicted is what the covariates alone give, averaged over the {noun}'s rows."
         return text + (
@@ -166,12 +190,12 @@ def _by_level(lines: pd.DataFrame, name: str) -> pd.Series:
     return texts.groupby(level=0).agg(", ".join).reindex(lines.index.unique(), fill_value=UNKNOWN)
 
 
-def _gaps(fitted: pd.Series, predicted: pd.Series, quantity: str, described: OutcomeSchema) -> pd.Series:
+def _gaps(fitted: pd.Series, predicted: pd.Series, traits: Traits, described: OutcomeSchema) -> pd.Series:
     difference = (fitted - predicted).abs()
     if described.get("linear"):
         return difference / (MIN_STANDARD_DIFFERENCE * described["unit"])
-    if quantity == "probability":
-        least = MIN_LEVEL_DIFFERENCE if "predictors" in described else MIN_DIFFERENCE
+    if traits.risk_name == "probability":
+        least = MIN_LEVEL_DIFFERENCE if traits.per_level else MIN_DIFFERENCE
         odds = (fitted * (1 - predicted)) / (predicted * (1 - fitted))
         return (np.abs(np.log(odds.clip(1e-12, 1e12))) / np.log(MIN_RATIO)).clip(upper=difference / least)
     if (fitted > 0).all() and (predicted > 0).all():
@@ -179,11 +203,15 @@ def _gaps(fitted: pd.Series, predicted: pd.Series, quantity: str, described: Out
     return difference / MIN_STANDARD_DIFFERENCE  # a family of the user's own, whose priors suppose a scale of 1
 
 
-def risks_of(analysis: Analysis, partition: Tensor, profiles: pd.DataFrame) -> Risks | None:
-    """For the clusters in `profiles`, of a partition that is numbered from 0. None if the model has no outcome."""
+def risks_of(analysis: Analysis, partition: Tensor, profiles: pd.DataFrame, by_risk: bool = False) -> Risks | None:
+    """For the clusters in `profiles`, of a partition that is numbered from 0. None if the model has no outcome.
+
+    Rows that are grouped `by_risk` were placed by their covariates alone.
+    """
     if (family := analysis.model.outcome) is None:
         return None
-    described, quantity = analysis.schema["outcome"], family.family_traits().risk_name
+    described, traits = analysis.schema["outcome"], family.family_traits()
+    quantity = traits.risk_name
     lines = profiles[profiles.kind == "risk"].reset_index(drop=True)
     positive = quantity != "probability" and not described.get("linear")
 
@@ -198,7 +226,7 @@ def risks_of(analysis: Analysis, partition: Tensor, profiles: pd.DataFrame) -> R
         lines["fitted"] = rows.fitted_risks(partition, analysis.rows.weights, clusters, risks).numpy().ravel()
         lines["predicted"] = predicted["mean"].to_numpy()
         compared = (lines["size"] >= min(_MIN_ROWS, _MIN_SHARE * len(partition))) & ~lines.vague & ~vague(predicted)
-        lines["gap"] = _gaps(lines.fitted, lines.predicted, quantity, described).where(compared, 0.0)
+        lines["gap"] = _gaps(lines.fitted, lines.predicted, traits, described).where(compared, 0.0)
     lines.loc[lines.cells == 0, lines.columns.intersection(["mean", "lower", "upper", "fitted", "gap"])] = np.nan
     has_exposure = getattr(family, "exposure", None) is not None
     present = {
@@ -208,4 +236,4 @@ def risks_of(analysis: Analysis, partition: Tensor, profiles: pd.DataFrame) -> R
     }
     adjustments = [name for name, there in present.items() if there]
     title = risk_title(analysis.model, analysis.schema)
-    return Risks(lines, quantity, title, adjustments, has_exposure, family.feedback)
+    return Risks(lines, quantity, title, adjustments, has_exposure, family.feedback and not by_risk, by_risk)

@@ -1,7 +1,7 @@
 """The clusters, the groups and the summary as tables of text, for the terminal and the report."""
 
 from collections.abc import Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import pandas as pd
@@ -10,18 +10,22 @@ from torch import Tensor
 from torchslice.errors import some
 from torchslice.posterior.analysis import Analysis, Groups
 from torchslice.posterior.partitions.moments import MIN_ROWS
-from torchslice.report.formatting import intervals, number, percent, plural, shorten
+from torchslice.posterior.profiles.by_column import ranked_columns
+from torchslice.posterior.profiles.typical import Typical, nameless_columns, typical_rows
+from torchslice.report.formatting import active_columns, intervals, number, percent, plural, shorten
 from torchslice.report.marks import marks_of
 from torchslice.report.risks import UNKNOWN, Risks, risks_of
 from torchslice.report.text import escape
 
 MARKS = "marked by"
-_OF_WORDS = (MARKS, "quantity", "effect")
+TYPICAL = "typical rows"
+OF_WORDS = (MARKS, TYPICAL, "quantity", "effect", "predictor", "column", "lowest", "highest")
 _LONG_CELL = 40
 """In HTML, a column with a longer cell may wrap."""
 _AUXILIARY_TRACES = ("log_", "dirichlet_", "gaussian_", "total_mass")
 """How the names begin of the traces that only show how the chains move. A brief summary leaves them out."""
 _MAX_BRIEF_EFFECTS = 20
+_MAX_EXAMPLE = 80
 _MIN_SHOWN_SHARE = 0.005
 """A stray cluster has no profile worth showing, unless the table is so small that it holds this share of the rows.
 A brief table shows no cluster with less."""
@@ -41,6 +45,16 @@ class View:
     """How many parts there are, how many are shown, and any weights."""
     risks: Risks | None
     weighted: bool
+    typical: Typical | None
+    leading_columns: list[str]
+    """Where only some columns form the clusters, those and any others that bear on the outcome."""
+
+    @property
+    def order(self) -> list[int]:
+        """The parts that are shown: by falling risk if it formed them, and otherwise by size."""
+        if self.risks and self.risks.chosen_by_outcomes and not self.risks.by_level:
+            return list(self.risks.lines.sort_values("mean", ascending=False).cluster)
+        return list(self.profiles.cluster.unique())
 
     @property
     def shares(self) -> pd.Series:
@@ -51,6 +65,9 @@ class View:
     @property
     def legend(self) -> str:
         text = self.risks.legend(self.noun) if self.risks else ""
+        if self.typical:
+            named = f"by {self.typical['column']}" if self.typical["column"] else "by their number, from 0"
+            return f"{text} Typical rows are those nearest to the {self.noun}'s centre, {named}.".strip()
         if not (self.profiles.kind == "covariate").any():
             return text
         if self.profiles.cells.notna().any():
@@ -82,8 +99,20 @@ def _view(analysis: Analysis, noun: str, parts: Groups, sentence: str, most: int
             "for sampling between clusters, but not within them."
         )
     profiles = parts.profiles[parts.profiles.cluster.isin(shown)]
-    risks = risks_of(analysis, parts.partition, profiles)
-    return View(noun, parts.partition, parts.certainty, profiles, sentence, risks, weighted)
+    risks = risks_of(analysis, parts.partition, profiles, by_risk=parts.basis == "risk")
+    typical = typical_rows(analysis, parts.partition, parts.certainty)
+    return View(
+        noun, parts.partition, parts.certainty, profiles, sentence, risks, weighted, typical, _leading(analysis)
+    )
+
+
+def _leading(analysis: Analysis) -> list[str]:
+    active = active_columns(analysis.model, analysis.schema)
+    every = [name for block in analysis.schema["blocks"] for name in block["columns"]]
+    if len(active) == len(every):
+        return []
+    ranked = [name for entry in ranked_columns(analysis, search=False) for name in entry["columns"]]
+    return list(dict.fromkeys([*ranked, *(name for name in every if name in active)]))
 
 
 def cluster_view(analysis: Analysis, most: int, brief: bool = False) -> View:
@@ -93,33 +122,43 @@ def cluster_view(analysis: Analysis, most: int, brief: bool = False) -> View:
     return _view(analysis, "cluster", parts, sentence, most, brief)
 
 
-def group_view(analysis: Analysis, most: int) -> View | None:
-    """The groups that the results lead with, if there are any."""
-    if (groups := analysis.groups) is None:
-        return None
+def _how_grouped(analysis: Analysis, groups: Groups) -> str:
     count, clusters = int(groups.partition.max()) + 1, int(analysis.partition().max()) + 1
-    if groups.basis != "joined":
-        how = "by their predicted risk and their profile" if groups.basis == "risk" else "as the run stored them"
-        sentence = f"The best partition has {plural(clusters, 'cluster')}. Rows are in {plural(count, 'group')}, {how}."
-        return _view(analysis, "group", groups, sentence, most, brief=False)
-    sentence = (
-        f"The best partition has {clusters:,} clusters, many of which overlap. "
-        f"Joining those that are most alike puts all rows in {plural(count, 'group')}, "
-        f"as partition(clusters={count}) does."
-    )
-    if len(analysis.tree().sizes) > clusters:
-        sentence += " Cluster 0 only collects the rows that are hard to place, so it was first divided into parts."
-    return _view(analysis, "group", groups, sentence, most, brief=False)
+    if groups.basis == "risk":
+        return (
+            f"The rows fall in {count} groups by their predicted risk and their profile, and not by their own outcome."
+        )
+    sentence = f"The best partition has {plural(clusters, 'cluster')}."
+    if groups.basis == "stored":
+        return f"{sentence} The run's clusters.csv joins them into {plural(count, 'group')}."
+    return f"{sentence} Joining those that belong together puts all rows in {plural(count, 'group')}."
 
 
-def leading_view(analysis: Analysis, most: int) -> View:
-    """The groups, or else the sizeable clusters."""
-    return group_view(analysis, most) or cluster_view(analysis, most, brief=True)
+def _is_one_group(analysis: Analysis) -> bool:
+    return analysis.options.groups == "auto" and analysis.groups is not None and not analysis.groups.partition.any()
+
+
+def group_view(analysis: Analysis, most: int) -> View | None:
+    """The groups that the results lead with, if there are any to tell apart."""
+    if (groups := analysis.groups) is None or _is_one_group(analysis):
+        return None
+    return _view(analysis, "group", groups, _how_grouped(analysis, groups), most, brief=False)
+
+
+def leading_view(analysis: Analysis, most: int, brief: bool = True) -> View:
+    """The groups, or else the clusters, of which a `brief` view has only the sizeable ones."""
+    if view := group_view(analysis, most):
+        return view
+    view = cluster_view(analysis, most, brief)
+    if not (analysis.groups and _is_one_group(analysis)):
+        return view
+    lack = "No groups that differ in risk were found" if analysis.groups.basis == "risk" else "No group stands apart"
+    return replace(view, sentence=f"{lack}, so these are the model's clusters. {view.sentence}")
 
 
 def leading_note(analysis: Analysis, view: View) -> str:
-    """The note on misleading risks in the leading view or, if groups hide them, in the sizeable clusters."""
-    if view.note or view.noun == "cluster":
+    """The note on misleading risks in the leading view or, if joined groups hide them, in the sizeable clusters."""
+    if view.note or view.noun == "cluster" or not (view.risks and view.risks.feedback):
         return view.note and "* " + view.note
     return cluster_view(analysis, len(view.partition), brief=True).note
 
@@ -140,20 +179,32 @@ def cluster_table(analysis: Analysis, view: View, marks: int) -> pd.DataFrame:
     """A line for each cluster or group that is shown, with the `marks` columns that most set it apart."""
     shares = view.profiles[view.profiles.kind == "share"].set_index("cluster")
     table = pd.DataFrame({view.noun: shares.index.astype(str), "rows": shares["size"].map("{:,}".format)})
-    if analysis.groups and view.noun == "cluster":
+    if analysis.groups and analysis.groups.basis != "risk" and view.noun == "cluster" and not _is_one_group(analysis):
         groups = pd.Series(analysis.groups.partition.numpy()).groupby(view.partition.numpy()).unique()
         table.insert(1, "group", groups.map(lambda found: ", ".join(map(str, sorted(found)))))
     table["share"] = view.shares.map(percent)
     table["certainty"] = pd.Series(view.certainty.numpy()).groupby(view.partition.numpy()).mean().map("{:.0%}".format)
+    if view.risks and view.risks.chosen_by_outcomes:
+        del table["certainty"]  # the covariates place a row, which leaves little doubt
     if view.risks:
         table = table.assign(**view.risks.columns())
         table.loc[view.risks.misleading.cluster, view.noun] = "* " + table[view.noun]
     for kind in ("median", "shape"):
         if len(lines := view.profiles[view.profiles.kind == kind]):
             table[f"{kind} (95% interval)"] = np.where(lines.cells == 0, UNKNOWN, intervals(lines))
-    if analysis.model.blocks:
-        table[MARKS] = marks_of(view.profiles, analysis.schema, marks)
-    return table
+    covariates = sum(len(block["columns"]) for block in analysis.schema["blocks"])
+    if covariates > len(nameless_columns(analysis.schema)):
+        table[MARKS] = marks_of(view.profiles, analysis.schema, marks, view.leading_columns)
+    if view.typical:
+        table[TYPICAL] = [examples_of(view.typical, part) for part in table.index]
+    return table.loc[view.order]
+
+
+def examples_of(typical: Typical, part: int) -> str:
+    examples = typical["examples"][part] if part < len(typical["examples"]) else []
+    if not typical["is_text"]:
+        return ", ".join(shorten(example, _MAX_EXAMPLE) for example in examples)
+    return "; ".join(f"“{text if len(text) <= _MAX_EXAMPLE else text[: _MAX_EXAMPLE - 1] + '…'}”" for text in examples)
 
 
 def summary_table(analysis: Analysis, most: int, brief: bool = False) -> tuple[pd.DataFrame, str]:
@@ -200,7 +251,7 @@ def diagnostics_table(analysis: Analysis, most: int) -> tuple[pd.DataFrame, str]
 def as_html(frame: pd.DataFrame) -> str:
     """A table of texts, with every one escaped."""
     classes = [
-        ' class="words long"' if frame[name].str.len().max() > _LONG_CELL else ' class="words"' * (name in _OF_WORDS)
+        ' class="words long"' if frame[name].str.len().max() > _LONG_CELL else ' class="words"' * (name in OF_WORDS)
         for name in frame
     ]
 

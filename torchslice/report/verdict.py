@@ -14,7 +14,7 @@ from torchslice.posterior.analysis import Analysis
 from torchslice.posterior.diagnostics.agreement import MAX_R_HAT
 from torchslice.posterior.diagnostics.convergence import MIN_ESS
 from torchslice.posterior.diagnostics.monte_carlo import MIN_DRAWS
-from torchslice.report.formatting import plural, resume_command
+from torchslice.report.formatting import listed, plural, resume_command
 from torchslice.report.text import printable
 
 _MAX_NAMED = 6
@@ -24,6 +24,7 @@ _STUCK_R_HAT = 1.5
 _SINGLE = {
     "predictions": "the predictions",
     "log_density": "the density of new rows",
+    "main_effects": "the main effects",
     "area_effects": "the areas' effects",
     "clusters": "the number of clusters",
 }
@@ -52,10 +53,6 @@ class Statement:
         return "\n".join(map(printable, filter(None, lines)))
 
 
-def _listed(names: list[str]) -> str:
-    return " and ".join(filter(None, [", ".join(names[:-1]), names[-1]]))
-
-
 def _entries(table: pd.DataFrame, kind: str) -> list[str]:
     return [name[len(kind) + 1 : -1] for name in table.index if name.startswith(f"{kind}[")]
 
@@ -67,12 +64,12 @@ def _some_of(entries: list[str], total: int, noun: str, clusters: int) -> str:
         return f"{'the' if 'largest' in judged else 'all'} {judged}" if total > 1 else f"{noun} {entries[0]}"
     if len(entries) > _MAX_NAMED:
         return f"{len(entries):,} of the {judged}"
-    return f"{noun}{'s' * (len(entries) > 1)} {_listed(entries)}"
+    return f"{noun}{'s' * (len(entries) > 1)} {listed(entries)}"
 
 
 def _answers(chosen: pd.DataFrame, table: pd.DataFrame, clusters: int) -> Iterator[str]:
     """Phrases for those of the `chosen` rows that people report."""
-    yield from (_SINGLE[name] for name in ("predictions", "log_density", "area_effects") if name in chosen.index)
+    yield from (phrase for name, phrase in _SINGLE.items() if name != "clusters" and name in chosen.index)
     alike = _entries(chosen, "cluster") == _entries(chosen, "risk")
     for kind, (aspect, noun) in _INDEXED.items():
         if not (entries := _entries(chosen, kind)) or (kind == "risk" and alike):

@@ -64,6 +64,7 @@ def fit(
     until_converged: bool = DEFAULTS.until_converged,
     max_minutes: float = DEFAULTS.max_minutes,
     groups: int | str = DEFAULTS.groups,
+    held_out: bool = DEFAULTS.held_out,
 ) -> Posterior:
     """Sample the posterior of a model, given a table.
 

@@ -19,7 +19,16 @@ from torchslice.report.formatting import resume_command
 FORMAT = 1
 CHECKPOINT = "checkpoint.pt"
 _LOCK = ".lock"
-_RESULTS = ("rows.pt", "summary.csv", "diagnostics.csv", "clusters.csv", "profiles.csv", "areas.csv", "report.html")
+_RESULTS = (
+    "rows.pt",
+    "summary.csv",
+    "diagnostics.csv",
+    "clusters.csv",
+    "profiles.csv",
+    "main_effects.csv",
+    "areas.csv",
+    "report.html",
+)
 _KEYS = {"format", "settings", "schema", "fingerprint", "kept_rows", "shards", "draws"}
 """The keys that every checkpoint has. Those added since the first release, such as `model`, are optional."""
 

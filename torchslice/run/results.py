@@ -11,6 +11,7 @@ from torchslice.data.writing import write_csv, write_text
 from torchslice.options import Options, count_of_groups
 from torchslice.posterior.analysis import Analysis
 from torchslice.posterior.input_rows import InputRows
+from torchslice.posterior.profiles.main_effects import main_effects
 from torchslice.posterior.profiles.outcome_terms import area_effects
 from torchslice.run.config import write_settings
 from torchslice.run.folder import write_checkpoint
@@ -48,22 +49,27 @@ def store_settings(folder: Path, saved: dict[str, Any]) -> None:
 
 
 def write_results(analysis: Analysis, kept_rows: np.ndarray, folder: Path, identifiers: Identifiers) -> np.ndarray:
-    """Write the CSV files and the report, and return the pixels of the report's first figure."""
+    """Write the CSV files and the report, and return the pixels of the leading profiles."""
     from matplotlib.backends.backend_agg import FigureCanvasAgg
 
     from torchslice.report.html import write_report
     from torchslice.report.plots import all_figures, styled
 
-    write_rows(analysis, folder)
     write_csv(folder / "summary.csv", analysis.summary.reset_index())
     write_csv(folder / "diagnostics.csv", analysis.diagnostics().reset_index())
     write_csv(folder / "clusters.csv", with_identifiers(cluster_lines(analysis, kept_rows), identifiers))
     write_csv(folder / "profiles.csv", analysis.profiles())
+    if "main_effects" in analysis.schema.get("outcome", {}):
+        effects = main_effects(analysis.draws.snapshots(), analysis.model.outcome, analysis.schema, 0.95)
+        write_csv(folder / "main_effects.csv", effects.reset_index())
     if "spatial" in analysis.schema.get("outcome", {}):
         write_csv(folder / "areas.csv", area_effects(analysis.draws.snapshots(), analysis.schema, 0.95).reset_index())
-    figures = all_figures(analysis)
+    try:
+        figures = all_figures(analysis)
+    finally:
+        write_rows(analysis, folder)  # with what the figures took from the table
     write_report(analysis, folder / "report.html", figures)
     with styled():
-        canvas = FigureCanvasAgg(next(iter(figures.values())))
+        canvas = FigureCanvasAgg(figures.get("groups", figures["profiles"]))
         canvas.draw()
     return np.asarray(canvas.buffer_rgba())[..., :3]

@@ -22,6 +22,7 @@ from torchslice.posterior.fitted_rows import RowSource
 from torchslice.run.settings import options_of
 
 ROWS = "rows.pt"
+_OF_THE_TABLE = ("weights", "keys", "held_out", "by_column")
 UNREADABLE = (OSError, KeyError, TypeError, ValueError)
 
 
@@ -52,12 +53,12 @@ def write_rows(analysis: Analysis, folder: Path) -> None:
 
 
 def _read_rows(folder: Path, kept_rows: Tensor, draws: list[int]) -> dict[str, Any]:
-    """What `write_rows` stored. If the run has gone on since, only the weights and keys still hold."""
+    """What `write_rows` stored. If the run has gone on since, only what rests on no draw still holds."""
     with contextlib.suppress(Exception):  # the file is absent or damaged, and its content is then computed again
         stored = torch.load(folder / ROWS, map_location="cpu", weights_only=True)
         if torch.equal(stored["kept"], kept_rows):
             current = stored.pop("draws") == draws
-            return {name: value for name, value in stored.items() if current or name in ("weights", "keys")}
+            return {name: value for name, value in stored.items() if current or name in _OF_THE_TABLE}
     return {}
 
 

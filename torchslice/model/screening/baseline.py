@@ -23,6 +23,15 @@ _PLAIN = {"theta": None, "main_effects": None, "spatial": None, "extra_variation
 """The options that add parameters, each at the value that leaves them out."""
 
 
+def plain_factor(family: Family, table: Table) -> OutcomeFactor:
+    """The family with only an intercept, its fixed effects and any dispersion, bound to the table on the CPU."""
+    plain = copy.copy(family)
+    vars(plain).update({name: value for name, value in _PLAIN.items() if hasattr(plain, name)})
+    schema = plain.family_traits().describe(table) | {"columns": outcome_columns(plain)}
+    schema["effects"] = describe_effects(table, table.select(plain.fixed_effects))
+    return OutcomeFactor(plain, schema, table, Compute(_CPU, torch.float64))
+
+
 @dataclass(frozen=True)
 class Baseline:
     """Some rows' outcomes. A `shift` `[rows, predictors]` is added to their linear predictors."""
@@ -34,16 +43,12 @@ class Baseline:
     @classmethod
     def fit(cls, family: Family, table: Table) -> "Baseline":
         """For a table whose rows all have an outcome and their fixed effects."""
-        plain = copy.copy(family)
-        vars(plain).update({name: value for name, value in _PLAIN.items() if hasattr(plain, name)})
         if isinstance(family, Continuous | Counts):  # one wild outcome would hide every signal
             values = torch.from_numpy(tamed(table.numbers([family.column]).detach().numpy().ravel()))
             table = replace(table, cells=table.cells | {table.require(family.column): Slot(values[:, None], 0)})
         with warnings.catch_warnings(), full_precision(_CPU), torch.no_grad():
             warnings.simplefilter("ignore")  # the fit will give them
-            schema = plain.family_traits().describe(table) | {"columns": outcome_columns(plain)}
-            schema["effects"] = describe_effects(table, table.select(plain.fixed_effects))
-            factor = OutcomeFactor(plain, schema, table, Compute(_CPU, torch.float64))
+            factor = plain_factor(family, table)
             outcomes = factor.model.rows(factor.pooled.shared)
             offset = outcomes.offset + factor.pooled.theta.mT
         return cls(replace(outcomes, offset=offset), factor.model.dispersion_prior is not None)
