@@ -54,7 +54,7 @@ class Split:
         frame, self.seed = frame.reset_index(drop=True), seed
         self.held = np.random.default_rng(0).permutation(len(frame)) % FOLDS == seed
         self.raw, self.classes = frame[~self.held], None if classes is None else classes[~self.held]
-        self.model = ts.Model.infer(self.raw)
+        self.model = ts.Model.infer(self.raw, bin_spikes=False)
         blocks = {type(block): block for block in self.model.blocks}
         self.categorical = list(blocks[ts.Categorical].columns) if ts.Categorical in blocks else []
         self.gaussian = list(blocks[ts.Gaussian].columns)

@@ -2,7 +2,7 @@
 """How far apart the chains stay on real tables with spikes, and how well they predict held-out rows.
 
 It uses public names alone, so an earlier checkout can run it too: put that on PYTHONPATH. Screening and main effects
-are off, so that only the form of the columns differs.
+are off. An earlier checkout also lacks the learned prior of the intercepts, so --no-bin-spikes isolates the form.
 """
 
 import argparse
@@ -14,7 +14,7 @@ from bench import tables
 
 import torchslice as ts
 
-TRAINING, HELD = 3000, 2000
+HELD = 2000
 OPTIONS = {"chains": 4, "warmup": 300, "draws": 200, "keep": 25}
 TABLES = {
     "Ecdat/HI": ("whi", ["wght"], ["whrswk", "husby"]),
@@ -27,11 +27,11 @@ TABLES = {
 """The outcome, the columns that are left out, and those with a spike."""
 
 
-def measure(name, seed, choices):
+def measure(name, seed, rows, choices):
     outcome, unused, spiky = TABLES[name]
     frame = tables.example(name).drop(columns=["rownames", *unused], errors="ignore")
     frame = frame.sample(frac=1, random_state=seed).reset_index(drop=True)
-    training, held = frame[:TRAINING], frame[TRAINING : TRAINING + HELD]
+    training, held = frame[:rows], frame[rows : rows + HELD]
     known = inspect.signature(ts.Model.infer).parameters
     model = ts.Model.infer(training, outcome=outcome, **{key: value for key, value in choices.items() if key in known})
     posterior = ts.fit(model, training, seed=seed, progress=False, **OPTIONS)
@@ -55,11 +55,12 @@ def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--tables", nargs="*", choices=TABLES, default=list(TABLES))
     parser.add_argument("--seeds", nargs="*", type=int, default=[0, 1])
+    parser.add_argument("--rows", type=int, default=3000, help="for training")
     parser.add_argument("--no-bin-spikes", action="store_true", help="keep every continuous column Gaussian")
     given = parser.parse_args()
     warnings.simplefilter("ignore")
     choices = {"screen": False, "main_effects": False, "bin_spikes": not given.no_bin_spikes}
-    results = [measure(name, seed, choices) for name in given.tables for seed in given.seeds]
+    results = [measure(name, seed, given.rows, choices) for name in given.tables for seed in given.seeds]
     tables.show("The sd of the chains' mean log likelihoods, and predictions of held-out rows, in nats", results)
 
 
