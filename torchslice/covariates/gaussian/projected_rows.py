@@ -58,7 +58,7 @@ def describe_projection(
     table.note(
         f"The clusters differ in {count:,} principal component{'s' * (count > 1)} of {named}, with {share:.0%} of "
         f"those columns' variance.{fewer}"
-        + " A missing cell is filled once, from the row's other cells."
+        + " Unlike other missing cells, theirs are filled once, from the rest of the row."
         * bool(values.isnan().any())
     )
 
