@@ -22,7 +22,7 @@ import torchslice as ts
 from torchslice.data.simulate import simulate
 
 SPLITS = (0, 1)
-SHORT = {"chains": 2, "warmup": 300, "draws": 200, "keep": 50}
+SHORT = {"chains": 2, "warmup": 200, "draws": 100, "keep": 50}
 VERY_SHORT = {"chains": 2, "warmup": 60, "draws": 40, "keep": 10}
 """For the release, which forms hundreds of clusters on the wider tables."""
 SHUFFLES = 20
