@@ -326,6 +326,10 @@ class Outcome(Factor):
         """What a kept draw must hold beside the parameters, because it takes the training rows to compute."""
         return {}
 
+    def for_search(self, part: FactorState) -> FactorState:
+        """With any learned prior wide enough for the clusters to differ. Only the warm-up search calls this."""
+        return part
+
     def cluster_summaries(self, part: FactorState, labels: Tensor) -> Tensors:
         """As `for_snapshot`, for values `[chains, clusters, ...]` that are kept among the clusters' parameters."""
         return {}

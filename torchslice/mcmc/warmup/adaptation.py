@@ -156,6 +156,7 @@ class Warmup:
         if not search.done and not isinstance(scheme, PartitionScheme):
             state = anchored.init_state(replace(state, scheme_state={}), rng)
         search = replace(search)  # a sweep that fails leaves the search as it was
+        state = scheme.likelihood.with_parts(Outcome, state, lambda outcome, part: outcome.for_search(part))
         state = search.before_sweep(scheme.likelihood, state, rng)
         # Births wait until the first stage is over: while the clusters fit badly, thousands of rows would leave them.
         state, info = sweep(anchored, state, rng, SweepSchedule(index, _RATES[0], births=search.stage != "tidy"))

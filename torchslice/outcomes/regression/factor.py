@@ -36,6 +36,8 @@ from torchslice.schema import OutcomeSchema
 
 _LAPLACE_STEPS = 4
 """Newton steps towards the mode of θ for a split's proposal. From the pooled fit, four come close enough."""
+_SEARCH_LOG_SCALE = 0.9
+"""The least log scale of a learned prior of θ during the search. It is about that of the fixed prior."""
 _MAX_UNIQUE_SHARE = 1 / 3
 """With more unique rows than this share, scoring each once saves less than looking them up costs."""
 
@@ -155,6 +157,13 @@ class OutcomeFactor(Outcome, Splittable):
         point = self._newton_ascent(self.pooled.theta.expand(*sizes.shape, -1), part.shared, labels, self._centering, 5)
         shared = point.shared | (self.spatial.start(point, labels) if self.spatial else {})
         return FactorState(part.statistics, {"theta": point.theta}, shared)
+
+    def for_search(self, part: FactorState) -> FactorState:
+        """Random clusters have equal risks, so θ's scale would fall to 0, where no split gains by the outcome."""
+        if not self.model.learns_theta:
+            return part
+        wide = part.shared["log_theta_scale"].clamp_min(_SEARCH_LOG_SCALE)
+        return FactorState(part.statistics, part.clusters, part.shared | {"log_theta_scale": wide})
 
     def sample_nonconjugate_prior(self, shared: Tensors, chains: int, count: int, rng: Rng) -> Tensors:
         return {"theta": self.model.theta_prior(shared).draw(chains, count, rng, self.compute.dtype)}
