@@ -8,6 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchslice.covariates.user_tensors import on_device
 from torchslice.data.table import Slot, Table
 from torchslice.model.screening.variables import tamed
 from torchslice.numerics.device import Compute, full_precision
@@ -25,7 +26,7 @@ _PLAIN = {"theta": None, "main_effects": None, "spatial": None, "extra_variation
 
 def plain_factor(family: Family, table: Table) -> OutcomeFactor:
     """The family with only an intercept, its fixed effects and any dispersion, bound to the table on the CPU."""
-    plain = copy.copy(family)
+    plain = copy.copy(on_device(family, _CPU))
     vars(plain).update({name: value for name, value in _PLAIN.items() if hasattr(plain, name)})
     schema = plain.family_traits().describe(table) | {"columns": outcome_columns(plain)}
     schema["effects"] = describe_effects(table, table.select(plain.fixed_effects))
