@@ -185,13 +185,7 @@ class Analysis:
     def _trees_to_cut(self, count: int, method: str) -> Iterator[Tree]:
         """The groups' own tree if it found so many, the method's, and a draw's if the draws support `count` groups."""
         feedback = self.model.outcome is not None and self.model.outcome.feedback
-        if (
-            method == "vi"
-            and not feedback
-            and (linked := self._linked_tree)
-            and linked.located
-            and linked.count == count
-        ):
+        if method == "vi" and not feedback and (linked := self._linked_tree) and linked.found_substantial(count):
             yield linked
         yield self._moment_tree(method)
         draws = self._some_draws

@@ -21,7 +21,6 @@ _TRACE = 1e-4
 """A number of rows so small that adding them leaves a group's distribution as it is."""
 _MAX_LEAVES = 400
 """The tree costs the square of its leaves. Clusters beyond the largest so many are treated as strays."""
-KEPT_SEPARATION, MAX_GROUPS = 2 / 3, 8
 _CATCH_ALL_SHARE, _CATCH_ALL_TOGETHER = 0.5, 0.2
 """A catch-all holds over this share of the rows, though two of them share a sampled cluster less often than this."""
 

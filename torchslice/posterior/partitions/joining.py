@@ -17,7 +17,7 @@ from torch import Tensor
 
 from torchslice.posterior.draws import KeptLabels, thin
 from torchslice.posterior.partitions import geometry
-from torchslice.posterior.partitions.groups import Join, Tree
+from torchslice.posterior.partitions.groups import Join, Tree, substantial
 from torchslice.posterior.partitions.moments import MIN_ROWS
 from torchslice.posterior.partitions.overlap import Overlap
 from torchslice.posterior.prediction.embedding import choose_rows
@@ -62,6 +62,12 @@ class LinkedTree(Tree):
             return super().groups(count)
         branches = self.branches(count)
         return self.attach(branches, np.unique(branches[: self.leaves]))
+
+    def found_substantial(self, count: int) -> bool:
+        """Whether it found so many groups from the rows' points, and outliers use up none of them."""
+        if not self.located or count != self.count:
+            return False
+        return bool(substantial(np.bincount(self.branches(count), self.sizes), count).sum() == count)
 
     def attach(self, branches: ndarray, heads: ndarray) -> ndarray:
         """Each other branch goes to the group that has the leaf nearest to its centre."""
