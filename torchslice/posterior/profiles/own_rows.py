@@ -57,7 +57,7 @@ def for_new_rows(
     errors = errors[np.isin(numbers, profiles.cluster)].flatten() * NormalDist().inv_cdf(estimates.tails(level)[1])
     forward, back = _LINKS.get(str(link), (torch.clone, torch.clone))
     profiles, lines = profiles.copy(), profiles.kind == "risk"
-    centre, lower, upper = (torch.tensor(profiles[name][lines].to_numpy()) for name in ("mean", "lower", "upper"))
+    centre, lower, upper = torch.from_numpy(profiles.loc[lines, ["mean", "lower", "upper"]].to_numpy(copy=True)).T
     for name, end, sign, further in (("lower", lower, -1, torch.fmin), ("upper", upper, 1, torch.fmax)):
         reach = torch.hypot(forward(end) - forward(centre), errors)
         profiles.loc[lines, name] = further(end, back(forward(centre) + sign * reach)).numpy()
