@@ -10,7 +10,9 @@ import torch
 from scipy import stats
 
 import torchslice as ts
+from tests import cuda_standin
 from tests.studies import same_partition
+from torchslice.posterior.analysis import Analysis
 from torchslice.posterior.partitions.risk_groups import RiskGroups
 from torchslice.run.results import cluster_lines
 
@@ -104,6 +106,22 @@ def test_a_stored_run_gives_the_same_groups_without_its_table(posterior):
     assert torch.equal(stored.assign(TABLE[:20], groups), posterior.assign(TABLE[:20], groups))
     pd.testing.assert_frame_equal(stored.profiles(groups), posterior.profiles(groups))
     assert cluster_lines(stored._analysis, np.ones(len(TABLE), bool)).group.tolist() == groups.tolist()
+
+
+def test_rows_are_placed_on_the_device_of_the_run_and_nothing_is_made_on_the_default_one(posterior):
+    if reason := cuda_standin.why_unavailable():
+        pytest.skip(reason)
+    groups, own = posterior.groups(), posterior._analysis
+    expected = posterior.assign(TABLE[:9], groups)
+    with torch.device("meta"):
+        again = ts.Posterior(Analysis(own.model, own.schema, replace(own.options), own.draws, None, own.rows.source))
+        assert torch.equal(again.groups(), groups) and again.profiles(groups).equals(posterior.profiles(groups))
+        module = again.to_module(groups)
+    again._analysis.options.device = "cuda:0"
+    with cuda_standin.cuda():
+        placed = module.to("cuda").assign(TABLE[:9])
+        assert placed.device.type == "cuda" and torch.allclose(placed.cpu().double(), expected, atol=1e-3)
+        assert torch.allclose(again.assign(TABLE[:9], groups), expected, atol=1e-3)
 
 
 def test_a_few_extreme_rows_make_no_group_and_weights_decide_where_the_groups_divide(posterior):
