@@ -130,6 +130,8 @@ def test_a_few_extreme_rows_make_no_group_and_weights_decide_where_the_groups_di
     plain = RiskGroups(positions, None)
     assert plain.labels(plain.centres(2)).bincount().min() > 450
     assert plain.labels(plain.centres(None)).bincount().min() >= 30
+    for count in (None, 2, 4):  # the extreme rows pull a group's mean far from its centre
+        assert RiskGroups(positions, None).rule_of(plain.labels(plain.centres(count)))
     weighted = RiskGroups(positions, 1.0 * (torch.arange(1005) < 400).double())
     assert sorted(weighted.centres(2)[:, 0].tolist()) == pytest.approx([0.1, 0.3], abs=0.01)
 

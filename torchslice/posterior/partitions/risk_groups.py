@@ -21,8 +21,9 @@ _MIN_SHARE, _MIN_ROWS = 0.01, 30
 _SPARE_CENTRES = 4
 """How many centres may be lost to tiny groups."""
 _SAMPLE, _STARTS, _DECIMALS = 10_000, 8, 3
-_MIN_NEAREST = 0.95
-"""A partition can be one of these only if so many of its rows are nearest to their own group's mean."""
+_MIN_NEAREST = 0.7
+"""Many centres are slow to find, so they are sought only if so many of a partition's rows are nearest to their own
+group's mean. Not all need be, since a group that took in a tiny one has its mean off its centre."""
 _CHUNK_ROWS = 2**15
 
 
@@ -111,7 +112,7 @@ class RiskGroups:
     def rule_of(self, partition: Tensor) -> Rule | None:
         """The rule, with its centres in the order of the partition's numbers, if that holds these groups."""
         numbers, labels = partition.unique(return_inverse=True)
-        if len(numbers) not in self._centres:
+        if len(numbers) > MOST_GROUPS and len(numbers) not in self._centres:
             some, points = labels[self._sample], self.points[self._sample]
             nearest = distances(points, self._group_means(some, points, self.weights[self._sample])).argmin(1)
             if (nearest == some).double().mean() < _MIN_NEAREST:
