@@ -117,9 +117,26 @@ def test_bad_options_are_refused(options):
 
 
 @pytest.mark.parametrize("cell", [1.0, np.nan])
-def test_a_column_with_nothing_to_cut_is_refused(cell):
-    with pytest.raises(ts.InputError, match="too few different values"):
-        ts.fit(ts.Model(ts.Binned("x")), {"x": [cell] * 30}, **SHORT)
+def test_an_inferred_model_fits_a_stratum_in_which_its_column_is_constant(cell):
+    posterior, value = ts.fit(ts.Model.infer(STUDY), STUDY[:90].assign(cost=cell), **SHORT), np.nan_to_num(cell)
+    assert "better left out of the Binned block: 'cost'" in " ".join(posterior._analysis.schema["notes"])
+    assert posterior.profiles().query("column == 'cost'")["mean"].to_numpy() == pytest.approx(value)
+    assert (posterior.sample(200).cost == value).all()
+    assert posterior.log_density(STUDY).isfinite().all()
+
+
+def test_gradients_lead_to_the_likelier_bins_and_change_no_value(posterior):
+    cost = torch.tensor([200.0, 1e6, -1e6, 0.0, np.nan], dtype=torch.float64, requires_grad=True)
+    rows, module = dict.fromkeys(STUDY, np.full(5, np.nan)) | {"cost": cost}, posterior.to_module(GROUP)
+    (log_prob := module.log_prob(rows)).sum().backward()
+    assert log_prob.equal(module.log_prob(rows | {"cost": cost.detach()}))
+    assert cost.grad.sign().tolist() == [-1, -1, 1, 0, 0]
+    assert cost.grad[1].item() == pytest.approx(-2e-6, rel=0.01)
+    if posterior.model.blocks[1].active:  # the last group has the highest costs
+        cost = torch.linspace(15, 80, 50, requires_grad=True)
+        chances = module.assign(dict.fromkeys(STUDY, np.full(50, np.nan)) | {"cost": cost})[:, 2]
+        chances.sum().backward()
+        assert 65 * cost.grad.mean().item() == pytest.approx((chances[-1] - chances[0]).item(), rel=0.5)
 
 
 def test_only_columns_with_a_large_spike_need_bins():

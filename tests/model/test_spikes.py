@@ -23,7 +23,9 @@ def test_infer_bins_the_spikes_and_says_so():
 
 def test_a_few_columns_and_a_matrix_stay_gaussian():
     assert not binned(ts.Model.infer(STUDY[["a", "cost"]]))
-    assert not binned(ts.Model.infer({"x": np.random.default_rng(0).normal(size=(300, 20)).clip(min=0)}))
+    codes = np.random.default_rng(0).normal(size=(300, 20)).clip(min=0)
+    assert not binned(ts.Model.infer({f"x{index}": cells for index, cells in enumerate(codes.T)}))
+    assert not binned(ts.Model.infer({"x": codes[:, :8]}))
 
 
 def test_a_binned_column_is_screened_and_has_a_main_effect():

@@ -17,7 +17,8 @@ _MIN_MATRIX = 16
 def with_spikes_binned(choices: Choices, table: Table) -> Choices:
     """The same choices, but that each Gaussian column with a large spike is binned."""
     every, matrices = [*choices.categorical, *choices.gaussian], numbered_sets(table, choices.gaussian)
-    in_matrices = {name for names in matrices if len(names) >= _MIN_MATRIX for name in names}
+    # A 2-D entry of any width may be an encoder's output, which training would move out of the first table's bins.
+    in_matrices = set().union(*table.groups.values(), *(names for names in matrices if len(names) >= _MIN_MATRIX))
     names = [name for name in choices.gaussian if name not in in_matrices]
     if not names or len(every) < _MIN_COLUMNS or choices.projected:
         return choices

@@ -11,6 +11,8 @@ In any other, a spike is a point mass.
 from typing import TypedDict
 
 import numpy as np
+import torch
+from torch import Tensor
 
 from torchslice.covariates.inspection import Inspection
 from torchslice.covariates.support import Support
@@ -87,16 +89,50 @@ def describe_bins(column: Inspection, spikes: np.ndarray, support: Support, most
     }
 
 
+def constant_bins(value: float) -> BinsSchema:
+    """For a column with one value: a spike there, and an empty bin for any other value in a new row."""
+    edges = [value - max(abs(value), 1.0), value + max(abs(value), 1.0)]
+    return {
+        "spikes": [value],
+        "rounded": False,
+        "means": [value] * 2,
+        "edges": edges,
+        "levels": [1] * 3,
+        "counts": [0] * 3,
+    }
+
+
 class Bins:
     def __init__(self, schema: BinsSchema) -> None:
         self.spikes, self.rounded = np.array(schema["spikes"]), schema["rounded"]
         self.edges, self.levels = np.array(schema["edges"]), np.array(schema["levels"])
         self.weights = np.array(schema["counts"]) + _EXTRA_ROWS
+        self.means, self.tail_scale = np.array(schema["means"]), _TAIL_SCALE * (self.edges[-1] - self.edges[0])
+
+    def slopes(self, chances: Tensor) -> Tensor:
+        """From the levels' `chances` `[..., levels]`, the slope of the log density across each. A spike has 0.
+
+        It is the difference between the neighbouring bins' densities, as a share of their smoothed density.
+        """
+        widths = np.bincount(self.levels[1:-1], np.diff(self.edges), len(self.means))
+        bins = len(self.spikes) + np.flatnonzero(widths[len(self.spikes) :])
+        slopes = torch.zeros_like(chances)
+        if len(bins) > 1:
+            lower, upper = np.append(bins[0], bins[:-1]), np.append(bins[1:], bins[-1])
+            below, own, above = (chances[..., at] / chances.new_tensor(widths[at]) for at in (lower, bins, upper))
+            rises = (4 * (above - below) / (below + 2 * own + above)).nan_to_num()
+            slopes[..., bins] = rises / chances.new_tensor(self.means[upper] - self.means[lower])
+        return slopes
+
+    def tail_slopes(self, cells: np.ndarray) -> np.ndarray:
+        """The derivative of the log density in the outer pieces, and 0 for any other cell."""
+        beyond = np.nan_to_num(cells - cells.clip(self.edges[0], self.edges[-1]))
+        return -2 * np.sign(beyond) / (self.tail_scale + np.abs(beyond))
 
     def encode(self, cells: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Each cell's level, and its log density within that level. A missing cell has -1 and 0."""
         edges, pieces = self.edges, self.edges.searchsorted(cells, "right")
-        levels, scale = self.levels[pieces], _TAIL_SCALE * (edges[-1] - edges[0])
+        levels, scale = self.levels[pieces], self.tail_scale
         beyond = np.maximum(edges[0] - cells, cells - edges[-1]).clip(min=0)
         widths = np.concatenate([[scale], np.diff(edges), [scale]])
         shares = self.weights / np.bincount(self.levels, self.weights)[self.levels]

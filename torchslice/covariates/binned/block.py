@@ -6,7 +6,7 @@ from typing import Literal
 import numpy as np
 
 from torchslice.covariates.base import CovariateFactor, Covariates, Traits
-from torchslice.covariates.binned.bins import Bins, describe_bins
+from torchslice.covariates.binned.bins import Bins, constant_bins, describe_bins
 from torchslice.covariates.binned.rows import BinnedRows, BinnedSchema
 from torchslice.covariates.binned.spikes import with_spikes
 from torchslice.covariates.categorical.block import Categorical
@@ -15,7 +15,7 @@ from torchslice.covariates.categorical.learned import LearnedDirichlet
 from torchslice.covariates.gaussian.notices import warn_of_wild_values
 from torchslice.covariates.inspection import Inspection
 from torchslice.covariates.priors import is_learned
-from torchslice.covariates.support import find_support
+from torchslice.covariates.support import Support, find_support
 from torchslice.data.table import Table
 from torchslice.errors import InputError, whole_number
 from torchslice.numerics.device import Compute
@@ -32,7 +32,8 @@ class Binned(Covariates):
 
     Each spike is a level, and the other values are cut into bins of about equal size. Clusters differ in the levels'
     probabilities, and share the training table's histogram within a bin. Every result is in the columns' own units.
-    In `log_density`, a spike has its probability, divided by the rounding step if the column has one.
+    In `log_density`, a spike has its probability, divided by the rounding step if the column has one. The density is a
+    step function, so a gradient is that of a curve through the neighbouring bins, and is 0 on a spike.
 
     Args:
         columns: A column's name, a glob such as `"cost_*"`, or a list of them.
@@ -72,13 +73,13 @@ class Binned(Covariates):
         cells_of = dict(zip(columns, table.numbers(columns).detach().numpy().T, strict=True))
         for name, cells in cells_of.items():
             column, spikes = with_spikes(cells)
-            if (~spikes).sum() < 2:
-                raise InputError(
-                    f"Column {name!r} has too few different values to be cut into bins. Treat it as categorical, "
-                    "or leave it out."
-                )
-            support = find_support(column, column.step)
-            bins = describe_bins(column, spikes, support, self.bins)
+            if len(column.values) < 2:  # as in a stratum of the table for which the model was chosen
+                table.note(f"Constant or wholly missing, and better left out of the Binned block: {name!r}.")
+                value = float(column.values.sum())
+                support, bins = Support(0.0, 0.0, value, value, value, value), constant_bins(value)
+            else:
+                support = find_support(column, column.step)
+                bins = describe_bins(column, spikes, support, self.bins)
             counts = np.bincount(Bins(bins).encode(cells)[0] + 1, minlength=len(bins["means"]) + 1)[1:]
             fixed = _PRIOR_ROWS * (counts + 0.5) / (counts + 0.5).sum()
             schema["bins"].append(bins)
@@ -91,5 +92,5 @@ class Binned(Covariates):
         return schema
 
     def _bind(self, schema: BinnedSchema, table: Table, compute: Compute, training: bool) -> CovariateFactor:
-        data = BinnedRows(schema, table.numbers(schema["columns"]).detach().numpy(), compute)
+        data = BinnedRows(schema, table.numbers(schema["columns"]), compute)
         return DirichletFactor(data, schema, LearnedDirichlet(data, schema) if self.prior else None)
