@@ -72,6 +72,12 @@ def test_pixels_are_all_continuous():
     assert (len(block.columns), block.components, block.transform, block.resolution) == (64, "auto", None, None)
 
 
+def test_a_dead_unit_in_half_precision_stays_in_its_embedding():
+    x = correlated()
+    x[:, 7] *= 2e-8
+    assert outline({"x": x.astype(np.float16)}) == [("Gaussian", 80, "auto")]
+
+
 def test_allele_codes_are_all_categorical():
     rng = np.random.default_rng(0)
     assert outline(numbered(rng.integers(rng.integers(6, 16, 60), size=(ROWS, 60)))) == [("Categorical", 60, None)]
@@ -81,6 +87,8 @@ def test_an_array_of_unlike_columns_keeps_their_kinds():
     rng = np.random.default_rng(0)
     dummies = np.column_stack([correlated(20), correlated(20) > 0])
     assert outline(numbered(dummies)) == [("Categorical", 20, None), ("Gaussian", 20, None)]
+    rare = np.column_stack([correlated(20), np.eye(14)[np.arange(ROWS) % 14]])
+    assert outline(numbered(rare)) == [("Categorical", 14, None), ("Gaussian", 20, None)]
     answers = np.column_stack([rng.integers(5, size=(ROWS, 30)), rng.integers(18, 60, ROWS)])
     assert outline(numbered(answers)) == [("Categorical", 30, None), ("Gaussian", 1, None)]
 

@@ -23,6 +23,11 @@ _WILD_DISTANCE = 4.0
 _SPARSE, _MAX_STRANGERS = 0.9, 0.1
 """A column of few values fits into a matrix if one value fills this share of it, as in a corner of an image, or if
 it has a third as many as a continuous column. So few of them may do neither."""
+_PILE, _MIN_PILED = 0.25, 0.1
+"""Towards such a corner, one value also fills the first share of some continuous columns. If it does so in fewer than
+the second share of them, the sparse columns are dummies."""
+_DEAD = 1e-3
+"""A column of fractions with this share of the median sd fits too. It is an encoder's dead unit, in low precision."""
 _MIN_CONTINUOUS = 0.25
 _MAX_LEVELS, _MAX_LEVEL_RATIO = 60, 5
 """No column of a matrix of codes has more levels than this, or than so many times the median."""
@@ -90,13 +95,16 @@ def _kind(values: Tensor, continuous: np.ndarray) -> str | None:
     Pixels and allele codes are both small whole numbers. But pixels are correlated as numbers, and codes hardly are.
     """
     counts = [np.unique(cells[~np.isnan(cells)], return_counts=True)[1] for cells in values.numpy().T]
-    levels, sparse = np.array(list(map(len, counts))), np.array([each.max() >= _SPARSE * each.sum() for each in counts])
-    strangers = ~sparse & (3 * levels < np.median(levels[continuous]))
+    levels, piles = np.array(list(map(len, counts))), np.array([each.max() / each.sum() for each in counts])
+    sparse = (piles >= _SPARSE) & ((piles[continuous] >= _PILE).mean() >= _MIN_PILED)
+    _, sds, _ = centre_and_scale(values)
+    whole = ~values.nan_to_num().frac().any(0).numpy()
+    dead = ~whole & (sds < _DEAD * sds[continuous].median()).numpy()
+    strangers = ~(sparse | dead) & (3 * levels < np.median(levels[continuous]))
     if strangers[~continuous].mean() > _MAX_STRANGERS or not _in_one_unit(values):
         return None
     if continuous.mean() >= _MIN_CONTINUOUS and correlated_share(values) >= _MIN_SHARE:
         return "gaussian"
-    whole = not bool(values.nan_to_num().frac().any())
-    if whole and levels.max() <= min(_MAX_LEVELS, _MAX_LEVEL_RATIO * np.median(levels)):
+    if whole.all() and levels.max() <= min(_MAX_LEVELS, _MAX_LEVEL_RATIO * np.median(levels)):
         return "categorical"
     return "gaussian" if continuous.mean() >= 0.5 else None
