@@ -168,6 +168,25 @@ def test_a_wild_cell_takes_no_axis_and_a_rare_pixel_is_not_wild():
         assert schema_of(corner)["blocks"][0]["centre"][3] == pytest.approx(corner.x3.mean())
 
 
+def test_a_wild_cell_leaves_the_other_columns_results_alone():
+    frame = embeddings()
+    frame.loc[5, "x3"] = 1e9
+    with pytest.warns(ts.DataWarning, match="A wild value"):
+        fitted = ts.fit(MODEL, frame, chains=1, warmup=30, draws=15)
+    others = frame.drop(columns="x3")
+    means = fitted.profiles(GROUPS).query("kind == 'covariate'").pivot(index="cluster", columns="column", values="mean")
+    np.testing.assert_allclose(means[list(others)], others.groupby(GROUPS).mean(), atol=1)
+    np.testing.assert_allclose(fitted.sample(3000)[list(others)].std(), others.std(), rtol=0.25)
+    assert fitted.log_density(frame).argmin() == 5
+
+
+@pytest.mark.parametrize("components", [20, 29])
+def test_new_rows_keep_a_fair_density_with_nearly_as_many_components_as_rows(components):
+    x = np.random.default_rng(0).normal(size=(60, 100))
+    module = warmed({"x": x[:30]}, ts.Model(ts.Gaussian("x", components=components, prior="learned"))).mixture()
+    assert module.log_prob({"x": x[30:]}).mean() / 100 == pytest.approx(-1.42, abs=0.25)  # that of a standard normal
+
+
 def test_a_matrix_shares_a_scale_and_other_columns_have_their_own():
     frame = embeddings()
     assert len(set(schema_of(frame)["blocks"][0]["scale"])) == 1

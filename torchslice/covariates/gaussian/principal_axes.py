@@ -12,6 +12,7 @@ from torch import Tensor
 from torchslice.covariates.gaussian import preparation
 from torchslice.covariates.gaussian.projection import TableNormal
 from torchslice.covariates.gaussian.schema import GaussianSchema, ProjectionSchema
+from torchslice.covariates.gaussian.transform import WILD_LIMIT
 from torchslice.covariates.inspection import Inspection
 from torchslice.data.matrices import numbered_sets, shared_scale
 from torchslice.data.scaling import centre_and_scale
@@ -31,6 +32,8 @@ _EDGE_MARGIN = 1.05
 """By chance, the largest eigenvalue of noise passes its limit by a few percent."""
 _MAX_WIDTH = 30.0
 """In shared scales. A wider column of a matrix is scaled down to this, or the rest would fall under the floor."""
+_MIN_LIMIT = 4.0
+"""In a column's scales. New rows may go so far by chance, and are then not compressed."""
 _MAX_EXACT = 1024
 """With more rows and more columns than this, the axes come from a randomised decomposition."""
 _REFILL_SHARES = (4**-1, 4**-2, 4**-2, 4**-3, 4**-3, 4**-4, 0.0)
@@ -76,6 +79,13 @@ class Spectrum:
 
     def floored_rest(self, count: int) -> float:
         return max(self.rest(count), _VARIANCE_FLOOR)
+
+    def rest_of_new_rows(self) -> float:
+        """The centre and each axis were fitted to these rows, and took one row's worth of the rest from them."""
+        count, columns = len(self.variances), len(self.axes)
+        if (free := self.rows - 1 - count) < 1 and count < columns:  # no row is left to tell, so all may be noise
+            return self.floored_rest(0)
+        return max(self.rest(count) * self.rows / max(free, 1), _VARIANCE_FLOOR)
 
     def noise_edge(self, count: int) -> float:
         """The largest eigenvalue that those directions would have as noise (Marchenko and Pastur 1967)."""
@@ -129,6 +139,13 @@ def describe_scales(schema: GaussianSchema, table: Table, tame: Tensor) -> None:
     schema["profile_scale"] = (centre_and_scale(tame)[1] if "logs" in schema else sd).tolist()
 
 
+def describe_limits(schema: GaussianSchema, tame: Tensor, inspections: Mapping[str, Inspection]) -> None:
+    """A wild cell would reach all columns through the axes, so its column is compressed past its ordinary values."""
+    if any(wild := [bool(column.wild) for column in inspections.values()]):
+        reach = preparation.modelled_values(schema, tame).nan_to_num().abs().amax(0).clamp(_MIN_LIMIT, WILD_LIMIT)
+        schema["limits"] = [limit if own else WILD_LIMIT for limit, own in zip(reach.tolist(), wild, strict=True)]
+
+
 def fit_projection(standard: Tensor, components: Components) -> ProjectionSchema:
     """From the standardised rows. Their missing cells are filled from the axes, and the axes fitted again, in turn."""
     standard = standard[~standard.isnan().all(1)]
@@ -149,5 +166,5 @@ def fit_projection(standard: Tensor, components: Components) -> ProjectionSchema
             latent = normal.latent(cells[rows], observed[rows])[0]
             filled[rows] = cells[rows].where(observed[rows], latent @ normal.axes.T)
         spectrum = kept()
-    rest = spectrum.floored_rest(len(spectrum.variances))
+    rest = spectrum.rest_of_new_rows()
     return {"axes": spectrum.axes.T.tolist(), "variances": spectrum.variances.tolist(), "rest": rest}

@@ -37,11 +37,13 @@ def describe_projection(
         raise InputError(f"components is {components:,}, but the Gaussian block has only {len(columns):,} columns.")
     tame = principal_axes.without_wild_values(values, inspections)
     principal_axes.describe_scales(schema, table, tame)
-    schema["projection"] = principal_axes.fit_projection(preparation.modelled_values(schema, tame), components)
+    principal_axes.describe_limits(schema, tame, inspections)
+    standard = preparation.modelled_values(schema, tame)
+    schema["projection"] = principal_axes.fit_projection(standard, components)
     if not (count := len(schema["projection"]["axes"])):
         raise InputError(f"The Gaussian columns {named} do not vary, so they have no components. Leave them out.")
     for name, column in inspections.items():  # a constant column is then simulated as it is
-        if len(column.values) and (name in schema.get("logs", {}) or len(column.values) == 1):
+        if len(column.values) and (name in schema.get("logs", {}) or len(column.values) == 1 or column.wild):
             schema.setdefault("ranges", {})[name] = list(column.extremes)
 
     scores = component_scores(schema, values)
@@ -52,8 +54,7 @@ def describe_projection(
         preparation.describe_learning(modelled, scores, inspected, True)
     schema["modelled"] = modelled
 
-    held = sum(schema["projection"]["variances"])
-    share = held / (held + schema["projection"]["rest"] * (len(columns) - count))
+    share = min(sum(schema["projection"]["variances"]) / float(standard.square().nanmean(0).nansum()), 1.0)
     fewer = f" They vary in no more directions, so {components} cannot be had." * (components not in ("auto", count))
     table.note(
         f"The clusters differ in {count:,} principal component{'s' * (count > 1)} of {named}, with {share:.0%} of "

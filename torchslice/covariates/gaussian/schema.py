@@ -17,6 +17,7 @@ class GaussianSchema(BlockSchema, total=False):
     """All is in standardised units. The last four keys are a learned prior's, whose W and C `hyperprior.py` defines."""
 
     robust: bool  # whether `centre` and `scale` ignore wild values, which are then compressed
+    limits: list[float]  # past which each column is compressed, where that is not `WILD_LIMIT` for all
     projection: ProjectionSchema  # with one, `modelled` describes the components, and has the keys below
     covariance: list[list[float]]  # a guess at one cluster's, for the default prior of many columns
     fixed_scale: list[bool]  # which columns are left out of W

@@ -6,6 +6,7 @@ There are three steps, each only where the schema asks for it:
 2. A skewed column x becomes log(x + shift). Where "auto" chose the logarithm, it goes on as a
    straight line below half the smallest training value, so that a new row of any value has a density.
 3. Under a learned prior, standardised values past ±`WILD_LIMIT` = ±L are compressed to ±L(1 + log(|z|/L)).
+   In a projected block that is so under any prior, and a column with a wild value has a lower L.
 """
 
 import math
@@ -62,6 +63,7 @@ class Transform:
         self.lowest, self.highest = compute.tensor(ranges).T
         """The training range of each column whose clusters could otherwise report a mean far outside it."""
         self.robust = bool(schema.get("robust"))
+        self.limit = compute.tensor(schema.get("limits", WILD_LIMIT))
 
     def standardise(self, values: Tensor, observed: Tensor) -> tuple[Tensor, Tensor]:
         """The modelled values in float64, with 0 in the missing cells, and each row's log Jacobian."""
@@ -73,9 +75,9 @@ class Transform:
             values[:, self.log_columns] = logs
             log_jacobian = log_jacobian + log_slopes.where(seen, 0.0).sum(1)
         standard = torch.where(observed, values - self.centre, 0.0) / self.scale
-        if self.robust and bool((standard.abs() > WILD_LIMIT).any()):
-            excess = (standard.abs().clamp_min(WILD_LIMIT) / WILD_LIMIT).log()
-            standard = standard.clamp(-WILD_LIMIT, WILD_LIMIT) * (1 + excess)
+        if self.robust and bool((standard.abs() > self.limit).any()):
+            excess = (standard.abs().clamp_min(self.limit) / self.limit).log()
+            standard = standard.clamp(-self.limit, self.limit) * (1 + excess)
             log_jacobian = log_jacobian - excess.sum(1)
         return standard, log_jacobian
 
@@ -86,8 +88,9 @@ class Transform:
         would swamp all others. So that variance is capped, and the mean is kept within the training range.
         """
         if self.robust:
-            excess = (standard.abs() / WILD_LIMIT - 1).clamp(0, 600)
-            standard = standard.clamp(-WILD_LIMIT, WILD_LIMIT) * excess.exp()
+            limit = self.limit.to(standard.dtype)
+            excess = (standard.abs() / limit - 1).clamp(0, 600)
+            standard = standard.clamp(-limit, limit) * excess.exp()
         values = self.centre + self.scale * standard
         if self.log_columns:
             logs, join = values[..., self.log_columns], self.linear_below.log()
