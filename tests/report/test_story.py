@@ -100,9 +100,19 @@ def test_an_embeddings_groups_are_shown_by_their_typical_rows(naming, tmp_path):
         ("x[{}]", 4, False, False),
         ("Q{}", 40, True, False),
         ("week{}", 12, False, False),
+        ("icd_41{}", 100, True, False),
         ("gene_{}a", 100, False, False),
     ],
 )
 def test_only_many_numbered_columns_are_nameless(pattern, count, levels, nameless):
     block = {"columns": ["age", *map(pattern.format, range(count))]} | ({"levels": []} if levels else {})
     assert nameless_sets(block) == [block["columns"][1:]] * nameless
+
+
+def test_a_count_marks_a_cluster_by_its_range():
+    rng, group = np.random.default_rng(0), np.arange(120) % 2
+    data = {"x": 20 * group + rng.normal(size=120), "calls": rng.integers(4, size=120) + 4 * group}
+    model = ts.Model(ts.Gaussian("x"), ts.Categorical("calls"))
+    posterior = ts.fit(model, data, initial_labels=group, search=False, **SHORT)
+    marks = " ".join(sections(posterior)["profiles"].table["marked by"])
+    assert "calls >= 4 (100%)" in marks and "calls <= 3 (100%)" in marks

@@ -14,7 +14,7 @@ from torchslice.posterior.profiles.typical import nameless_columns
 from torchslice.report.formatting import active_columns, intervals, number, percent, risk_title, shorten
 
 _RATIOS = {"logit": "odds ratio", "log": "rate ratio"}
-_MIN_CELL_ROWS, _MIN_CELL_SHARE = 20, 0.02
+_MIN_CELL_ROWS, _MIN_CELL_SHARE = 20, 0.01
 """A smaller cell is not quoted as a column's lowest or highest risk, since chance would choose it."""
 IN_CLUSTERS = "†"
 
@@ -63,6 +63,10 @@ def is_probability(analysis: Analysis) -> bool:
     return analysis.model.outcome.family_traits().risk_name == "probability"
 
 
+def as_risk(analysis: Analysis, value: float, spread: float = 0.0) -> str:
+    return percent(value) if is_probability(analysis) else number(value, spread)
+
+
 def extremes(analysis: Analysis, entry: Ranked) -> list[str]:
     """A variable's lowest and highest risk, each with the cell that has it, or nothing."""
     least = max(_MIN_CELL_ROWS, _MIN_CELL_SHARE * sum(cell["rows"] for cell in entry["cells"]))
@@ -72,10 +76,7 @@ def extremes(analysis: Analysis, entry: Ranked) -> list[str]:
         return []
     spread = pairs[-1][0]["risk"][0] - pairs[0][0]["risk"][0]
     level = "" if entry["outcome_level"] is None else f" {shorten(entry['outcome_level'], 16)}"
-    return [
-        f"{percent(cell['risk'][0]) if is_probability(analysis) else number(cell['risk'][0], spread)}{level} ({name})"
-        for cell, name in (pairs[0], pairs[-1])
-    ]
+    return [f"{as_risk(analysis, cell['risk'][0], spread)}{level} ({name})" for cell, name in (pairs[0], pairs[-1])]
 
 
 def column_table(analysis: Analysis, ranked: list[Ranked]) -> pd.DataFrame:

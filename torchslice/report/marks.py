@@ -17,6 +17,8 @@ _MIN_CONTRAST = 0.1
 """Standard deviations from the overall value. On a large table far less is clear, but would tell a reader nothing."""
 _MIN_ERRORS = 2.0
 """Standard errors from the overall value, so that a few observed cells mark nothing by chance."""
+_MIN_SCALE = 5
+"""So many levels that are numbers are taken to have an order."""
 _MOST_ROWS = 0.75
 """A mark that rests on a smaller share of the cluster's rows says how many it rests on."""
 _NOISE = 1e-13
@@ -62,6 +64,20 @@ def with_contrast(profiles: pd.DataFrame, schema: Schema) -> pd.DataFrame:
     return rows
 
 
+def _as_range(row: pd.Series, levels: pd.DataFrame) -> pd.Series:
+    """A level of a count or a scale with all those above or below it, if that sets the cluster further apart."""
+    if len(levels) < _MIN_SCALE or not all(isinstance(level, int | float) for level in levels.level):
+        return row
+    for sign, ascending in ((">=", False), ("<=", True)):
+        ordered = levels.sort_values("level", ascending=ascending)
+        observed, centre = ordered.observed.cumsum().to_numpy(), ordered.centre.cumsum().to_numpy()
+        contrast = (observed - centre) / np.sqrt((centre * (1 - centre)).clip(_MIN_LEVEL_VARIANCE))
+        if (at := int(contrast.argmax())) and contrast[at] > row.contrast:
+            name = f"{row.column} {sign} {ordered.level.iloc[at]}"
+            row = pd.Series(dict(row) | {"name": name, "observed": observed[at], "contrast": contrast[at]})
+    return row
+
+
 def _mark(row: pd.Series) -> str:
     cells = f" in {plural(int(row.cells), 'row')}" if row.partly else ""
     if row.level is not None:
@@ -78,6 +94,7 @@ def marks_of(profiles: pd.DataFrame, schema: Schema, count: int, first: Collecti
     """
     rows = with_contrast(profiles, schema)
     rows = rows[~rows.column.isin(nameless_columns(schema))]
+    by_column = rows.groupby(["cluster", "column"])
     size = rows.contrast.where(rows.level.notna(), rows.contrast.abs())
     shown = (size >= _MIN_CONTRAST) & (size * np.sqrt(rows.cells) >= _MIN_ERRORS)
     shown &= (rows.observed - rows.centre) * rows.contrast > 0  # a wild value can carry a mean to the other side
@@ -85,5 +102,10 @@ def marks_of(profiles: pd.DataFrame, schema: Schema, count: int, first: Collecti
     rows = rows.loc[size[shown].sort_values(ascending=False, kind="stable").index]
     rows = rows.iloc[np.argsort(~rows.column.isin(first).to_numpy(), kind="stable")]
     best = rows.drop_duplicates(["cluster", "column"]).groupby("cluster").head(count)
-    texts = {cluster: "; ".join(_mark(row) for _, row in own.iterrows()) for cluster, own in best.groupby("cluster")}
+    texts = {
+        cluster: "; ".join(
+            _mark(_as_range(row, by_column.get_group((cluster, row.column)))) for _, row in own.iterrows()
+        )
+        for cluster, own in best.groupby("cluster")
+    }
     return pd.Series(texts, dtype=object).reindex(profiles.cluster.unique(), fill_value=NO_MARK)

@@ -11,13 +11,14 @@ from matplotlib.ticker import FuncFormatter, LogLocator, NullFormatter
 
 from torchslice.posterior.analysis import Analysis
 from torchslice.posterior.profiles.by_column import Ranked
-from torchslice.posterior.profiles.outcome_values import Z
 from torchslice.report import effects
 from torchslice.report.formatting import shorten
 from torchslice.report.prediction import Performance
 from torchslice.report.profile_plot import INK, draw_intervals
 
 _GREY, _ACROSS = "#888888", 4
+_TICKS = [(7, (1,)), (2.5, (1, 2, 5)), (1.2, (1, 1.5, 2, 3, 5, 7)), (0, (1, 1.1, 1.2, 1.5, 2, 3, 4, 5, 6, 7, 8, 9))]
+"""The multiples of a power of ten that are marked, by the least span of the log ratios."""
 
 
 def _as_risks(axis: Axis, analysis: Analysis) -> None:
@@ -46,7 +47,8 @@ def held_out_figure(performance: Performance) -> Figure:
     figure = Figure(figsize=(4.8 * panels, 1.2 + 0.9 * panels), layout="constrained")
     axes = figure.add_subplot(1, panels, 1)
     value, error = np.transpose([score["skill"] for score in held["scores"].values()])
-    rows = pd.DataFrame({"mean": value, "lower": value - Z * error, "upper": (value + Z * error).clip(max=1)})
+    half = performance.reach * error
+    rows = pd.DataFrame({"mean": value, "lower": value - half, "upper": (value + half).clip(max=1)})
     draw_intervals(axes, rows, np.arange(len(rows)))
     axes.set_yticks(range(len(rows)), table.predictor)
     axes.set(xlabel=f"{held['skill']}, with 95% interval", ylim=(len(rows) - 0.5, -0.5))
@@ -75,7 +77,7 @@ def columns_figure(analysis: Analysis, ranked: list[Ranked]) -> Figure:
         axes.set(xlim=limits, ylim=(len(rows) - 0.5, -0.5))
         level = "" if entry["outcome_level"] is None else f": {shorten(entry['outcome_level'], 14)}"
         axes.set_title(effects.variable_name(entry["columns"]) + level, fontsize=9)
-        axes.locator_params(axis="x", nbins=4)
+        axes.locator_params(axis="x", nbins=5)
         axes.tick_params(axis="x", labelsize=8)
         _as_risks(axes.xaxis, analysis)
     figure.supxlabel(f"observed {shorten(effects.observed_title(analysis), 50)}, with 95% interval", fontsize=9)
@@ -90,9 +92,7 @@ def main_effects_figure(rows: pd.DataFrame, ratio: str | None) -> Figure:
     if ratio:
         axes.set_xscale("log")
         span = max(values.upper.max(), 0) - min(values.lower.min(), 0)
-        steps = (
-            (1,) if span > 7 else (1, 2, 5) if span > 2 else (1, 1.5, 2, 3, 5, 7) if span > 0.6 else (1, 1.1, 1.2, 8, 9)
-        )
+        steps = next(steps for least, steps in _TICKS if span >= least)
         axes.xaxis.set_major_locator(LogLocator(subs=steps))
         axes.xaxis.set_major_formatter(FuncFormatter(lambda value, _: f"{value:g}"))
         axes.xaxis.set_minor_formatter(NullFormatter())

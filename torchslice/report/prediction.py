@@ -1,14 +1,16 @@
 """How well the outcome is predicted on held-out rows, in sentences and a table."""
 
+import math
 from dataclasses import dataclass
 
 import pandas as pd
 
 from torchslice.errors import some
 from torchslice.posterior.analysis import Analysis
-from torchslice.posterior.held_out.scoring import BASE, EFFECTS, GROUPS, MODEL, RIDGE, HeldOut, NotHeldOut, held_out
+from torchslice.posterior.held_out import scoring
+from torchslice.posterior.held_out.scoring import BASE, EFFECTS, GROUPS, MODEL, RIDGE, HeldOut, NotHeldOut
 from torchslice.posterior.profiles.outcome_values import Z
-from torchslice.report.formatting import interval, number, shorten
+from torchslice.report.formatting import number, shorten
 
 _CLEAR = 2.33
 """The z from which something is found. An outcome that is unrelated to the covariates passes once in a hundred."""
@@ -30,7 +32,7 @@ class Performance:
     @classmethod
     def of(cls, analysis: Analysis) -> "Performance":
         try:
-            return cls(analysis, held_out(analysis))
+            return cls(analysis, scoring.held_out(analysis))
         except NotHeldOut as reason:
             return cls(analysis, None, str(reason))
 
@@ -86,12 +88,17 @@ class Performance:
             return None
         return self._against_model(RIDGE) < 1 or (self._share(RIDGE, by_loss=True) or 0.0) >= _AS_WELL
 
+    @property
+    def reach(self) -> float:
+        """The standard errors on each side of a 95% interval."""
+        return Z if self.found else Z * scoring.null_inflation(self._held["folds"])
+
     def _skill(self, name: str, with_interval: bool = False) -> str:
         (value, error), kind = self._held["scores"][name]["skill"], self._held["skill"]
         text = ("{:z.1%}" if kind in _AS_PERCENT else "{:z.3f}").format
         if not (with_interval and error > 1e-9):
             return text(value)
-        return f"{text(value)} ({text(value - Z * error)} to {text(min(value + Z * error, 1))})"
+        return f"{text(value)} ({text(value - self.reach * error)} to {text(min(value + self.reach * error, 1))})"
 
     def _label(self, name: str) -> str:
         assert self.analysis.model.outcome
@@ -166,13 +173,16 @@ class Performance:
         scores = held["scores"]
         columns = {
             "predictor": [self._label(name) for name in scores],
-            f"{held['skill']} (95% interval)": [self._skill(name, with_interval=True) for name in scores],
+            held["skill"]: [self._skill(name, with_interval=True) for name in scores],
         }
         if held["loss"]:
             columns[held["loss"]] = [number(score["loss"][0]) for score in scores.values()]
+        largest = max(abs(score["excess"][0]) + Z * score["excess"][1] for score in scores.values())
+        text = f"{{:z,.{max(2 - math.floor(math.log10(largest or 1)), 0)}f}}".format
         excesses = (score["excess"] for score in scores.values())
-        columns["more than the model's" if held["loss"] else "below the model's"] = [
-            interval(mean, mean - Z * error, mean + Z * error) if error else "" for mean, error in excesses
+        columns["loss above the model's" if held["loss"] else "below the model's"] = [
+            f"{text(mean)} ({text(mean - self.reach * error)} to {text(mean + self.reach * error)})" * bool(error)
+            for mean, error in excesses
         ]
         return pd.DataFrame(columns)
 
@@ -183,6 +193,7 @@ class Performance:
         repeats = "the screening, the clustering and the grouping" if "screening" in schema else "the clustering"
         how = "from a short second fit" if folds == 1 else f"in {folds} folds, each from a short second fit"
         text = f"{held['rows']:,} rows were held out {how} to {held['training']:,} others, which repeated {repeats}."
+        text += " Intervals are 95%."
         if held["training"] < _SMALL_TRAINING * schema["rows"]:
             text += f" The run itself has all {schema['rows']:,} rows, and should do somewhat better."
         if "spatial" in schema["outcome"]:

@@ -25,6 +25,8 @@ _MAX_FEATURES = 36
 """With more clusters or features than these, the figure could not be read on one screen."""
 _MAX_LEVELS, _MAX_OTHERS = 4, 6
 """Where some columns lead: the most levels of one column, and the most features of the other columns."""
+_LEAST_PROBABILITY = 1e-5
+"""A logarithmic axis that reached lower would be mostly empty, and its labels would overlap."""
 _LOG_AXIS_RATIO = 40
 """Risks get a logarithmic axis if the highest interval ends at more than this many times the lowest risk."""
 
@@ -66,11 +68,16 @@ def _telling_features(rows: pd.DataFrame, leading: list[str]) -> list[str]:
 
 def _scale_risks(axes: Axes, risks: Risks, lowest: float, least: float, highest: float, linear: bool) -> None:
     """`lowest` and `highest` bound all that is drawn, and `least` is the least estimate."""
-    if lowest > 0 and highest > _LOG_AXIS_RATIO * least and not linear and not risks.by_level:
+    percent = risks.quantity == "probability"
+    if (
+        lowest > _LEAST_PROBABILITY * percent
+        and highest > _LOG_AXIS_RATIO * least
+        and not linear
+        and not risks.by_level
+    ):
         axes.set_xscale("log")
         axes.xaxis.set_major_locator(LogLocator(subs=(1, 3) if highest / lowest < 100 else (1,), numticks=7))
         axes.xaxis.set_minor_formatter(NullFormatter())
-    percent = risks.quantity == "probability"
     axes.xaxis.set_major_formatter(FuncFormatter(lambda value, _: f"{100 * value:g}%" if percent else f"{value:g}"))
 
 

@@ -91,13 +91,16 @@ class Story:
         analysis, (first, *others) = self.analysis, self.ranked
         name, ends = effects.variable_name(first["columns"]), effects.extremes(analysis, first)
         title = effects.observed_title(analysis)
-        answer = [f"{name} matters most" + (f": the {title} runs from {ends[0]} to {ends[1]}." if ends else ".")]
+        answer = [f"{name} matters most{' beyond the fixed effects' * ('beta' in analysis.trace)}."]
+        if ends and first["overall"] is not None:
+            overall = effects.as_risk(analysis, first["overall"])
+            answer.append(f"The {title} is {overall} overall, and runs from {ends[0]} to {ends[1]} with it.")
         if names := [effects.variable_name(each["columns"]) for each in others if each["share"] >= _MIN_NAMED_SHARE]:
             answer.append(f"Next {'come' if len(names) > 1 else 'comes'} {listed(names[:_NAMED])}.")
         screening = analysis.schema.get("screening")
         if screening and screening["pairs"] and not self.is_additive:
             pairs = [" with ".join(map(shorten, pair["columns"])) for pair in screening["pairs"][:2]]
-            answer.append(f"Some act together: {listed(pairs)}.")
+            answer.append(f"Some act together: {'; '.join(pairs)}.")
         table = effects.column_table(analysis, self.ranked)
         note = "Share is of what all columns explain, in-sample. One column can stand in for a correlated one."
         if "lowest" in table:
@@ -116,6 +119,12 @@ class Story:
             "The answer is mostly main effects: adding up an effect for each column predicts about as well as the "
             "whole model. So read the groups as bands of risk, and not as distinct types."
         )
+        leading = [entry["columns"][0] for entry in self.ranked if entry["share"] >= _MIN_NAMED_SHARE]
+        active, shown = active_columns(self.analysis.model, self.analysis.schema), set(self.main.rows.column)
+        if carried := [shorten(name) for name in leading if name in active and name not in shown]:
+            answer += (
+                f" In this fit the clusters carry the effect of {listed(carried)}, which the main effects then lack."
+            )
         note = (
             f"Of {plural(self.main.total, 'effect')}, {len(self.main.rows):,} have an interval that leaves out "
             f"{int(bool(self.main.ratio))}. These are the largest for one sd of their column. Each is adjusted for the "
@@ -123,7 +132,7 @@ class Story:
         )
         if self.is_additive is False:
             note += " The columns that form the clusters act mostly through those, and are left out here."
-        elif active_columns(self.analysis.model, self.analysis.schema):
+        elif active:
             note += (
                 f" A column that forms the clusters ({IN_CLUSTERS}) also acts through them, so it can matter much and "
                 "have a small effect here, or none."
@@ -163,4 +172,8 @@ class Story:
         shown = table[: self.room.fixed_effects]
         notes = [effects.adjusted_for(self.analysis)]
         notes += [f"These are the first {len(shown)} of {len(table):,}."] * (len(shown) < len(table))
-        return Section("fixed_effects", "Fixed effects", [], shown, notes)
+        assert self.analysis.model.outcome
+        measure = effects.ratio_name(self.analysis.model.outcome) or "difference"
+        pairs = [f"{text} for {shorten(name)}" for name, text in zip(table.effect, table.iloc[:, -1], strict=True)]
+        answer = f"Within clusters, the {measure} is {listed(pairs)}."
+        return Section("fixed_effects", "Fixed effects", [answer] * (len(table) <= _NAMED), shown, notes)

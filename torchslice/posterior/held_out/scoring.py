@@ -118,10 +118,14 @@ def _score_terms(plain: PlainFit, predicted: np.ndarray) -> np.ndarray:
     return scores.score_terms((own - base) * np.sign(above - base), plain.residuals(), plain.model.effects.T.numpy())
 
 
+def null_inflation(folds: int) -> float:
+    """Two rows of different folds each help to predict the other. Where nothing is there, that widens an error so."""
+    return math.sqrt(1 + (folds - 1) / (FOLDS - 1))
+
+
 def _z(terms: np.ndarray, folds: int) -> float:
-    """Two rows of different folds each help to predict the other. Where nothing is there, that doubles the variance."""
-    variance = np.square(terms).sum() * (1 + (folds - 1) / (FOLDS - 1))
-    return float(terms.sum() / math.sqrt(variance)) if variance > 0 else 0.0
+    error = float(np.linalg.norm(terms)) * null_inflation(folds)
+    return float(terms.sum() / error) if error > 0 else 0.0
 
 
 def _score(analysis: Analysis, table: Table) -> HeldOut:

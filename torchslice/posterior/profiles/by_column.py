@@ -128,4 +128,6 @@ def _described(analysis: Analysis, table: Table, ranked: list[Ranked]) -> list[R
             rows, label = counted & (codes == code), labels[code] if code >= 0 else {"level": None, "range": None}
             risk = outcomes.take(rows).average(weights[rows])
             entry["cells"].append(cast(Cell, label | {"rows": int(rows.sum()), "risk": risk}))
+        if any(isinstance(cell["level"], str) for cell in entry["cells"]):  # words have no order of their own
+            entry["cells"].sort(key=lambda cell: (cell["level"] is None, cell["risk"][0]))
     return ranked

@@ -12,6 +12,7 @@ from torch import Tensor
 from torchslice.data.identifiers import find_identifiers, read_identifiers
 from torchslice.data.table import Table
 from torchslice.errors import InputError
+from torchslice.model.binding import inactive_columns
 from torchslice.posterior.analysis import Analysis
 from torchslice.schema import BlockSchema, Schema
 
@@ -19,6 +20,8 @@ _MIN_OF_A_MATRIX, _MIN_NUMBERS, _MIN_CODES = 8, 32, 64
 """So many columns that differ only by a number are an embedding or an image. Fewer may be a survey's questions."""
 _NUMBERED = re.compile(r"([^\d]*?)[\d\W_x]*\d\]?")
 """Such as `x[223]`, `emb_7`, `V12`, `pixel_3_4`, `14x9` and `383`."""
+_MAX_GAPS = 3
+"""The numbers may run this many times as far as the columns, since constant ones are left out."""
 _EXAMPLES, _CANDIDATES, _MAX_PARTS, _MAX_CHARACTERS = 3, 200, 100, 200
 _MIN_DISTINCT = 0.2
 """A column of text with fewer distinct values for each row holds classes, and does not tell the rows apart."""
@@ -43,7 +46,11 @@ def nameless_sets(block: BlockSchema) -> list[list[str]]:
     def least(name: str) -> int:
         return _MIN_CODES if "levels" in block else _MIN_OF_A_MATRIX if name.endswith("]") else _MIN_NUMBERS
 
-    return [names for names in sets.values() if len(names) >= least(names[0])]
+    def are_counted(names: list[str]) -> bool:
+        """Numbers such as years, or the codes of diagnoses, are names."""
+        return max(int(number) for name in names for number in re.findall(r"\d+", name)) < _MAX_GAPS * len(names)
+
+    return [names for names in sets.values() if len(names) >= least(names[0]) and are_counted(names)]
 
 
 def nameless_columns(schema: Schema) -> set[str]:
@@ -91,12 +98,13 @@ def _naming_column(analysis: Analysis, table: Table) -> tuple[str | None, bool]:
 
 
 def typical_rows(analysis: Analysis, partition: Tensor, certainty: Tensor) -> Typical | None:
-    """Of a part's surer half, the rows nearest to its centre. None if every column has a name, or the table is gone."""
+    """Of a part's surer half, the rows nearest to its centre. None unless it has active nameless columns."""
     stored = analysis.rows.source.stored
     for found in stored.get("typical", []):
         if torch.equal(found["partition"].long(), partition):
             return cast(Typical, found)
-    if not nameless_columns(analysis.schema) or (table := analysis.rows.table) is None:
+    nameless = nameless_columns(analysis.schema) - set(inactive_columns(analysis.model, analysis.schema))
+    if not nameless or (table := analysis.rows.table) is None:
         return None
     labels, sure = partition.numpy(), certainty.numpy()
     distances = _distances(analysis.schema, table.read_with(analysis.schema.get("units")), labels)
