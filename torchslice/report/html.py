@@ -119,8 +119,9 @@ def _behind_the_groups(analysis: Analysis, figures: dict[str, Figure]) -> list[s
     view, sections = tables.cluster_view(analysis, MAX_CLUSTERS), []
     if "joins" in figures:
         caption = (
-            f"Clusters are joined two at a time, and the colours are the groups. A cluster of under {MIN_ROWS} rows "
-            f"goes to the nearest group and is not drawn, and neither is any beyond the {MAX_CLUSTERS} largest."
+            "Clusters are joined two at a time, first those whose rows are neighbours or are often drawn together. The "
+            f"groups are the branches that a gap or a thin border sets apart. A cluster of under {MIN_ROWS} rows goes "
+            f"to the nearest group and is not drawn, and neither is any beyond the {MAX_CLUSTERS} largest."
         )
         sections.append(_section("How the clusters join", caption, _image(figures["joins"], "A dendrogram")))
     answer = ["These are the model's own clusters, from which the groups above are derived.", view.sentence]

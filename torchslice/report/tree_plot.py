@@ -6,7 +6,7 @@ from matplotlib.figure import Figure
 from torchslice.posterior.analysis import Analysis
 from torchslice.posterior.partitions.groups import Join
 from torchslice.report.formatting import shorten
-from torchslice.report.marks import marks_of
+from torchslice.report.marks import NO_MARK, marks_of
 from torchslice.report.profile_plot import MAX_CLUSTERS
 
 _BETWEEN_GROUPS = "#9aa3ad"
@@ -43,8 +43,9 @@ def tree_figure(analysis: Analysis) -> Figure:
         tips[join.first] = join.loss, (ends[0][1] + ends[1][1]) / 2, color
     profiles = analysis.described(tree.partition if divided.any() else None)
     marks = marks_of(profiles[profiles.cluster < shown], analysis.schema, 2)
+    leads = {leaf: f"{shorten(text, 76)} · " for leaf, text in marks.items() if text != NO_MARK}
     names = [
-        f"{shorten(marks.get(leaf, ''), 76)} · {'part of ' * int(divided[cluster_of[leaf]])}"
+        f"{leads.get(leaf, '')}{'part of ' * int(divided[cluster_of[leaf]])}"
         f"cluster {cluster_of[leaf]} (n = {tree.sizes[leaf]:,}), group {group_of[leaf]}"
         for leaf in order
     ]
