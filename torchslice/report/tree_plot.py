@@ -52,7 +52,7 @@ def tree_figure(analysis: Analysis) -> Figure:
     axes.set_yticks(range(shown), names, fontsize=7.5)
     for label, leaf in zip(axes.get_yticklabels(), order, strict=True):
         label.set_color(colors[leaf])
-    axes.set(xlim=(0, None), ylim=(shown - 0.5, -0.5), xlabel="log likelihood lost by the join, nats a row")
+    axes.set(xlim=(0, None), ylim=(shown - 0.5, -0.5), xlabel="loss of the join, for each row")
     axes.spines.left.set_visible(False)
     axes.tick_params(axis="y", length=0)
     return figure

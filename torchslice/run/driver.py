@@ -28,7 +28,7 @@ from torchslice.run.monitor import Monitor
 from torchslice.run.prior_check import warn_if_the_prior_fights_the_data
 from torchslice.run.ranks import Ranks
 from torchslice.run.results import check_groups, write_results
-from torchslice.run.row_sources import source_of_fit, source_of_folder, stored_rows
+from torchslice.run.row_sources import source_of_fit, source_of_folder, stored_findings, stored_rows
 from torchslice.run.settings import options_of
 from torchslice.run.stopping import Stopped
 from torchslice.run.stored_model import stored_model
@@ -144,6 +144,8 @@ def _finish(run: Run, progress: bool | None) -> Analysis | None:
         history = run.monitor.history
         draws = run.draws.without_first(history.discarded)
         source = source_of_fit(problem, from_file=run.settings["data"] is not None)
+        if folder:
+            source.stored.update(stored_findings(folder, source.stored["kept"]))
         if folder and run.done == sweeps_before:  # with no new draws, the groups stay as they were stored
             stored = stored_rows(folder, run.settings, source.stored["kept"], [history.discarded, draws.count])
             source.stored.update({"groups": stored["groups"]} if "groups" in stored else {})

@@ -22,7 +22,8 @@ from torchslice.posterior.fitted_rows import RowSource
 from torchslice.run.settings import options_of
 
 ROWS = "rows.pt"
-_OF_THE_TABLE = ("weights", "keys", "held_out", "by_column")
+_FINDINGS = ("held_out", "by_column")
+"""The entries of rows.pt that rest on no draw, and are slow to compute."""
 UNREADABLE = (OSError, KeyError, TypeError, ValueError)
 
 
@@ -58,8 +59,14 @@ def _read_rows(folder: Path, kept_rows: Tensor, draws: list[int]) -> dict[str, A
         stored = torch.load(folder / ROWS, map_location="cpu", weights_only=True)
         if torch.equal(stored["kept"], kept_rows):
             current = stored.pop("draws") == draws
-            return {name: value for name, value in stored.items() if current or name in _OF_THE_TABLE}
+            lasting = ("weights", "keys", *_FINDINGS)
+            return {name: value for name, value in stored.items() if current or name in lasting}
     return {}
+
+
+def stored_findings(folder: Path, kept_rows: Tensor) -> dict[str, Any]:
+    """What a run that has gone on need not compute again."""
+    return {name: value for name, value in _read_rows(folder, kept_rows, []).items() if name in _FINDINGS}
 
 
 def partitions_in(lines: pd.DataFrame, counts: np.ndarray) -> dict[str, np.ndarray]:
