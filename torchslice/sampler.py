@@ -18,6 +18,7 @@ from torchslice.mcmc.engine import Engine, clone_for_autograd
 from torchslice.mcmc.problem import Problem
 from torchslice.mixture.module import Mixture
 from torchslice.mixture.partitions import as_partition
+from torchslice.model.inferred_before import as_inferred_before
 from torchslice.model.model import Model
 from torchslice.model.record import check_same_model, record_model, refuse_differences
 from torchslice.options import DEFAULTS, Options, documents_options
@@ -227,7 +228,7 @@ class Sampler:
         return {
             "format": _STATE_FORMAT,
             "schema": self._engine.problem.schema,
-            "outline": self._outline(),
+            "outline": _outline(self._engine),
             "model": record_model(self._engine.problem.model, self._engine.problem.schema),
             "engine": self._engine.state_dict(),
         }
@@ -256,39 +257,49 @@ class Sampler:
         if not isinstance(state_dict, dict) or "outline" not in state_dict:
             raise InputError("This is not the state_dict of a Sampler.")
         _check_format(state_dict)
-        for name, ours in self._outline().items():
+        engine = self._engine_for(state_dict)
+        for name, ours in _outline(engine).items():
             if state_dict["outline"][name] != ours:
                 raise InputError(
                     f"The saved state has {name} {state_dict['outline'][name]}, but this sampler has {ours}."
                 )
-        self._check_model(state_dict)
-        self._engine.restore(state_dict["engine"], state_dict["schema"])
+        _check_model(engine.problem, state_dict)
+        engine.restore(state_dict["engine"], state_dict["schema"])
+        self._engine = engine
 
-    def _check_model(self, state_dict: dict[str, Any]) -> None:
-        problem, whose = self._engine.problem, "the saved state's"
-        if "model" in state_dict:
-            check_same_model(state_dict["model"], problem.model, state_dict["schema"], whose)
-        else:
-            refuse_differences(sigma_differences(state_dict["engine"]["state"], problem.model.process), whose)
-        ours, theirs = list(problem.schema["missing"]), list(state_dict["schema"]["missing"])
-        if set(map(str.casefold, ours)) != set(map(str.casefold, theirs)):
-            raise InputError(
-                f"The saved state has the columns {listing(theirs)}, but this sampler has {listing(ours)}."
-            )
+    def _engine_for(self, state_dict: dict[str, Any]) -> Engine:
+        """This sampler's own, unless the state has the model that an earlier release inferred."""
+        problem, schema = self._engine.problem, state_dict["schema"]
+        model = as_inferred_before(problem.model, state_dict["model"], schema) if "model" in state_dict else None
+        if model is None or model is problem.model:
+            return self._engine
+        with torch.inference_mode():
+            return Engine(replace(problem, model=model, schema=schema))
 
-    def _outline(self) -> dict[str, Any]:
-        engine = self._engine
-        return {
-            "chains": len(engine.chains),
-            "rows": engine.likelihood.rows,
-            "scheme": engine.problem.scheme,
-            "process": type(engine.problem.model.process).__name__,
-            "blocks": [
-                f"{factor.name} with {factor.free_parameters if isinstance(factor, Splittable) else 0:g} parameters"
-                for factor in engine.likelihood.factors
-            ],
-            "dtype": str(engine.compute.dtype),
-        }
+
+def _check_model(problem: Problem, state_dict: dict[str, Any]) -> None:
+    whose = "the saved state's"
+    if "model" in state_dict:
+        check_same_model(state_dict["model"], problem.model, state_dict["schema"], whose)
+    else:
+        refuse_differences(sigma_differences(state_dict["engine"]["state"], problem.model.process), whose)
+    ours, theirs = list(problem.schema["missing"]), list(state_dict["schema"]["missing"])
+    if set(map(str.casefold, ours)) != set(map(str.casefold, theirs)):
+        raise InputError(f"The saved state has the columns {listing(theirs)}, but this sampler has {listing(ours)}.")
+
+
+def _outline(engine: Engine) -> dict[str, Any]:
+    return {
+        "chains": len(engine.chains),
+        "rows": engine.likelihood.rows,
+        "scheme": engine.problem.scheme,
+        "process": type(engine.problem.model.process).__name__,
+        "blocks": [
+            f"{factor.name} with {factor.free_parameters if isinstance(factor, Splittable) else 0:g} parameters"
+            for factor in engine.likelihood.factors
+        ],
+        "dtype": str(engine.compute.dtype),
+    }
 
 
 def _check_format(saved: dict[str, Any]) -> None:

@@ -237,6 +237,10 @@ def _as_chosen(model: Model, chosen: choice.Choice) -> Model:
     return changed
 
 
+def is_inferred(model: Model) -> bool:
+    return "_choices" in vars(model)
+
+
 def screening_of(model: Model) -> ScreeningSchema | None:
     return model._screening
 
