@@ -125,6 +125,13 @@ def find_originals(table: Table, covariates: list[str], others: list[str] | None
     return originals if not designed and _too_regular(counts) else None
 
 
+def find_copies(table: Table, covariates: list[str], others: list[str]) -> np.ndarray | None:
+    """A number for each row that its copies share, in a table whose duplicates `warn_of_repeats` would warn of."""
+    if isinstance(table, Expanded) or find_originals(table, covariates, others) is None:
+        return None
+    return np.unique(_hashes(table, covariates)[0], return_inverse=True)[1]
+
+
 def _chances_of_a_tie(codes: np.ndarray) -> np.ndarray:
     """For each of the distinct rows `[rows, measurements]`, how many others would equal it by chance.
 

@@ -6,6 +6,7 @@ from dataclasses import dataclass
 import pandas as pd
 
 from torchslice.errors import some
+from torchslice.model.binding import inactive_columns
 from torchslice.posterior.analysis import Analysis
 from torchslice.posterior.held_out import scoring
 from torchslice.posterior.held_out.scoring import BASE, EFFECTS, GROUPS, MODEL, RIDGE, HeldOut, NotHeldOut
@@ -196,6 +197,8 @@ class Performance:
         text += " Intervals are 95%."
         if held["training"] < _SMALL_TRAINING * schema["rows"]:
             text += f" The run itself has all {schema['rows']:,} rows, and should do somewhat better."
+        if "screening" not in schema and inactive_columns(self.analysis.model, schema):
+            text += " The active columns were taken as given. If this outcome chose them, the figures are too good."
         if "spatial" in schema["outcome"]:
             text += " Only the model has the areas' effects, so some of its gain may be theirs."
         return text + " These figures are not weighted." * (self.analysis.options.weights is not None)
