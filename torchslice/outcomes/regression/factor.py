@@ -333,12 +333,19 @@ class OutcomeFactor(Outcome, Splittable):
         return measure_credibility(self.model, part.clusters["theta"], part.shared, labels)
 
     def cluster_summaries(self, part: FactorState, labels: Tensor) -> Tensors:
-        """Under main effects, `mean_offsets` `[chains, clusters, predictors]`: γᵀx over a cluster's rows."""
+        """Under main effects, `mean_offsets` `[chains, clusters, predictors]`: γᵀx over a cluster's rows.
+
+        Under a log link, every cluster also holds the `largest_offset` of all the rows, which bounds a simulated one.
+        """
         if "_main_offset" not in part.shared:
             return {}
         width = part.statistics.shape[1]
         sums = sum_by_label(part.shared["_main_offset"].double(), labels, width).mT
-        return {"mean_offsets": (sums / count_labels(labels, width).clamp_min_(1)[..., None]).to(self.compute.dtype)}
+        means = (sums / count_labels(labels, width).clamp_min_(1)[..., None]).to(self.compute.dtype)
+        if self.model.traits.link != "log":
+            return {"mean_offsets": means}
+        largest = part.shared["_main_offset"].amax(2)[:, None].to(means.dtype)
+        return {"mean_offsets": means, "largest_offset": largest.expand_as(means).clone()}
 
     def trace(self, shared: Tensors) -> Tensors:
         model, traces = self.model, {}

@@ -156,7 +156,9 @@ def _simulate_outcome(
         sampled = mixture.outcome_part["clusters"]["theta"].double().flatten(0, 1)
         theta[opens] = theta[opens].clamp(*weighted_quantiles(sampled, weights, tails(_NEW_CLUSTER_LEVEL)))
     if "main_effects" in shared:
-        theta += outcome.model.widened(_main_offsets(mixture, covariates, shared["main_effects"]))
+        offsets = _main_offsets(mixture, covariates, shared["main_effects"])
+        # Columns that are drawn apart can undo effects that cancel in every real row, and exp() magnifies that.
+        theta += outcome.model.widened(offsets.minimum(own["largest_offset"]) if "largest_offset" in own else offsets)
     columns, described = simulate_outcomes(outcome.model, theta, shared, rng), mixture.schema["outcome"]
     if "support" in described:
         columns[described["columns"][0]] = Support(*described["support"]).nearest(columns[described["columns"][0]])
