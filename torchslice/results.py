@@ -333,7 +333,7 @@ class Posterior:
             >>> import torchslice as ts
             >>> data = {"x": [i % 2 * 5 + i / 99 for i in range(60)], "y": [i % 2 for i in range(60)]}
             >>> posterior = ts.fit(ts.Model.infer(data, outcome="y"), data, chains=2, warmup=5, draws=10)
-            >>> posterior.held_out().iloc[0, :3].tolist()
+            >>> posterior.held_out().to_numpy()[0, :3].tolist()
             ['model', 'AUC', 1.0]
         """
         try:
