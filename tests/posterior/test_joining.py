@@ -92,6 +92,18 @@ def test_knots_of_near_copies_are_no_groups():
     assert same_partition(posterior.groups(), classes)
 
 
+@pytest.mark.parametrize(("gap", "decimals", "count"), [(8, 6, 2), (0, 6, 1), (8, 0, 1)])
+def test_a_valley_outweighs_a_partial_overlap_unless_the_rows_are_copies(gap, decimals, count):
+    """One chain in three has the two halves in one cluster."""
+    x = np.random.default_rng(0).normal(size=600)
+    labels = np.repeat([0, 1], 300)
+    x = (x + gap * labels if gap else np.sort(x)).round(decimals)[:, None]
+    overlaps = np.array([[250.0, 50.0], [50.0, 250.0]])
+    branches = joining._Branches(x, labels, overlaps, overlaps)
+    joining._join_into_groups(branches, x, labels)
+    assert branches.alive.sum() == count
+
+
 def test_a_table_of_counts_with_one_weak_association_is_one_group():
     """Its rows have so many copies that no link leaves a cell."""
     cells = pd.DataFrame([(a, b, c) for a in "xy" for b in "xy" for c in "xy"], columns=list("abc"))

@@ -34,7 +34,7 @@ _OVERLAP_WEIGHT = 0.25
 """The overlap's part in the contact between two branches. The links have the rest."""
 _TOUCHING = 0.02
 """Two branches touch if this share of the smaller one's contact is with the other."""
-_SURE_FLOW, _LIKELY_FLOW, _THIN_FLOW, _NO_FLOW = 0.55, 0.25, 0.15, 0.05
+_FULL_FLOW, _SURE_FLOW, _LIKELY_FLOW, _THIN_FLOW, _NO_FLOW = 1.0, 0.55, 0.25, 0.15, 0.05
 """See `_Branches.flow` and `_islands`."""
 _CURVE_PIECES = 2.5
 """The least effective number of pieces along a curve. Two pieces would just be two classes that touch."""
@@ -99,11 +99,11 @@ def _lie_within(distances: ndarray, radii: ndarray, sizes: ndarray) -> ndarray:
     return (np.hypot(distances, _OWN_RADIUS * radii[:, None]) < reach) & (sizes[:, None] < sizes)
 
 
-def _lie_far_apart(distances: ndarray, radii: ndarray, sizes: ndarray, points: ndarray) -> ndarray:
-    """`[leaves, leaves]`. A small leaf can be a tail, with a gap by chance, and equal rows link only to each other."""
-    far = distances > _FAR * (radii[:, None] + radii) / (2 * np.sqrt(points.shape[1]))
+def _lie_far_apart(distances: ndarray, radii: ndarray, sizes: ndarray, dims: int) -> ndarray:
+    """`[leaves, leaves]`. A small leaf can be a tail, with a gap by chance."""
+    far = distances > _FAR * (radii[:, None] + radii) / (2 * np.sqrt(dims))
     alike = np.minimum.outer(sizes, sizes) > _SMALL * np.maximum.outer(sizes, sizes)
-    return far & alike & (2 * len(np.unique(points.astype(np.float32), axis=0)) > len(points))
+    return far & alike
 
 
 class _Branches:
@@ -115,7 +115,9 @@ class _Branches:
         self.centres = geometry.sums_by(labels, points, len(sizes)) / sizes[:, None]
         radii = np.sqrt(np.bincount(labels, np.square(points - self.centres[labels]).sum(1)) / sizes)
         distances = torch.cdist(torch.from_numpy(self.centres), torch.from_numpy(self.centres)).numpy()
-        far = _lie_far_apart(distances, radii, sizes, points)
+        self.distinct = 2 * len(np.unique(points.astype(np.float32), axis=0)) > len(points)
+        """Whether most rows differ. Equal rows link only to each other, and have a gap on every side."""
+        far = _lie_far_apart(distances, radii, sizes, points.shape[1]) & self.distinct
         self.links = links * (len(labels) / links.sum())
         self.overlaps = np.where(far, overlaps.clip(max=_OVERLAP_A_LINK * self.links), overlaps)
         self.within = _lie_within(distances, radii, sizes)
@@ -180,9 +182,14 @@ class _Branches:
         """The overlap with each branch, as a share of that across a cut through them. It is 0 across a gap."""
         return self.overlaps[branch] * (1 / self.widths[branch] + 1 / self.widths) / 2
 
-    def flow_if_sure(self, branch: int) -> ndarray:
+    def flow_if_sure(self, branch: int, points: ndarray, labels: ndarray) -> ndarray:
+        """Chains that disagree on a border also make a flow. So unless it is a full one, a valley speaks against it."""
         flow = self.flow(branch)
-        return flow * (flow >= _SURE_FLOW)
+        flow *= (flow >= _SURE_FLOW) & self.alive & self.alive[branch] & (self.branch_of != branch)
+        for other in np.flatnonzero((flow > 0) & (flow < _FULL_FLOW) & self.distinct):
+            sides = (points[self.branch_of[labels] == name] for name in (branch, other))
+            flow[other] *= geometry.valley_between(*sides) < _VALLEY
+        return flow
 
     def quality(self, distances: ndarray, leaves: ndarray) -> float:
         """The mean silhouette, times the squared share of contact within branches, times the entropy of their shares.
@@ -254,7 +261,7 @@ def _join_into_groups(branches: _Branches, points: ndarray, labels: ndarray) -> 
     for join in _best_joins(deepcopy(branches), points, labels):
         branches.join(join.first, join.second)
     pieces = deepcopy(branches)
-    branches.join_all(branches.flow_if_sure)
+    branches.join_all(lambda branch: branches.flow_if_sure(branch, points, labels))
     islands = _islands(pieces, branches, points, labels)
     branches.join_all(lambda branch: branches.closeness(branch) * (islands == islands[branch]))
     branches.join_all(branches.closeness_if_absorbed)
