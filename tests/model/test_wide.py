@@ -101,6 +101,7 @@ def test_an_array_of_unlike_columns_keeps_their_kinds():
         (["--components", "3"], True, [None, 3]),
         (["--components", "none"], False, [None]),
         (["--diagonal"], False, [None]),
+        (["--resolution", "0.01"], True, [None]),
         (["--gaussian", "x*", "--components", "2"], True, [2]),
     ],
 )

@@ -104,6 +104,9 @@ def _choose_covariates(settings: dict[str, Any], table: Table, taken: set[str]) 
     components = str(settings.get("components") or "auto").strip().casefold()
     project = components != "none" and not (settings.get("select") or settings.get("diagonal") is not None)
     choices = choose_covariates(table, taken, settings.get("outcome") is not None, not written, project)
+    if choices.matrices and any(settings.get(key) is not None for key in ("transform", "resolution")):
+        # These are meant for all the continuous columns, which must then stay in one block.
+        choices = choose_covariates(table, taken, settings.get("outcome") is not None, not written, project=False)
     if settings.get("components") is not None and components != "none" and not choices.matrices:
         choices = replace(choices, diagonal=False)
     if _bins_spikes(settings):
