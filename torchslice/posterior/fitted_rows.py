@@ -6,7 +6,7 @@ A stored run holds no table. It holds these instead, so that it gives the same a
 import contextlib
 import warnings
 from collections.abc import Callable, Iterable, Iterator
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
 
@@ -111,7 +111,9 @@ class FittedRows:
         with self._bound(self.draws.snapshots(1), self.table) as (mixture, factors):
             snapshots = self.draws.snapshots(affordable_draws(factors, mixture.weights.shape[1]))
             mixture = Predictive(self.model, self.schema, self.options, **join_snapshots(snapshots))
-            return row_risks(mixture, factors, torch.cat([snapshot["labels"] for snapshot in snapshots]))
+            risks = row_risks(mixture, factors, torch.cat([snapshot["labels"] for snapshot in snapshots]))
+        outcomes = self.model.outcome.family_traits().encode(self.schema["outcome"], self.table)["y"].cpu()
+        return replace(risks, seen=~outcomes.reshape(len(outcomes), -1).isnan().any(1))
 
     @cached_property
     def main_offsets(self) -> Tensor | None:

@@ -44,13 +44,16 @@ def for_new_rows(
     """`profiles` with the risks' intervals widened, from the groups' listed rows to all rows that they would take.
 
     The rows of a group differ in risk, so the listed ones have a sampling error. It is added on the scale of the link.
-    It is large where a group holds clusters that only the outcome tells apart.
+    It is large where a group holds clusters that only the outcome tells apart. Rows with no outcome have no part in the
+    spread, since their values can rest on the prior alone.
     """
     numbers, labels, sizes = partition.unique(return_inverse=True, return_counts=True)
     traits = family.family_traits()
     # A risk is at reference values, so what the rows' fixed effects, areas and exposures add is no error of it.
     is_adjusted = family.fixed_effects or family.spatial or ("exposure" in traits.reference_row and traits.companions)
     link, values = traits.link, risks.fitted - risks.predicted if is_adjusted else risks.fitted
+    if risks.seen is not None:
+        weights = risks.seen.double() * (1.0 if weights is None else weights)
     fitted, mean, square = (risks.average(each, labels, weights) for each in (risks.fitted, values, values**2))
     slope = fitted * (1 - fitted) if link == "logit" else fitted if link == "log" else 1.0
     errors = (((square - mean**2) / sizes[:, None]).sqrt() / slope).nan_to_num(0.0, 0.0, 0.0)

@@ -55,6 +55,8 @@ class RowRisks:
     """`[rows, features, draws]`: the predicted value under single draws."""
     offsets: Tensor | None = None
     """`[rows, 1]`: for a quantile, what each row's fixed effects and area add to it."""
+    seen: Tensor | None = None
+    """`[rows]`: whether the row's outcome is known."""
 
     def average(self, values: Tensor, partition: Tensor, weights: Tensor | None) -> Tensor:
         """The weighted mean of `values` `[rows, ...]` in each cluster of a partition that is numbered from 0."""
