@@ -74,7 +74,7 @@ def test_the_density_is_that_of_normals_in_the_columns_and_close_to_their_margin
     # The axes and σ² are found again here. Only the units of the drawn parameters come from the schema.
     axes = leading_axes(x, 3)
     outside = np.eye(40) - axes @ axes.T
-    rest = (((x - x.mean(0)) @ outside) ** 2).sum() / (200 * 37)
+    rest = (((x - x.mean(0)) @ outside) ** 2).sum() / ((200 - 4) * 37)  # the centre and each axis take a row
     axes = (
         axes * np.sign(np.diag(schema["projection"]["axes"] @ axes)) * schema["modelled"]["scale"] * schema["scale"][0]
     )
