@@ -5,8 +5,7 @@ from numpy import ndarray
 
 from torchslice.backends.fused.building import kernel
 from torchslice.backends.fused.conjugate import add_moments, draw_absent, draw_gaussian, draw_probabilities, factorise
-from torchslice.backends.fused.lanes import LANES
-from torchslice.backends.fused.mixture import draw_rows, fill_table, fill_whitening, lay_out
+from torchslice.backends.fused.mixture import allocate, draw_rows, fill_table, fill_whitening, lay_out
 from torchslice.backends.fused.variates import log_gamma, uniform
 
 
@@ -38,12 +37,7 @@ def inner_sweeps(
         own_counts, own_moments, cells = counts[chain], moments[chain], completed[chain % len(completed)]
         own = log_weights[chain], mean[chain], root[chain]
         slots, places, outcome_scores = lay_out(log_weights[chain], scores[chain])
-        width, spare = outcome_scores.shape[1], np.empty((mean.shape[1], dims, dims + 1))
-        table, constant = (
-            np.zeros((len(meanings) + 1, width), outcome_scores.dtype),
-            np.empty(width, outcome_scores.dtype),
-        )
-        whitening = np.zeros((width // LANES, dims, dims + 1, LANES), outcome_scores.dtype)
+        table, spare, whitening, constant = allocate(meanings, mean[chain], outcome_scores)
         terms = codes, table, values, whitening, constant, unique_row_index, outcome_scores
         for _ in range(count):
             for slot in slots:

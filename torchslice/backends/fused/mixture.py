@@ -48,6 +48,15 @@ def lay_out(log_weights: ndarray, scores: ndarray) -> tuple[ndarray, ndarray, nd
 
 
 @subroutine
+def allocate(meanings: ndarray, mean: ndarray, outcome_scores: ndarray) -> tuple[ndarray, ndarray, ndarray, ndarray]:
+    """One chain's `table` for `fill_table`, and its `spare`, `whitening` and `constant` for `fill_whitening`."""
+    (slots, dims), width = mean.shape, outcome_scores.shape[1]
+    table = np.zeros((len(meanings) + 1, width), outcome_scores.dtype)
+    whitening = np.zeros((width // LANES, dims, dims + 1, LANES), outcome_scores.dtype)
+    return table, np.empty((slots, dims, dims + 1)), whitening, np.empty(width, outcome_scores.dtype)
+
+
+@subroutine
 def fill_table(logs: ndarray, slots: ndarray, places: ndarray, meanings: ndarray, table: ndarray) -> None:
     """`table` `[codes + 1, places]` gets each packed code's sum of `logs` `[slots, levels]`. Its last row stays 0."""
     by_level = np.zeros((logs.shape[1] + 1, table.shape[1]), table.dtype)
@@ -217,15 +226,9 @@ def draw_labels(
     """For a range of chains. `whole_steps.py` describes `rows` and `clusters`."""
     codes, meanings, _, values, runs, absent, unique_row_index = rows
     log_weights, logs, mean, root, scores = clusters
-    dims = mean.shape[2]
     for chain in range(low, high):
         slots, places, outcome_scores = lay_out(log_weights[chain], scores[chain])
-        width, spare = outcome_scores.shape[1], np.empty((mean.shape[1], dims, dims + 1))
-        table, constant = (
-            np.zeros((len(meanings) + 1, width), outcome_scores.dtype),
-            np.empty(width, outcome_scores.dtype),
-        )
-        whitening = np.zeros((width // LANES, dims, dims + 1, LANES), outcome_scores.dtype)
+        table, spare, whitening, constant = allocate(meanings, mean[chain], outcome_scores)
         fill_table(logs[chain], slots, places, meanings, table)
         for run in range(len(absent)):
             own = log_weights[chain], mean[chain], root[chain]
