@@ -1,7 +1,7 @@
 """The outcomes of some rows as plain numbers, whatever the family, and their average over any of those rows."""
 
 from dataclasses import dataclass
-from typing import Literal
+from typing import Any, Literal
 
 import numpy as np
 
@@ -13,6 +13,13 @@ Z = 1.96
 """The standard errors on each side of a 95% interval."""
 
 Kind = Literal["binary", "classes", "share", "count", "survival", "quantile", "number"]
+
+
+def wilson(share: Any, rows: Any, z: float) -> tuple[Any, Any]:
+    """The centre and half the width of Wilson's interval, for numbers or Series."""
+    pull = z**2 / rows
+    half = np.sqrt(np.maximum(pull * share * (1 - share), 0) + pull**2 / 4)
+    return (share + pull / 2) / (1 + pull), half / (1 + pull)
 
 
 @dataclass(frozen=True)
@@ -69,9 +76,8 @@ class OutcomeValues:
             return np.quantile(self.y, shares, weights=weights, method="inverted_cdf").tolist()
         total = weights @ self.per
         mean = float(weights @ self.y / total)
-        if self.kind == "binary":  # Wilson's interval
-            centre, half = mean + Z**2 / (2 * rows), Z * np.sqrt(mean * (1 - mean) / rows + (Z / (2 * rows)) ** 2)
-            lower, upper = ((centre + sign * half) / (1 + Z**2 / rows) for sign in (-1, 1))
-            return [mean, min(float(lower), mean), max(float(upper), mean)]
+        if self.kind == "binary":
+            centre, reach = wilson(mean, rows, Z)
+            return [mean, min(float(centre - reach), mean), max(float(centre + reach), mean)]
         half = Z * float(np.linalg.norm(weights * (self.y - mean * self.per)) / total)
         return [mean, mean - half if self.kind == "number" else max(mean - half, 0.0), mean + half]

@@ -13,6 +13,7 @@ from torch import Tensor
 
 from torchslice.outcomes.family import Family
 from torchslice.posterior import estimates
+from torchslice.posterior.profiles.outcome_values import wilson
 from torchslice.posterior.profiles.row_risks import RowRisks
 
 _LINKS = {"logit": (torch.logit, torch.sigmoid), "log": (torch.log, torch.exp)}
@@ -25,9 +26,8 @@ def from_own_rows(profiles: pd.DataFrame, level: float) -> pd.DataFrame:
     """
     z, is_share = NormalDist().inv_cdf(estimates.tails(level)[1]), profiles.kind == "share"
     mean, cells = profiles.observed, profiles.cells.mask(is_share, profiles.cells[is_share].sum())
-    is_proportion, pull = is_share | profiles.level.notna(), z**2 / cells
-    centre = mean.mask(is_proportion, (mean + pull / 2) / (1 + pull))
-    of_proportion = np.sqrt((pull * mean * (1 - mean)).clip(lower=0) + pull**2 / 4) / (1 + pull)
+    is_proportion, (pulled, of_proportion) = is_share | profiles.level.notna(), wilson(mean, cells, z)
+    centre = mean.mask(is_proportion, pulled)
     half = (z * np.sqrt(profiles.variance / (cells - 1).clip(lower=1))).mask(is_proportion, of_proportion)
     shares = profiles.cluster.map(profiles[is_share].set_index("cluster").observed)
     seen, line = shares * profiles.cells / profiles["size"], profiles.groupby("cluster").cumcount()
