@@ -66,7 +66,22 @@ class Posterior:
     model: Model
     """The model that was fitted."""
     trace: dict[str, Tensor]
-    """Each traced quantity by name, `[chains, draws, ...]`, for every draw."""
+    """Each traced quantity by name, `[chains, draws, ...]`, for every draw.
+
+    - `clusters` counts the occupied clusters.
+    - `log_likelihood` is Σᵢ log Σₖ wₖ f(i|k) over those, in the data's units, with missing cells integrated out. The
+      weights w are those that the labels were drawn with, scaled to sum to one.
+    - `log_partition_posterior` is log p(partition) + log p(data | partition). Cluster parameters are integrated out, θ
+      by Laplace's method. A random α is held at 1, and a random discount at its prior mean. It rates one partition and
+      not the many like it, so where clusters overlap it is highest for too few. Missing cells under a full covariance
+      make it noisy. `PoissonKingman` and `StickBreaking` have none.
+    - The process may add `alpha`, `discount` and `total_mass`, and selection adds `relevance`.
+    - The outcome may add `beta`, `scale`, `dispersion`, `shape`, `mean_shape`, `extra_scale`, `spatial_precision`,
+      `theta_scale` and `main_effect_scale`. Under a categorical outcome `beta` ends in `[effects, levels - 1]`.
+    - A learned categorical prior adds `dirichlet_concentration`, the geometric mean of its concentrations. Below 1,
+      most clusters keep to a few levels. A learned Gaussian one adds `gaussian_df`, `gaussian_kappa` and
+      `gaussian_width`, a typical cluster's sd as a share of its column's. A second block of a kind adds `_2`.
+    """
     acceptance: dict[str, float]
     """The acceptance rate of each move that was tried after warm-up, in any discarded draws too."""
 
@@ -155,6 +170,12 @@ class Posterior:
         Many answers can be settled in a run that has not converged. The error uses the spread between the
         chains, so chains that are stuck apart show as error. It cannot show what every chain has missed.
 
+        The predictions and densities are those of up to 200 rows that are simulated from the posterior, so rows unlike
+        the table can have larger errors. A cluster gets the worse of two parts: which rows it holds, and its share and
+        profile. Where an answer has many numbers, `error` is their root mean square, and a few of them can be much
+        worse. Survey weights and predicted risks are not judged. The ESS of these answers cannot exceed the number of
+        kept draws, so a small `keep` leaves them unsettled.
+
         Args:
             <partition>
 
@@ -175,6 +196,18 @@ class Posterior:
 
     def partition(self, method: str = "vi", *, clusters: int | None = None) -> Tensor:
         """Sum up the draws in one clustering of the rows.
+
+        `"vi"` and `"binder"` search locally, from the best draws and from one cluster, and form no n × n matrix.
+        `"binder"` is the slower where clusters overlap. `"pam"` takes as many medoids as give the widest silhouette,
+        among at most 1,500 rows. `"map"` averages a noisy trace over the visits to each partition. On a large table no
+        partition is visited twice, so prefer `"vi"` there.
+
+        With `clusters`, the result is `groups()` if those are so many, all substantial, and no outcome has feedback.
+        Otherwise clusters are joined by their parameters, always the pair that loses the least log likelihood. A
+        substantial group has at least 5 rows and a tenth of an equal share, and smaller ones go to the nearest. A
+        cluster stays whole, unless it is a catch-all of doubtful rows, which is first divided as a typical draw divides
+        it. If the partition has too few substantial clusters but a tenth of the draws have enough, the best of those
+        draws is joined in its place.
 
         Args:
             method: `"vi"` minimises the expected variation of information (Wade and Ghahramani 2018).
@@ -202,6 +235,11 @@ class Posterior:
         difference in risk is found. A row's covariates alone choose its group, and `assign` places new rows by the
         same rule. These groups can cut across the clusters. Without an outcome, or under `feedback=False`, they are
         clusters that have been joined.
+
+        A run folder and a pickle hold their groups, and need no table to give them. If the table is gone before they
+        are found, or a block is your own, only the draws say which clusters touch, and a `count` gives
+        `partition(clusters=count)`. The profiles of groups by risk are those of their own rows, with sampling
+        intervals.
 
         Args:
             count: The number of groups. By default it is the run's own `groups`, or else is chosen.
@@ -264,6 +302,18 @@ class Posterior:
         cluster's rows, so it is at their own fixed effects and exposures, and ignores their outcomes.
         A quantile, and the median of a survival time, are those of the mixture of the sampled clusters.
 
+        The `observed` risk is not adjusted for fixed effects or areas. It is the share of events, successes over
+        trials, counts over exposure, the mean or the quantile. For a survival time it is the area under the
+        Kaplan-Meier curve, or its median. The area is NaN for an unrestricted mean if over a tenth survive to the last
+        time and some are censored. The rows were placed by these very values, so `observed` tends to overstate how the
+        populations behind the clusters differ.
+
+        Survey weights change how the rows are averaged, and not the draws. Only their ratios matter, and a cluster
+        whose weights are all 0 is left out. A Series is aligned by its index if a DataFrame was fitted and each label
+        is found once, and is otherwise read in order. A loaded run needs the table's file for a column's name. Risks
+        stay at the sample's means of the fixed effects. Groups by risk are formed with the run's own weights, and no
+        other method is weighted.
+
         Args:
             <partition>
             level: The probability that each interval holds.
@@ -320,6 +370,17 @@ class Posterior:
 
         A short second fit, to three quarters of at most 16,000 rows, repeats any screening and is scored on the rest.
         A small table is cross-validated. The fit is made when first needed, and a run folder stores its scores.
+
+        - Rows are put in four folds by a hash of their content. Folds are held out in turn until 1,000 rows and 100
+          events are scored. The fit has two chains of 42 sweeps. It is skipped under 40 rows, and for a spelled-out
+          model whose run has under 84 sweeps.
+        - Duplicates that chance cannot explain lie in one fold. Copies under `frequencies` count as different people,
+          and so do several rows of one person, which flatters the figures. So does a model that spells out what
+          screening chose, as a run's `config.yaml` does. Survey weights are ignored.
+        - Errors allow for which rows were scored, and not for which were fitted.
+        - A binary outcome is measured by AUC and a categorical one by accuracy, each with log loss. Binomial outcomes
+          and counts have the deviance explained, a quantile the pinball loss explained, a survival time Harrell's C,
+          and any other R².
 
         Returns:
             A DataFrame with the columns `predictor`, `measure`, `value`, its standard error `se`, and the `rows` held
@@ -405,6 +466,13 @@ class Posterior:
         a cluster counts for more than twice the average only as far as its own rows bear that out, and wild
         draws are winsorised.
 
+        Each draw is weighted by the row's density under it, which gives the exact conditional expectation. With very
+        many columns a few draws can take all the weight. The weights are then flattened until 40 draws count, or a
+        tenth of them. The time grows with `keep`.
+
+        A mean survival time over rows of which a minority outlives the follow-up is nearer to a lower bound.
+        `torchslice.posterior.estimates` gives the rule for all such averages.
+
         Args:
             data: The rows, in any form that `fit` takes. Missing covariates are integrated out, and an
                 outcome column is ignored.
@@ -425,6 +493,8 @@ class Posterior:
     def log_density(self, data: Data) -> Tensor:
         """Score rows by their log posterior predictive density, as when comparing models on held-out rows.
 
+        With inactive blocks, the density is p(active) p(inactive | active) p(outcome | covariates).
+
         Args:
             data: The rows, in any form that `fit` takes. The density is that of the covariates, and of the
                 outcome too if `data` has it. Missing cells are integrated out.
@@ -443,6 +513,11 @@ class Posterior:
 
     def sample(self, n: int, *, seed: int = 0) -> pd.DataFrame:
         """Simulate new rows from the posterior predictive distribution.
+
+        A continuous outcome, and a covariate with a logarithm, a resolution or a learned prior, keep their rounding
+        step, their sign, and any floor or ceiling on which five rows lie. Under a log link, a row that opens a new
+        cluster keeps its rate within the central 99% of the sampled clusters', and its main effects are held to the
+        largest of the fitted rows'.
 
         Args:
             n: The number of rows.
@@ -466,6 +541,9 @@ class Posterior:
 
         A number gets its predictive mean, and a category its likeliest level. An outcome gets the value
         of `predict`. Filled values vary less than real ones, so do not analyse them as if observed.
+
+        A cell of an inactive block is filled from the clusters in which the row's active cells and outcome place it. A
+        filled covariate never enters the main effects.
 
         Args:
             data: The rows, in any form that `fit` takes. It is not changed.
@@ -530,6 +608,15 @@ class Posterior:
 
     def report(self, path: str | os.PathLike[str]) -> Path:
         """Write the verdict, what was found, the plots and the model to one self-contained HTML file.
+
+        The page has no script, and needs no network. It profiles up to 40 clusters by up to 36 levels and means, each
+        by its observed value. A column marks a cluster if the model's interval excludes the overall value, and the
+        cluster's rows lie a tenth of an sd and two standard errors from the table's mean. Where the columns are those
+        of a matrix, the three rows nearest to a group's centre describe it instead.
+
+        The map shows up to 2,000 rows, faded by certainty. It is a t-SNE of how well each cluster fits each row's
+        covariates, so a cluster that only the outcome formed lies scattered among others. The distances between its
+        patches mean little, and it is no independent evidence that the clusters exist.
 
         Args:
             path: The file to write. Missing folders are made.

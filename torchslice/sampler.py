@@ -60,6 +60,9 @@ class Sampler:
     It stores no draws. It leaves your random state, default dtype, thread count, autocast and grad
     mode as they were.
 
+    A whole sampler can be pickled, copied or saved with `torch.save`. Unlike its state dict it then holds the table,
+    and needs `torch.load(..., weights_only=False)`. It continues on the device to which its tensors are loaded.
+
     Args:
         model: The covariate blocks, the outcome and the process.
         data: The table: a DataFrame, the path of a file, or a mapping of names to arrays or tensors.

@@ -113,7 +113,7 @@ class Gain(TypedDict):
 
 
 class ScreeningSchema(TypedDict):
-    """What the table from which the model was chosen said of the outcome. See docs/screening.md."""
+    """What the table from which the model was chosen said of the outcome."""
 
     kept: str  # "screened", or why all are active: feedback, off, few, unscreened, clustered, nothing or all
     found: bool | None  # whether anything bears on the outcome beyond chance; None if it could not be read

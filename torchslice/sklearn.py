@@ -172,6 +172,11 @@ class _Estimator(BaseEstimator):
 class DirichletProcessMixture(ClusterMixin, _Estimator):
     """Clusters the rows of a table, which may have text columns and missing values, and estimates their density.
 
+    `X` is an array or a DataFrame, and needs no encoder, imputer or scaler. Sparse matrices are refused. A warning
+    names any varying column that `Model.infer` leaves out. A numeric column with up to ten values is usually taken as
+    categorical, and one that numbers the rows as an identifier. To use either as a number, name it in a `Gaussian`
+    block of `model`.
+
     Args:
         n_clusters: The exact number of clusters wanted, as in `Posterior.groups`. By default it is
             found from the table. It changes the labels, and not the fit.

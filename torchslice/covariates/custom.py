@@ -26,6 +26,9 @@ class Block(Covariates):
     left out for you. Tensors that the block keeps as attributes are moved to the device of the
     computation. Make any others from the arguments, as in `x.new_tensor(...)`.
 
+    Tensors inside its lists, dicts, distributions and modules are moved too, but not one in a global variable or a
+    closure. A run folder never stores code, so pass `model=` to `load` and `resume`.
+
     Args:
         columns: The name of a column, a pattern such as `"visits_*"`, or a list of either.
         active: With `False`, the columns are described for each cluster, but help neither to form the clusters nor

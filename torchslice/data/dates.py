@@ -1,4 +1,8 @@
-"""Dates and durations that are written as text."""
+"""Dates and durations that are written as text.
+
+In a date such as `01/02/2021`, the order of day and month is taken from the column's other dates, or for new rows from
+the training table. Dates with points have the day first.
+"""
 
 import datetime
 import re

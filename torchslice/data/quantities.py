@@ -1,6 +1,10 @@
 """Columns that stand for numbers without being plain numbers: dates, durations, and numbers with a unit.
 
 Such a column keeps its levels too, so it can still be named as categorical.
+
+A model that was fitted to plain numbers refuses dates and durations in that column. One that was fitted to dates
+refuses plain numbers, unless all are years from 1500 to 2500, as `sample` gives them. Those, and plain numbers in place
+of durations, are taken as years and days, with a warning.
 """
 
 import datetime

@@ -7,6 +7,9 @@ A position has three parts:
 - the *contributions* γⱼxⱼ of the row's own covariates, which tell rows that are at risk for different reasons apart.
 
 A row belongs to the group with the nearest centre. `posterior/partitions/risk_groups.py` finds the centres.
+
+The risk has 60% of the variance, and probabilities are taken by their square roots. The other two parts share the rest
+as the clusters and the main effects divide the risk, and count for more where the risk is unusual.
 """
 
 from collections.abc import Iterator, Sequence

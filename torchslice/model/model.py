@@ -101,6 +101,26 @@ class Model:
         covariates have main effects, and `theta` is learned. These choices have seen the outcome, so judge the
         model's predictions on other rows.
 
+        - **Categorical** are text, numbers with at most 10 distinct values, and whole numbers that recur in a column
+          named like a code, such as `zip`. Yes-or-no columns that are observed together and never both yes count as
+          dummies. A column and one or two exact recodings of it, such as a state and its region, are one column too.
+        - **Gaussian** columns have a diagonal covariance past 64 columns, or with under four rows a column.
+        - **Projected** is a matrix of more than 32 continuous columns, and so are more than 32 others that would be
+          diagonal. Their leading components must hold 15% of the variance beyond what noise gives them, so that weak
+          groups in nearly independent columns are not lost. A matrix is a 2-D entry, or columns whose names differ only
+          in their numbers. One of 16 or more columns is of one kind: pixels are all continuous, and allele codes all
+          categorical.
+        - **Binned** is a column of 200 cells or more that has 10% of them on a spike at an end of its range, 15% on any
+          one, or half on all its spikes. It stays Gaussian if its other values lie in separate groups, if it belongs to
+          a matrix, or if the table has under four covariates.
+        - **Left out** are constant, empty and collinear columns; row names and lists; whole numbers that count the
+          rows, are named like an ID, or have no tie and a name such as `account`; text or codes with more levels than
+          60 and than √rows; and dates that cannot be read for certain.
+        - **The outcome** is Bernoulli with two values, and categorical if it is text or up to five codes. It is Poisson
+          for counts that start at 0 or 1 and whose positive values have a median of at most 20, and otherwise normal. A
+          normal outcome with 15% of its rows on one value gets `feedback=False`, since its scale would shrink onto that
+          value.
+
         Args:
             data: A DataFrame, a path, or a mapping of names to arrays.
             outcome: The outcome's column, whose family is then chosen too, or a family of `ts.outcomes`. Any

@@ -36,6 +36,15 @@ class Family(ABC):
     also writes `log_likelihood` and `derivatives`. It states its link, risk and any dispersion in
     `family_traits`. Tensors that it keeps as attributes are moved to the device of the computation.
 
+    Any continuous prior works, a bounded one too, and for β a multivariate one. The default priors act on standardised
+    values, but indicators and exposures are not rescaled: give exposures in units in which the rate is not tiny.
+
+    With main effects, a number has one slope, for the column as observed and before any `transform`. Each level that
+    holds a thousandth of the rows has an indicator, and levels that are numbers also have a trend. Missing cells have
+    an indicator too. A wild number counts as the last ordinary one, and a new number as at most one sd outside the
+    training range. A cluster's risk is then the mean over its rows, with their own covariates. New rows need the
+    columns that have main effects, though their cells may be missing.
+
     Args:
         column: The name of the outcome's column.
         fixed_effects: Columns whose effects β are the same in every cluster. They are centred, and

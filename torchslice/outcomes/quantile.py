@@ -25,6 +25,9 @@ class Quantile(Continuous):
     Profiles and predictions report the quantile of the mixture of the clusters that the rows hold or may join.
     The default priors apply to the standardised outcome. Priors that you give are in its own units.
 
+    Residuals that are not asymmetric Laplace make the intervals only approximate, and usually split clusters by the
+    outcome alone. `feedback=False` prevents the latter.
+
     Args:
         column: The name of the outcome's column.
         quantile: The probability q that the outcome lies below η.

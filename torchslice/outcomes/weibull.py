@@ -31,6 +31,10 @@ class Weibull(Family):
     The cumulative hazard at time t is t^shape · exp(η), where η = θₖ + βᵀw in cluster k. So β holds
     log hazard ratios.
 
+    A risk is the mean survival time, which is extrapolated beyond the follow-up. So profiles also give the median,
+    which needs no extrapolation once half have had their event. Tables differ on what 1 means in a column called
+    `censored`. It is taken as the event there too, with a warning until you give `positive`.
+
     Args:
         column: The name of the column of times, until the event or until censoring.
         <inherited>

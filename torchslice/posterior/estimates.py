@@ -11,6 +11,10 @@ average. So wherever the expected outcome is unbounded, both averages behind it 
 
 Sizes are absolute values. A binomial probability is winsorised too, since among many trials it acts as a rate. Other
 probabilities are averaged as they are, so they still sum to one.
+
+The likeliest cluster of the row or profile at hand is never limited, so an answer that rests on the prior keeps its
+wide interval. Nor is an outcome that can be negative limited to less than five units, or a binomial one to less than
+five successes in the median number of trials. A profile's mean of a logged column follows the second rule.
 """
 
 import torch

@@ -113,6 +113,9 @@ def load(path: PathLike, *, model: Model | None = None, device: str | torch.devi
 
     It needs no training data, and it runs no code from the folder.
 
+    A `model` is checked by each part's class name, options, priors and public attributes, and by what its code returns
+    at a few fixed points. That notices most changes to a constant, but cannot prove that two functions are the same.
+
     Args:
         path: The run folder, which was `out` in `fit`.
         model: The run's model. It is needed only if it holds code, such as `log_h`, `sticks`, or a

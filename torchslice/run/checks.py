@@ -3,6 +3,10 @@
 A run that stops at the first check that it passes has many tries, and an estimated ESS is noisy.
 So checks fall at growing intervals, and ask for more than `converged` does. They fall at counts of
 draws and never by the clock, so that a seed fixes where a run stops.
+
+A check that fails is tried again without the first quarter of the draws, and then without the first half, so that a
+slow start costs little. A run tends to pass while its chains happen to have stayed at home. So where they make only one
+or two visits to a second mode, it gives that mode too little weight, and states too small an error.
 """
 
 import math
@@ -15,7 +19,7 @@ from torchslice.posterior.diagnostics.convergence import r_hat_and_ess
 from torchslice.posterior.diagnostics.monte_carlo import FINE_ROUNDING
 
 STOPPING_ESS = 140
-"""The least demand at which under one run in twenty stops with a true ESS below 100. See docs/diagnostics.md."""
+"""The least demand at which under one run in twenty stops with a true ESS below 100."""
 ENOUGH_KEPT = 200
 """With this many kept draws over all chains, thinning leaves an ESS of 140 at about 120, so answers can be settled."""
 _SURE_SHARE = 0.6

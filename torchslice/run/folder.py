@@ -1,4 +1,19 @@
-"""The run folder: its lock, and writing and reading its checkpoint."""
+"""The run folder: its lock, and writing and reading its checkpoint.
+
+`checkpoint.pt` is a dict of plain values and tensors, which is read with `weights_only=True`. Format 1 has these keys:
+
+- `format`: 1.
+- `settings`: those of `config.yaml`, with `<code>` in place of any code.
+- `schema`: what the model learned of the table. `torchslice.schema` declares its keys.
+- `fingerprint` and `kept_rows`: a SHA-256 digest of the fitted cells, and which input rows, or copies, were fitted.
+- `draws`: their `count`, the traces in `blocks`, and each move's accepted and tried proposals in `moves`. For each
+  stored draw, `kept` has the `labels`, the `weights`, the probability of a `new` cluster, and the standardised
+  parameters in `parts`.
+- `shards`: for each rank that started the run, its chains, their state, its warm-up and its random generator.
+- `model`, optional: the record against which `model=` is checked. Without it, the settings and σ are.
+- `identifiers`, optional: those of `clusters.csv`, as JSON.
+- `history`, optional: how many draws were `discarded` as further warm-up, and the run's `ending`.
+"""
 
 import contextlib
 import json

@@ -35,6 +35,9 @@ class Binned(Covariates):
     In `log_density`, a spike has its probability, divided by the rounding step if the column has one. The density is a
     step function, so a gradient is that of a curve through the neighbouring bins, and is 0 on a spike.
 
+    A spike holds 3% of the cells, and four times as many as a value one rounding step away. Within a cluster the
+    columns are independent of all others, so a strong correlation takes more clusters.
+
     Args:
         columns: A column's name, a glob such as `"cost_*"`, or a list of them.
         prior: `"learned"` learns each column's Dirichlet prior from the table. The default is a fixed one at the

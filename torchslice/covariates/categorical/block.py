@@ -55,6 +55,12 @@ def _check_levels(levels: object) -> int | tuple[Level, ...]:
 class Categorical(Covariates):
     """Categorical columns that are independent within a cluster, each with Dirichlet level probabilities.
 
+    On many columns, each family of nearly equal rows gets a cluster of its own. That is the posterior, and a floor
+    under the concentrations does not cure it. Read such a table by its `groups()`.
+
+    A row whose observed cells fit several combinations of a `joint` set, or none, counts as missing the whole set.
+    Dummies that are not joined give a `DataWarning`, which `joint=[]` silences.
+
     Args:
         columns: A column's name, a glob such as `"job_*"`, or a list of them.
         prior: `"learned"` learns each column's Dirichlet prior from the table, and is the best choice for

@@ -70,6 +70,34 @@ def check_components(components: object) -> Components | None:
 class Gaussian(Covariates):
     """Continuous columns that are jointly normal within a cluster.
 
+    **The default prior** has kappa 0.1, df d + 2 (3 if diagonal), and a quarter of the columns' variances as its scale.
+    Past 32 columns, with at least five rows a column, so weak a prior would merge distinct groups. It then has df 2d +
+    2 and scale (d + 1)C in standardised units, where C is the correlation matrix with its eigenvalues clipped to
+    [1/rows, 1]. `fit` warns if a short pilot under the learned prior predicts held-out rows much better.
+
+    **The learned prior** standardises each column by its median, and by the distance between its 10% and 90% quantiles,
+    with any wild values left out. A column that is constant, collinear or heavily tied has a fixed scale, since it
+    would shrink that of all clusters. A standardised value past ±1,000 is compressed logarithmically.
+
+    **An automatic logarithm** is considered for a skewed column with no negative value. Small mixtures of normals are
+    fitted to x and to log(x + c), and the logarithm must have a clearly better BIC, so a skew that is a second group is
+    left alone. Densities include the Jacobian, and a profile or an imputed value is the mean of the column itself.
+
+    **A resolution** approximates interval censoring, and adds a twelfth of the squared step to each variance. The noise
+    is the same for every `seed`, and `diagnostics()` does not count it. New rows are scored as they are.
+
+    **Continuous selection** selects only the means, so give it the learned prior. Under a fixed one each cluster still
+    pays for a variance in every column of noise, and true clusters are merged.
+
+    **Under `components`,** `"auto"` takes at least 2, and at most √rows/2 kept within 12 to 32. That limit falls to 20
+    between 8,000 and 20,000 rows, and is never over rows/8 or columns/2. Wild values take no part in fitting the axes.
+    The density of a row with missing cells is approximate. Main effects are on the components, unless only some of the
+    columns are named. `MeanPrecision`, `diagonal` and `select` are refused. The default `keep` is lowered, to no less
+    than 50, until the stored parameters take at most 400 MB.
+
+    **An inactive block** learns and selects nothing, and ignores `components`. Under `MeanPrecision`, or with missing
+    cells under a full covariance, it takes 25 Gibbs steps for each kept draw, which is not quite exact.
+
     Args:
         columns: A column's name, a glob such as `"dose_*"`, the name of a 2-D entry, or a list of them.
         diagonal: Whether the columns are independent within a cluster. Use it where they are many for the rows.

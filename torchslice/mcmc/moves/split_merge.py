@@ -7,6 +7,9 @@ merge that undoes it with min(1, 1/R):
 
 w is a cluster's factor in the posterior of the partition, q is the probability of proposing this
 allocation of the rows, and s(B|A) is that of picking B as the partner of A in the split state.
+
+How often the move is tried matters more than any detail of its proposal. It does little for large clusters that
+overlap, since a large split improves the fit only once the neighbouring clusters have moved too.
 """
 
 import torch

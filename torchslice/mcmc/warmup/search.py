@@ -11,6 +11,10 @@ Exact moves change K slowly on a large table. The search runs between exact swee
 3. On a wide table, compare the result with partitions of the principal components (`spectral`).
 
 Every chain decides for itself, so that their agreement afterwards means something.
+
+Growth is there for fixed priors, which put a high price on a cluster. A greedy search on the partition posterior alone
+would not be safe: where clusters overlap it takes every chain to the same K, which is too small, and R-hat then looks
+perfect. So check any change to the search against a long run without it.
 """
 
 from dataclasses import dataclass

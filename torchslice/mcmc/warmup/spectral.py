@@ -4,6 +4,10 @@ A learned prior has parameters for every column, and they adapt to the present p
 partition looks worse than it is, by a little in each column. Over hundreds of columns that is a wall which no split
 or merge crosses. So each partition is scored here with the priors' parameters integrated out. Whole partitions are
 compared, because several groups can be better than one where no two are.
+
+That integral is Laplace's, which slightly favours more clusters. A table is wide if its categorical and diagonal
+Gaussian columns give a cluster at least 100 parameters, and one for every ten rows. On such a table `initial_labels`
+also set the learned priors. Neither is done under variable selection.
 """
 
 from dataclasses import replace

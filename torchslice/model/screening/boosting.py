@@ -1,4 +1,10 @@
-"""Boosting step functions of one variable or two, in which each variable must earn its entry."""
+"""Boosting step functions of one variable or two, in which each variable must earn its entry.
+
+It starts from the fit of the fixed effects alone, and uses the family's gradient and curvature, so it serves every
+family. Each round adds the step with the largest Bayes factor: a value for each cell, or one split. After the first
+stage the best pairs of variables join in, so that a pure interaction is found too. The gradient's own variance is used,
+so overdispersion and wild outcomes make no findings.
+"""
 
 import math
 from collections import defaultdict

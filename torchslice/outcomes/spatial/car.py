@@ -24,6 +24,11 @@ class CAR:
     neighbours with precision τ nₐ. The effects sum to zero in each connected part of the map, so an island's is 0.
     Any number of rows may share an area. τ is traced as `spatial_precision`, and `Posterior.area_effects` gives u.
 
+    A pair may be given once or both ways. In a mapping or a neighbours file, both areas of a pair must list each other.
+    Areas are named as levels are, so `1`, `1.0` and `"01"` are one. A row whose area is not in the graph is refused,
+    and an area may have no rows. A difference in level between two connected parts needs a fixed effect. The less the
+    data say about each area, the more slowly τ mixes.
+
     Args:
         column: The name of the column that holds each row's area.
         neighbours: The pairs of neighbouring areas, as a table of two columns, a list, or a file. Pair an island with

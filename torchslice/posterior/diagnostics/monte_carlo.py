@@ -3,6 +3,11 @@
 Each number has the split R-hat and the ESS of Vehtari et al. (2021), without ranks, since what is
 reported is a mean. Their variances are summed before any ratio is taken. ArviZ gives the same ESS
 one series at a time, which is too slow for thousands.
+
+R-hat passes only when each chain has about 20 effective draws, however many chains there are. Nested R-hat (Margossian
+et al. 2024) lifts that limit, but needs groups of chains that begin at one point. Here each chain makes its own search,
+so every group gets the same mix of modes, and stuck chains would pass. It is therefore not used: more chains lower the
+error, but only longer ones converge.
 """
 
 import math

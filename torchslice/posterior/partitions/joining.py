@@ -1,8 +1,20 @@
 """Joining the clusters that touch into groups of any shape, and finding how many groups there are.
 
 A class that is not Gaussian takes many clusters. Two things tell which of them belong together: the *links* between
-neighbouring rows, and the *overlap*, by which the draws put rows of two clusters into one. docs/groups.md has the
-rule in words, and what it achieves.
+neighbouring rows, and the *overlap*, by which the draws put rows of two clusters into one.
+
+1. The rows become points (see `geometry`), with links to their 15 nearest neighbours.
+2. Two clusters have *contact* by their links and their overlap, and touch if they have enough.
+3. Touching clusters are joined, first the pair with most contact for its sizes and distance. The joining stops where
+   `_Branches.quality` is greatest.
+4. Cuts through one population are undone. Two groups are joined if they overlap over half as much as the halves of one
+   would. Across a valley in the density it takes as much, unless most rows are copies. Less will do if there is no
+   valley, and the joined pieces then stand clear of all others.
+5. Knots and outliers are absorbed by a group ten times their size, if they lie within its cloud or most of their
+   contact is with it.
+
+The joining then goes on to one group, so that any number of groups is a cut of the tree. A cluster of under 5 rows goes
+to the nearest group however far away it is, unless the table has under 100 rows or is mostly such clusters.
 """
 
 from collections.abc import Callable, Iterator
