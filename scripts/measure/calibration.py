@@ -1,8 +1,5 @@
-#!/usr/bin/env python3
 """Simulation-based calibration of the outcome models and terms, learned priors and selection, and risks' coverage."""
 
-import argparse
-import warnings
 from functools import partial
 
 import numpy as np
@@ -326,15 +323,10 @@ def coverage(repeats):
     )
 
 
-if __name__ == "__main__":
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--repeats", type=int, default=100)
+def calibration(given):
     parts = {"outcomes": ranks, "learned": learned_ranks, "selection": selection_ranks}
     parts |= {name: partial(further_ranks, name) for name in further_families()}
     parts |= {name: partial(terms_ranks, name) for name in families_with_terms()}
     parts["coverage"] = lambda repeats: coverage(repeats // 2)
-    parser.add_argument("--parts", nargs="*", choices=parts, default=list(parts))
-    given = parser.parse_args()
-    warnings.simplefilter("ignore")
-    for part in given.parts:
-        parts[part](given.repeats)
+    for part in given.chosen(parts).values():
+        part(given.repeats)

@@ -1,11 +1,6 @@
-#!/usr/bin/env python3
-"""Scores `groups()` without an outcome, beside k-means and HDBSCAN. Prints the tables of docs/groups.md."""
+"""Scores `groups()` without an outcome, beside k-means and HDBSCAN."""
 
-import argparse
-import json
-import time
-import warnings
-from pathlib import Path
+from functools import partial
 
 import numpy as np
 import pandas as pd
@@ -17,8 +12,8 @@ from sklearn.metrics import adjusted_rand_score
 from sklearn.preprocessing import StandardScaler
 
 import torchslice as ts
-from torchslice.data.simulate import simulate
 
+SEEDS = (0, 1)
 OPTIONS = {"chains": 2, "warmup": 150, "draws": 50, "keep": 25}
 TUNED_ON = ["intents", "splice", "iris", "wine", "breast cancer", "digits", "digits, 30 components"]
 """The rules were chosen on these tables, and not on the other six."""
@@ -41,19 +36,13 @@ def tissues():
     return frame.filter(regex="^x"), pd.factorize(frame["y"])[0]
 
 
-def digit_components():
-    frame, classes = real.bundled("digits")
-    return frame_of(PCA(30, random_state=0).fit_transform(frame)), classes
+def real_tables(given):
+    files = {name: partial(stored, path) for name in EMBEDDINGS + CODED if (path := given.file(f"{name}.npz"))}
+    digits = {"digits": lambda: real.bundled("digits"), "digits, 30 components": real.digit_components}
+    return files | {"tissues": tissues} | digits | real.SMALL
 
 
-def real_tables(folder):
-    files = {name: lambda name=name: stored(folder / f"{name}.npz") for name in EMBEDDINGS + CODED} if folder else {}
-    small = {name: load for name, load in real.SMALL.items() if name != "Old Faithful"}
-    digits = {"digits": lambda: real.bundled("digits"), "digits, 30 components": digit_components}
-    return files | {"tissues": tissues} | digits | small
-
-
-def simulated_tables(rows):
+def simulated_tables():
     """Tables whose answer is plain. Each maker takes a generator."""
 
     def one(values):
@@ -70,10 +59,6 @@ def simulated_tables(rows):
         values, classes = make(1000, random_state=int(rng.integers(1000)), **options)
         return frame_of(values), classes
 
-    def benchmark(name, rng):
-        frame = simulate(name, rows, int(rng.integers(1000)))
-        return frame.filter(regex=r"^[cg]\d"), frame.truth
-
     return {
         "normal noise, 20 columns": lambda rng: one(rng.normal(size=(2000, 20))),
         "uniform noise, 2 columns": lambda rng: one(rng.random((2000, 2))),
@@ -84,7 +69,7 @@ def simulated_tables(rows):
         "two moons": lambda rng: shape(datasets.make_moons, rng, noise=0.07),
         "two rings": lambda rng: shape(datasets.make_circles, rng, noise=0.05, factor=0.5),
         "100 separated clusters": hundred,
-    } | {name: lambda rng, name=name: benchmark(name, rng) for name in ("categorical", "gaussian", "mixed", "wide")}
+    }
 
 
 def ours(data, classes, seed):
@@ -106,18 +91,6 @@ def rivals(name, data, classes, seed):
         density.append(HDBSCAN(min_cluster_size=MIN_CLUSTER_SIZE, copy=True).fit_predict(reduced))
     both = {"k-means, told k": k_means, "HDBSCAN": density}
     return {rival: max(adjusted_rand_score(classes, labels) for labels in found) for rival, found in both.items()}
-
-
-def remembered(store, key, compute):
-    path = store and store / f"{key}.json"
-    if path and path.exists():
-        return json.loads(path.read_text())
-    began, result = time.process_time(), compute()
-    print(f"{key}: {time.process_time() - began:.0f} s", flush=True)
-    if path:
-        path.parent.mkdir(parents=True, exist_ok=True)
-        path.write_text(json.dumps(result))
-    return result
 
 
 def line(name, runs, columns):
@@ -144,33 +117,17 @@ def show_real(results):
     tables.show("Adjusted Rand index", [line(name, runs, columns) for name, runs in results.items()] + means)
 
 
-def main():
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--data", type=Path, help=f"a folder with x and y of {EMBEDDINGS + CODED}, as .npz files")
-    parser.add_argument("--tables", nargs="*", help="some of the tables (default: all)")
-    parser.add_argument("--seeds", type=int, default=2)
-    parser.add_argument("--rows", type=int, default=4000, help="of the benchmark's tables")
-    parser.add_argument("--store", type=Path, help="a folder for each fit's scores, from which a later call goes on")
-    given = parser.parse_args()
-    warnings.simplefilter("ignore")
-
-    def wanted(makers):
-        return {name: make for name, make in makers.items() if not given.tables or name in given.tables}
-
+def groups(given):
     def of_real(name, load, seed):
-        own = remembered(given.store, f"{name}-{seed}", lambda: ours(*load(), seed))
-        return own | remembered(given.store, f"{name}-{seed}-rivals", lambda: rivals(name, *load(), seed))
+        own = tables.remembered(given, f"groups-{name}-{seed}", lambda: ours(*load(), seed))
+        return own | tables.remembered(given, f"groups-{name}-{seed}-rivals", lambda: rivals(name, *load(), seed))
 
     def of_simulated(name, make, seed):
-        return remembered(given.store, f"{name}-{seed}", lambda: ours(*make(np.random.default_rng(100 + seed)), seed))
+        rng = np.random.default_rng(100 + seed)
+        return tables.remembered(given, f"groups-{name}-{seed}", lambda: ours(*make(rng), seed))
 
-    seeds = range(given.seeds)
-    if loaders := wanted(real_tables(given.data)):
-        show_real({name: [of_real(name, load, seed) for seed in seeds] for name, load in loaders.items()})
-    if makers := wanted(simulated_tables(given.rows)):
-        runs = {name: [of_simulated(name, make, seed) for seed in seeds] for name, make in makers.items()}
+    if loaders := given.chosen(real_tables(given)):
+        show_real({name: [of_real(name, load, seed) for seed in SEEDS] for name, load in loaders.items()})
+    if makers := given.chosen(simulated_tables()):
+        runs = {name: [of_simulated(name, make, seed) for seed in SEEDS] for name, make in makers.items()}
         tables.show("Simulated tables", [line(name, each, ["groups()"]) for name, each in runs.items()])
-
-
-if __name__ == "__main__":
-    main()

@@ -1,14 +1,10 @@
-#!/usr/bin/env python3
 """Compare β and the best partition with PReMiuM's, under the same priors, on tables from its own simulator.
 
 It needs R with the package PReMiuM.
 """
 
-import argparse
 import subprocess
-import tempfile
 import time
-import warnings
 from collections.abc import Callable
 from dataclasses import dataclass, field
 from functools import partial
@@ -19,8 +15,7 @@ import pandas as pd
 import pyro.distributions as dist
 import torch
 from bench import peers
-from bench.tables import adjusted_rand, show
-from bench.worker import effective
+from bench.tables import adjusted_rand, effective, show
 from torch.distributions.transforms import PowerTransform
 
 import torchslice as ts
@@ -159,17 +154,10 @@ def compare(title, case, folder):
         yield {"Model": title, "Parameter": trace} | dict(zip(("Mean here", "in PReMiuM"), means, strict=True))
 
 
-if __name__ == "__main__":
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--cases", nargs="*", choices=CASES, default=list(CASES), metavar="CASE")
-    parser.add_argument("--folder", type=Path, help="where to keep PReMiuM's tables and draws, for another run")
-    given = parser.parse_args()
-    if not peers.present()["PReMiuM"]:
-        parser.exit(2, "This comparison needs R with the package PReMiuM.\n")
-    warnings.simplefilter("ignore")
+def agreement(given):
+    if not peers.has_premium():
+        return
     torch.set_num_threads(1)
-    with tempfile.TemporaryDirectory() as scratch:
-        root = (given.folder or Path(scratch)).absolute()
-        rows = [list(compare(title, CASES[title], root / title)) for title in given.cases]
+    rows = [list(compare(title, case, given.store / title)) for title, case in given.chosen(CASES).items()]
     show("β and the best partition. Where a cell has two figures, ours is the first", [first for first, *_ in rows])
     show("Other parameters", [row for _, *others in rows for row in others])

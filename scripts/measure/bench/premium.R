@@ -1,5 +1,5 @@
-# Runs PReMiuM on one simulated table. Arguments: TABLE.csv OUTPUT_STEM SWEEPS EVERY
-# It starts from the true partition. Draws are written every EVERY sweeps.
+# Runs PReMiuM on one simulated table. Arguments: TABLE.csv OUTPUT_STEM SWEEPS
+# It starts from the true partition. Only the last draw is written.
 suppressMessages(library(PReMiuM))
 given <- commandArgs(trailingOnly = TRUE)
 table <- as.data.frame(data.table::fread(given[1]))
@@ -10,7 +10,7 @@ options <- list(
   outcome = "y", yModel = "Bernoulli", fixedEffectsNames = named("w"), covNames = c(discrete, continuous),
   xModel = if (length(continuous) == 0) "Discrete" else if (length(discrete) == 0) "Normal" else "Mixed",
   data = table, output = given[2], nBurn = 0, nSweeps = as.integer(given[3]), nProgress = 5,
-  nFilter = as.integer(given[4]), seed = 1
+  nFilter = as.integer(given[3]), seed = 1
 )
 if (options$xModel == "Mixed") options <- c(options, list(discreteCovs = discrete, continuousCovs = continuous))
 options$hyper <- setHyperparams(initAlloc = table$truth)

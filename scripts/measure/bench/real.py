@@ -2,6 +2,7 @@
 
 import pandas as pd
 from sklearn import datasets
+from sklearn.decomposition import PCA
 
 from bench import tables
 
@@ -15,6 +16,11 @@ def bundled(name):
     return pd.DataFrame(data.data).add_prefix("x"), data.target
 
 
+def digit_components():
+    frame, classes = bundled("digits")
+    return pd.DataFrame(PCA(30, random_state=0).fit_transform(frame)).add_prefix("x"), classes
+
+
 def example(name, columns, classes=()):
     frame = tables.example(name).dropna(subset=[*columns, *classes])
     return frame[columns], frame.groupby(list(classes)).ngroup().to_numpy() if classes else None
@@ -26,6 +32,5 @@ SMALL = {
     "penguins": lambda: example("palmerpenguins/penguins", PENGUIN_SIZES, ["species"]),
     "crabs": lambda: example("MASS/crabs", ["FL", "RW", "CL", "CW", "BD"], ["sp", "sex"]),
     "olive oils": lambda: example("dslabs/olive", OLIVE_ACIDS, ["area"]),
-    "Old Faithful": lambda: example("datasets/faithful", ["eruptions", "waiting"]),
     "breast cancer": lambda: bundled("breast_cancer"),
 }

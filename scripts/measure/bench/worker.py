@@ -1,77 +1,47 @@
-"""Measurements that run under any checkout of torchslice, as they use its public names alone.
-
-`python -m bench.worker NAME JSON` takes one measurement, and prints its result as JSON.
-"""
+"""Times sweeps under any checkout of torchslice: `python -m bench.worker JSON` prints the milliseconds of one."""
 
 import json
 import sys
 import time
-import warnings
 
-import numpy as np
 import pandas as pd
 import torch
-from arviz_stats.base import array_stats
 
 import torchslice as ts
 from bench import tables
-from bench.isolated import clock, peak_gigabytes
-
-REAL = {"iris": tables.iris, "NMES1988": tables.elderly}
 
 
-def effective(trace):
-    """The bulk ESS summed over the chains, so that a program with one chain is judged alike."""
-    return sum(float(array_stats.ess(chain[None].astype(float), method="bulk")) for chain in trace)
+def clock():
+    if torch.cuda.is_initialized():
+        torch.cuda.synchronize()
+    return time.perf_counter()
 
 
-def _sampler(table, holes=0.0, **options):
-    """Four chains. A simulated table starts from its true partition, and NHANES from 32 clusters."""
-    if table in REAL:
-        return ts.Sampler(*REAL[table](), **options)
-    if "truth" not in pd.read_csv(table, nrows=1):
-        return ts.Sampler(*tables.nhanes(table, continuous=False), initial_clusters=32, search=False, **options)
-    frame = pd.read_csv(table)
-    if holes:
-        frame = tables.with_holes(frame, holes)
-    return ts.Sampler(tables.simulated_model(frame), frame, initial_labels=frame.truth, search=False, **options)
+def simulated_sampler(table, holes=0.0, **options):
+    """It starts from the true partition, and tries a split or a merge in every tenth sweep."""
+    frame = tables.with_holes(pd.read_csv(table), holes) if holes else pd.read_csv(table)
+    model = tables.simulated_model(frame)
+    return ts.Sampler(model, frame, initial_labels=frame.truth, search=False, split_merge=0.1, **options)
 
 
-def sweep(table, sweeps=30, not_before=0.0, **options):
-    """Milliseconds a sweep, with a split-merge try in every tenth. Runs that share `not_before` start together."""
-    sampler = _sampler(table, split_merge=0.1, **options)
-    for _ in range(10):
-        sampler.step()
-    time.sleep(max(not_before - time.time(), 0))
-    began = clock()
-    for _ in range(sweeps):
-        sampler.step()
-    return {"ms": 1000 * (clock() - began) / sweeps}
+def real_sampler(table, outcome, exclude, **options):
+    """It has the inferred model, and the inner sweeps that a warm-up chooses."""
+    sampler = ts.Sampler(ts.Model.infer(table, outcome=outcome, exclude=exclude), table, **options)
+    sampler.warmup(100)
+    return sampler
 
 
-def mixing(table, seconds, **options):
-    """Effective draws a second of each trace after the default warm-up. The ESS is that of all chains together."""
-    sampler, steps = _sampler(table, **options), []
-    sampler.warmup(500)
-    began = clock()
-    while clock() - began < seconds:
-        steps.append(sampler.step())
-    seconds, rates = clock() - began, {}
-    traces = {name: torch.stack([step[name] for step in steps], 1).cpu().numpy() for name in steps[0]}
-    for name in {"clusters", "alpha", "beta", "log_likelihood"} & set(traces):
-        entries = np.moveaxis(traces[name].reshape(*traces[name].shape[:2], -1), 2, 0)
-        rates[name] = min(float(array_stats.ess(entry, method="bulk")) for entry in entries) / seconds
-    return {"rates": rates, "K": effective(traces["clusters"]) / seconds, "ms": 1000 * seconds / len(steps)}
-
-
-def first_sweeps(table, **options):
-    """Seconds to set up and take ten sweeps. Under an empty cache, that includes building the kernels."""
-    began = clock()
-    sweep(table, sweeps=1, **options)
-    return {"seconds": clock() - began}
+def time_sweeps(sweeps, **options):
+    """The median of three stretches, and a sum of the last labels, by which two runs' draws are compared."""
+    sampler, stretches = (real_sampler if "outcome" in options else simulated_sampler)(**options), []
+    for count in (10, sweeps, sweeps, sweeps):
+        began = clock()
+        for _ in range(count):
+            sampler.step()
+        stretches.append(1000 * (clock() - began) / count)
+    labels = sampler.labels.flatten().cpu()
+    return {"ms": sorted(stretches[1:])[1], "draws": int((labels * torch.arange(len(labels))).sum())}
 
 
 if __name__ == "__main__":
-    warnings.simplefilter("ignore")
-    measure = {"sweep": sweep, "mixing": mixing, "first_sweeps": first_sweeps}[sys.argv[1]]
-    print(json.dumps(measure(**json.loads(sys.argv[2])) | {"peak": peak_gigabytes()}))
+    print(json.dumps(time_sweeps(**json.loads(sys.argv[1]))))
