@@ -41,6 +41,13 @@ def test_two_blocks_and_an_outcome():
     assert scans_alone(model, table(HOLED_CODES), exact.Listing.of(7, exact.pitman_yor(0.5, 0.3), *terms)) < LIMIT
 
 
+def test_two_categorical_blocks_around_a_gaussian_one():
+    blocks = ts.Categorical("c0", levels=3), ts.Gaussian("x*"), ts.Categorical("c[1-9]", levels=3)
+    model = ts.Model(*blocks, process=ts.DirichletProcess(alpha=1.0))
+    listing = exact.Listing.of(7, exact.pitman_yor(1.0), exact.categorical(HOLED_CODES, 3), exact.default_gaussian(X))
+    assert scans_alone(model, table(HOLED_CODES), listing, inner=2) < LIMIT
+
+
 def test_a_selected_block_and_a_diagonal_one_which_no_back_end_fuses():
     blocks = ts.Categorical("c*", levels=3, select=True), ts.Gaussian("x*", diagonal=True)
     terms = [exact.default_gaussian(HOLED, diagonal=True)]

@@ -43,11 +43,11 @@ class Terms:
     """The likelihood of a row in each slot, as plain tensors."""
 
     forms: Sequence[ConjugateForm]
-    """One for each block."""
+    """One for each block. Several categorical blocks come as one, so there is at most one `DirichletForm`."""
     blocks: Sequence[FactorState]
     """Each block's statistics and parameters."""
     outcome_scores: Tensor
-    """`[chains, unique rows, clusters]`. Rows with the same outcome and effects share a score."""
+    """`[chains, unique rows, clusters]`, with any strides. Rows with the same outcome and effects share a score."""
     unique_row_index: Tensor
     """`[rows]`: each row's place among those."""
 

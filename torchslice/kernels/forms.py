@@ -1,4 +1,4 @@
-"""The two conjugate blocks as plain tensors, for a back end that takes a whole step of a chain in one call."""
+"""The conjugate blocks as plain tensors, for a back end that takes a whole step of a chain in one call."""
 
 from dataclasses import dataclass
 
@@ -32,4 +32,21 @@ class WishartForm:
     """A scalar, or `[chains, 1]`."""
 
 
-ConjugateForm = DirichletForm | WishartForm
+@dataclass(frozen=True)
+class DiagonalForm:
+    """A diagonal Gaussian under σ² ~ IG(df/2, scale/2), μ ~ N(mean, σ²/κ). A missing cell drops out, and is not drawn.
+
+    The statistics are the sums of `terms`, and the parameters `mean` and `root` = 1/σ. Each field of the prior
+    broadcasts against `[chains, 1, dims]`, and `kappa` and `df` are the same in all columns.
+    """
+
+    terms: Tensor
+    """`[rows, width]`, float64: the cells, their squares, and `observed` or else one column of ones. 0 if missing."""
+    observed: Tensor
+    mean: Tensor
+    kappa: Tensor
+    df: Tensor
+    scale: Tensor
+
+
+ConjugateForm = DirichletForm | WishartForm | DiagonalForm

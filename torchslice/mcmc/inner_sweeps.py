@@ -32,7 +32,7 @@ def inner_sweeps(scheme: Scheme, state: State, rng: Rng, count: int) -> State:
         if isinstance(scheme, PartitionScheme) and (steps := likelihood.whole_steps("inner_sweeps", state)):
             given = likelihood.terms(state), state.labels, state.sizes, state.process["discount"]
             labels, sizes, blocks = steps.inner_sweeps(*given, anchors, priorities, count, rng)
-            return replace(state, labels=labels, sizes=sizes, parts=(*blocks, *state.parts[len(blocks) :]))
+            return likelihood.with_blocks(replace(state, labels=labels, sizes=sizes), blocks)
         outcome_scores = _outcome_scores(likelihood, state) if count > 1 else None
         for _ in range(count):
             log_masses = scheme.cluster_weights(state, rng)

@@ -2,14 +2,17 @@
 
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
+from functools import partial
 from typing import Any, TypeVar
 
 import torch
 from torch import Tensor
 
 from torchslice.backends.base import Backend, Costs, Terms, WholeSteps
+from torchslice.backends.joined_blocks import JoinedBlocks
 from torchslice.errors import InputError
 from torchslice.factor import Collapsible, Factor, Factors, FactorState, Fusable, Outcome
+from torchslice.kernels.forms import ConjugateForm
 from torchslice.kernels.labels import IMPOSSIBLE, draw_rows, log_total
 from torchslice.mcmc.memory import MemoryGuard
 from torchslice.mcmc.state import State
@@ -38,6 +41,7 @@ class Likelihood:
         slot_bytes = sum(factor.slot_bytes() for factor in factors)
         self.memory = MemoryGuard(self.rows, slot_bytes, memory_of(self.compute.device))
         self._whole_steps: WholeSteps | None = None
+        self._joined: JoinedBlocks | None = None
         self._outcome_scores: LastResult[tuple[Tensor, Tensor]] = LastResult()
 
     def with_states(self, state: State) -> Iterator[tuple[Factor, FactorState]]:
@@ -61,11 +65,18 @@ class Likelihood:
         """The outcome and its part of `state`, if there is one that helps to form the clusters."""
         return (self.outcome, self.factors.of_outcome(state.parts)) if self.outcome and self.outcome.feedback else None
 
+    def _forms(self, state: State) -> list[ConjugateForm]:
+        return [block.conjugate_form(part.shared) for block, part in self.having(Fusable, state)]
+
+    def _joined_blocks(self, state: State) -> JoinedBlocks:
+        self._joined = self._joined or JoinedBlocks(self._forms(state))
+        return self._joined
+
     def _all_whole_steps(self, state: State) -> WholeSteps | None:
         if self.backend.in_force is not self.backend:
             return None
-        if self._whole_steps is None and len(fusable := self.having(Fusable, state)) == len(self.blocks):
-            forms = [block.conjugate_form(part.shared) for block, part in fusable]
+        if self._whole_steps is None and all(isinstance(block, Fusable) for block in self.blocks):
+            forms = self._joined_blocks(state).forms(self._forms(state))
             unique_rows = self.outcome.unique_rows if self.outcome and self.outcome.feedback else 1
             self._whole_steps = self.backend.whole_steps(forms, self.rows, unique_rows, self.compute)
         return self._whole_steps
@@ -84,16 +95,17 @@ class Likelihood:
         """What whole steps need of the likelihood. The outcome's scores are kept while its parameters stay."""
         if found := self.outcome_with_feedback(state):
             outcome, part = found
-
-            def score() -> tuple[Tensor, Tensor]:
-                scores, unique_row_index = outcome.unique_scores(part.clusters, part.shared)
-                return scores.contiguous(), unique_row_index
-
+            score = partial(outcome.unique_scores, part.clusters, part.shared)
             of_outcome = self._outcome_scores.of(score, *part.clusters.values(), *part.shared.values())
         else:
             of_outcome = torch.zeros_like(state.sizes, dtype=self.compute.dtype)[:, None], self.all_rows * 0
-        forms = [block.conjugate_form(part.shared) for block, part in self.having(Fusable, state)]
-        return Terms(forms, state.parts[: len(forms)], *of_outcome)
+        joined = self._joined_blocks(state)
+        return Terms(joined.forms(self._forms(state)), joined.parts(state.parts[: len(self.blocks)]), *of_outcome)
+
+    def with_blocks(self, state: State, blocks: Sequence[FactorState]) -> State:
+        """`state` with new `blocks`, which are arranged as in `terms`."""
+        separated = self._joined_blocks(state).separated(blocks, state.parts)
+        return replace(state, parts=(*separated, *state.parts[len(self.blocks) :]))
 
     def scores(
         self, state: State, log_weights: Tensor, rows: slice | None = None, of_outcome: Tensor | None = None

@@ -18,7 +18,7 @@ from torchslice.backends.fused.whole_steps import FusedSteps
 from torchslice.kernels.areas import Independent, Tuning
 from torchslice.kernels.dispatch import KERNELS
 from torchslice.kernels.distances import Distances, Pass, whitening
-from torchslice.kernels.forms import ConjugateForm
+from torchslice.kernels.forms import ConjugateForm, DiagonalForm
 from torchslice.kernels.labels import IMPOSSIBLE, MAX_MOVED_SHARE
 from torchslice.kernels.missing import MissingCells, augmented_precision
 from torchslice.kernels.packing import PackedCodes
@@ -51,7 +51,7 @@ class NumbaBackend(Backend):
     def whole_steps(
         self, forms: Sequence[ConjugateForm], rows: int, unique_rows: int, compute: Compute
     ) -> FusedSteps | None:
-        if len(set(map(type, forms))) < len(forms):  # the loops take one block of each form
+        if len(set(map(type, forms))) < len(forms) or any(isinstance(form, DiagonalForm) for form in forms):
             return None
         return FusedSteps(forms, rows, unique_rows, compute, self.costs)
 

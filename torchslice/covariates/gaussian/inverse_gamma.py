@@ -10,7 +10,8 @@ from torchslice.covariates.gaussian import priors
 from torchslice.covariates.gaussian.diagonal_rows import DiagonalRows
 from torchslice.covariates.priors import LearnedPrior
 from torchslice.covariates.selection import Columnwise, Inclusion, mix
-from torchslice.factor import FactorState, LaunchScorer
+from torchslice.factor import FactorState, Fusable, LaunchScorer
+from torchslice.kernels.forms import DiagonalForm
 from torchslice.numerics.groups import Tensors
 from torchslice.numerics.logs import LOG_2PI
 from torchslice.numerics.random import Rng
@@ -95,13 +96,17 @@ class InverseGammaPrior:
         return torch.cat(densities, 1).to(data.compute.dtype)
 
 
-class InverseGammaFactor(Columnwise[DiagonalRows, InverseGammaPrior]):
+class InverseGammaFactor(Columnwise[DiagonalRows, InverseGammaPrior], Fusable):
     """Under selection the baseline is the column's own mean and variance: N(0, 1), standardised."""
 
     def __init__(self, data: DiagonalRows, prior: InverseGammaPrior | LearnedPrior[InverseGammaPrior]) -> None:
         super().__init__(data, prior)
         self.prior_predictive_cost = _PREDICTIVE_COST * data.dims if self.hyperprior else 1
         self.selected_predictive_cost = max(self.prior_predictive_cost, data.dims)
+
+    def conjugate_form(self, shared: Tensors) -> DiagonalForm:
+        prior = self.prior_given(shared)
+        return DiagonalForm(self.data.terms, self.data.observed, prior.mean, prior.kappa, prior.df, prior.scale)
 
     def column_marginals(self, statistics: Tensor, shared: Tensors) -> Tensor:
         return self.prior_given(shared).column_marginals(self.data.moments(statistics))
