@@ -12,6 +12,9 @@ if "PYTEST_XDIST_WORKER" in os.environ:
     os.environ["OMP_NUM_THREADS"] = "1"
     torch.set_num_threads(1)
 
+if not torch.cuda.is_available():  # Triton reads this when it is first imported
+    os.environ["TRITON_INTERPRET"] = "1"
+
 gc.set_threshold(50_000)  # a collection may walk through all the objects of torch, Numba and matplotlib
 
 

@@ -108,7 +108,7 @@ def test_a_borrowed_private_name_is_noticed():
 
 CLASSES = {node.name: (name, node) for name, tree in TREES.items() for node in tree.body if type(node) is ast.ClassDef}
 BASES = {"Covariates", "CovariateFactor", "BlockRows", "LearnedPrior", "Family", "Backend"}
-CONCRETE_PACKAGES = ("covariates.categorical", "covariates.gaussian", "backends.fused")
+CONCRETE_PACKAGES = ("covariates.categorical", "covariates.gaussian", "backends.fused", "backends.triton")
 
 
 def is_concrete(node):

@@ -14,7 +14,11 @@ from typing import Any, TypeVar
 from torchslice.errors import InputError, suggest, true_or_false, whole_number
 
 SCHEMES = ("anchored", "blocked", "walker", "geometric", "polya_urn")
-BACKENDS = {"torch": "torchslice.backends.base:Backend", "numba": "torchslice.backends.fused.backend:NumbaBackend"}
+BACKENDS = {
+    "torch": "torchslice.backends.base:Backend",
+    "numba": "torchslice.backends.fused.backend:NumbaBackend",
+    "triton": "torchslice.backends.triton.backend:TritonBackend",
+}
 """Where each back end's class is. It is imported only when it is chosen."""
 _MAX_CHAINS = 1_000_000
 """Lists with an entry for each chain are built before memory is checked, so a mistyped number is refused first."""
