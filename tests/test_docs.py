@@ -1,10 +1,15 @@
-"""The docs' code runs, their links lead somewhere, and the public interface is what they and the pin say."""
+"""The manual's code runs, it stays short, and the public interface is what it and the pin say."""
 
 import inspect
 import re
+import runpy
+import shlex
+import shutil
+import tomllib
 from pathlib import Path
 
 import numpy as np
+import pandas as pd
 import pytest
 from scipy import stats
 from scipy.special import logsumexp
@@ -12,31 +17,161 @@ from scipy.special import logsumexp
 import torchslice as ts
 from tests import enumeration as exact
 from tests.comparing import assert_matches
+from torchslice.cli.main import build_parser, main
 from torchslice.run.config import read_config
 from torchslice.run.model_settings import model_of_settings
 
 ROOT = Path(__file__).parents[1]
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+MANUAL = sorted((ROOT / "docs").rglob("*.md"))
+PAGES = [ROOT / "README.md", *MANUAL]
+SHORT = {"chains": 2, "warmup": 12, "draws": 8, "until_converged": False}
+"""The pages give the real commands. These options replace theirs, so that each fit takes a second or two."""
 
 
-def blocks(page, language):
-    return re.findall(rf"```{language}\n(.*?)```", page.read_text(encoding="utf-8"), re.DOTALL)
+def text_of(page):
+    return page.read_text(encoding="utf-8")
+
+
+def blocks(page, *languages):
+    """The language and the code of each such block, in order."""
+    return re.findall(rf"^```({'|'.join(languages)})\n(.*?)^```", text_of(page), re.DOTALL | re.MULTILINE)
+
+
+def study(rows, seed):
+    rng = np.random.default_rng(seed)
+    group = rng.integers(3, size=rows)
+    return pd.DataFrame(
+        {
+            "id": 1000 * seed + np.arange(rows),
+            "age": rng.uniform(20, 70, rows).round(1),
+            "sex": rng.choice(["f", "m"], rows),
+            "work": np.array(["office", "farm", "mine"])[group],
+            "smoker": rng.choice(["never", "former", "current"], rows),
+            "bmi": rng.normal(22 + 4 * group).round(2),
+            "pulse": np.where(rng.random(rows) < 0.05, np.nan, rng.normal(60 + 10 * group, 3).round()),
+            "weight": rng.uniform(0.5, 2, rows),
+            "ill": (rng.random(rows) < 0.1 + 0.35 * group).astype(int),
+        }
+    )
+
+
+@pytest.fixture
+def readers_folder(tmp_path, monkeypatch):
+    """The working folder, with the files that the pages speak of. Fits in it are short."""
+    monkeypatch.chdir(tmp_path)
+    study(240, 0).to_csv("study.csv", index=False)
+    study(20, 1).to_csv("new.csv", index=False)
+    rng = np.random.default_rng(0)
+    np.save("embeddings.npy", 2 * rng.normal(size=(3, 48))[np.arange(300) % 3] + rng.normal(size=(300, 48)))
+    shutil.copytree(ROOT / "configs", "configs")
+
+    fit, resume = ts.fit, ts.resume
+    until = {name: value for name, value in SHORT.items() if name.startswith("until")}
+
+    def shortened(function, short):
+        def call(*arguments, **options):
+            inspect.signature(function).bind(*arguments, **options)
+            return function(*arguments, **options | short)
+
+        return call
+
+    monkeypatch.setattr(ts, "fit", shortened(fit, SHORT))
+    monkeypatch.setattr(ts.sklearn, "fit", shortened(fit, SHORT))
+    monkeypatch.setattr(ts, "resume", shortened(resume, until | {"draws": 12}))
+
+
+def run_torchslice(words):
+    """What needs a GPU, or takes a minute and has tests of its own, is only parsed."""
+    given = build_parser().parse_args(words)
+    if given.command == "check" or re.search("cuda|triton|--compile", " ".join(words)):
+        return
+    short = {"fit": SHORT, "resume": {"draws": 12, "until_converged": False}}
+    assert main([*words, *(f"--{name}={value}" for name, value in short.get(given.command, {}).items())]) == 0
+
+
+def run_command(words):
+    """A command that installs, serves or measures is not run, but what it names must exist."""
+    match [word for word in words if not re.fullmatch(r"[A-Z_]+=.*", word)]:
+        case ["torchslice", *rest] | ["python", "-m", "torchslice", *rest]:
+            run_torchslice(rest)
+        case ["torchrun", *rest]:  # tests/run/test_processes.py runs it
+            build_parser().parse_args(rest[rest.index("torchslice") + 1 :])
+        case ["pip", "install", *rest]:
+            extras = tomllib.loads(text_of(ROOT / "pyproject.toml"))["project"]["optional-dependencies"]
+            assert set(re.findall(r"\w+", ",".join(re.findall(r"\[(.*?)\]", " ".join(rest))))) <= set(extras)
+        case ["tensorboard", "--logdir", folder]:
+            assert list(Path(folder).rglob("events.*"))
+        case ["python", script, *_] | [script, *_] if "/" in script:  # tests/test_examples.py runs the examples
+            assert (ROOT / script).exists()
+        case _:
+            pytest.fail(f"No rule says how to test {words}.")
 
 
 def run(page):
     names = {"__name__": "docs"}
-    exec(compile("\n".join(blocks(page, "python")), page.name, "exec"), names)
+    for language, code in blocks(page, "python", "sh"):
+        if language == "python":
+            exec(compile(code, page.name, "exec"), names)
+            continue
+        for line in code.replace("\\\n", " ").splitlines():
+            if words := shlex.split(line, comments=True):
+                run_command(words)
     return names
 
 
-@pytest.mark.parametrize("page", [page for page in PAGES if blocks(page, "python")], ids=lambda page: page.name)
-def test_the_code_of_a_page_runs(page, tmp_path, monkeypatch):
-    monkeypatch.chdir(tmp_path)
-    assert isinstance(run(page)["posterior"], ts.Posterior)
+def check_profile_regression(names):
+    assert names["chances"].shape[0] == len(pd.read_csv("predicted.csv")) == 20
+    rows = pd.read_csv("runs/study/clusters.csv")
+    assert rows.get("group", rows.cluster).nunique() == 3
 
 
-def test_the_worked_block_and_family_are_exact():
-    names = run(ROOT / "docs" / "models.md")
+def check_clustering(names):
+    assert names["table"].groupby("group").work.nunique().max() == 1 and names["filled"].pulse.notna().all()
+
+
+def check_embeddings(names):
+    assert names["groups"].bincount().tolist() == [100, 100, 100]
+    assert names["losses"][-1] < names["losses"][0] / 2 and len(names["labels"][:3].unique()) == 3
+    assert "the text of item" in text_of(Path("topics.html"))
+
+
+CHECKS = {
+    "profile-regression": check_profile_regression,
+    "clustering": check_clustering,
+    "embeddings": check_embeddings,
+}
+
+
+@pytest.mark.parametrize("page", [page for page in PAGES if blocks(page, "python", "sh")], ids=lambda page: page.stem)
+def test_the_code_of_a_page_runs(page, readers_folder):
+    names = run(page)
+    if page.stem in CHECKS:
+        CHECKS[page.stem](names)
+
+
+@pytest.mark.parametrize(
+    "line",
+    ["torchslice fit --data study.csv --outcome nothing", "pip install .[nothing]", "python scripts/nothing.py", "ls"],
+)
+def test_a_wrong_command_fails(line, readers_folder):
+    with pytest.raises((AssertionError, pytest.fail.Exception)):
+        run_command(line.split())
+
+
+@pytest.mark.parametrize("page", MANUAL, ids=lambda page: page.stem)
+def test_every_block_names_its_language(page):
+    """Code in any other block would not be run."""
+    assert set(re.findall(r"(?m)^```(.*)", text_of(page))[::2]) <= {"python", "sh", "yaml", "math", "text"}
+
+
+def test_the_example_of_a_block_and_a_family_runs(readers_folder):
+    posterior = runpy.run_path(str(ROOT / "examples" / "own_components.py"), run_name="__main__")["posterior"]
+    assert posterior.partition()[:4].tolist() == [0, 1, 0, 1]
+    assert 3 < posterior.trace["shape"].mean() < 5 and posterior.trace["rate"].mean() < 1
+
+
+def test_that_block_and_family_are_exact():
+    names = runpy.run_path(str(ROOT / "examples" / "own_components.py"))
     x, y = np.array([0, 1, np.nan, 4, 7, 9]), np.array([0.5, 2, 1, np.nan, 8, 5])
     rates, log_weights = exact.quantile_grid(stats.lognorm(2.0), 60)
     means = np.exp(np.linspace(-16, 5, 800))  # an even grid in the logarithm, on which the integrand is smooth
@@ -55,25 +190,36 @@ def test_the_worked_block_and_family_are_exact():
 
 
 def test_the_example_config_is_a_model(tmp_path):
-    (tmp_path / "config.yaml").write_text(blocks(ROOT / "docs" / "reference.md", "yaml")[0])
+    (tmp_path / "config.yaml").write_text(blocks(ROOT / "docs" / "reference" / "commands.md", "yaml")[0][1])
     model = model_of_settings(read_config(tmp_path / "config.yaml") | {"family": "bernoulli"})
     assert model.blocks[0].levels == {"smoker": ("never", "former", "current")} and model.blocks[1].prior.df == 4
 
 
-@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
-def test_links_lead_somewhere(page):
-    targets = re.findall(r"\]\(([^)#]+)[^)]*\)", page.read_text(encoding="utf-8"))
-    assert [target for target in targets if not (page.parent / target).exists()] == []
+def test_the_manual_is_short():
+    assert sum(len(text_of(page).split()) for page in MANUAL) <= 20_000
 
 
-def test_the_reference_lists_the_public_names():
-    table = (ROOT / "docs" / "reference.md").read_text(encoding="utf-8").split("## Fitting")[0]
-    assert {
-        name
-        for line in table.splitlines()
-        if line.startswith("| `")
-        for name in re.findall(r"`(\w+)`", line.split("|")[1])
-    } == set(ts.__all__)
+def test_the_readme_links_to_pages_and_headings_that_exist():
+    """The site's strict build checks the links within the manual."""
+    for path, anchor in re.findall(r"\]\((?!http)([^)#]+)#?([^)]*)\)", text_of(ROOT / "README.md")):
+        assert (ROOT / path).exists(), path
+        if anchor:
+            headings = re.findall(r"(?m)^#+ (.*)", text_of(ROOT / path))
+            assert anchor in [re.sub(r"[^\w -]", "", heading.lower()).replace(" ", "-") for heading in headings]
+
+
+def test_the_pages_that_the_source_names_exist():
+    files = [path for folder in ("torchslice", "scripts", "examples") for path in (ROOT / folder).rglob("*.py")]
+    named = {page for path in files for page in re.findall(r"docs/[\w/-]+\.md", text_of(path))}
+    assert {page for page in named if not (ROOT / page).exists()} == set()
+
+
+def test_the_api_page_lists_and_renders_the_public_names():
+    page = text_of(ROOT / "docs" / "reference" / "api.md")
+    first_cells = [line.split("|")[1] for line in page.splitlines() if line.startswith("| `")]
+    assert set(re.findall(r"`(\w+)`", "".join(first_cells))) == set(ts.__all__)
+    public = {*ts.__all__, *(f"outcomes.{name}" for name in ts.outcomes.__all__)} - {"outcomes"}
+    assert public <= set(re.findall(r"(?m)^::: torchslice\.(\S+)", page))
 
 
 def signature(function):

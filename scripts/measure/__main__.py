@@ -22,6 +22,7 @@ PARTS = {
     "calibration": ("calibration:calibration", "simulation-based calibration, and the coverage of intervals"),
     "premium": ("premium:agreement", "the same models and tables in PReMiuM"),
     "papers": ("papers.experiments:reproduce", "the papers' experiments, with their figures"),
+    "figures": ("figures:main", "the pictures of the guide"),
 }
 
 

@@ -1,5 +1,5 @@
 #!/usr/bin/env python3
-"""Does the answer depend on the start? Prints the tables of docs/convergence.md."""
+"""Does the answer depend on the start? Prints the tables of docs/evidence/speed.md."""
 
 import argparse
 import itertools

@@ -1,5 +1,5 @@
 #!/usr/bin/env python3
-"""How long `Model.infer` takes to converge on real tables, and whether a longer run agrees. See docs/convergence.md.
+"""How long `Model.infer` takes to converge on real tables, and whether a longer run agrees. See docs/evidence/speed.md.
 
 Run it with nothing else running. It needs the extras `examples` and `sklearn`.
 """
