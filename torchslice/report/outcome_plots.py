@@ -52,6 +52,7 @@ def held_out_figure(performance: Performance) -> Figure:
     draw_intervals(axes, rows, np.arange(len(rows)))
     axes.set_yticks(range(len(rows)), table.predictor)
     axes.set(xlabel=f"{held['skill']}, with 95% interval", ylim=(len(rows) - 0.5, -0.5))
+    axes.locator_params(axis="x", nbins=5)
     axes.set_title(f"{held['rows']:,} held-out rows", fontsize=9)
     if "calibration" in held:
         _draw_calibration(figure.add_subplot(1, 2, 2), performance.analysis, held["calibration"])
