@@ -41,7 +41,7 @@ theme:
   palette:
     primary: custom
     accent: custom
-  features: [content.code.copy, navigation.footer, navigation.sections, toc.follow]
+  features: [content.code.copy, navigation.footer, navigation.sections, toc.follow, toc.integrate]
 extra_css: [style.css]
 
 markdown_extensions:
@@ -60,6 +60,8 @@ plugins:
           options:
             extensions: [scripts/site/docstrings.py]
             docstring_options:
+              returns_multiple_items: false
+              returns_named_value: false
               warn_missing_types: false  # each argument is described in words
             docstring_section_style: list
             filters: ["!^_"]

@@ -183,6 +183,8 @@ class Sampler:
         Each row keeps its label, and the clusters' parameters are drawn again. Default priors stay
         scaled to the first table.
 
+        Any main effects' curvature is decomposed again, which is slow at thousands of terms.
+
         Args:
             data: A table with the same columns and the same rows, in the same order.
 

@@ -36,9 +36,13 @@ def fill(described, actual):
         return
     if "Args:" in actual.__doc__:
         described.set_member("__init__", griffe.Function("__init__", parameters=parameters_of(actual)))
-    for name, member in described.members.items():
-        if not name.startswith("_") and (member.is_function or "property" in member.labels):
+    for name, member in list(described.members.items()):
+        if name.startswith("_"):
+            continue
+        if member.docstring and re.search(r"(?m)^(Args|Returns|Example):$", member.docstring.value):
             fill(member, getattr(actual, name))
+        elif described.name != "Posterior" and not described.path.startswith("torchslice.sklearn"):
+            described.del_member(name)  # it serves the sampler, and not the user
 
 
 class AsImported(griffe.Extension):

@@ -16,7 +16,7 @@ def table_of_options():
             text = setting.help
             if setting.default is not None and "default" not in text:
                 text += f" (default: {str(setting.default).lower()})"
-            text = html.escape(text[0].upper() + text[1:], quote=False).replace("*", r"\*")
+            text = html.escape(text, quote=False).replace("*", r"\*")
             lines.append(f"| `--{name.replace('_', '-')}` | {text} |")
     return "\n".join(lines)
 
@@ -24,7 +24,8 @@ def table_of_options():
 def formula(match):
     """MathML, which a browser draws with no script. Each part between two `\\qquad` can take a line of its own."""
     parts = [convert(part.strip(), display="block") for part in match[1].split(r"\qquad")]
-    return f'<div class="formula">{"".join(parts)}</div>'
+    mathml = "".join(parts).replace("<mi>&#x0007E;</mi>", "<mo>∼</mo>")  # the converter takes \sim for a letter
+    return f'<div class="formula">{mathml}</div>'
 
 
 def on_page_markdown(markdown, **_):
