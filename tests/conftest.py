@@ -6,6 +6,7 @@ import pytest
 import torch
 
 from tests.backends import using
+from torchslice.backends import choice, first_use
 
 # Workers of pytest-xdist share the cores, and threads that wait for one another waste them.
 if "PYTEST_XDIST_WORKER" in os.environ:
@@ -66,3 +67,14 @@ def form(request):
     """Runs a test under each back end."""
     with using(request.param):
         yield request.param
+
+
+@pytest.fixture(autouse=True, scope="session")
+def _no_triton_on_the_stand_in(tmp_path_factory):
+    """The stand-in for CUDA runs torch's operations only. And no test leaves a verdict in the user's cache."""
+    with pytest.MonkeyPatch.context() as patch:
+        cache = tmp_path_factory.mktemp("cache")
+        patch.setattr(first_use, "cache_folder", lambda: cache)
+        if not torch.cuda.is_available():
+            patch.setitem(choice.DEFAULT_BACKENDS, "cuda", "torch")
+        yield

@@ -57,6 +57,10 @@ class DataWarning(UserWarning):
     """
 
 
+class FallbackWarning(RuntimeWarning):
+    """A back end or a compiler failed, and the run goes on without it. Each rank gives its own."""
+
+
 def suggest(name: str, known: Iterable[str]) -> str:
     """A sentence that names the entries of `known` nearest to `name`."""
     by_fold = {entry.casefold(): entry for entry in known}

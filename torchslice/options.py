@@ -128,8 +128,8 @@ class Options:
     backend: str = option(
         "auto",
         "text",
-        f"which form of the kernels runs: {' or '.join(BACKENDS)}. auto takes numba's fused loops on the CPU, and "
-        "torch's own operations on a GPU",
+        f"which form of the kernels runs: {', '.join(BACKENDS)} or auto. auto takes numba's loops on the CPU, and "
+        "triton's on a GPU, where it falls back on torch's own operations if those fail a check",
     )
     compile: bool = option(
         False,

@@ -9,10 +9,12 @@ import torch
 
 import torchslice as ts
 from tests.extending.toy_backend import ToyBackend
+from torchslice.backends import choice
 from torchslice.backends.base import Backend
-from torchslice.backends.compiled import CompiledBackend
+from torchslice.mcmc.engine import Engine
 from torchslice.mcmc.moves import collapsed_scan
-from torchslice.options import BACKENDS
+from torchslice.mcmc.problem import Problem
+from torchslice.options import BACKENDS, Options
 from torchslice.run import driver
 
 pytestmark = pytest.mark.filterwarnings("ignore::torchslice.ConvergenceWarning")
@@ -62,8 +64,10 @@ def test_a_sweep_after_warm_up_takes_the_steps_that_its_costs_allow(costs, inner
     assert (kernel.call_count, scan.call_count) == (1 + inner_sweeps, scans)
 
 
-def test_once_compiling_has_failed_the_costs_are_those_of_the_back_end_that_runs():
-    backend = CompiledBackend(ToyBackend(CPU))
-    assert backend.costs == Backend(CPU).costs
-    backend.load_state_dict({"compiler_failed": True})
-    assert backend.costs == ToyBackend(CPU).costs != Backend(CPU).costs
+def test_once_compiling_has_failed_the_costs_are_those_of_the_back_end_that_runs(monkeypatch):
+    monkeypatch.setitem(choice.DEFAULT_BACKENDS, "cpu", "toy")
+    engine = Engine(Problem.of(MODEL, DATA, Options(compile=True, **OPTIONS)))
+    assert engine.likelihood.costs(engine.state) == Backend(CPU).costs
+    with pytest.warns(RuntimeWarning, match="earlier in this run"):
+        engine.restore(engine.state_dict() | {"compiler_failed": True}, engine.problem.schema)
+    assert engine.likelihood.costs(engine.state) == ToyBackend(CPU).costs != Backend(CPU).costs

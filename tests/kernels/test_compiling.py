@@ -26,8 +26,8 @@ def use_backend(monkeypatch, backend):
 def test_each_kernel_is_one_graph_that_serves_any_number_of_clusters(monkeypatch):
     graphs = []
     use_backend(monkeypatch, lambda graph, _: graphs.append(graph) or graph.forward)
-    compiled, widths = run(30, compile=True)
     with using("torch"):
+        compiled, widths = run(30, compile=True)
         assert torch.equal(compiled, run(30)[0])
     assert len(widths) > 5 and len(graphs) == 5  # four kernels, and the look-up again for a single table
 

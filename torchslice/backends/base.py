@@ -7,7 +7,6 @@ import contextlib
 from abc import ABC, abstractmethod
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
-from typing import Any
 
 import torch
 from torch import Tensor
@@ -162,10 +161,3 @@ class Backend:
             yield
         finally:
             CHOOSE_FORM.reset(token)
-
-    def state_dict(self) -> dict[str, Any]:
-        """What a checkpoint must hold for the run to go on with the same forms, whose rounding differs."""
-        return {}
-
-    def load_state_dict(self, saved: dict[str, Any]) -> None:
-        """`saved` may come from another back end."""

@@ -1,20 +1,21 @@
-"""`torchslice check`: whether this installation samples correctly on a device, and how fast."""
+"""`torchslice check`: whether this installation samples correctly on a device, and how fast each back end is."""
 
 import importlib.metadata
 import platform
 import time
-from collections.abc import Callable
-from functools import partial
+import warnings
+from collections.abc import Callable, Iterator
+from functools import cache, partial
 from typing import Any
 
-import numpy as np
+import pandas as pd
 import torch
 
 from torchslice import __version__
-from torchslice.cli import known_posterior
-from torchslice.covariates.categorical.block import Categorical
-from torchslice.covariates.gaussian.block import Gaussian
-from torchslice.data.simulate import simulate
+from torchslice.backends import first_use
+from torchslice.backends.guard import in_words
+from torchslice.cli import trial
+from torchslice.errors import FallbackWarning
 from torchslice.mcmc.engine import Engine
 from torchslice.mcmc.problem import Problem
 from torchslice.mcmc.state import State
@@ -22,42 +23,40 @@ from torchslice.model.model import Model
 from torchslice.numerics.device import resolve_device
 from torchslice.numerics.groups import map_tensors
 from torchslice.options import SCHEMES, Options
-from torchslice.outcomes.bernoulli import Bernoulli
 
-_CHAINS, _DRAWS = 300, 30
-_WARMUP = {"anchored": 30, "polya_urn": 30, "blocked": 120, "walker": 120, "geometric": 120}
-"""The stick schemes have no split-merge move, and take longer to forget their start."""
-_MAX_ERRORS = 5.0
-"""Standard errors between independent chains. A correct installation fails the check once in about 10,000 runs."""
 _MAX_SCORE_ERROR = 1e-4
 """As a share of a score, or of 10 nats if that is more. Float32 rounds about ten times finer, and TF32 coarser."""
-_ROWS, _TIMED_SWEEPS = 10_000, 20
+_ROWS, _CLUSTERS, _INNER_SWEEPS = 12_000, 20, 20
+"""About what a fit to NHANES has. They are fixed, so that every back end does the same work."""
+_TIMED_CHAINS = (4, 64)
+_UNTIMED_STEPS, _TIMED_STEPS, _TIMED_SECONDS = 2, 12, 4.0
+"""The first steps build the kernels and bear the guard's checks. A slow back end is timed on fewer steps."""
+_CPU = torch.device("cpu")
 
 Finding = tuple[bool, str]
 
 
-def _exactness(scheme: str, device: torch.device) -> Finding:
-    options = Options(
-        chains=_CHAINS, scheme=scheme, search=False, inner_sweeps=2 if scheme == "anchored" else 0, device=device
-    )
-    engine, draws = Engine(Problem.of(known_posterior.model(), known_posterior.TABLE, options)), []
-    for _ in range(_WARMUP[scheme] + _DRAWS):
-        engine.sweep()
-        draws.append(engine.state.labels)
-    means = known_posterior.summaries(torch.stack(draws[-_DRAWS:]).cpu().numpy()).mean(0)
-    errors = (means.mean(0) - known_posterior.exact_summaries()) / (means.std(0, ddof=1) / np.sqrt(_CHAINS))
-    worst = np.abs(errors).max()
-    return worst < _MAX_ERRORS, f"at most {worst:.1f} standard errors from the exact posterior"
+def _exactness(scheme: str, device: torch.device, backend: str) -> Finding:
+    worst = trial.errors_from_exact(Options(scheme=scheme, device=device, backend=backend))
+    return worst < trial.MAX_ERRORS, f"at most {worst:.1f} standard errors from the exact posterior"
 
 
-def _benchmark(device: torch.device, backend: str, missing: float) -> Engine:
-    """Four chains on the simulated table `mixed`, at its true partition."""
-    frame = simulate("mixed", _ROWS)
-    cells = frame.filter(regex=r"^[cg]\d")
-    frame[cells.columns] = cells.mask(np.random.default_rng(0).random(cells.shape) < missing)
-    model = Model(Categorical("c*"), Gaussian("g*"), outcome=Bernoulli("y", fixed_effects="w*"))
-    options = Options(initial_labels="truth", split_merge=0.1, device=device, backend=backend)
-    return Engine(Problem.of(model, frame, options))
+def _first_use(backend: str, device: torch.device) -> Finding:
+    """Its verdict takes the place of the one that was remembered."""
+    key = backend, device, torch.float32
+    fault = first_use.FAULTS[key] = first_use.find_fault(*key, afresh=True)
+    return not fault, fault or "agrees with the torch forms and with the exact posterior"
+
+
+@cache
+def _survey(rows: int) -> tuple[Model, pd.DataFrame]:
+    frame = trial.survey(rows)
+    return trial.survey_model(frame), frame
+
+
+def _benchmark(device: torch.device, backend: str, chains: int = 4) -> Engine:
+    schedule: dict[str, Any] = {"initial_clusters": _CLUSTERS, "inner_sweeps": _INNER_SWEEPS, "split_merge": 0.1}
+    return Engine(Problem.of(*_survey(_ROWS), Options(chains=chains, device=device, backend=backend, **schedule)))
 
 
 def _scores(engine: Engine, state: State) -> torch.Tensor:
@@ -67,55 +66,86 @@ def _scores(engine: Engine, state: State) -> torch.Tensor:
         return torch.cat([scores.to("cpu", copy=True) for _, scores in chunks], 2)
 
 
-def _agreement(device: torch.device, missing: float) -> Finding:
+def _agreement(device: torch.device) -> Finding:
     """The torch forms of the kernels on `device`, against the fused forms on the CPU."""
-    reference = _benchmark(torch.device("cpu"), "numba", missing)
-    expected = _scores(reference, reference.state)
-    found = _scores(_benchmark(device, "torch", missing), reference.state)
+    reference = _benchmark(_CPU, "numba")
+    reference.sweep()
+    expected, found = (_scores(engine, reference.state) for engine in (reference, _benchmark(device, "torch")))
     worst = float(((found - expected).abs() / expected.abs().clamp_min(10)).max())
-    return worst < _MAX_SCORE_ERROR, f"within {worst:.0e} of the fused CPU kernels, relatively"
+    return worst < _MAX_SCORE_ERROR, f"within {worst:.0e} of numba's on the CPU, relatively"
 
 
-def _speed(device: torch.device, backend: str) -> Finding:
-    engine = _benchmark(device, backend, 0.0)
-    for sweeps in (_TIMED_SWEEPS // 2, _TIMED_SWEEPS):  # the first ones load the kernels
+def _speed(device: torch.device, backend: str, chains: int) -> Finding:
+    if fault := first_use.FAULTS.get((backend, device, torch.float32)):
+        return False, f"not timed, as {fault}"
+    engine, finite = _benchmark(device, backend, chains), True
+    seconds: list[float] = []
+    while len(seconds) < _UNTIMED_STEPS + _TIMED_STEPS and sum(seconds[_UNTIMED_STEPS:]) < _TIMED_SECONDS:
         began = time.perf_counter()
-        fits = [engine.sweep().trace["log_likelihood"] for _ in range(sweeps)]
-        finite = bool(torch.stack(fits).isfinite().all())  # this waits for the device
-    return finite, f"{1000 * (time.perf_counter() - began) / _TIMED_SWEEPS:.1f} ms a sweep (4 chains, {_ROWS:,} rows)"
+        finite &= bool(engine.sweep().trace["log_likelihood"].isfinite().all())  # this waits for the device
+        seconds.append(time.perf_counter() - began)
+    timed = seconds[_UNTIMED_STEPS:]
+    each = 1000 * sum(timed) / len(timed)
+    return finite, f"{each:,.1f} ms a step, {each / chains:,.2f} a chain (steps timed: {len(timed)})"
 
 
-def _describe(device: torch.device) -> list[str]:
-    versions = ", ".join(f"{name} {importlib.metadata.version(name)}" for name in ("numba", "numpy", "pyro-ppl"))
-    lines = [
-        f"torchslice {__version__}, Python {platform.python_version()}, torch {torch.__version__}, {versions}",
-        f"{platform.platform()}, {torch.backends.cpu.get_cpu_capability()}, threads: {torch.get_num_threads()}",
-    ]
+def _version(package: str) -> str:
+    try:
+        return f"{package} {importlib.metadata.version(package)}"
+    except importlib.metadata.PackageNotFoundError:
+        return f"no {package}"
+
+
+def _describe(device: torch.device) -> Iterator[str]:
+    versions = ", ".join(map(_version, ("triton", "numba", "numpy", "pyro-ppl")))
+    yield f"torchslice {__version__}, Python {platform.python_version()}, torch {torch.__version__}, {versions}"
+    yield f"{platform.platform()}, {torch.backends.cpu.get_cpu_capability()}, threads: {torch.get_num_threads()}"
     if device.type == "cuda":
         gpu: Any = torch.cuda.get_device_properties(device)
-        lines.append(f"{device}: {gpu.name}, {gpu.total_memory / 1e9:.0f} GB, CUDA {torch.version.cuda}")
-    return lines
+        size = f"sm_{gpu.major}{gpu.minor}, {gpu.total_memory / 1e9:.0f} GB"
+        yield f"{device}: {gpu.name}, {size}, CUDA {torch.version.cuda}, driver {first_use.driver_version()}"
+    yield f"A timed step is a sweep with {_INNER_SWEEPS} inner sweeps, from {_CLUSTERS} clusters, under Model.infer,"
+    yield f"of a simulated survey: {_ROWS:,} rows, 16 covariates with missing cells, and a binary outcome."
+
+
+def _checks(device: torch.device) -> Iterator[tuple[str, Callable[[], Finding]]]:
+    on_gpu = device.type == "cuda"
+    plain = "torch" if on_gpu else "numba"
+    timed = [("numba", _CPU), *([("torch", device)] if on_gpu else [])]
+    if on_gpu and not first_use.what_is_missing("triton"):
+        # It comes first, as a GPU in exclusive mode admits no child once this process has used it.
+        yield f"triton on {device}", partial(_first_use, "triton", device)
+        timed.append(("triton", device))
+    for scheme in SCHEMES:
+        yield f"{plain} on {device}, scheme {scheme}", partial(_exactness, scheme, device, plain)
+    yield f"torch on {device}, scores", partial(_agreement, device)
+    for chains in _TIMED_CHAINS:
+        for backend, where in timed:
+            yield f"{backend} on {where}, {chains} chains", partial(_speed, where, backend, chains)
+
+
+def _closing_words(device: torch.device) -> str:
+    if device.type != "cuda":
+        why = "the device is the CPU" if torch.cuda.is_available() else "torch finds no GPU here"
+        return f"Not tested, as {why}: the back ends torch and triton on a GPU, for correctness or for speed."
+    missing = first_use.what_is_missing("triton")
+    untested = f"Not tested: the back end triton, as {missing}. Runs take torch instead.\n" * bool(missing)
+    return f"{untested}The authors have had no GPU. Please send them all of this output, whatever it says."
 
 
 def run_checks(device_name: str | None) -> bool:
     """Print a line for each check as it ends, and return whether all passed."""
-    device, cpu = resolve_device(device_name), torch.device("cpu")
-    checks: dict[str, Callable[[], Finding]] = {
-        **{f"scheme {scheme} on {device}": partial(_exactness, scheme, device) for scheme in SCHEMES},
-        f"torch scores on {device}": partial(_agreement, device, 0.0),
-        "the same with missing cells": partial(_agreement, device, 0.1),
-        f"speed of torch on {device}": partial(_speed, device, "torch"),
-        "speed of fused CPU kernels": partial(_speed, cpu, "numba"),
-    }
+    device, results = resolve_device(device_name), []
     print("\n".join(_describe(device)), flush=True)
-    failures = 0
-    for name, check in checks.items():
+    for name, check in _checks(device):
         try:
-            passed, detail = check()
+            with warnings.catch_warnings():
+                warnings.simplefilter("error", FallbackWarning)  # or the torch forms would be timed in its name
+                passed, detail = check()
         except Exception as error:  # the report is for a bug, so one failure must not hide the other checks
-            passed, detail = False, f"{type(error).__name__}: {error}"
-        failures += not passed
-        print(f"{'ok' if passed else 'FAILED':<7}{name:<30}{detail}", flush=True)
-    advice = f"{failures} of {len(checks)} checks failed. Please paste all of this into a bug report."
-    print(advice if failures else "All checks passed.")
-    return not failures
+            passed, detail = False, in_words(error)
+        results.append(passed)
+        print(f"{'ok' if passed else 'FAILED':<7}{name:<35}{detail}", flush=True)
+    advice = f"{results.count(False)} of {len(results)} checks failed. Please paste all of this into a bug report."
+    print("All checks passed." if all(results) else advice, _closing_words(device), sep="\n")
+    return all(results)

@@ -10,7 +10,7 @@ from collections.abc import Sequence
 from typing import Any, NoReturn
 
 from torchslice import __version__
-from torchslice.errors import InputError, suggest
+from torchslice.errors import FallbackWarning, InputError, suggest
 from torchslice.options import BACKENDS
 from torchslice.report.text import printable
 from torchslice.run.settings import GROUPS, SETTINGS
@@ -129,6 +129,11 @@ def main(words: Sequence[str] | None = None) -> int:
         if rank == "0":
             _print_aside(text)
 
+    def show_warning(message: Warning | str, *_: Any, **__: Any) -> None:
+        if rank != "0" and isinstance(message, FallbackWarning):  # it may be of this rank's machine alone
+            _print_aside(f"warning: Rank {rank}: {message}")
+        say(f"warning: {message}")
+
     def fail(error: Exception, status: int) -> int:
         _print_aside(f"error: {error}" if rank == "0" else f"error: Rank {rank}: {error}")
         return status
@@ -139,7 +144,7 @@ def main(words: Sequence[str] | None = None) -> int:
         from torchslice.run.ranks import RankLostError, ReportedByLeaderError
 
         with warnings.catch_warnings():
-            warnings.showwarning = lambda message, *_, **__: say(f"warning: {message}")
+            warnings.showwarning = show_warning
             try:
                 return getattr(commands, given.pop("command"))(**given) or 0
             except RankLostError as error:

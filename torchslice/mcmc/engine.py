@@ -3,14 +3,17 @@
 import contextlib
 from collections.abc import Callable, Iterator
 from dataclasses import replace
+from functools import partial
 from typing import Any, TypeVar
 
 import torch
 from torch import Tensor
 
-from torchslice.backends.choice import choose_backend
+from torchslice.backends.choice import choose_backend, choose_guard
+from torchslice.backends.guard import in_words, warn_of_fallback
 from torchslice.data.table import Table
 from torchslice.errors import InputError
+from torchslice.mcmc.audit import Audit, fault_in
 from torchslice.mcmc.inactive import described_until, most_described
 from torchslice.mcmc.likelihood import Likelihood
 from torchslice.mcmc.problem import Problem
@@ -39,10 +42,16 @@ class Engine:
         device = resolve_device(device or options.device)
         self.compute = Compute(device, resolve_dtype(options.dtype), options.chunk_rows)
         self.rng = Rng(options.seed, self.compute.device, self.chains.start)
-        self.backend = choose_backend(options.backend, self.compute.device, options.compile)
+        self.backend = choose_backend(options.backend, device)
+        """It does all work but the sweeps that an `audit` takes."""
+        self.audit: Audit | None = None
+        self.failures: dict[str, bool] = {}
+        """What a checkpoint says of a guarded back end that has failed."""
         self.sweeps = 0
         self.problem, self.warmup = problem, Warmup(options, problem.table.rows)
         self.state = self._within_memory(self._start)
+        if guard := choose_guard(options.backend, self.compute, options.compile):
+            self.audit, self.likelihood.backend = Audit(guard, self.state), guard.backend
 
     @contextlib.contextmanager
     def working(self) -> Iterator[None]:
@@ -53,7 +62,8 @@ class Engine:
     def _bind(self, problem: Problem) -> None:
         factors = bind_for_sampling(problem.model, problem.schema, problem.table, self.compute)
         self.inactive = bind_inactive_blocks(problem.model, problem.schema, problem.table, self.compute, training=True)
-        self.problem, self.likelihood = problem, Likelihood(factors, self.backend)
+        backend = self.audit.guard.backend if self.audit else self.backend
+        self.problem, self.likelihood = problem, Likelihood(factors, backend)
         process = problem.model.process.on(self.compute.device)
         self.scheme = build_scheme(problem.scheme, self.likelihood, process, problem.options.label_moves)
 
@@ -72,9 +82,52 @@ class Engine:
 
     def sweep(self) -> Info:
         """The next sweep of warm-up if one is due, and otherwise an exact one."""
-        info = self._within_memory(self._sweep)
+        self.state, info = self._guarded(self._audited_sweep, self._sweep)
         self.sweeps += 1
         return info
+
+    def _guarded(self, audited: Callable[[Audit], Result], plain: Callable[[], Result]) -> Result:
+        """Do the `audited` work. If that fails in any way, do the `plain` work with the same random numbers.
+
+        The chains go on from their present state if it passes a recount, and else from the last one that did.
+        """
+        if not (audit := self.audit):
+            return self._within_memory(plain)
+        rewind = self._bookmark()
+        try:
+            return self._within_memory(partial(audited, audit))
+        except Exception as error:  # compilers and drivers fail in many ways, and none of them should end the run
+            reason = in_words(error)
+        rewind()
+        try:
+            self._drop_audit()
+            if spoilt := self._within_memory(lambda: fault_in(self.likelihood, self.state)):
+                self.state = audit.sound
+            result = self._within_memory(plain)
+        except RuntimeError as error:  # a CUDA context does not survive a bad memory access
+            error.add_note(f"{audit.guard.name} had failed ({reason}). Resume the run with backend torch.")
+            raise
+        self.failures[audit.guard.checkpoint_key] = True  # only now is it known that the fault was not the model's
+        if audit.guard.on_failure:
+            audit.guard.on_failure(reason)
+        advice = f"Up to {audit.unchecked} sweeps before sweep {self.sweeps} may be wrong, and stay in the traces. "
+        warn_of_fallback(audit.guard.name, reason, advice * bool(spoilt) + "Please report this.")
+        return result
+
+    def _drop_audit(self) -> None:
+        """Bind the table afresh, as the factors keep some results."""
+        self.audit, self.compute.chunk_rows = None, self.problem.options.chunk_rows
+        self._within_memory(lambda: self._bind(self.problem))
+
+    def _bookmark(self) -> Callable[[], None]:
+        """A function that puts the random numbers and warm-up back to where they are now."""
+        generator, warmup = self.rng.generator.get_state(), dict(vars(self.warmup))
+
+        def rewind() -> None:
+            self.rng.generator.set_state(generator)
+            vars(self.warmup).update(warmup)
+
+        return rewind
 
     def _within_memory(self, work: Callable[[], Result]) -> Result:
         """Do `work`. If the device runs out of memory, do it again in smaller chunks, with the same random numbers.
@@ -82,23 +135,24 @@ class Engine:
         Fresh random numbers would favour the draws that need less memory. A state is never changed
         in place, so the failed attempt leaves nothing behind.
         """
-        generator, warmup = self.rng.generator.get_state(), dict(vars(self.warmup))
+        rewind = self._bookmark()
         with self.working():
             while True:
                 with contextlib.suppress(torch.OutOfMemoryError):
                     return work()
-                self.rng.generator.set_state(generator)
-                vars(self.warmup).update(warmup)
+                rewind()
                 self._shrink_chunks()
 
-    def _sweep(self) -> Info:
+    def _audited_sweep(self, audit: Audit) -> tuple[State, Info]:
+        inner = self.warmup.schedule(self.sweeps).inner_sweeps > 0
+        return audit.sweep(self._sweep, self.scheme, self.state, inner, searching=self.warmup.search is not None)
+
+    def _sweep(self) -> tuple[State, Info]:
         # With hundreds of columns under a full covariance, the work on the clusters' parameters is large too.
         with threads_for(self.state.sizes.numel() * self.likelihood.memory.slot_bytes / torch.float64.itemsize):
             if self.warmup.remaining:
-                self.state, info = self.warmup.sweep(self.scheme, self.state, self.rng, self.sweeps)
-            else:
-                self.state, info = sweep(self.scheme, self.state, self.rng, self.warmup.schedule(self.sweeps))
-        return info
+                return self.warmup.sweep(self.scheme, self.state, self.rng, self.sweeps)
+            return sweep(self.scheme, self.state, self.rng, self.warmup.schedule(self.sweeps))
 
     def _shrink_chunks(self) -> None:
         rows = self.compute.chunk_rows or self.problem.table.rows
@@ -116,13 +170,22 @@ class Engine:
             self._bind(replace(self.problem, table=table))
             return state_for_new_values(self.likelihood, self.state, self.rng)
 
+        self._recount()
         self.state = self._within_memory(carry_over)
+        if self.audit:
+            self.audit.trust(self.state)
+
+    def _recount(self) -> None:
+        """Make sure that a guarded back end has left a sound state, before that is stored or built on."""
+        if self.audit:
+            self._guarded(lambda audit: audit.recount(self.likelihood, self.state), lambda: None)
 
     def snapshot(self, alone: bool = False) -> dict[str, Any]:
         """The current draw, as prediction needs it. It takes nothing from the chains' random numbers.
 
         A draw that stands `alone` always describes any inactive blocks, and one of a run's kept draws may not.
         """
+        self._recount()
         with self.working():
             state = self.state.tidied()
             rng = Rng(self.problem.options.seed, self.compute.device, self.chains.start, self.sweeps + 1)
@@ -159,6 +222,7 @@ class Engine:
         return size * min(kept, most_described(self.inactive, self.problem.options))
 
     def state_dict(self) -> dict[str, Any]:
+        self._recount()
         plain = {
             "chains": [self.chains.start, self.chains.stop],
             "sweeps": self.sweeps,
@@ -166,7 +230,7 @@ class Engine:
             "warmup": self.warmup.as_plain(),
             "generator": self.rng.generator.get_state(),
             "device": self.compute.device.type,
-            **self.backend.state_dict(),
+            **self.failures,
         }
         return map_tensors(clone_for_autograd, plain)
 
@@ -181,9 +245,14 @@ class Engine:
                 self.state = state_for_new_values(self.likelihood, self.state, self.rng)
         if saved["device"] == self.compute.device.type:
             self.rng.generator.set_state(saved["generator"].cpu().clone())
-            self.backend.load_state_dict(saved)
         else:  # a generator's state means nothing on another kind of device
             self.rng = Rng(self.problem.options.seed, self.compute.device, self.chains.start, self.sweeps, 0)
+        self.failures = {key: True for key, value in saved.items() if key.endswith("_failed") and value}
+        if self.audit and self.audit.guard.checkpoint_key in self.failures:
+            warn_of_fallback(self.audit.guard.name, "earlier in this run")
+            self._drop_audit()
+        elif self.audit:
+            self.audit.trust(self.state)
 
 
 def clone_for_autograd(value: Tensor) -> Tensor:

@@ -1,0 +1,96 @@
+"""Back ends for the guard to watch. Numba's is a true second form of every kernel, and the others have one fault."""
+
+from dataclasses import replace
+
+import torch
+
+from torchslice.backends.base import Backend
+from torchslice.backends.fused.backend import NumbaBackend
+from torchslice.kernels.dispatch import KERNELS
+
+
+class Sound(NumbaBackend):
+    def whole_steps(self, *arguments):
+        if steps := super().whole_steps(*arguments):
+            serves = steps.serves
+            steps.serves = lambda step, sizes: serves("inner_sweeps" if step == "draw_labels" else step, sizes)
+            self._spoil(steps)
+        return steps
+
+    def _spoil(self, steps):
+        pass
+
+
+class WrongPass(Backend):
+    def lookup_pass(self, packed, values):
+        return KERNELS["lookup_pass"](packed, values * 1.01)
+
+
+class OneWrongLabel(Backend):
+    def draw_rows(self, scores, uniform, shift=None):
+        picks, totals = KERNELS["draw_rows"](scores, uniform, shift)
+        picks[0, -1] = scores[0, :, -1].argmin()
+        return picks, totals
+
+
+class WritesToItsInput(Backend):
+    def list_moves(self, before, *rest):
+        result = KERNELS["list_moves"](before, *rest)
+        before.zero_()
+        return result
+
+
+class Late(Backend):
+    """From its sixth call on, when no result is compared, it does something else."""
+
+    calls = 0
+
+    def count_levels(self, packed, members):
+        self.calls += 1
+        counts = KERNELS["count_levels"](packed, members)
+        return counts if self.calls < 6 else self._later(counts)
+
+
+class FailsLate(Late):
+    def _later(self, counts):
+        raise RuntimeError("the launch failed")
+
+
+class MiscountsLate(Late):
+    def _later(self, counts):
+        return counts + 1
+
+
+class NaNLate(Late):
+    def _later(self, counts):
+        return counts * torch.nan
+
+
+class WrongWholeDraw(Sound):
+    def _spoil(self, steps):
+        draw = steps.draw_labels
+        steps.draw_labels = lambda terms, log_weights, uniform: draw(terms, log_weights, uniform.flip(1))
+
+
+class InnerSweepsMiscount(Sound):
+    def _spoil(self, steps):
+        def miscounting(*arguments, take=steps.inner_sweeps):
+            labels, sizes, blocks = take(*arguments)
+            return labels, sizes, [replace(block, statistics=block.statistics * 1.01) for block in blocks]
+
+        steps.inner_sweeps = miscounting
+
+
+class InnerSweepsStandStill(Sound):
+    def _spoil(self, steps):
+        steps.inner_sweeps = lambda terms, labels, sizes, *_: (labels, sizes, list(terms.blocks))
+
+
+class InnerSweepsIgnoreAnchors(Sound):
+    """A subtle fault, which only an exact posterior shows."""
+
+    def _spoil(self, steps):
+        def unanchored(terms, labels, sizes, discount, anchors, priorities, *rest, take=steps.inner_sweeps):
+            return take(terms, labels, sizes, discount, anchors.sign(), priorities, *rest)
+
+        steps.inner_sweeps = unanchored

@@ -1,0 +1,114 @@
+"""The trial of a back end on a device. `backends/first_use.py` runs it as a child process, and reads its last line.
+
+It takes a few sweeps of several models under the guard, which compares every kernel that they reach with its torch
+form. Then it holds the back end's chains to an exact posterior, which also tests the draws that have no torch twin.
+"""
+
+import sys
+import warnings
+from collections.abc import Iterator
+from dataclasses import replace
+
+import numpy as np
+import pandas as pd
+import torch
+
+from torchslice.backends import first_use
+from torchslice.backends.guard import MismatchError, in_words
+from torchslice.cli import known_posterior
+from torchslice.covariates.categorical.block import Categorical
+from torchslice.covariates.gaussian.block import Gaussian
+from torchslice.data.simulate import simulate
+from torchslice.errors import FallbackWarning
+from torchslice.mcmc.engine import Engine
+from torchslice.mcmc.problem import Problem
+from torchslice.model.model import Model
+from torchslice.numerics.device import resolve_dtype
+from torchslice.options import BACKENDS, Options
+from torchslice.outcomes.bernoulli import Bernoulli
+from torchslice.outcomes.normal import Normal
+
+MAX_ERRORS = 5.0
+"""Standard errors between independent chains. A correct sampler fails once in about 50,000 runs."""
+_CHAINS, _DRAWS = 300, 30
+_WARMUP = {"anchored": 30, "polya_urn": 30, "blocked": 120, "walker": 120, "geometric": 120}
+"""The stick schemes have no split-merge move, and take longer to forget their start."""
+_ROWS, _STARTS, _SWEEPS = 2_531, [2, 11, 37], 3
+"""More rows and clusters than one tile of a kernel holds, and no multiple of a tile."""
+_ABSENT = {"c0 c1": 0.12, "c2": 0.08, "c3": 0.01, "g0": 0.05, "g1 g2 g3": 0.08, "g4 g5": 0.1}
+"""Columns of the survey that are missing together, and how often."""
+
+
+def survey(rows: int) -> pd.DataFrame:
+    """A simulated table like NHANES: ten questions and six measurements, with missing cells. Its clusters overlap."""
+    frame, rng = simulate("mixed", rows), np.random.default_rng(0)
+    answers = {f"c{index}": frame[f"c{index}"].map(dict(enumerate("ababc"))) for index in range(10)}
+    frame = frame[["y", "w0", "w1", *(f"g{index}" for index in range(6))]].assign(**answers)
+    for names, share in _ABSENT.items():
+        frame.loc[rng.random(rows) < share, names.split()] = np.nan
+    return frame
+
+
+def survey_model(frame: pd.DataFrame) -> Model:
+    return Model.infer(frame, outcome="y", fixed_effects=["w0", "w1"], screen=False)
+
+
+def errors_from_exact(options: Options) -> float:
+    """The most standard errors by which chains under these options miss the exact posterior of a small table."""
+    options = replace(options, chains=_CHAINS, search=False, inner_sweeps=3 if options.scheme == "anchored" else 0)
+    engine, draws = Engine(Problem.of(known_posterior.model(), known_posterior.TABLE, options)), []
+    for _ in range(_WARMUP[options.scheme] + _DRAWS):
+        engine.sweep()
+        draws.append(engine.state.labels)
+    means = known_posterior.summaries(torch.stack(draws[-_DRAWS:]).cpu().numpy()).mean(0)
+    with np.errstate(divide="ignore"):
+        errors = (means.mean(0) - known_posterior.exact_summaries()) / (means.std(0, ddof=1) / np.sqrt(_CHAINS))
+    return float(np.abs(errors).max())
+
+
+def _cases() -> Iterator[tuple[Model, pd.DataFrame]]:
+    """Between them they have each kind of block that `Model.infer` can choose."""
+    gappy, whole = survey(_ROWS), simulate("mixed", _ROWS)
+    yield survey_model(gappy), gappy
+    yield Model(Categorical("c*"), Gaussian("g*"), outcome=Bernoulli("y", fixed_effects="w*")), whole
+    spiky = gappy.assign(g0=gappy.g0.clip(lower=0))
+    yield Model.infer(spiky.drop(columns="y"), outcome=Normal("w0"), screen=False), spiky
+    yield Model(Gaussian("g?", diagonal=True), Gaussian("g??", components=3)), whole.assign(g0=gappy.g0)
+
+
+def try_backend(name: str, device: torch.device, dtype: torch.dtype) -> None:
+    """Raises an error if the back end fails, whatever is known of it so far."""
+    options = Options(backend=name, device=device, dtype=dtype, scheme="anchored")
+    first_use.FAULTS[name, device, dtype] = None
+    try:
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore")
+            warnings.simplefilter("error", FallbackWarning)
+            short = replace(options, chains=len(_STARTS), initial_clusters=_STARTS, inner_sweeps=2, split_merge=1.0)
+            for model, frame in _cases():
+                engine = Engine(Problem.of(model, frame, short))
+                for _ in range(_SWEEPS):
+                    engine.sweep()
+                engine.state_dict()  # for its recount
+            errors = errors_from_exact(options)
+    except FallbackWarning as warning:
+        raise MismatchError(first_use.FAULTS[name, device, dtype] or str(warning)) from None
+    finally:
+        del first_use.FAULTS[name, device, dtype]
+    if not errors < MAX_ERRORS:
+        raise MismatchError(f"its chains lay {errors:.1f} standard errors from an exact posterior")
+
+
+def main(name: str, location: str, device: str, dtype: str) -> int:
+    BACKENDS[name] = location
+    first_use.GUARDED.setdefault(name, ())
+    try:
+        try_backend(name, torch.device(device), resolve_dtype(dtype))
+    except Exception as error:
+        print(reason := in_words(error), file=sys.stderr, flush=True)
+        return first_use.TRY_AGAIN if "out of memory" in reason or "busy or unavailable" in reason else 1
+    return 0
+
+
+if __name__ == "__main__":
+    sys.exit(main(*sys.argv[1:]))
