@@ -1,11 +1,14 @@
 """Which device a rank takes, and who reports its mistakes. Real processes are in test_processes.py."""
 
+import socket
+import sys
+
 import pytest
 import torch
 
 import torchslice as ts
 from tests.studies import command, study
-from torchslice.run import driver
+from torchslice.run import driver, ranks
 from torchslice.run.ranks import Ranks
 
 
@@ -51,3 +54,13 @@ def test_a_rank_prints_a_mistake_that_it_meets_alone(monkeypatch, tmp_path, caps
     monkeypatch.setenv("RANK", "1")
     assert command("fit", tmp_path / "absent.yaml") == 2
     assert capsys.readouterr().err.startswith("error: Rank 1: The config")
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="only Linux lists a process's sockets")
+def test_the_connections_of_the_ranks_are_probed_and_no_others():
+    with socket.create_server(("127.0.0.1", 0)) as older:
+        with ranks._probing_new_connections():
+            newer = socket.create_connection(older.getsockname())
+        with newer:
+            assert [each.getsockopt(socket.SOL_SOCKET, socket.SO_KEEPALIVE) for each in (older, newer)] == [0, 1]
+            assert newer.getsockopt(socket.IPPROTO_TCP, socket.TCP_USER_TIMEOUT) == 60_000

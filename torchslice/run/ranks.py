@@ -3,8 +3,10 @@
 import contextlib
 import itertools
 import os
+import socket
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
+from pathlib import Path
 from typing import Any, TypeVar
 
 import torch
@@ -14,6 +16,9 @@ from torchslice.errors import InputError
 from torchslice.numerics.device import resolve_device
 
 T = TypeVar("T")
+
+_PROBE_SECONDS, _SILENT_SECONDS = 5, 60
+"""A quiet connection is probed this often, and a machine that has not answered for this long is taken to be lost."""
 
 
 class RankLostError(RuntimeError):
@@ -94,6 +99,33 @@ def _talking() -> Iterator[None]:
         ) from error
 
 
+def _sockets() -> dict[str, int]:
+    """The descriptor of each of this process's sockets, by its identity. Only Linux lists them."""
+    found = {}
+    for entry in Path("/proc/self/fd").glob("*"):
+        with contextlib.suppress(OSError):
+            if (name := str(entry.readlink())).startswith("socket:"):
+                found[name] = int(entry.name)
+    return found
+
+
+@contextlib.contextmanager
+def _probing_new_connections() -> Iterator[None]:
+    """Have the system probe the connections that are opened within this context.
+
+    A machine that loses power or its network closes no connection, and gloo would wait half an hour for it. A shorter
+    timeout would mistake a slow rank for a lost one. Probes do not, as the other machine's system answers them.
+    """
+    before = _sockets()
+    yield
+    for descriptor in (number for name, number in _sockets().items() if name not in before):
+        with contextlib.suppress(OSError), socket.socket(fileno=os.dup(descriptor)) as connection:
+            connection.setsockopt(socket.IPPROTO_TCP, socket.TCP_KEEPIDLE, _PROBE_SECONDS)
+            connection.setsockopt(socket.IPPROTO_TCP, socket.TCP_KEEPINTVL, _PROBE_SECONDS)
+            connection.setsockopt(socket.IPPROTO_TCP, socket.TCP_USER_TIMEOUT, 1000 * _SILENT_SECONDS)
+            connection.setsockopt(socket.SOL_SOCKET, socket.SO_KEEPALIVE, 1)
+
+
 @contextlib.contextmanager
 def join_ranks() -> Iterator[Ranks]:
     """Join the group that `torchrun` set up, if there is one.
@@ -104,7 +136,8 @@ def join_ranks() -> Iterator[Ranks]:
     if int(os.environ.get("WORLD_SIZE", "1")) == 1 or "RANK" not in os.environ:
         yield Ranks()
         return
-    distributed.init_process_group("gloo")
+    with _probing_new_connections():
+        distributed.init_process_group("gloo")
     try:
         rank = distributed.get_rank()
         yield Ranks(rank, distributed.get_world_size(), int(os.environ.get("LOCAL_RANK", rank)))
