@@ -39,8 +39,8 @@ _STYLE: Any = {
 }
 _MARGINALS = ("alpha", "discount", "total_mass", "scale", "shape", "dispersion", "extra_scale", "spatial_precision")
 _MAX_CHAINS = 10
-"""The legend names the chains if there are no more than this, which is the number of colours."""
-_MAX_TRACE_POINTS = 10_000
+"""Each chain has a line if there are no more than this, which is the number of colours."""
+_MAX_TRACE_POINTS, _MAX_BAND_POINTS = 1_000, 250
 _SIMILARITY_ROWS = 400
 _DENSITY_DRAWS = 40
 _MAX_INTEGRATED, _SIMULATED_ROWS = 6, 20_000
@@ -73,20 +73,33 @@ def _marginals(trace: dict[str, np.ndarray]) -> Figure:
     return figure
 
 
+def _trace_band(axes: Axes, values: np.ndarray) -> None:
+    """Many chains `[chains, draws]` as a band, with the two that lie furthest apart in this quantity."""
+    draws, means = evenly_spaced(values.shape[1], _MAX_BAND_POINTS), values.mean(1)
+    low, median, high = np.quantile(values[:, draws], [0.05, 0.5, 0.95], axis=0)
+    axes.fill_between(draws, low, high, color="#d3dde8", linewidth=0, label=f"90% of the {len(values)} chains")
+    axes.plot(draws, median, color=INK, linewidth=1, label="their median")
+    for chain, name, colour in ((means.argmin(), "lowest", "tab:green"), (means.argmax(), "highest", "tab:orange")):
+        axes.plot(draws, values[chain, draws], color=colour, linewidth=0.6, label=f"the chain of {name} mean")
+
+
 def _traces(trace: dict[str, np.ndarray]) -> Figure:
     names = [name for name, values in trace.items() if values.ndim == 2 and (np.ptp(values) > 0 or name == "clusters")]
     figure, panels = _grid(len(names), 2, 5.6, 2.0)
     chains, count = trace["clusters"].shape
-    draws = evenly_spaced(count, _MAX_TRACE_POINTS // max(chains, _MAX_CHAINS))
+    draws = evenly_spaced(count, _MAX_TRACE_POINTS)
     for axes, name in zip(panels, names, strict=True):
-        for chain, values in enumerate(trace[name]):
-            axes.plot(draws, values[draws], linewidth=0.6, alpha=0.8, label=f"chain {chain}")
+        if chains > _MAX_CHAINS:
+            _trace_band(axes, trace[name])
+        else:
+            for chain, values in enumerate(trace[name]):
+                axes.plot(draws, values[draws], linewidth=0.6, alpha=0.8, label=f"chain {chain}")
         axes.set(title=name, xlabel="draw")
     panels[0].yaxis.set_major_locator(MaxNLocator(integer=True, min_n_ticks=1))
-    if chains <= _MAX_CHAINS:
-        handles = panels[0].get_legend_handles_labels()
-        for line in figure.legend(*handles, loc="outside upper center", ncols=chains, frameon=False).get_lines():
-            line.set_linewidth(2)
+    handles = panels[0].get_legend_handles_labels()
+    across = chains if chains <= _MAX_CHAINS else 2 * min(len(panels), 2)
+    for line in figure.legend(*handles, loc="outside upper center", ncols=across, frameon=False).get_lines():
+        line.set_linewidth(2)
     return figure
 
 

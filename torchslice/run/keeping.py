@@ -1,20 +1,43 @@
-"""How many draws a run can afford to keep, where an embedding takes hundreds of clusters with a covariance each."""
+"""How many draws a run can afford to keep under the default `keep`.
+
+It keeps fewer where an embedding takes hundreds of clusters with a covariance each, and where there are many chains.
+"""
+
+from typing import Any
 
 from torchslice.numerics.groups import map_tensors
 from torchslice.options import DEFAULTS
 from torchslice.schema import Schema
 
 _PARAMETER_BYTES, _MIN_KEEP = 400_000_000, 50
-"""What the kept parameters of a projected model may take under the default `keep`, and the least that this leaves."""
+"""What the kept parameters of a projected model may take, and the least that this leaves."""
+_TOTAL_BYTES, _TOTAL_DRAWS, _MIN_OF_MANY = 32_000_000, 4_096, 32
+"""Once the kept draws of all chains pass both totals, more of them cost more than they tell. A chain keeps enough to
+be compared with the others, though thinning can halve the store and a discard can halve it again."""
+
+
+def _bytes(tree: Any) -> int:
+    sizes: list[int] = []
+    map_tensors(lambda value: sizes.append(value.nbytes), tree)
+    return sum(sizes)
+
+
+def keep_of_many(keep: int | None, chains: int, sweep_bytes: float) -> int | None:
+    """`keep`, or less if it is the default and there are many chains, whose draws take `sweep_bytes` together."""
+    if not keep or keep != DEFAULTS.keep:
+        return keep
+    return min(keep, max(int(_TOTAL_BYTES / sweep_bytes), _TOTAL_DRAWS // chains, _MIN_OF_MANY))
 
 
 def affordable_keep(keep: int | None, schema: Schema, kept: dict[int, dict]) -> int | None:
-    """`keep`, or less if it is the default and the model is projected.
+    """`keep`, or less if it is the default and the model is projected or the chains are many.
 
     Only the first of the `kept` draws is read. It is never thinned away, so a resumed run gets the same answer.
     """
-    if keep != DEFAULTS.keep or not kept or not any("projection" in block for block in schema["blocks"]):
+    if keep != DEFAULTS.keep or not kept:
         return keep
-    sizes: list[int] = []
-    map_tensors(lambda value: sizes.append(value.nbytes), kept[min(kept)]["parts"])
-    return keep and min(keep, max(_PARAMETER_BYTES // sum(sizes), _MIN_KEEP))
+    first = kept[min(kept)]
+    keep = keep_of_many(keep, len(first["labels"]), _bytes([first["labels"], first["parts"]]))
+    if not any("projection" in block for block in schema["blocks"]):
+        return keep
+    return keep and min(keep, max(_PARAMETER_BYTES // _bytes(first["parts"]), _MIN_KEEP))

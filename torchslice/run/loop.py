@@ -25,7 +25,7 @@ from torchslice.numerics.groups import map_tensors
 from torchslice.posterior.draws import Draws
 from torchslice.run import shards
 from torchslice.run.folder import write_checkpoint
-from torchslice.run.keeping import affordable_keep
+from torchslice.run.keeping import affordable_keep, keep_of_many
 from torchslice.run.monitor import Monitor
 from torchslice.run.progress import Display
 from torchslice.run.ranks import Ranks
@@ -80,6 +80,7 @@ class Run:
         kept = kept if options.until_converged else min(kept, options.draws)
         areas = len(self.problem.schema.get("outcome", {}).get("spatial", {}).get("areas", ()))
         draw = self.problem.table.rows + clusters * parameters * engine.compute.dtype.itemsize + 8 * areas
+        kept = min(kept, keep_of_many(options.keep, options.chains, options.chains * draw) or kept)
         stored = options.chains * (kept * draw + clusters * engine.inactive_bytes(kept))
         traces = options.chains * options.draws * 8 * (6 + sum(map(len, self.problem.schema["trace_labels"].values())))
         # Twice the size: results copy the draws in memory, and a new checkpoint is written beside the old one.

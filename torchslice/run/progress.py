@@ -13,7 +13,7 @@ from torchslice.run.checks import STOPPING_ESS, Reading
 from torchslice.run.shards import SweepBatch
 
 _MAX_CHAINS = 12
-"""The bars of more chains than this would not fit on a screen."""
+"""The bars of more chains than this would not fit on a screen. One bar then gives the range of all."""
 _LINES = 10
 """How many times in a run each chain reports, when the output is a log."""
 
@@ -22,6 +22,10 @@ def is_watched() -> bool:
     """Whether standard error is a terminal or a notebook."""
     console = Console(stderr=True)
     return console.is_terminal or console.is_jupyter
+
+
+def _span(values: list[float]) -> str:
+    return " to ".join(dict.fromkeys(f"{value:,.0f}" for value in (min(values), max(values))))
 
 
 class _Bars(Progress):
@@ -54,12 +58,13 @@ class Display:
             if live and self.shown
             else None
         )
-        self.chains = range(min(options.chains, _MAX_CHAINS))
+        each = {f"chain {chain}": slice(chain, chain + 1) for chain in range(min(options.chains, _MAX_CHAINS))}
+        self.chains = each if options.chains <= _MAX_CHAINS else {f"{options.chains} chains": slice(None)}
 
     def __enter__(self) -> "Display":
         if self.bars:
-            for chain in self.chains:
-                self.bars.add_task(f"chain {chain}", total=self.total, completed=self.done, status="")
+            for name in self.chains:
+                self.bars.add_task(name, total=self.total, completed=self.done, status="")
             self.bars.start()
         return self
 
@@ -76,13 +81,13 @@ class Display:
         if not self.shown or not (self.bars or reports):
             return
         phase = "warm-up" if done <= self.options.warmup else "sampling"
-        for chain in self.chains:
-            clusters, fit = (float(batch.trace[name][chain, -1]) for name in ("clusters", "log_likelihood"))
-            status = f"{phase:8}  K {clusters:3.0f}  log lik {fit:,.0f}  {rate:.0f}/s"
+        for index, (name, chains) in enumerate(self.chains.items()):
+            clusters, fit = (_span(batch.trace[trace][chains, -1].tolist()) for trace in ("clusters", "log_likelihood"))
+            status = f"{phase:8}  K {clusters:>3}  log lik {fit}  {rate:.{int(rate < 1)}f}/s"
             if self.bars:
-                self.bars.update(self.bars.task_ids[chain], completed=done, total=total, status=status)
+                self.bars.update(self.bars.task_ids[index], completed=done, total=total, status=status)
             else:
-                self.console.print(f"chain {chain}  {done:{len(str(planned))}}/{planned}  {status}", soft_wrap=True)
+                self.console.print(f"{name}  {done:{len(str(planned))}}/{planned}  {status}", soft_wrap=True)
         if self.bars:
             self.bars.refresh()
 

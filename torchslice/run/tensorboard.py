@@ -1,4 +1,4 @@
-"""TensorBoard's event files, one folder a chain.
+"""TensorBoard's event files, one folder for each chain, or for a few of many.
 
 Events are written directly, each with all of a sweep's scalars. That costs a tenth of what a
 `SummaryWriter` does, and needs no thread for each chain.
@@ -22,8 +22,9 @@ from torchslice.posterior.diagnostics.convergence import scalar_traces
 from torchslice.run.checks import Reading
 from torchslice.run.shards import SweepBatch
 
-MAX_CHAINS = 64
-"""Each chain keeps a file open, so only this many are written."""
+_MAX_CHAINS, _SOME_CHAINS = 16, 8
+"""More lines than the first cannot be told apart, and are slow to write. Only the second number of chains is then
+written. They are evenly spaced, as the chains' starts are in order."""
 _WINDOW = 20
 """Sweeps between the points of acceptance rates, β and relevance."""
 _TRIES = 5
@@ -39,14 +40,16 @@ def _scalars(values: Iterable[tuple[str, float]]) -> Summary:
 class TensorBoardWriter:
     def __init__(self, folder: Path, chains: int, sweep: int, labels: dict[str, list[str]]) -> None:
         """Start at `sweep`. TensorBoard drops any later points of a killed run, so no sweep is plotted twice."""
-        self.folder, self.labels, self.writers = folder / "tensorboard", labels, []
+        self.folder, self.labels = folder / "tensorboard", labels
+        self.writers: dict[int, RecordWriter] = {}
+        count = chains if chains <= _MAX_CHAINS else _SOME_CHAINS
         self.counts: dict[str, np.ndarray] = {}
         with writing_in(self.folder):
-            for chain in range(min(chains, MAX_CHAINS)):
+            for chain in (index * (chains - 1) // max(count - 1, 1) for index in range(count)):
                 home = self.folder / f"chain-{chain}"
                 home.mkdir(parents=True, exist_ok=True)
                 name = f"events.out.tfevents.{int(time.time())}.torchslice.{len(list(home.iterdir())):05d}"
-                self.writers.append(RecordWriter((home / name).open("wb")))
+                self.writers[chain] = RecordWriter((home / name).open("wb"))
                 self._write(chain, 0, file_version="brain.Event:2")
                 self._write(chain, sweep, session_log=SessionLog(status=SessionLog.START))
             self._flush()
@@ -55,7 +58,7 @@ class TensorBoardWriter:
         self.writers[chain].write(Event(wall_time=wall_time or time.time(), step=step, **content).SerializeToString())
 
     def _flush(self) -> None:
-        for writer in self.writers:
+        for writer in self.writers.values():
             writer.flush()
 
     def add_hparams(self, settings: Mapping[str, Any]) -> None:
@@ -66,7 +69,7 @@ class TensorBoardWriter:
             if value is not None
         }
         with writing_in(self.folder):
-            for chain in range(len(self.writers)):
+            for chain in self.writers:
                 own = shown | {"chain": chain}
                 if settings["initial_clusters"]:
                     own["initial_clusters"] = settings["initial_clusters"][chain]
@@ -84,7 +87,7 @@ class TensorBoardWriter:
                 for name, counts in batch.moves.items():
                     self.counts[name] = self.counts.get(name, 0) + counts.numpy()[:, :, index]
                 closes = step % _WINDOW == _WINDOW - 1 or step == total - 1
-                for chain in range(len(self.writers)):
+                for chain in self.writers:
                     values = [(name, series[chain][index]) for name, series in plain.items()]
                     if closes:
                         values += self._rates(chain, final=step == total - 1)
@@ -96,7 +99,8 @@ class TensorBoardWriter:
                     self._write(chain, step, moment, summary=_scalars(values))
             end = first + sweeps
             if end // _HISTOGRAMS > first // _HISTOGRAMS or end == total:
-                for chain, sizes in enumerate(batch.sizes[: len(self.writers)]):
+                for chain in self.writers:
+                    sizes = batch.sizes[chain]
                     self._write(chain, end - 1, summary=summary.histogram("cluster_sizes", sizes[sizes > 0], 20))
             self._flush()
 
@@ -123,6 +127,6 @@ class TensorBoardWriter:
             self._flush()
 
     def close(self) -> None:
-        for writer in self.writers:
+        for writer in self.writers.values():
             with contextlib.suppress(OSError):  # a full disk has been reported already
                 writer.close()

@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from torchslice.errors import some
 from torchslice.numerics.groups import Tensors
 from torchslice.posterior.diagnostics.agreement import MAX_R_HAT, partition_r_hat
 from torchslice.posterior.diagnostics.monte_carlo import FINE_ROUNDING, MIN_DRAWS, is_constant
@@ -18,6 +19,7 @@ from torchslice.posterior.estimates import tails
 
 MIN_ESS = 100
 """With this many effective draws, the Monte Carlo error of a mean is a tenth of the posterior sd."""
+_MAX_LISTED_CHAINS = 8
 _MAX_NAMED = 4
 """A warning names this many quantities, and counts the rest."""
 
@@ -108,6 +110,14 @@ def _odd_chains(values: np.ndarray) -> str:
     return f"chain {low} averages {means[low]:{form}} and chain {high} {means[high]:{form}}"
 
 
+def _sets_of_chains(groups: list[list[int]]) -> str:
+    """The chains that agree with one another. Many chains are counted, and not named."""
+    if (chains := sum(map(len, groups))) <= _MAX_LISTED_CHAINS:
+        return f"The chains group as {' | '.join(', '.join(map(str, group)) for group in groups)}."
+    sizes = [str(size) for size in sorted(map(len, groups), reverse=True)]
+    return f"The {chains} chains fall into {len(groups)} sets that agree within themselves, of sizes {some(sizes, 8)}."
+
+
 def _over_the_limit(r_hat: float) -> str:
     """An R-hat that failed, with the digits to show that it did."""
     return f"{r_hat:.2f}" if round(r_hat, 2) != MAX_R_HAT else f"{math.ceil(1000 * r_hat) / 1000:.3f}"
@@ -135,8 +145,7 @@ def judge(summary: pd.DataFrame, scalars: dict[str, np.ndarray], kept: KeptLabel
         )
     r_hat, groups = partition_r_hat(kept)
     if r_hat > MAX_R_HAT:
-        sets = " | ".join(", ".join(map(str, group[:8])) for group in groups[:8])
-        which = f"The chains group as {sets}." if len(groups) > 1 else "They drift within the run."
+        which = _sets_of_chains(groups) if len(groups) > 1 else "They drift within the run."
         problems.append(f"The chains' partitions differ (R-hat {_over_the_limit(r_hat)}). {which}")
     # Aim for half as much again as the least ESS, with a run two to ten times as long.
     shortfall = 1.5 * MIN_ESS / max(1.0, float(summary.ess_bulk.min()))
