@@ -95,7 +95,7 @@ def acceptance_counts(accepted: Tensor, attempted: Tensor | None = None) -> Tens
 
 def add_counts(moves: Tensors, more: Tensors) -> Tensors:
     """The acceptance counts of both, summed for each move."""
-    return moves | {name: moves.get(name, 0) + counts for name, counts in more.items()}
+    return moves | {name: moves[name] + counts if name in moves else counts for name, counts in more.items()}
 
 
 @dataclass(frozen=True)

@@ -1,11 +1,19 @@
 """The one source of randomness of a sampler."""
 
+import hashlib
+
 import numpy as np
 import torch
 from torch import Tensor
 from torch.distributions import Distribution
 
 F64 = torch.float64
+
+
+def bartlett_shapes(df: Tensor, dims: int) -> Tensor:
+    """`[..., dims]`: (df - dims + 1)/2 up to df/2, the Gamma shapes on the diagonal of a Wishart's triangular root."""
+    halves = torch.arange((1 - dims) / 2, 0.25, 0.5, dtype=F64, device=df.device)
+    return torch.add(halves, df[..., None], alpha=0.5)
 
 
 class Rng:
@@ -21,6 +29,15 @@ class Rng:
     def uniform(self, *shape: int, dtype: torch.dtype = F64) -> Tensor:
         """Uniform on [0, 1)."""
         return torch.rand(shape, generator=self.generator, dtype=dtype, device=self.device)
+
+    def coin(self) -> float:
+        """A uniform on [0, 1) for the host to branch on, which does not wait for the device.
+
+        It is a hash of the generator's state, which the host holds. A draw then moves that state on.
+        """
+        digest = hashlib.blake2b(self.generator.get_state().numpy().tobytes(), digest_size=6).digest()
+        self.uniform(1)
+        return int.from_bytes(digest, "little") / 2**48
 
     def normal(self, *shape: int, dtype: torch.dtype = F64) -> Tensor:
         return torch.randn(shape, generator=self.generator, dtype=dtype, device=self.device)
@@ -59,8 +76,7 @@ class Rng:
     def wishart_root(self, df: Tensor, factor: Tensor) -> Tensor:
         """Lower triangular R with RᵀR ~ Wishart(df, (LLᵀ)⁻¹), where L is `factor` (Bartlett)."""
         dims = factor.shape[-1]
-        halves = torch.arange((1 - dims) / 2, 0.25, 0.5, dtype=F64, device=self.device)
-        diagonal = self.gamma(torch.add(halves, df[..., None], alpha=0.5)).mul_(2).sqrt_()
+        diagonal = self.gamma(bartlett_shapes(df, dims)).mul_(2).sqrt_()
         if dims == 1:
             return diagonal[..., None] / factor
         bartlett = self.normal(*df.shape, dims, dims).tril_(-1)

@@ -5,13 +5,14 @@ from torch import Tensor
 from torchslice.backends.base import Backend
 from torchslice.backends.triton import statistics
 from torchslice.backends.triton.launching import INTERPRETED
+from torchslice.backends.triton.parameters.forms import ParameterSteps
 from torchslice.kernels.dispatch import KERNELS
 from torchslice.kernels.packing import PackedCodes
 from torchslice.numerics.device import Compute
 from torchslice.numerics.groups import Members, count_labels
 
 
-class TritonBackend(Backend):
+class TritonBackend(ParameterSteps, Backend):
     device_types = ("cuda", "cpu") if INTERPRETED else ("cuda",)
 
     def list_moves(self, before: Tensor, after: Tensor, sizes: Tensor, may_sync: bool) -> tuple[Members | None, Tensor]:

@@ -1,6 +1,7 @@
 """Categorical columns under Dirichlet priors. A cluster's statistics are its level counts."""
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import torch
 from torch import Tensor
@@ -9,6 +10,7 @@ from torchslice.covariates.categorical.rows import CategoricalRows, CategoricalS
 from torchslice.covariates.priors import LearnedPrior
 from torchslice.covariates.selection import Columnwise, Inclusion
 from torchslice.factor import FactorState, Fusable, LaunchScorer
+from torchslice.kernels.dispatch import kernel
 from torchslice.kernels.forms import DirichletForm
 from torchslice.numerics.groups import Tensors
 from torchslice.numerics.linalg import matmul
@@ -21,17 +23,19 @@ _UNDERFLOW_CONCENTRATION = 0.1
 
 @dataclass(frozen=True)
 class DirichletPrior:
+    data: CategoricalRows
     concentration: Tensor
     """`[levels]`, or `[chains, 1, levels]` where it is learned."""
-    log_normaliser: Tensor
-    """The log of each column's multivariate Beta function."""
 
-    @classmethod
-    def of(cls, data: CategoricalRows, concentration: Tensor) -> "DirichletPrior":
-        return cls(concentration, data.by_column(concentration.lgamma()) - data.by_column(concentration).lgamma())
+    @cached_property
+    def log_normaliser(self) -> Tensor:
+        """The log of each column's multivariate Beta function."""
+        return self.data.by_column(self.concentration.lgamma()) - self.data.by_column(self.concentration).lgamma()
 
-    def column_marginals(self, data: CategoricalRows, counts: Tensor) -> Tensor:
-        posterior = counts + self.concentration
+    @kernel
+    def dirichlet_marginals(self, counts: Tensor) -> Tensor:
+        """`[chains, clusters, columns]`"""
+        data, posterior = self.data, counts + self.concentration
         totals = data.by_column(posterior).lgamma_()
         return data.by_column(posterior.lgamma_()).sub_(totals).sub_(self.log_normaliser)
 
@@ -43,7 +47,7 @@ class DirichletFactor(Columnwise[CategoricalRows, DirichletPrior], Fusable):
         self, data: CategoricalRows, schema: CategoricalSchema, learned: LearnedPrior[DirichletPrior] | None
     ) -> None:
         concentration = data.compute.tensor(schema["concentration"])
-        super().__init__(data, learned or DirichletPrior.of(data, concentration))
+        super().__init__(data, learned or DirichletPrior(data, concentration))
         self.tiny_prior = min(schema["concentration"]) < _UNDERFLOW_CONCENTRATION
         # A launch starts from one row a side, and must not rule out the rest.
         self.launch_concentration = concentration.clamp_min(0.5)
@@ -57,7 +61,7 @@ class DirichletFactor(Columnwise[CategoricalRows, DirichletPrior], Fusable):
         return DirichletForm(self.data.packed, self.prior_given(shared).concentration)
 
     def column_marginals(self, statistics: Tensor, shared: Tensors) -> Tensor:
-        return self.prior_given(shared).column_marginals(self.data, statistics)
+        return self.prior_given(shared).dirichlet_marginals(statistics)
 
     def column_baselines(self, statistics: Tensor) -> Tensor:
         return self.data.by_column(statistics * self.log_baseline)

@@ -12,6 +12,7 @@ from torchslice.covariates.categorical.dirichlet import DirichletPrior
 from torchslice.covariates.categorical.rows import CategoricalRows, CategoricalSchema
 from torchslice.covariates.priors import RANDOM_WALK_STEP, LearnedPrior
 from torchslice.factor import FactorState, acceptance_counts
+from torchslice.kernels.dispatch import kernel
 from torchslice.numerics.groups import Tensors
 from torchslice.numerics.last_result import LastResult
 from torchslice.numerics.random import Rng
@@ -41,6 +42,9 @@ def _rising_derivatives(concentration: Tensor, counts: Tensor) -> tuple[Tensor, 
 
 
 class LearnedDirichlet(LearnedPrior[DirichletPrior]):
+    constants = {"RATE": RATE, "LEAST": MIN_CONCENTRATION, "STEP": RANDOM_WALK_STEP}
+    """For a back end's form of `sample_concentrations`."""
+
     def __init__(self, data: CategoricalRows, schema: CategoricalSchema) -> None:
         self.data, self.trace_name = data, "dirichlet_concentration" + schema["trace_suffix"]
         self.first, self.free_levels = data.compute.tensor(schema["concentration"]), data.compute.tensor(data.sizes) - 1
@@ -51,15 +55,20 @@ class LearnedDirichlet(LearnedPrior[DirichletPrior]):
 
     def given(self, shared: Tensors) -> DirichletPrior:
         concentration = shared["concentration"]
-        return self._current.of(lambda: DirichletPrior.of(self.data, concentration[:, None]), concentration)
+        return self._current.of(lambda: DirichletPrior(self.data, concentration[:, None]), concentration)
 
     def is_due(self, step: int) -> bool:
         return super().is_due(step) and (self.data.width <= _MANY_LEVELS or step % 4 < 2)
 
     def sample(self, part: FactorState, sizes: Tensor, rng: Rng, step: int) -> tuple[Tensors, Tensors]:
-        move = self._rescale_columns if step % 2 else self._move_levels
-        concentration, accepted = move(part.statistics, part.shared["concentration"], rng)
-        return part.shared | {"concentration": concentration}, {self.trace_name: acceptance_counts(accepted).sum(-1)}
+        drawn, moves = self.sample_concentrations(part.statistics, part.shared["concentration"], rng, step % 2 == 1)
+        return part.shared | {"concentration": drawn}, {self.trace_name: moves}
+
+    @kernel
+    def sample_concentrations(self, counts: Tensor, current: Tensor, rng: Rng, rescale: bool) -> tuple[Tensor, Tensor]:
+        """One of the two steps, and its acceptance counts."""
+        drawn, accepted = (self._rescale_columns if rescale else self._move_levels)(counts, current, rng)
+        return drawn, acceptance_counts(accepted).sum(-1)
 
     def _move_levels(self, counts: Tensor, current: Tensor, rng: Rng) -> tuple[Tensor, Tensor]:
         """A random walk on each log a.
@@ -75,8 +84,7 @@ class LearnedDirichlet(LearnedPrior[DirichletPrior]):
             """Each cluster that holds the level gives information of about 1 + a on log a."""
             return torch.addcmul(clusters + 1, clusters, concentration).rsqrt_().mul_(RANDOM_WALK_STEP)
 
-        noise = rng.normal(*current.shape)
-        jump = noise * step_sd(current)
+        jump = rng.normal(*current.shape).mul_(step_sd(current))
         both = torch.stack([current * jump.exp(), current])
         rising = (counts + both[:, :, None]).lgamma_().sum(2).sub_(both.lgamma(), alpha=counts.shape[1])
         sds = step_sd(both)
@@ -90,7 +98,7 @@ class LearnedDirichlet(LearnedPrior[DirichletPrior]):
         information = 1 + self.free_levels * (1 + self.data.by_column(counts).sign().sum(1) / 2)
         jump = rng.normal(*information.shape).mul_(RANDOM_WALK_STEP).div_(information.sqrt())
         both = torch.stack([current * self.data.by_level(jump.exp()), current])
-        marginals = DirichletPrior.of(self.data, both[:, :, None]).column_marginals(self.data, counts).sum(2)
+        marginals = DirichletPrior(self.data, both[:, :, None]).dirichlet_marginals(counts).sum(2)
         target = marginals + self.data.by_column(_log_hyperprior(both))
         accepted = rng.accept(target[0] - target[1])
         return both[0].where(self.data.by_level(accepted), current), accepted

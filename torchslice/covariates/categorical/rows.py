@@ -41,6 +41,8 @@ class CategoricalRows(BlockRows):
         self.max_launch_rows, self.scan_cost = 2**19 // self.width, len(self.sizes) / 4
         self.packed = PackedCodes(codes, self.sizes, compute)
         self.column_of = torch.as_tensor(np.repeat(range(len(self.sizes)), self.sizes), device=compute.device)
+        self.starts = torch.tensor(self.packed.starts, device=compute.device)
+        """`[columns + 1]`: where each column's levels begin."""
 
     def by_column(self, values: Tensor) -> Tensor:
         """Sums over each column's levels."""

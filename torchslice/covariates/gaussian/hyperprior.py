@@ -20,7 +20,7 @@ from dataclasses import replace
 
 import torch
 from torch import Tensor
-from torch.nn.functional import logsigmoid
+from torch.nn.functional import logsigmoid, pad
 
 from torchslice.covariates.gaussian.diagonal_rows import DiagonalRows
 from torchslice.covariates.gaussian.inverse_gamma import InverseGammaPrior, Moments
@@ -28,6 +28,7 @@ from torchslice.covariates.gaussian.inverse_wishart import InverseWishartPrior
 from torchslice.covariates.gaussian.schema import GaussianSchema
 from torchslice.covariates.priors import RANDOM_WALK_STEP, LearnedPrior, Prior
 from torchslice.factor import FactorState, acceptance_counts
+from torchslice.kernels.dispatch import kernel
 from torchslice.numerics.device import Compute
 from torchslice.numerics.griddy_gibbs import griddy_gibbs_step
 from torchslice.numerics.groups import Tensors, select
@@ -132,9 +133,9 @@ class LearnedGaussian(LearnedPrior[Prior]):
         """κ given so many `means` of single columns, whose squared distances μᵀΣ⁻¹μ sum to `distances`."""
 
         def log_density(logit: Tensor) -> Tensor:
-            share = logsigmoid(logit)
-            powers = (means[:, None] + 1) / 2 * share + logsigmoid(-logit)
-            return powers - MAX_KAPPA / 2 * distances[:, None] * share.exp()
+            share = logsigmoid(logit)  # and the log of the rest is share - logit
+            powers = torch.addcmul(share - logit, means[:, None] + 1, share, value=0.5)
+            return powers.addcmul_(distances[:, None], share.exp_(), value=-MAX_KAPPA / 2)
 
         return MAX_KAPPA * griddy_gibbs_step((kappa / MAX_KAPPA).logit(), log_density, rng).sigmoid()
 
@@ -169,9 +170,20 @@ class LearnedGaussian(LearnedPrior[Prior]):
 class LearnedInverseWishart(LearnedGaussian[InverseWishartPrior]):
     """The Normal-inverse-Wishart prior of a full covariance."""
 
+    max_kappa = MAX_KAPPA
+    df_constants = {
+        "LOG_DF_SD": LOG_DF_SD,
+        "MOST": MAX_EXCESS_DF,
+        "STEP": RANDOM_WALK_STEP,
+        "LONG_SHARE": _LONG_STEP_SHARE,
+        "LONG_STEP": _LONG_STEP,
+    }
+    """For a back end's form of `sample_wishart_prior`."""
+
     def __init__(self, dims: int, schema: GaussianSchema, compute: Compute) -> None:
         super().__init__(schema, dims, compute)
         self.free_pairs, self.floor_of_typical = self.free & self.free[:, None], self.floor.diag()
+        self.fixed_matrix, self.free_floor = self.fixed_scale.diag(), (self.floor * self.free).diag()
         self.identity = (compute.zeros(dims) + 1).diag_embed()
         self.first_typical = compute.tensor(schema["first_typical"]).where(self.free_pairs, self.identity)
         correlation = compute.tensor(schema["correlation"]).where(self.free_pairs, self.identity)
@@ -179,15 +191,23 @@ class LearnedInverseWishart(LearnedGaussian[InverseWishartPrior]):
 
     def prior_of(self, typical: Tensor, excess_df: Tensor, kappa: Tensor) -> InverseWishartPrior:
         df = (excess_df + self.size)[..., None]
-        scale = torch.where(self.free_pairs, df[..., None, None] * typical[:, None], self.fixed_scale.diag())
-        return InverseWishartPrior.of(self.prior_mean, kappa[:, None], df, scale)
+        scale = torch.where(self.free_pairs, df[..., None, None] * typical[:, None], self.fixed_matrix)
+        moments = pad(scale, (1, 0, 1, 0))  # the prior's mean is 0
+        moments[..., 0, 0] = kappa[:, None]
+        return InverseWishartPrior(self.prior_mean, kappa[:, None], df, scale, moments)
+
+    def sample(self, part: FactorState, sizes: Tensor, rng: Rng, step: int) -> tuple[Tensors, Tensors]:
+        return self.sample_wishart_prior(part, sizes, rng, step)
+
+    @kernel
+    def sample_wishart_prior(self, part: FactorState, sizes: Tensor, rng: Rng, step: int) -> tuple[Tensors, Tensors]:
+        return super().sample(part, sizes, rng, step)
 
     def log_marginal(self, prior: InverseWishartPrior, statistics: Tensor) -> Tensor:
-        return prior.log_marginal(*prior.posterior(statistics)).sum(-1)
+        return prior.wishart_marginals(statistics).sum(-1)
 
     def sample_typical_and_kappa(self, part: FactorState, sizes: Tensor, rng: Rng) -> tuple[Tensors, Tensors]:
-        shared, prior = part.shared, self.given(part.shared)
-        drawn = prior.draw(*prior.posterior(part.statistics), rng)
+        shared, drawn = part.shared, self.given(part.shared).draw_wishart(part.statistics, rng)
         occupied, df = sizes.sign(), shared["excess_df"] + self.size
         clusters, roots = occupied.sum(1), (drawn["root"] * occupied[..., None, None])
         distances = matmul(roots, drawn["mean"][..., None]).square_().sum((1, 2, 3))
@@ -198,7 +218,7 @@ class LearnedInverseWishart(LearnedGaussian[InverseWishartPrior]):
         rate = torch.addcmul(self.prior_rate, df[:, None, None], precisions)
         root = rng.wishart_root(self.size + clusters * df, cholesky(rate))
         typical = matmul(root.mT, root).where(self.free_pairs, self.identity)
-        accepted = torch.linalg.cholesky_ex(typical - (self.floor * self.free).diag()).info == 0
+        accepted = torch.linalg.cholesky_ex(typical - self.free_floor).info == 0
         shared = shared | {"typical": select(accepted, typical, shared["typical"]), "kappa": kappa}
         return shared, {"gaussian_width" + self.suffix: acceptance_counts(accepted)}
 

@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Self
 
 import torch
@@ -14,29 +15,32 @@ from torchslice.covariates.gaussian.schema import GaussianSchema
 from torchslice.covariates.priors import LearnedPrior
 from torchslice.errors import InputError
 from torchslice.factor import FactorState, FactorUpdate, Fusable, LaunchScorer
+from torchslice.kernels.dispatch import kernel
 from torchslice.kernels.forms import WishartForm
 from torchslice.numerics.groups import Tensors
 from torchslice.numerics.linalg import (
     cholesky,
     invert,
     log_diagonal,
-    log_multigamma,
     observed_factor,
     solve,
     solve_vector,
 )
 from torchslice.numerics.logs import LOG_2PI
-from torchslice.numerics.random import Rng
+from torchslice.numerics.random import Rng, bartlett_shapes
 
 _WIDENING = 1e3
 """How many times wider the second normal of `_observed_distances` is. Under it, distances all but vanish."""
 
 
-def _log_integral(factor: Tensor, count: Tensor, prior_df: Tensor) -> Tensor:
-    """The log of the integral over μ and Σ, from the Cholesky `factor` of the prior's and `count` rows' moments."""
-    dims, df, logs = factor.shape[-1] - 1, count + prior_df, factor.diagonal(dim1=-2, dim2=-1).log()
-    of_count = log_multigamma(df / 2, dims) - count * (dims / 2 * math.log(math.pi))
-    return of_count - dims * logs[..., 0] - df * logs[..., 1:].sum(-1)
+def _log_integral(factor: Tensor, df: Tensor) -> Tensor:
+    """The log of the integral over μ and Σ, from the Cholesky `factor` of the moments.
+
+    It is right up to a constant, which is the same for a prior and its posterior.
+    """
+    dims, logs = factor.shape[-1] - 1, factor.diagonal(dim1=-2, dim2=-1).log()
+    gammas = bartlett_shapes(df, dims).lgamma_().sum(-1).sub_(df, alpha=dims / 2 * math.log(math.pi))
+    return torch.sub(gammas, logs[..., 0], alpha=dims).addcmul_(df, logs[..., 1:].sum(-1), value=-1)
 
 
 @dataclass(frozen=True)
@@ -53,13 +57,12 @@ class InverseWishartPrior:
     df: Tensor
     scale: Tensor
     moments: Tensor
-    log_normaliser: Tensor
 
     @classmethod
     def of(cls, mean: Tensor, kappa: Tensor, df: Tensor, scale: Tensor) -> Self:
         point = torch.nn.functional.pad(mean, (1, 0), value=1.0)
         moments = kappa[..., None, None] * point * point[:, None] + torch.nn.functional.pad(scale, (1, 0, 1, 0))
-        return cls(mean, kappa, df, scale, moments, _log_integral(cholesky(moments), torch.zeros_like(df), df))
+        return cls(mean, kappa, df, scale, moments)
 
     @classmethod
     def fixed(cls, data: FullRows, schema: GaussianSchema, prior: priors.NormalInverseWishart | None) -> Self:
@@ -76,15 +79,36 @@ class InverseWishartPrior:
             raise InputError(f"df must exceed {dims - 1} for a full covariance of {dims} columns, not {df:g}.")
         return cls.of(mean, compute.tensor(kappa), compute.tensor(df), scale)
 
-    def posterior(self, statistics: Tensor) -> tuple[Tensor, Tensor]:
-        """That Cholesky factor, and the number of rows."""
-        return cholesky(statistics.unflatten(-1, self.moments.shape[-2:]) + self.moments), statistics[..., 0]
+    @property
+    def dims(self) -> int:
+        return self.scale.shape[-1]
 
-    def log_marginal(self, factor: Tensor, count: Tensor) -> Tensor:
-        return _log_integral(factor, count, self.df) - self.log_normaliser
+    @cached_property
+    def log_normaliser(self) -> Tensor:
+        return _log_integral(cholesky(self.moments), self.df)
 
-    def draw(self, factor: Tensor, count: Tensor, rng: Rng) -> Tensors:
-        root = rng.wishart_root(count + self.df, factor[..., 1:, 1:])
+    def _posterior(self, statistics: Tensor) -> tuple[Tensor, Tensor]:
+        """That Cholesky factor, and the degrees of freedom."""
+        return cholesky(statistics.unflatten(-1, self.moments.shape[-2:]) + self.moments), statistics[..., 0] + self.df
+
+    @kernel
+    def wishart_marginals(self, statistics: Tensor) -> Tensor:
+        """Each cluster's log marginal likelihood."""
+        return _log_integral(*self._posterior(statistics)) - self.log_normaliser
+
+    @kernel
+    def draw_wishart(self, statistics: Tensor, rng: Rng) -> Tensors:
+        """Each cluster's `mean` and `root`."""
+        return self._draw(*self._posterior(statistics), rng)
+
+    @kernel
+    def draw_wishart_with_marginals(self, statistics: Tensor, rng: Rng) -> tuple[Tensors, Tensor]:
+        """Both of the above, from one factorisation."""
+        factor, df = self._posterior(statistics)
+        return self._draw(factor, df, rng), _log_integral(factor, df) - self.log_normaliser
+
+    def _draw(self, factor: Tensor, df: Tensor, rng: Rng) -> Tensors:
+        root = rng.wishart_root(df, factor[..., 1:, 1:])
         noise = solve_vector(root, rng.normal(*root.shape[:-1]))
         return {"mean": (factor[..., 1:, 0] + noise) / factor[..., :1, 0], "root": root}
 
@@ -95,7 +119,7 @@ class InverseWishartPrior:
 
     def log_predictive(self, distance: Tensor, half_log_determinant: Tensor, cells: Tensor) -> Tensor:
         """That density of so many `cells`, from their squared distance and determinant under `predictive_scale`."""
-        df = self.df - self.scale.shape[-1] + 1
+        df = self.df - (self.dims - 1)
         shape = (df + cells) / 2
         constant = shape.lgamma() - (df / 2).lgamma() - (shape - df / 2) * math.log(math.pi)
         return constant - half_log_determinant - shape * distance.log1p()
@@ -115,17 +139,14 @@ class InverseWishartFactor(CovariateFactor[FullRows, InverseWishartPrior], Fusab
         return WishartForm(self.data.values, self.data.observed, prior.moments, prior.df)
 
     def log_marginal(self, statistics: Tensor, shared: Tensors) -> Tensor:
-        prior = self.prior_given(shared)
-        return prior.log_marginal(*prior.posterior(statistics))
+        return self.prior_given(shared).wishart_marginals(statistics)
 
     def draw(self, part: FactorState, rng: Rng) -> Tensors:
-        prior = self.prior_given(part.shared)
-        return prior.draw(*prior.posterior(part.statistics), rng)
+        return self.prior_given(part.shared).draw_wishart(part.statistics, rng)
 
     def update(self, part: FactorState, labels: Tensor, sizes: Tensor, rng: Rng) -> FactorUpdate:
-        prior = self.prior_given(part.shared)
-        factor, count = prior.posterior(part.statistics)
-        return FactorUpdate(replace(part, clusters=prior.draw(factor, count, rng)), prior.log_marginal(factor, count))
+        clusters, marginals = self.prior_given(part.shared).draw_wishart_with_marginals(part.statistics, rng)
+        return FactorUpdate(replace(part, clusters=clusters), marginals)
 
     def _distances(self, rows: slice | Tensor, prior: InverseWishartPrior) -> tuple[Tensor, Tensor]:
         """The squared distance of the observed cells from the prior mean, and ½ log det of their predictive scale."""
@@ -150,10 +171,15 @@ class InverseWishartFactor(CovariateFactor[FullRows, InverseWishartPrior], Fusab
         return torch.cat(densities)[None].to(self.compute.dtype)
 
     def log_prior_predictive(self, rows: slice, nonconjugate: Tensors, shared: Tensors) -> Tensor:
-        prior, data = self.prior_given(shared), self.data
+        prior = self.prior_given(shared)
         if not self.hyperprior:
             return self._last_prior_predictive.of(lambda: self._predictive_in_float64(prior))[:, rows]
-        root = invert(cholesky(prior.predictive_scale))
+        return self.wishart_predictive(prior, rows)
+
+    @kernel
+    def wishart_predictive(self, prior: InverseWishartPrior, rows: slice) -> Tensor:
+        """The density of each row alone under each chain's learned prior."""
+        data, root = self.data, invert(cholesky(prior.predictive_scale))
         if data.has_missing:
             cells = data.observed[rows].sum(1).double()
             density = prior.log_predictive(*self._observed_distances(root, prior, cells, rows), cells)
@@ -179,14 +205,21 @@ class InverseWishartFactor(CovariateFactor[FullRows, InverseWishartPrior], Fusab
         return distance / df, -wide - distance / (2 * _WIDENING**2) + cells / 2 * (df.log() - LOG_2PI)
 
     def sample_singleton(self, rows: Tensor, nonconjugate: Tensors, shared: Tensors, rng: Rng) -> Tensors:
+        prior = self.prior_given(shared)
+        return prior.draw_wishart(self.wishart_singletons(prior, rows, rng), rng)
+
+    @kernel
+    def wishart_singletons(self, prior: InverseWishartPrior, rows: Tensor, rng: Rng) -> Tensor:
+        """The statistics of each of `rows` `[chains, count]` alone, with any missing cells drawn under the prior."""
+
         def normal() -> tuple[Tensor, Tensor]:
             """The t is a scale mixture of normals: draw that scale given the observed cells."""
-            prior, cells = self.prior_given(shared), self.data.observed[rows].sum(-1).double()
+            cells = self.data.observed[rows].sum(-1).double()
             gamma = rng.gamma((prior.df - self.data.dims + 1 + cells) / 2)
             spread = (1 + self._distances(rows, prior)[0]) / (2 * gamma)
             return prior.mean, prior.predictive_scale * spread[..., None, None]
 
-        return self.draw(FactorState(self.data.singleton_statistics(rows, normal, rng), {}, shared), rng)
+        return self.data.singleton_statistics(rows, normal, rng)
 
     def prior_mean_parameters(self, shared: Tensors, count: int) -> Tensors:
         prior = self.prior_given(shared)

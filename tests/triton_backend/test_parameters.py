@@ -1,0 +1,130 @@
+"""The steps that draw parameters, against their torch forms from the same seed."""
+
+import numpy as np
+import pandas as pd
+import pytest
+import torch
+
+import torchslice as ts
+from tests.triton_backend.harness import DEVICE, checked, gpu_tiles, listed
+from torchslice.backends.triton.backend import TritonBackend
+from torchslice.kernels.logistic import add_logistic_scores, sum_logistic_terms
+from torchslice.numerics.random import Rng
+
+ROWS, SLOTS, CHAINS = 150, 37, 3
+pytestmark = pytest.mark.filterwarnings("ignore:Heavy ties")
+
+
+def table(dims):
+    """Its last Gaussian column has a point mass, and so a fixed scale. The first row lacks every cell."""
+    rng = np.random.default_rng(dims)
+    group = np.arange(ROWS) % 3
+    values = rng.normal(size=(ROWS, dims)) @ rng.normal(size=(dims, dims)) + 3 * group[:, None]
+    values[:, 2:][:, -1:] *= rng.random((ROWS, 1)) < 0.4
+    frame = pd.DataFrame(values).add_prefix("g")
+    frame = frame.assign(**{f"c{size}": (group + rng.integers(size // 2 + 1, size=ROWS)) % size for size in (2, 9)})
+    frame = frame.mask(rng.random(frame.shape) < 0.15)
+    frame.iloc[0] = np.nan
+    return frame.assign(start=np.where(np.arange(ROWS) < SLOTS, np.arange(ROWS), group))
+
+
+def started(model, frame, **options):
+    """An engine of the torch forms whose slots are large, small and empty, and whose chains differ."""
+    sampler = ts.Sampler(model, frame, chains=CHAINS, initial_labels="start", backend="torch", device=DEVICE, **options)
+    engine = sampler._engine
+    engine.sweeps = 10  # the priors are learned from the sixth on
+    engine.sweep(), engine.sweep()
+    with engine.working():
+        engine.state = engine.state.widened(max(SLOTS, engine.state.width + 1))
+    return engine
+
+
+def compared(engine, step, seeds=(0,), tolerance=1e-8):
+    """The results of `step(rng)` for each seed, once the Triton forms have been seen to give the same."""
+    results = []
+    for seed in seeds:
+        ours, theirs = Rng(seed, DEVICE), Rng(seed, DEVICE)
+        with engine.working():
+            results.append(step(theirs))
+            with TritonBackend(DEVICE).active(), gpu_tiles(), checked(), listed() as launches:
+                found = step(ours)
+        assert launches and torch.equal(ours.uniform(2), theirs.uniform(2))
+        torch.testing.assert_close(found, results[-1], rtol=tolerance, atol=tolerance)
+    return results
+
+
+def both_decisions(counts):
+    accepted, tried = sum(counts).sum(1).tolist()
+    return 0 < accepted < tried
+
+
+def block_of(model, dims):
+    engine = started(ts.Model(model), table(dims), dtype="float64")
+    return engine, engine.likelihood.blocks[0], engine.state.parts[0]
+
+
+@pytest.mark.parametrize("prior", ["learned", 0.3])
+def test_the_marginals_of_categorical_columns(prior):
+    engine, block, part = block_of(ts.Categorical("c*", prior=prior), 1)
+    compared(engine, lambda _: block.column_marginals(part.statistics, part.shared))
+
+
+@pytest.mark.parametrize("step", [10, 11])
+def test_a_learned_dirichlet_prior(step):
+    engine, block, part = block_of(ts.Categorical("c*", prior="learned"), 1)
+    results = compared(engine, lambda rng: block.sample_hyperparameters(part, engine.state.sizes, rng, step), range(2))
+    assert both_decisions(moves["dirichlet_concentration"] for _, moves in results)
+
+
+@pytest.mark.parametrize(
+    ("dims", "prior"),
+    [(1, "learned"), (3, "learned"), (2, ts.NormalInverseWishart(mean=1.0, kappa=0.5, df=4.0, scale=2.0))],
+)
+def test_a_full_gaussian(dims, prior):
+    engine, block, part = block_of(ts.Gaussian("g*", prior=prior), dims)
+    rows = torch.arange(CHAINS * 4, device=DEVICE).view(CHAINS, 4)
+
+    def steps(rng):
+        update = block.update(part, engine.state.labels, engine.state.sizes, rng)
+        return update.part.clusters, update.log_marginal, block.sample_singleton(rows, {}, part.shared, rng)
+
+    compared(engine, steps)
+    if prior == "learned":
+        compared(engine, lambda _: block.log_prior_predictive(slice(0, 45), {}, part.shared))
+
+
+@pytest.mark.parametrize(("dims", "step"), [(1, 10), (3, 10), (3, 11)])
+def test_a_learned_wishart_prior(dims, step):
+    engine, block, part = block_of(ts.Gaussian("g*", prior="learned"), dims)
+    assert block.hyperprior.free_count == min(dims, 2)
+    results = compared(engine, lambda rng: block.sample_hyperparameters(part, engine.state.sizes, rng, step), range(3))
+    assert step == 10 or both_decisions(moves["gaussian_df"] for _, moves in results)
+
+
+def test_a_typical_covariance_under_its_floor_is_rejected():
+    engine, block, part = block_of(ts.Gaussian("g*", prior="learned"), 2)
+    with engine.working():
+        block.hyperprior.floor += 100
+        block.hyperprior.free_floor = block.hyperprior.floor.diag()
+    [(shared, _)] = compared(engine, lambda rng: block.sample_hyperparameters(part, engine.state.sizes, rng, 10))
+    assert torch.equal(shared["typical"], part.shared["typical"])
+
+
+@pytest.mark.parametrize(("dtype", "offsets", "signs"), [(torch.float32, CHAINS, 1), (torch.float64, 1, CHAINS)])
+def test_the_terms_of_a_binary_outcome(dtype, offsets, signs):
+    """Some outcomes are missing, and some predictors are so extreme that their exponential overflows."""
+    rng = Rng(0, DEVICE)
+    theta, offset = rng.normal(CHAINS, SLOTS), rng.normal(offsets, ROWS, dtype=dtype)
+    theta[:, :2] = theta.new_tensor([-800.0, 800.0])
+    sign = rng.uniform(signs, ROWS, dtype=dtype).mul_(3).floor_().sub_(1)
+    labels = rng.uniform(CHAINS, ROWS).mul_(SLOTS - 1).long()
+
+    def passes():
+        scores = offset.new_ones(CHAINS, SLOTS, ROWS)
+        add_logistic_scores(theta.to(dtype), offset, sign[0], scores)
+        return scores, sum_logistic_terms(theta, offset, sign, labels, True)
+
+    with TritonBackend(DEVICE).active(), gpu_tiles(), checked():
+        found = passes()
+    tolerance = 50 * torch.finfo(dtype).eps
+    torch.testing.assert_close(found, passes(), rtol=tolerance, atol=tolerance)
