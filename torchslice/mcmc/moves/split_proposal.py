@@ -70,7 +70,7 @@ def launch(
     coarse: int,
     fine: int,
     start: Tensor | None = None,
-    effort: int = 1,
+    effort: float = 1,
     thorough: bool = False,
 ) -> Tensor:
     """The logit `[chains, size]` of going with the first seed.
@@ -82,7 +82,7 @@ def launch(
     """
     size, dtype = union.rows.shape[1], likelihood.compute.dtype
     splittable = likelihood.having(Splittable, state)
-    wanted = effort * min((factor.max_launch_rows for factor, _ in splittable), default=size)
+    wanted = int(effort * min((factor.max_launch_rows for factor, _ in splittable), default=size))
     fitted = min(size, LAUNCH_ROWS[1], max(wanted, LAUNCH_ROWS[0]))
     scorers = [factor.launch_scorer(union.rows, fitted, part.shared, rng, thorough) for factor, part in splittable]
     valid = union.valid[:, None, :fitted].to(dtype)

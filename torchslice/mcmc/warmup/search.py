@@ -28,6 +28,7 @@ from torchslice.mcmc.conditionals import sample_parameters
 from torchslice.mcmc.likelihood import Likelihood
 from torchslice.mcmc.state import State
 from torchslice.mcmc.statistics import collapse, observed_marginal
+from torchslice.mcmc.warmup.attempts import Attempts
 from torchslice.mcmc.warmup.criteria import cost_of_clusters, is_large, is_wide
 from torchslice.mcmc.warmup.greedy_moves import split_clusters, tidy
 from torchslice.mcmc.warmup.spectral import adopt_spectral_partition
@@ -38,6 +39,8 @@ _TIDY_EVERY = 3
 """Sweeps between passes of tidying, in which the rows adjust to the last splits and merges."""
 _TIDY_SHARE = 0.25
 """The most of the search that tidying may take."""
+_TIDY_SWEEPS = 24
+"""On a large table it may take so many all the same, as a chain that began with one cluster needs them."""
 _ROUND = (6, 48)
 """The fewest and the most sweeps in a round of growth."""
 _LARGE_GAIN = 2.5
@@ -50,6 +53,14 @@ _SECOND_SPLITS, _FEW_CLUSTERS = 3, 16
 """One stray row can hide the gain of a split, so where clusters are few it is tried several times."""
 _ABRUPT_FALL = 0.3
 """Under a logarithmic likelihood a round gains 2/3 of the one before. Far less means that K was reached."""
+_COSTLY_PASS = 2**22
+"""Rows × statistics from which the search counts its failed splits. On a smaller table it simply tries again."""
+_FAILURES = 2
+"""A cluster is left alone after so many. The last tidying tries once more if a learned prior had yet to adapt."""
+
+
+def _adaptation_sweeps(likelihood: Likelihood) -> int:
+    return max((block.adaptation_sweeps for block in likelihood.blocks if isinstance(block, Learning)), default=0)
 
 
 @dataclass
@@ -71,6 +82,8 @@ class Search:
     """The log likelihood, cost and large clusters before this round, `[3, chains]`."""
     gain: Any = None
     growing: Any = None
+    tried: Any = None
+    """The `record` of the first stage's `Attempts`."""
 
     @property
     def finished(self) -> bool:
@@ -95,15 +108,19 @@ class Search:
         if self.age > self._round // 2:
             self.fit = self.fit + log_likelihood
 
+    def _attempts(self, likelihood: Likelihood, allowed: int) -> Attempts | None:
+        costly = likelihood.rows * sum(block.width for block in likelihood.blocks) >= _COSTLY_PASS
+        return Attempts(allowed, self.tried) if costly else None
+
     def _tidy(self, likelihood: Likelihood, state: State, rng: Rng) -> State:
-        state, changes = tidy(likelihood, state, rng)
+        attempts = self._attempts(likelihood, _FAILURES)
+        state, changes = tidy(likelihood, state, rng, attempts)
+        self.tried = attempts and attempts.record
         # A launch can fail to find a good split. With few clusters one failure would end this stage, so try again.
-        adapting = any(self.done < block.adaptation_sweeps for block, _ in likelihood.having(Learning, state))
+        adapting = self.done < _adaptation_sweeps(likelihood)
         self.quiet = 0 if adapting or bool(changes.any()) else self.quiet + 1
-        if (
-            self.quiet >= (3 if int(count_clusters(state.sizes).min()) <= 2 else 1)
-            or self.done >= _TIDY_SHARE * self.budget
-        ):
+        most = max(_TIDY_SHARE * self.budget, min(_TIDY_SWEEPS, self.budget / 2) if attempts else 0)
+        if self.quiet >= (3 if int(count_clusters(state.sizes).min()) <= 2 else 1) or self.done >= most:
             # Growth needs a round to measure from, a round to try, and time to spare.
             room = self.done + 3 * self._round <= self.budget
             self.stage = "grow" if room else "tidy" if bool(changes.any()) else "finished"
@@ -120,13 +137,15 @@ class Search:
             state = self._judge(state, now)
         if last_round or not bool(self.growing.any()):
             self.stage, self.saved = "finished", None
-            return tidy(likelihood, state, rng)[0]
+            allowed = _FAILURES + bool(_adaptation_sweeps(likelihood))
+            return tidy(likelihood, state, rng, self._attempts(likelihood, allowed))[0]
         self.saved, self.last = state.as_plain(), now
         wanted = (now[2] * torch.where(self.gain > 2 * _LARGE_GAIN, 1.0, 0.5)).ceil() * self.growing
         state = split_clusters(likelihood, collapse(likelihood, state), rng, wanted)[0]
         # Of three groups in a row, only the second split shows a plain gain.
+        attempts = self._attempts(likelihood, 1)
         for _ in range(_SECOND_SPLITS if state.width <= _FEW_CLUSTERS else 1):
-            state = split_clusters(likelihood, state, rng)[0]
+            state = split_clusters(likelihood, state, rng, attempts=attempts)[0]
         return state
 
     def _judge(self, state: State, now: Tensor) -> State:

@@ -21,7 +21,9 @@ from torchslice.mcmc.likelihood import Likelihood
 from torchslice.mcmc.state import State
 from torchslice.mcmc.warmup.criteria import CLEAR_LOG_ODDS, fit_priors, independent_parameters, log_posterior_terms
 from torchslice.mcmc.warmup.greedy_moves import tidy
+from torchslice.numerics.groups import count_labels
 from torchslice.numerics.random import Rng
+from torchslice.processes.base import count_clusters
 
 _MAX_FITTED_ROWS = 1024
 """The components are those of so many rows at most. The other rows are projected on them."""
@@ -32,7 +34,9 @@ _MISSES = 2
 """K stops rising after so many values in a row bring no gain. A single one can be a poor run of k-means."""
 _CLIP = 4.0
 """In sds. A wild value or a rare level would otherwise take a component for itself."""
-_RESTARTS, _LLOYD_STEPS = 32, 12
+_RESTARTS, _LLOYD_STEPS, _ROWS_A_CENTRE = 32, 12, 50
+_CHUNK_CELLS = 2**19
+"""The rows are projected in pieces that stay in the processor's cache."""
 
 
 def principal_components(likelihood: Likelihood, rng: Rng) -> tuple[Tensor, Tensor]:
@@ -52,7 +56,8 @@ def principal_components(likelihood: Likelihood, rng: Rng) -> tuple[Tensor, Tens
     values, vectors = torch.linalg.eigh((sample @ sample.T).double())
     values, vectors = values.flip(0), vectors.flip(1)[:, :_MAX_COMPONENTS]
     axes = torch.nn.functional.normalize(sample.T @ vectors.to(sample.dtype), dim=0)
-    scores = [standardised(coordinates(rows)) @ axes for rows in likelihood.all_rows.split(_MAX_FITTED_ROWS)]
+    chunks = likelihood.all_rows.split(max(_CHUNK_CELLS // len(axes), 1))
+    scores = [standardised(coordinates(rows)) @ axes for rows in chunks]
     return torch.cat(scores).double(), values
 
 
@@ -67,22 +72,33 @@ def numbers_of_groups(values: Tensor, parameters: float) -> list[int]:
     return sorted({count + 1 for count in [*gaps.tolist(), int((leading[:-1] > edge).sum())] if count})
 
 
+def _lloyd(points: Tensor, centres: Tensor, steps: int) -> tuple[Tensor, Tensor, Tensor]:
+    """From `centres` `[runs, clusters, components]`, the new centres, the labels, and each run's loss."""
+    for _ in range(steps):
+        # The squared distance, less the row's own square, which is the same for every centre and run.
+        distances, labels = (centres.square().sum(2)[:, None] - 2 * points @ centres.mT).min(2)
+        members = points.new_zeros(*centres.shape[:2], len(points)).scatter_(1, labels[:, None], 1.0)
+        centres = members @ points / members.sum(2, keepdim=True).clamp_min(1)
+    return centres, labels, distances.sum(1)
+
+
 def k_means(points: Tensor, clusters: int, rng: Rng) -> Tensor:
-    """The labels `[rows]` of the best of several runs.
+    """The labels `[rows]` of the best of several runs. They compete on some rows, and the best goes on with all.
 
     A run draws each seed in proportion to a power of its distance from the earlier ones. The first has the square,
     as in k-means++ (Arthur and Vassilvitskii 2007). Higher powers less often miss one of many groups.
     """
+    if clusters == 1:
+        return torch.zeros_like(points[:, 0], dtype=torch.int64)
+    some = points[rng.uniform(len(points)).argsort()[: max(_MAX_FITTED_ROWS, _ROWS_A_CENTRE * clusters)]]
     powers = 2 + torch.arange(_RESTARTS, device=points.device)[:, None] / 2
-    centres = points[rng.uniform(_RESTARTS, len(points)).argmax(1, keepdim=True)]
+    seeds = [some[rng.uniform(_RESTARTS, len(some)).argmax(1)]]
+    nearest = some.new_full((_RESTARTS, len(some)), torch.inf)
     for _ in range(clusters - 1):
-        logs = torch.cdist(centres, points).amin(1).clamp_min_(1e-100).log_()
-        centres = torch.cat([centres, points[rng.choose(powers * logs)][:, None]], 1)
-    for _ in range(_LLOYD_STEPS):
-        distances, labels = torch.cdist(centres, points).min(1)
-        members = points.new_zeros(_RESTARTS, clusters, len(points)).scatter_(1, labels[:, None], 1.0)
-        centres = members @ points / members.sum(2, keepdim=True).clamp_min(1)
-    return labels[distances.square().sum(1).argmin()]
+        nearest = nearest.minimum(torch.cdist(seeds[-1], some))
+        seeds.append(some[rng.choose(powers * nearest.clamp_min(1e-100).log_())])
+    centres, _, losses = _lloyd(some, torch.stack(seeds, 1), _LLOYD_STEPS)
+    return _lloyd(points, centres[losses.argmin(0, keepdim=True)], _LLOYD_STEPS // 2)[1][0]
 
 
 def _scored(likelihood: Likelihood, state: State, rng: Rng) -> tuple[State, Tensor]:
@@ -129,6 +145,13 @@ def _label_entropy(likelihood: Likelihood, state: State) -> Tensor:
     return torch.stack([torch.special.entr(scores.softmax(1)).sum((1, 2)) for _, scores in chunks]).sum(0)
 
 
+def _is_partition(state: State, labels: Tensor) -> Tensor:
+    """`[chains]`: whether the chain's clusters are just those of `labels` `[rows]`."""
+    count = int(labels.max()) + 1
+    cells = count_clusters(count_labels(state.labels * count + labels, state.width * count))
+    return (cells == count_clusters(state.sizes)) & (cells == len(labels.unique()))
+
+
 def adopt_spectral_partition(likelihood: Likelihood, state: State, rng: Rng) -> State:
     """Move each chain to the best of a few partitions, one cluster among them, if that is plainly better than its own.
 
@@ -136,9 +159,12 @@ def adopt_spectral_partition(likelihood: Likelihood, state: State, rng: Rng) -> 
     with the entropy of its labels, and keeps its own answer unless it is in a worse mode.
     """
     best = _best_partition(likelihood, state.of_chains(likelihood.compute.arange(1)), rng)
+    differs = ~_is_partition(state, best)
+    if not bool(differs.any()):
+        return state
     proposed, merit = _scored(likelihood, _with_labels(likelihood, state, best, rng), rng)
     better = merit > _scored(likelihood, state, rng)[1] + _label_entropy(likelihood, state) + CLEAR_LOG_ODDS
-    if not bool(better.any()):
+    if not bool((better := better & differs).any()):
         return state
     proposed = sample_parameters(likelihood, tidy(likelihood, proposed, rng)[0], rng)[0]
     return proposed.where(better, state).compacted()
