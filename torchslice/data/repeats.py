@@ -12,7 +12,6 @@ import warnings
 import numpy as np
 import pandas as pd
 from scipy.special import ndtri
-from scipy.stats import rankdata
 
 from torchslice.data.frequencies import Expanded
 from torchslice.data.infer import as_given, identifier_columns, names_a_person, names_an_identifier, names_an_occasion
@@ -73,8 +72,19 @@ def warn_of_repeats(table: Table, covariates: list[str], others: list[str]) -> N
 def _codes(table: Table, name: str) -> np.ndarray:
     """A code from 0 for each distinct cell, in ascending order where they are numbers, and -1 where it is missing."""
     cells = table.series(name)
-    codes = pd.factorize(cells, sort=True)[0] if cells.dtype.kind in "biufmM" else _ranks_of_text(table, name)
-    return np.where(table.absent(name), -1, codes)
+    if (steps := _small_steps(cells)) is not None:
+        codes = ((np.bincount(steps) > 0).cumsum() - 1)[steps]
+    else:
+        codes = pd.factorize(cells, sort=True)[0] if cells.dtype.kind in "biufmM" else _ranks_of_text(table, name)
+    return np.where(absent, -1, codes) if (absent := table.absent(name)).any() else codes
+
+
+def _small_steps(cells: pd.Series) -> np.ndarray | None:
+    """Whole numbers of a small range, less the least. Counting them is quicker than hashing."""
+    if cells.dtype != np.int64:
+        return None
+    values = cells.to_numpy()
+    return values - least if int(values.max()) - (least := int(values.min())) <= len(values) else None
 
 
 def _ranks_of_text(table: Table, name: str) -> np.ndarray:
@@ -104,7 +114,9 @@ def find_originals(table: Table, covariates: list[str], others: list[str] | None
     distinct, originals, counts = np.unique(hashes, return_index=True, return_counts=True)
     if not covariates or table.rows - len(distinct) < least:
         return None
-    sizes = {name: len(np.unique(_codes(table, name))) for name in [*covariates, *(others or [])]}
+    sizes = {
+        name: int(np.bincount(_codes(table, name) + 1).astype(bool).sum()) for name in [*covariates, *(others or [])]
+    }
     measured = [name for name in covariates if sizes[name] > _FEW_VALUES and table.is_numeric(name)]
     if measured := sorted(measured, key=lambda name: -sizes[name])[:_MAX_MEASUREMENTS]:
         chances = _chances_of_a_tie(np.stack([_codes(table, name)[originals] for name in measured], 1))
@@ -138,7 +150,7 @@ def _chances_of_a_tie(codes: np.ndarray) -> np.ndarray:
     It is the product of its values' shares, raised for the columns' correlations as in a Gaussian copula.
     """
     rows = len(codes)
-    scores = ndtri(rankdata(codes, axis=0) / (rows + 1))
+    scores = ndtri(pd.DataFrame(codes).rank().to_numpy() / (rows + 1))
     scores = (scores - scores.mean(0)) / scores.std(0)
     left = np.linalg.cholesky(scores.T @ scores / rows + 1e-9 * np.eye(codes.shape[1])).diagonal()
     shares = np.stack([np.bincount(column + 1)[column + 1] / rows for column in codes.T], 1)
@@ -176,7 +188,7 @@ def _count_people(table: Table, name: str, covariates: list[str], others: list[s
     """
     named, person, cells = names_an_identifier(name), names_a_person(name), table.series(name)
     label = named or not table.is_numeric(name)
-    whole = cells.dtype.kind in "iuf" and not (cells.head(_FIRST_CELLS).dropna() % 1).any()
+    whole = cells.dtype.kind in "iu" or (cells.dtype.kind == "f" and not (cells.head(_FIRST_CELLS).dropna() % 1).any())
     if not (named or ((label or whole) and not table.quantity(name))):
         return None
     codes = _codes(table, name)

@@ -269,7 +269,7 @@ class Table:
         """Which rows miss this column."""
         name = self.require(name)
         if self._is_plain_numbers(name) or self.series(name).dtype.kind in "mM":
-            return self.series(name).isna().to_numpy()
+            return np.asarray(self.series(name).array.isna())
         return self.column(name).codes < 0
 
     def _numbers(self, name: str) -> Tensor:
@@ -390,8 +390,9 @@ class Table:
         rows = torch.from_numpy(np.flatnonzero(keep))
         matrices = {id(slot.matrix): slot.matrix for slot in self.cells.values() if isinstance(slot, Slot)}
         matrices = {key: matrix[rows.to(matrix.device)] for key, matrix in matrices.items()}
+        places = rows.numpy()
         cells = {
-            name: Slot(matrices[id(cells.matrix)], cells.index) if isinstance(cells, Slot) else cells[keep]
+            name: Slot(matrices[id(cells.matrix)], cells.index) if isinstance(cells, Slot) else cells.take(places)
             for name, cells in self.cells.items()
         }
         lines = None if self.lines is None else self.lines[keep]
@@ -415,7 +416,8 @@ class Table:
         if not constant:
             return self
         constants = self.constants.union(constant)
-        return replace(self, cells=self.cells | constant, former=None, constants=constants, _columns={})
+        columns = {name: column for name, column in self._columns.items() if name not in constant}
+        return replace(self, cells=self.cells | constant, former=None, constants=constants, _columns=columns)
 
     def fingerprint(self, names: Iterable[str]) -> str:
         """A digest of the values of these columns, whatever the form of the file.

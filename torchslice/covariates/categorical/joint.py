@@ -43,7 +43,7 @@ def describe_joint(schema: CategoricalSchema, table: Table, sets: list[list[str]
         if len(group) == 1:
             seen = np.arange(len(prior))[:, None]
         else:
-            seen = np.unique(codes[(codes >= 0).all(1)], axis=0)
+            seen = np.unique(_distinct_rows(codes[(codes >= 0).all(1)])[0], axis=0)
             if not 0 < len(seen) <= limits.LEVELS:
                 raise InputError(
                     f"The joint columns {listing(names)} have {len(seen):,} combinations in the rows that hold them "
@@ -60,12 +60,18 @@ def describe_joint(schema: CategoricalSchema, table: Table, sets: list[list[str]
     schema.update({"modelled": modelled, "members": members, "combinations": combinations})
 
 
+def _distinct_rows(codes: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The distinct rows in any order, and each row's place among them. As bytes, they sort many times faster."""
+    whole = np.ascontiguousarray(codes).view(f"V{codes.itemsize * codes.shape[1]}")[:, 0]
+    _, first, index = np.unique(whole, return_index=True, return_inverse=True)
+    return codes[first], index
+
+
 class _Matches:
     """Which combinations agree with the observed cells of each row."""
 
     def __init__(self, codes: np.ndarray, combinations: np.ndarray) -> None:
-        distinct, index = np.unique(codes, axis=0, return_inverse=True)
-        self.index = index.ravel()
+        distinct, self.index = _distinct_rows(codes)
         self.agrees = np.ones((len(distinct), len(combinations)), dtype=bool)
         for cells, levels in zip(distinct.T[:, :, None], combinations.T, strict=True):
             self.agrees &= (cells < 0) | (cells == levels)

@@ -23,6 +23,8 @@ _PROFILE_AXES, _CONTRIBUTION_AXES = 12, 6
 _SAMPLE = 20_000
 """A larger table is charted from so many rows."""
 _AXES_SAMPLE = 3000
+_CHUNK_CELLS = 2**19
+"""The rows are projected in pieces that stay in the processor's cache."""
 _MIN_SD, _MAX_SDS = 0.4, 3.0
 """The indicator of a rare level is not scaled up as a common one is, and no cell counts for more sds than this."""
 _TAIL = 0.005
@@ -83,7 +85,8 @@ def _profiles(factors: ModelFactors, labels: Tensor, width: int) -> Tensor:
     centre = some.nanmean(0)
     scale = (some - centre).square_().nanmean(0).sqrt_().clamp_min_(_MIN_SD)
     axes = _principal_axes(standardised(some), _PROFILE_AXES)
-    scores = torch.cat([standardised(cells(chunk)) @ axes for chunk in rows.split(_AXES_SAMPLE)]).T.double()
+    chunks = rows.split(max(_CHUNK_CELLS // len(axes), 1))
+    scores = torch.cat([standardised(cells(chunk)) @ axes for chunk in chunks]).T.double()
     scores = torch.cat([torch.ones_like(scores[:1]), scores])
     sums = torch.cat([sum_by_label(scores[None], draw[None].long(), width) for draw in labels]).mT
     return sums[..., 1:] / sums[..., :1].clamp_min(1)

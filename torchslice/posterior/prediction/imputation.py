@@ -139,8 +139,9 @@ def _place_again(mixture: Predictive, factors: ModelFactors, active: dict[str, A
 
 def _main_offsets(mixture: Predictive, covariates: dict[str, Any], effects: Tensor) -> Tensor:
     """γᵀx `[rows, 1, predictors]` of the simulated covariates, each row under its own draw of the `effects`."""
-    cells = pd.DataFrame(covariates).infer_objects()
-    table = replace(mixture.table(cells.mask(cells.isin([np.inf, -np.inf]))), constants=frozenset(covariates))
+    columns = mixture.schema["outcome"]["main_effects"]["columns"]
+    cells = pd.DataFrame({name: covariates[name] for name in columns}).infer_objects()
+    table = replace(mixture.table(cells.mask(cells.isin([np.inf, -np.inf]))), constants=frozenset(columns))
     design = main_design(mixture.model, mixture.schema, table, effects.dtype)
     assert design is not None
     return (effects * design.T[:, None].to(effects.device)).sum(2)[:, None]
