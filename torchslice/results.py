@@ -602,9 +602,9 @@ class Posterior:
             >>> "profiles" in posterior.figures()
             True
         """
-        from torchslice.report.plots import all_figures
+        from torchslice.report.plots import all_plots, figures_of
 
-        return all_figures(self._analysis)
+        return figures_of(all_plots(self._analysis))
 
     def report(self, path: str | os.PathLike[str]) -> Path:
         """Write the verdict, what was found, the plots and the model to one self-contained HTML file.
@@ -631,6 +631,7 @@ class Posterior:
             ...     posterior.report(f"{folder}/report.html").name
             'report.html'
         """
+        from torchslice.report.drawing import drawings_of
         from torchslice.report.html import write_report
 
-        return write_report(self._analysis, Path(path), self.figures())
+        return write_report(self._analysis, Path(path), drawings_of(self.figures()))

@@ -1,6 +1,7 @@
 """Reading the command line and reporting mistakes. torch is loaded only after the flags have been read."""
 
 import argparse
+import contextlib
 import functools
 import io
 import os
@@ -10,6 +11,7 @@ from collections.abc import Sequence
 from typing import Any, NoReturn
 
 from torchslice import __version__
+from torchslice.cli.process import own_process
 from torchslice.errors import FallbackWarning, InputError, suggest
 from torchslice.options import BACKENDS
 from torchslice.report.text import printable
@@ -140,17 +142,18 @@ def main(words: Sequence[str] | None = None) -> int:
 
     try:
         given = _parse(sys.argv[1:] if words is None else words)
-        from torchslice.cli import commands
-        from torchslice.run.ranks import RankLostError, ReportedByLeaderError
+        with own_process() if words is None else contextlib.nullcontext():
+            from torchslice.cli import commands
+            from torchslice.run.ranks import RankLostError, ReportedByLeaderError
 
-        with warnings.catch_warnings():
-            warnings.showwarning = show_warning
-            try:
-                return getattr(commands, given.pop("command"))(**given) or 0
-            except RankLostError as error:
-                return fail(error, 1)
-            except ReportedByLeaderError:
-                return 2
+            with warnings.catch_warnings():
+                warnings.showwarning = show_warning
+                try:
+                    return getattr(commands, given.pop("command"))(**given) or 0
+                except RankLostError as error:
+                    return fail(error, 1)
+                except ReportedByLeaderError:
+                    return 2
     except InputError as error:
         return fail(error, 2)
     except KeyboardInterrupt as stop:

@@ -15,6 +15,8 @@ from typing import Any
 
 import torch
 
+from torchslice.numerics.aside import busy_copies
+
 _MIN_TORCH_WORK = 2**24
 """Numbers that a step handles, from which its operations outlast the time slice that a barrier may cost."""
 _MIN_PIECE_WORK = 2**18
@@ -25,8 +27,12 @@ _PIECES_PER_THREAD = 4
 _CALLERS_THREADS: ContextVar[int | None] = ContextVar("callers_threads", default=None)
 
 
-def _allowed() -> int:
+def _callers() -> int:
     return _CALLERS_THREADS.get() or torch.get_num_threads()
+
+
+def _allowed() -> int:
+    return max(_callers() - busy_copies(), 1)
 
 
 @contextlib.contextmanager
@@ -44,7 +50,7 @@ def _torch_threads(count: int) -> Iterator[None]:
 @contextlib.contextmanager
 def one_thread() -> Iterator[None]:
     """Run torch on one thread, and remember how many the caller allows for large work."""
-    token = _CALLERS_THREADS.set(_allowed())
+    token = _CALLERS_THREADS.set(_callers())
     try:
         with _torch_threads(1):
             yield

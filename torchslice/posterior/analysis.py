@@ -239,11 +239,14 @@ class Analysis:
         """None if the outcome is to have no part in the groups, or the table is gone and no positions were stored."""
         return self._risk_groups if self.model.outcome and self.model.outcome.feedback else None
 
+    def risk_rule(self, partition: Tensor) -> Rule | None:
+        """What places new rows in a partition, if it holds groups by risk."""
+        return self._by_risk.rule_of(partition) if self._by_risk else None
+
     def rule_of(self, partition: Tensor) -> Rule | None:
-        """What places new rows in a partition, if it holds groups by risk that are not just the default clusters."""
-        if not self._by_risk or not (rule := self._by_risk.rule_of(partition)):
-            return None
-        return None if torch.equal(overlap.by_size(partition), self.partition()) else rule
+        """`risk_rule`, unless the groups are just the default clusters."""
+        rule = self.risk_rule(partition)
+        return None if not rule or torch.equal(overlap.by_size(partition), self.partition()) else rule
 
     def risk_held(self, partition: Any = None) -> float | None:
         """The share of the variance of the fitted rows' predicted risks that lies between the groups."""
@@ -349,7 +352,7 @@ class Analysis:
         with contextlib.suppress(*settled.CANNOT_ANSWER):
             labels, basis = self._leading
             stored["groups"] = {"partition": labels.int(), "basis": basis, "asked": self.options.groups}
-            if self._by_risk and (rule := self._by_risk.rule_of(labels)):
+            if rule := self.risk_rule(labels):
                 stored["groups"]["centres"] = rule.centres
             if basis == "joined" and (tree := self._linked_tree) and tree.located:
                 stored["tree"] = tree.as_plain()

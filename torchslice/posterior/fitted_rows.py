@@ -21,6 +21,7 @@ from torchslice.mixture.predictive import Predictive
 from torchslice.mixture.snapshots import join_snapshots
 from torchslice.model.binding import ModelFactors, blocks_of
 from torchslice.model.model import Model
+from torchslice.numerics.aside import Aside
 from torchslice.options import Options
 from torchslice.posterior.draws import Draws, evenly_spaced
 from torchslice.posterior.partitions.geometry import points_of
@@ -33,6 +34,10 @@ from torchslice.posterior.profiles.row_risks import RowRisks, affordable_draws, 
 from torchslice.posterior.profiles.survey_weights import column_weights, given_weights, index_keys
 from torchslice.schema import Schema
 
+_MAX_KEPT_CELLS = 2**25
+_RECENT_PARTITIONS = 3
+"""A run shows and then stores the observed values of so many."""
+
 
 @dataclass(frozen=True)
 class RowSource:
@@ -44,6 +49,8 @@ class RowSource:
     """Any entries of an earlier `FittedRows.as_plain`, which are then not computed again."""
     index: pd.Index | None = None
     """The fitted rows' index, if they came from a DataFrame."""
+    bound: list[ModelFactors] = field(default_factory=list)
+    """The factors over the fitted rows with their outcomes hidden, once some answer has needed them."""
 
 
 class FittedRows:
@@ -55,6 +62,9 @@ class FittedRows:
         kept = self.source.stored.get("kept")
         self.kept: np.ndarray = np.ones(schema["rows"], bool) if kept is None else kept.numpy()
         """Which rows of the input were fitted."""
+        self.early_scores: Aside[Any] | None = None
+        """The held-out scores, if they were begun before the sampling."""
+        self._observed: list[Observed] = []
 
     @cached_property
     def table(self) -> Table | None:
@@ -102,13 +112,28 @@ class FittedRows:
             with mixture.bound(table, outcome=False) as factors:
                 yield mixture, factors
 
+    @contextlib.contextmanager
+    def _all_rows(self) -> Iterator[tuple[Predictive, ModelFactors]]:
+        """`_bound` to the whole table, for one sweep. The factors rest on no draw, so they are kept unless large."""
+        assert self.table is not None
+        if not self.source.bound:
+            with self._bound(self.draws.snapshots(1), self.table) as (mixture, factors):
+                if self.table.rows * len(self.schema["missing"]) <= _MAX_KEPT_CELLS:
+                    self.source.bound.append(factors)
+                yield mixture, factors
+            return
+        with torch.inference_mode(False), torch.no_grad():
+            mixture = Predictive(self.model, self.schema, self.options, **join_snapshots(self.draws.snapshots(1)))
+            with mixture.working():
+                yield mixture, self.source.bound[0]
+
     @cached_property
     def risks(self) -> RowRisks | None:
         if "risks" in self.source.stored:
             return RowRisks(**self.source.stored["risks"])
         if self.model.outcome is None or self.table is None:
             return None
-        with self._bound(self.draws.snapshots(1), self.table) as (mixture, factors):
+        with self._all_rows() as (mixture, factors):
             snapshots = self.draws.snapshots(affordable_draws(factors, mixture.weights.shape[1]))
             mixture = Predictive(self.model, self.schema, self.options, **join_snapshots(snapshots))
             risks = row_risks(mixture, factors, torch.cat([snapshot["labels"] for snapshot in snapshots]))
@@ -122,7 +147,7 @@ class FittedRows:
             return self.source.stored.get("main_offsets")
         if self.table is None:
             return None
-        with self._bound(self.draws.snapshots(1), self.table) as (_, factors):
+        with self._all_rows() as (_, factors):
             assert factors.outcome
             return row_offsets(factors.outcome.model, self.draws.snapshots())
 
@@ -135,13 +160,17 @@ class FittedRows:
         if self.model.outcome is None or not has_covariates or self.table is None:
             return None
         stored = self.draws.snapshots()
-        with self._bound(stored[:1], self.table) as (mixture, factors):
-            draws = min(affordable_draws(factors, mixture.weights.shape[1]), MAX_DRAWS)
+        with self._all_rows() as (mixture, factors):
+            draws = min(affordable_draws(factors, stored[0]["weights"].shape[1]), MAX_DRAWS)
             sweeps = evenly_spaced(len(stored), draws // len(mixture.new))
             snapshots = [stored[sweep] for sweep in sweeps]
             mixture = Predictive(self.model, self.schema, self.options, **join_snapshots(snapshots))
             labels = torch.cat([snapshot["labels"] for snapshot in snapshots])
             return chart_rows(mixture, sweeps, labels, self.table, self.weights)
+
+    @property
+    def has_map(self) -> bool:
+        return "map" in self.source.stored or (bool(blocks_of(self.model, self.schema)) and self.table is not None)
 
     @cached_property
     def map(self) -> dict[str, Tensor] | None:
@@ -173,7 +202,13 @@ class FittedRows:
         for stored in self.source.stored.get("observed", []):
             if torch.equal(stored["partition"].long(), partition) and self._are_own(weights):
                 return Observed(**stored)
-        return None if self.table is None else Observed.of(self.model, self.schema, self.table, partition, weights)
+        if self.table is None:
+            return None
+        recent = self._observed if weights is self.weights else []
+        if not (found := next((each for each in recent if torch.equal(each.partition.long(), partition)), None)):
+            found = Observed.of(self.model, self.schema, self.table, partition, weights)
+            recent[:] = [found, *recent[: _RECENT_PARTITIONS - 1]]
+        return found
 
     def as_plain(self, partitions: Iterable[Tensor] = ()) -> dict[str, Any]:
         """All that can be computed, as tensors, for `RowSource.stored`, with the observed values of `partitions`."""

@@ -1,11 +1,8 @@
 """One self-contained HTML page. Every name from the data is escaped, and the page holds no script."""
 
 import base64
-import io
 from importlib import resources
 from pathlib import Path
-
-from matplotlib.figure import Figure
 
 from torchslice.data.writing import write_text
 from torchslice.model.screening.words import screening_in_words
@@ -13,7 +10,7 @@ from torchslice.outcomes.regression.collapse import collapse_note
 from torchslice.posterior.analysis import Analysis
 from torchslice.posterior.partitions.moments import MIN_ROWS
 from torchslice.report import formatting, tables
-from torchslice.report.plots import styled
+from torchslice.report.drawing import Drawing
 from torchslice.report.profile_plot import MAX_CLUSTERS
 from torchslice.report.story import PAGE, Section, Story
 from torchslice.report.text import escape
@@ -60,12 +57,10 @@ _PHONE_INCHES = 6.5
 """A figure no wider than this has only large text, and shrinks to fit."""
 
 
-def _image(figure: Figure, description: str) -> str:
-    drawing, inches = io.BytesIO(), figure.get_figwidth()
-    with styled():
-        figure.savefig(drawing, format="svg", metadata=dict.fromkeys(("Date", "Creator", "Type", "Format")))
+def _image(drawing: Drawing, description: str) -> str:
+    inches = drawing.inches
     least = f' style="min-width: {_MIN_PIXELS_PER_INCH * inches:.0f}px"' * bool(inches > _PHONE_INCHES)
-    source = f"data:image/svg+xml;base64,{base64.b64encode(drawing.getvalue()).decode()}"
+    source = f"data:image/svg+xml;base64,{base64.b64encode(drawing.svg).decode()}"
     return f'<div class="scroll"><img alt="{description}"{least} src="{source}"></div>'
 
 
@@ -90,7 +85,7 @@ def _note(text: str) -> str:
     return f'<p class="note">{escape(text)}</p>' * bool(text)
 
 
-def _finding(section: Section, figures: dict[str, Figure]) -> str:
+def _finding(section: Section, figures: dict[str, Drawing]) -> str:
     notes = list(section.notes)
     if section.table is not None and section.name in ("groups", "profiles"):
         certainty = f"Certainty is the mean probability that a row of the {section.table.columns[0]} belongs with it. "
@@ -112,7 +107,7 @@ def _in_short(sections: list[Section]) -> str:
     return f'<h2>What was found</h2>{warning}<ul class="found">{"".join(answers)}</ul>' * (len(answers) > 1)
 
 
-def _behind_the_groups(analysis: Analysis, figures: dict[str, Figure]) -> list[str]:
+def _behind_the_groups(analysis: Analysis, figures: dict[str, Drawing]) -> list[str]:
     """How the clusters join into any groups, and then the clusters."""
     if "groups" not in figures:
         return []
@@ -130,7 +125,7 @@ def _behind_the_groups(analysis: Analysis, figures: dict[str, Figure]) -> list[s
     return [*sections, _finding(clusters, figures)]
 
 
-def _figures(texts: dict[str, tuple[str, str]], figures: dict[str, Figure]) -> list[str]:
+def _figures(texts: dict[str, tuple[str, str]], figures: dict[str, Drawing]) -> list[str]:
     return [_section(*words, _image(figures[name], words[0])) for name, words in texts.items() if name in figures]
 
 
@@ -143,7 +138,7 @@ def _diagnostics(analysis: Analysis, verdict: Statement) -> str:
     return _section("Diagnostics", caption, _items(verdict.details), tables.as_html(table))
 
 
-def write_report(analysis: Analysis, path: Path, figures: dict[str, Figure]) -> Path:
+def write_report(analysis: Analysis, path: Path, figures: dict[str, Drawing]) -> Path:
     verdict = describe_verdict(analysis)
     collapse = collapse_note(analysis.model.outcome, analysis.schema.get("outcome", {}), analysis.trace)
     advice = "".join(f"<p>{_advice(line)}</p>" for line in [collapse, *verdict.sentences, verdict.step] if line)

@@ -3,7 +3,8 @@
 import contextlib
 import math
 import warnings
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
+from functools import partial
 from typing import Any
 
 import matplotlib
@@ -25,8 +26,10 @@ from torchslice.report.map_plot import MAX_LABELS, map_figure
 from torchslice.report.outcome_plots import columns_figure, held_out_figure, main_effects_figure
 from torchslice.report.profile_plot import INK, MAX_CLUSTERS, profile_figure
 from torchslice.report.story import PAGE, Story
-from torchslice.report.tables import cluster_view
+from torchslice.report.tables import View, cluster_view
 from torchslice.report.tree_plot import tree_figure
+
+Plot = Callable[[], Figure]
 
 _STYLE: Any = {
     "font.size": 9,
@@ -166,44 +169,54 @@ def _density(analysis: Analysis, histograms: dict[str, dict[str, list[float]]]) 
     return figure
 
 
-def _of_the_outcome(story: Story) -> dict[str, Figure]:
-    figures = {}
+def _of_the_outcome(story: Story) -> dict[str, Plot]:
+    plots: dict[str, Plot] = {}
     if story.performance and story.performance.scores:
-        figures["held_out"] = held_out_figure(story.performance)
+        plots["held_out"] = partial(held_out_figure, story.performance)
     if drawn := [entry for entry in story.ranked if len(entry["cells"]) > 1]:
-        figures["columns"] = columns_figure(story.analysis, drawn)
+        plots["columns"] = partial(columns_figure, story.analysis, drawn)
     if story.main and (rows := story.main_rows) is not None:
-        figures["main_effects"] = main_effects_figure(rows, story.main.ratio)
-    return figures
+        plots["main_effects"] = partial(main_effects_figure, rows, story.main.ratio)
+    return plots
 
 
-def all_figures(analysis: Analysis) -> dict[str, Figure]:
-    """The figures that apply to this run, by name."""
+def _map(analysis: Analysis, views: list[View]) -> Figure:
+    drawn = analysis.rows.map
+    assert drawn
+    return map_figure(drawn["points"].numpy(), drawn["rows"].numpy(), views)
+
+
+def all_plots(analysis: Analysis) -> dict[str, Plot]:
+    """What makes each figure that applies to this run, by name. Only the map then adds to what the run stores."""
     schema, summary = analysis.schema, analysis.summary
     trace = {name: values.numpy() for name, values in analysis.trace.items()}
     story = Story(analysis, PAGE)
+    plots, groups = _of_the_outcome(story), story.view if story.view.noun == "group" else None
+    if groups and analysis.groups:
+        plots["groups"] = partial(profile_figure, analysis.model, schema, groups)
+        if analysis.groups.basis == "joined" and analysis.tree().joins:
+            plots["joins"] = partial(tree_figure, analysis)
+    clusters = cluster_view(analysis, MAX_CLUSTERS) if groups else story.view
+    plots["profiles"] = partial(profile_figure, analysis.model, schema, clusters)
+    if analysis.rows.has_map:
+        plots["map"] = partial(_map, analysis, [*([groups] if groups else []), cluster_view(analysis, MAX_LABELS)])
+    if "beta" in trace:
+        plots["fixed_effects"] = partial(effects_figure, summary)
+    if "spatial" in schema.get("outcome", {}):
+        plots["areas"] = partial(area_figure, area_effects(analysis.draws.snapshots(), schema, 0.95))
+    if "relevance" in trace:
+        plots["relevance"] = partial(relevance_figure, summary)
+    plots |= {"clusters": partial(_marginals, trace), "traces": partial(_traces, trace)}
+    plots["similarity"] = partial(_similarity, analysis)
+    histograms = {
+        name: histogram for block in schema["blocks"] for name, histogram in block.get("histograms", {}).items()
+    }
+    shown = active_columns(analysis.model, schema) - nameless_columns(schema)
+    if histograms := {name: histogram for name, histogram in histograms.items() if name in shown}:
+        plots["density"] = partial(_density, analysis, dict(list(histograms.items())[:6]))
+    return plots
+
+
+def figures_of(plots: dict[str, Plot]) -> dict[str, Figure]:
     with styled():
-        figures, groups = _of_the_outcome(story), story.view if story.view.noun == "group" else None
-        if groups and analysis.groups:
-            figures["groups"] = profile_figure(analysis.model, schema, groups)
-            if analysis.groups.basis == "joined" and analysis.tree().joins:
-                figures["joins"] = tree_figure(analysis)
-        clusters = cluster_view(analysis, MAX_CLUSTERS) if groups else story.view
-        figures["profiles"] = profile_figure(analysis.model, schema, clusters)
-        if drawn := analysis.rows.map:
-            views = [*([groups] if groups else []), cluster_view(analysis, MAX_LABELS)]
-            figures["map"] = map_figure(drawn["points"].numpy(), drawn["rows"].numpy(), views)
-        if "beta" in trace:
-            figures["fixed_effects"] = effects_figure(summary)
-        if "spatial" in schema.get("outcome", {}):
-            figures["areas"] = area_figure(area_effects(analysis.draws.snapshots(), schema, 0.95))
-        if "relevance" in trace:
-            figures["relevance"] = relevance_figure(summary)
-        figures |= {"clusters": _marginals(trace), "traces": _traces(trace), "similarity": _similarity(analysis)}
-        histograms = {
-            name: histogram for block in schema["blocks"] for name, histogram in block.get("histograms", {}).items()
-        }
-        shown = active_columns(analysis.model, schema) - nameless_columns(schema)
-        if histograms := {name: histogram for name, histogram in histograms.items() if name in shown}:
-            figures["density"] = _density(analysis, dict(list(histograms.items())[:6]))
-    return figures
+        return {name: plot() for name, plot in plots.items()}

@@ -129,12 +129,12 @@ def _draw_heat(figure: Figure, axes: Axes, rows: pd.DataFrame, order: list[int],
     )
     image = axes.imshow(contrast, cmap="RdBu_r", vmin=-2, vmax=2, aspect="auto", interpolation="none")
     features = rows.drop_duplicates("name").set_index("name").loc[names]
+    levels, spreads, strong = features.level.tolist(), features.spread.tolist(), contrast.abs().to_numpy() > 1.2
     for (row, column), value in np.ndenumerate(means.to_numpy()):
         if np.isnan(value):
             continue
-        is_mean = features.level.iloc[column] is None
-        text = _brief(value, features.spread.iloc[column]) if is_mean else f"{100 * value:.0f}"
-        color, size = "white" if abs(contrast.iat[row, column]) > 1.2 else "#222", 6.5 if len(text) < 5 else 5
+        text = _brief(value, spreads[column]) if levels[column] is None else f"{100 * value:.0f}"
+        color, size = "white" if strong[row, column] else "#222", 6.5 if len(text) < 5 else 5
         # It is left out of the layout, as measuring every cell's text would take longer than drawing it.
         axes.text(column, row, text, ha="center", va="center", fontsize=size, color=color, in_layout=False)
     labels = [shorten(name) for name in names]

@@ -19,6 +19,7 @@ from torchslice.options import DEFAULTS
 from torchslice.outcomes.regression.collapse import warn_if_collapsed
 from torchslice.posterior.analysis import Analysis
 from torchslice.posterior.draws import Draws, History
+from torchslice.posterior.held_out.scoring import begin_scores
 from torchslice.report.formatting import resume_command
 from torchslice.run import folder as folders
 from torchslice.run.config import settings_of, write_settings
@@ -136,6 +137,7 @@ def _finish(run: Run, progress: bool | None) -> Analysis | None:
         if folder:
             run.save()
         run.ranks.together(open_files)
+        early_scores = begin_scores(problem) if folder and run.ranks.size == 1 and not run.done else None
         if stop := run.sample(progress):
             _stopped(run, stop)
         if not run.ranks.leads:
@@ -150,6 +152,7 @@ def _finish(run: Run, progress: bool | None) -> Analysis | None:
             stored = stored_rows(folder, run.settings, source.stored["kept"], [history.discarded, draws.count])
             source.stored.update({"groups": stored["groups"]} if "groups" in stored else {})
         analysis = Analysis(problem.model, problem.schema, problem.options, draws, folder, source, history)
+        analysis.rows.early_scores = early_scores
         if folder and run.board:
             figure = write_results(analysis, problem.kept_rows, folder, problem.identifiers or {})
             run.board.add_image("profiles", figure, run.done - 1)

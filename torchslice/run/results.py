@@ -8,6 +8,8 @@ import pandas as pd
 
 from torchslice.data.identifiers import Identifiers, with_identifiers
 from torchslice.data.writing import write_csv, write_text
+from torchslice.numerics.aside import Aside
+from torchslice.numerics.threads import one_thread
 from torchslice.options import Options, count_of_groups
 from torchslice.posterior.analysis import Analysis
 from torchslice.posterior.input_rows import InputRows
@@ -17,6 +19,9 @@ from torchslice.run.config import write_settings
 from torchslice.run.folder import write_checkpoint
 from torchslice.run.row_sources import write_rows
 from torchslice.schema import Schema
+
+_DRAWN_HERE = ("map", "traces")
+"""With the leading profiles, these take about as long as all the other figures, which a spare core draws."""
 
 
 def check_groups(options: Options, schema: Schema) -> None:
@@ -48,28 +53,34 @@ def store_settings(folder: Path, saved: dict[str, Any]) -> None:
     write_text(config, "".join(line for line in lines if line.startswith("#")) + write_settings(saved["settings"]))
 
 
-def write_results(analysis: Analysis, kept_rows: np.ndarray, folder: Path, identifiers: Identifiers) -> np.ndarray:
-    """Write the CSV files and the report, and return the pixels of the leading profiles."""
-    from matplotlib.backends.backend_agg import FigureCanvasAgg
-
-    from torchslice.report.html import write_report
-    from torchslice.report.plots import all_figures, styled
-
-    write_csv(folder / "summary.csv", analysis.summary.reset_index())
-    write_csv(folder / "diagnostics.csv", analysis.diagnostics().reset_index())
-    write_csv(folder / "clusters.csv", with_identifiers(cluster_lines(analysis, kept_rows), identifiers))
+def _write_estimates(analysis: Analysis, folder: Path) -> None:
     write_csv(folder / "profiles.csv", analysis.profiles())
     if "main_effects" in analysis.schema.get("outcome", {}):
         effects = main_effects(analysis.draws.snapshots(), analysis.model.outcome, analysis.schema, 0.95)
         write_csv(folder / "main_effects.csv", effects.reset_index())
     if "spatial" in analysis.schema.get("outcome", {}):
         write_csv(folder / "areas.csv", area_effects(analysis.draws.snapshots(), analysis.schema, 0.95).reset_index())
+
+
+def write_results(analysis: Analysis, kept_rows: np.ndarray, folder: Path, identifiers: Identifiers) -> np.ndarray:
+    """Write the CSV files and the report, and return the pixels of the leading profiles."""
+    from torchslice.report.drawing import drawings_of, pixels_of
+    from torchslice.report.html import write_report
+    from torchslice.report.plots import all_plots, figures_of
+
+    write_csv(folder / "summary.csv", analysis.summary.reset_index())
+    write_csv(folder / "diagnostics.csv", analysis.diagnostics().reset_index())
+    write_csv(folder / "clusters.csv", with_identifiers(cluster_lines(analysis, kept_rows), identifiers))
+    _write_estimates(analysis, folder)
     try:
-        figures = all_figures(analysis)
+        plots = all_plots(analysis)
+        leading = "groups" if "groups" in plots else "profiles"
+        own = {name: plots.pop(name) for name in (leading, *_DRAWN_HERE) if name in plots}
+        others = Aside(lambda: drawings_of(figures_of(plots)))
+        with one_thread():
+            drawings = drawings_of(figures := figures_of(own))
+            pixels = pixels_of(figures[leading])
     finally:
         write_rows(analysis, folder)  # with what the figures took from the table
-    write_report(analysis, folder / "report.html", figures)
-    with styled():
-        canvas = FigureCanvasAgg(figures.get("groups", figures["profiles"]))
-        canvas.draw()
-    return np.asarray(canvas.buffer_rgba())[..., :3]
+    write_report(analysis, folder / "report.html", drawings | others.result())
+    return pixels

@@ -4,6 +4,7 @@ import math
 import warnings
 from collections import defaultdict
 from dataclasses import replace
+from functools import partial
 from typing import NotRequired, TypedDict, cast
 
 import numpy as np
@@ -11,12 +12,15 @@ import pandas as pd
 import torch
 
 from torchslice.data.table import Table
+from torchslice.mcmc.problem import Problem
 from torchslice.model.screening.choice import with_options
+from torchslice.numerics.aside import Aside
 from torchslice.numerics.device import full_precision
 from torchslice.posterior.analysis import Analysis
 from torchslice.posterior.held_out import scores, second_fit
 from torchslice.posterior.held_out.folds import FOLDS, Fold, folds_of
 from torchslice.posterior.held_out.plain import PlainFit, design_of
+from torchslice.posterior.held_out.second_fit import Fitted
 from torchslice.posterior.prediction import predicting
 from torchslice.posterior.profiles.outcome_values import OutcomeValues
 
@@ -51,16 +55,21 @@ class NotHeldOut(Exception):
     """Its message says why there is no score."""
 
 
-def _reason_not_to(analysis: Analysis) -> str:
-    options, model = analysis.options, analysis.model
+def _reason_not_to(run: Fitted, draws: int) -> str:
+    options, model = run.options, run.model
     if model.outcome is None or not model.blocks:
         return "the model has no outcome" if model.blocks else "the model has no covariates"
     if not options.held_out:
         return "held_out is off"
-    if analysis.schema["rows"] - analysis.schema["missing"][analysis.schema["outcome"]["columns"][0]] < MIN_ROWS:
+    if run.schema["rows"] - run.schema["missing"][run.schema["outcome"]["columns"][0]] < MIN_ROWS:
         return f"fewer than {MIN_ROWS} rows have an outcome"
-    short = options.warmup + analysis.draws.count < 2 * (second_fit.WARMUP + second_fit.DRAWS)
-    return "the run is too short to be worth a second fit" * (short and "screening" not in analysis.schema)
+    short = options.warmup + draws < 2 * (second_fit.WARMUP + second_fit.DRAWS)
+    return "the run is too short to be worth a second fit" * (short and "screening" not in run.schema)
+
+
+def begin_scores(problem: Problem) -> Aside[HeldOut | str] | None:
+    """For `FittedRows.early_scores`. They rest on none of the run's draws, so a spare core can find them meanwhile."""
+    return None if _reason_not_to(problem, problem.options.draws) else Aside(partial(_attempt, problem, problem.table))
 
 
 def held_out(analysis: Analysis) -> HeldOut:
@@ -68,10 +77,14 @@ def held_out(analysis: Analysis) -> HeldOut:
     stored = analysis.rows.source.stored
     found = stored.get("held_out")
     if found is None or found["groups"] != analysis.options.groups:
-        if reason := stored.get("not_held_out") or _reason_not_to(analysis):
+        if reason := stored.get("not_held_out") or _reason_not_to(analysis, analysis.draws.count):
             raise NotHeldOut(reason)
         if analysis.rows.table is not None:
-            result = _attempt(analysis, analysis.rows.table)
+            early, analysis.rows.early_scores = analysis.rows.early_scores, None
+            try:
+                result = early.result() if early else _attempt(analysis, analysis.rows.table)
+            except KeyboardInterrupt:
+                result = "the second fit was interrupted"
             stored["not_held_out" if isinstance(result, str) else "held_out"] = result  # a failure is not written down
             return held_out(analysis)
         if found is None:
@@ -80,30 +93,28 @@ def held_out(analysis: Analysis) -> HeldOut:
     return cast(HeldOut, found)
 
 
-def _attempt(analysis: Analysis, table: Table) -> HeldOut | str:
+def _attempt(run: Fitted, table: Table) -> HeldOut | str:
     """The scores, or why there are none. Nothing that happens here may cost the user the run itself."""
     try:
         with warnings.catch_warnings(), full_precision(torch.device("cpu")), torch.inference_mode(False):
             warnings.simplefilter("ignore")  # the run has given them
             with torch.no_grad(), np.errstate(all="ignore"):
-                return _score(analysis, replace(table, notes=[]).read_with(analysis.schema.get("units")))
+                return _score(run, replace(table, notes=[]).read_with(run.schema.get("units")))
     except NotHeldOut as reason:
         return str(reason)
-    except KeyboardInterrupt:
-        return "the second fit was interrupted"
     except Exception as error:  # it runs the user's own code, on rows that this was not written for
         return f"the second fit failed ({type(error).__name__}: {str(error).rstrip('.')})"
 
 
-def _predictions(analysis: Analysis, table: Table, fold: Fold) -> tuple[dict[str, np.ndarray], PlainFit]:
+def _predictions(run: Fitted, table: Table, fold: Fold) -> tuple[dict[str, np.ndarray], PlainFit]:
     """Each predictor's values `[held rows, features]`, and the fit of the fixed effects alone."""
-    family, (training, held) = analysis.model.outcome, map(table.take, fold)
+    family, (training, held) = run.model.outcome, map(table.take, fold)
     assert family
-    second, plain = second_fit.fit_again(analysis, training), PlainFit(family, training, held)
+    second, plain = second_fit.fit_again(run, training), PlainFit(family, training, held)
     found = {MODEL: predicting.predict(second.predictive, held, 0.95).mean.numpy().reshape(held.rows, -1)}
     found[GROUPS] = plain.with_terms(*second_fit.group_terms(second, held))
     seen = fold[0][rows := fold[0] | fold[1]]
-    if (design := design_of(analysis.schema, table, rows, seen, plain.model.predictors)) is not None:
+    if (design := design_of(run.schema, table, rows, seen, plain.model.predictors)) is not None:
         order = np.random.default_rng(0).permutation(training.rows)
         found[RIDGE] = plain.with_terms(design[:, seen], design[:, ~seen], order)
     if family.fixed_effects:
@@ -128,17 +139,17 @@ def _z(terms: np.ndarray, folds: int) -> float:
     return float(terms.sum() / error) if error > 0 else 0.0
 
 
-def _score(analysis: Analysis, table: Table) -> HeldOut:
-    assert analysis.model.outcome
-    outcomes = OutcomeValues.of(analysis.model.outcome, analysis.schema["outcome"], table)
+def _score(run: Fitted, table: Table) -> HeldOut:
+    assert run.model.outcome
+    outcomes = OutcomeValues.of(run.model.outcome, run.schema["outcome"], table)
     known = outcomes.take(outcomes.known)
     events = known.y.sum() if known.kind == "survival" else len(known.y) - np.unique_counts(known.y).counts.max()
     if events < _MIN_EVENTS:
         raise NotHeldOut("the outcome varies in too few rows")
-    folds, means = folds_of(analysis.schema, table, outcomes), []
+    folds, means = folds_of(run.schema, table, outcomes), []
     by_fold: dict[tuple[str, str], list[np.ndarray]] = defaultdict(list)
     for fold in folds:
-        (predictions, plain), held = _predictions(analysis, table, fold), outcomes.take(fold[1])
+        (predictions, plain), held = _predictions(run, table, fold), outcomes.take(fold[1])
         means.append(predictions[MODEL][:, 0])
         for name, predicted in predictions.items():
             by_fold["loss", name].append(loss := scores.losses(held, predicted))
@@ -164,7 +175,7 @@ def _score(analysis: Analysis, table: Table) -> HeldOut:
         "loss": scores.NAMES[outcomes.kind][1],
         "scores": {name: score(name) for name, values in losses.items() if np.isfinite(values.sum())},
         "evidence": {name: _z(terms, len(folds)) for (measure, name), terms in pooled.items() if measure == "terms"},
-        "groups": analysis.options.groups,
+        "groups": run.options.groups,
     }
     if outcomes.kind not in ("classes", "survival"):
         held = outcomes.take(np.concatenate([np.flatnonzero(rows) for _, rows in folds]))

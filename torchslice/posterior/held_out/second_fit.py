@@ -22,12 +22,14 @@ _STARTS = [10, 30]
 """Each chain's first number of clusters. So short a chain would not get far from a single one."""
 _SHARED = ("seed", "scheme", "device", "dtype", "backend", "chunk_rows", "missing", "decimal", "groups")
 """The options that are taken from the run."""
+Fitted = Analysis | Problem
+"""A run's `model`, `schema` and `options`, after its sampling or before."""
 
 
-def fit_again(analysis: Analysis, training: Table) -> Analysis:
+def fit_again(run: Fitted, training: Table) -> Analysis:
     """Its engine has a generator of its own, so the run's draws are what they would be without it."""
-    model = choose_again(analysis.model, analysis.schema.get("screening"), training)
-    shared = {name: getattr(analysis.options, name) for name in _SHARED}
+    model = choose_again(run.model, run.schema.get("screening"), training)
+    shared = {name: getattr(run.options, name) for name in _SHARED}
     options = replace(DEFAULTS, chains=len(_STARTS), initial_clusters=_STARTS, warmup=WARMUP, draws=DRAWS, **shared)
     engine = Engine(problem := Problem.of(model, training, options))
     engine.warmup.begin(WARMUP)
@@ -46,4 +48,6 @@ def group_terms(second: Analysis, held: Table) -> tuple[Tensor, Tensor]:
     """Indicators `[groups, rows]` of the training rows' groups, and of those that the held rows are assigned to."""
     labels = second.group_labels()
     groups = labels.unique()[:, None]
-    return (labels == groups).float(), (assignment.assign(second, held, labels).argmax(1) == groups).float()
+    rule = second.risk_rule(labels)
+    chances = assignment.assign_by_rule(second, held, rule) if rule else assignment.assign(second, held, labels)
+    return (labels == groups).float(), (chances.argmax(1) == groups).float()

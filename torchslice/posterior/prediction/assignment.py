@@ -34,16 +34,24 @@ def _rule(analysis: Analysis, partition: Any) -> Rule | None:
     return None if partition is None else analysis.rule_of(as_partition(partition, analysis.schema["rows"]))
 
 
+def _mixture(analysis: Analysis, sweeps: list[int]) -> Predictive:
+    stored = analysis.draws.snapshots()
+    joined = join_snapshots([stored[sweep] for sweep in sweeps])
+    return Predictive(analysis.model, analysis.schema, analysis.options, **joined).on_run_device()
+
+
+def assign_by_rule(analysis: Analysis, data: Data, rule: Rule) -> Tensor:
+    with torch.no_grad():
+        return chances(rule.chart.positions(_mixture(analysis, rule.sweeps), data), rule.centres).cpu()
+
+
 def assign(analysis: Analysis, data: Data, partition: Any = None) -> Tensor:
     """`[rows, clusters]` on the CPU, computed on the run's device. See `Posterior.assign`."""
-    stored, rule = analysis.draws.snapshots(), _rule(analysis, partition)
-    snapshots = [stored[sweep] for sweep in (rule.sweeps if rule else _sweeps(analysis))]
+    if rule := _rule(analysis, partition):
+        return assign_by_rule(analysis, data, rule)
     with torch.no_grad():
-        joined = join_snapshots(snapshots)
-        mixture = Predictive(analysis.model, analysis.schema, analysis.options, **joined).on_run_device()
-        if rule:
-            return chances(rule.chart.positions(mixture, data), rule.centres).cpu()
-        table, labels = mixture.table(data), [snapshot["labels"] for snapshot in snapshots]
+        mixture = _mixture(analysis, sweeps := _sweeps(analysis))
+        table, labels = mixture.table(data), [analysis.kept[sweep] for sweep in sweeps]
         shares = cluster_shares(labels, mixture.weights.shape[1], _given_or_default(analysis, partition))
         return membership(mixture, shares.to(mixture.new.device), table).cpu()
 
