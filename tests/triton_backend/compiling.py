@@ -1,6 +1,5 @@
 """Compiles launches for cards that are not there, as a launch on one would. `harness.compiled` runs this program."""
 
-import importlib
 import json
 import pickle
 import re
@@ -38,11 +37,11 @@ def main():
     reports, seen = [], {}
     for capability in capabilities:
         pretend(capability)
-        for module, name, arguments, constants in jobs:
-            binary = getattr(importlib.import_module(module), name).warmup(*arguments, grid=(1,), **constants)
+        for kernel, arguments, constants in jobs:
+            binary = kernel.warmup(*arguments, grid=(1,), **constants)
             if new := binary.hash not in seen:
                 seen[binary.hash] = resources(binary)
-            own = {"kernel": name, "card": f"sm_{capability}", "constants": str(constants), "new": new}
+            own = {"kernel": kernel.__name__, "card": f"sm_{capability}", "constants": str(constants), "new": new}
             reports.append(own | seen[binary.hash])
     print(json.dumps(reports))
 

@@ -4,6 +4,7 @@ import contextlib
 import json
 import os
 import pickle
+import pkgutil
 import subprocess
 import sys
 from collections import defaultdict
@@ -14,7 +15,7 @@ from unittest import mock
 import numpy as np
 import torch
 import triton.language as tl
-from triton.runtime import interpreter
+from triton.runtime import KernelInterface, interpreter
 
 from torchslice.backends.triton.launching import INTERPRETED, ON_GPU_TILES, RUN_LAUNCH
 
@@ -63,11 +64,11 @@ def listed(run=True):
         yield launches
 
 
-def map_arguments(change, value):
+def map_arguments(change, value, kind=torch.Tensor):
     if isinstance(value, tuple):
-        entries = [map_arguments(change, entry) for entry in value]
+        entries = [map_arguments(change, entry, kind) for entry in value]
         return type(value)(*entries) if hasattr(value, "_fields") else tuple(entries)
-    return change(value) if isinstance(value, torch.Tensor) else value
+    return change(value) if isinstance(value, kind) else value
 
 
 @contextlib.contextmanager
@@ -131,17 +132,27 @@ def checked():
         yield
 
 
+class _ByName:
+    """It unpickles as the Triton function of the same name."""
+
+    def __init__(self, function):
+        self.name = f"{function.fn.__module__}:{function.fn.__name__}"
+
+    def __reduce__(self):
+        return pkgutil.resolve_name, (self.name,)
+
+
 def compiled(launches, capabilities=(80, 89, 90)):
     """A report of `compiling.py` for each launch and card. A child makes them, as an interpreter cannot compile."""
 
-    def stub(tensor):  # the compiler sees only a tensor's dtype and alignment
-        offset = tensor.storage_offset() % 16
-        return torch.zeros(offset + 1, dtype=tensor.dtype, device="cpu")[offset:]
+    def stub(value):
+        if isinstance(value, KernelInterface):
+            return _ByName(value)
+        offset = value.storage_offset() % 16  # the compiler sees only a tensor's dtype and alignment
+        return torch.zeros(offset + 1, dtype=value.dtype, device="cpu")[offset:]
 
-    jobs = [
-        (own.kernel.fn.__module__, own.kernel.fn.__name__, map_arguments(stub, own.arguments), own.constants)
-        for own in launches
-    ]
+    kinds = torch.Tensor, KernelInterface
+    jobs = [map_arguments(stub, (own.kernel, own.arguments, own.constants), kinds) for own in launches]
     child = subprocess.run(
         [sys.executable, "-m", "tests.triton_backend.compiling"],
         input=pickle.dumps((jobs, capabilities)),

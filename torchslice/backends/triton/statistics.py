@@ -11,15 +11,16 @@ from torchslice.numerics.groups import Members
 
 MAX_DIMS = 64
 """A tile holds a whole covariance matrix, and past this many columns it would not fit a program's registers."""
+_PACKS = tl.constexpr(8)
 
 
 @triton.jit
 def add_moments(
-    moments: tl.tensor, cells: tl.tensor, sign: tl.tensor, counted: tl.tensor, dims: int, DIMS: tl.constexpr
+    moments: tl.tensor, group: tl.tensor, cells: tl.tensor, sign: tl.tensor, counted: tl.tensor, dims: int
 ) -> None:
-    """Add sign · [1, x][1, x]ᵀ to lower triangles. `cells` is `[entries, DIMS]`, and the others are `[entries, 1]`."""
-    column = tl.arange(0, DIMS)[None, :]
-    cells = cells.to(tl.float64)
+    """Add sign · [1, x][1, x]ᵀ to each `group`'s lower triangle. A line of the tile `cells` is one x."""
+    column, cells = tl.arange(0, cells.shape[1])[None, :], cells.to(tl.float64)
+    moments += group * (1 + dims) * (1 + dims)
     tl.atomic_add(moments, sign, counted, sem="relaxed")
     tl.atomic_add(moments + (1 + column) * (1 + dims), sign * cells, counted & (column < dims), sem="relaxed")
     for line in range(dims):
@@ -39,12 +40,14 @@ def add_levels(
     depth: int,
     levels: int,
 ) -> None:
-    """Add `sign` to the count of each level that a row has. The first four arguments have an entry for each row."""
-    for pack in range(packs):
-        code = tl.load(codes + pack, counted, other=0)
+    """Add `sign` to the count of each level that a row has. `counts`, `codes` and `counted` are `[entries, 1]`."""
+    for low in range(0, packs, _PACKS):
+        pack = low + tl.arange(0, _PACKS)[None, :]
+        own = counted & (pack < packs)
+        code = tl.load(codes + pack, own, other=0)
         for place in range(depth):
             level = tl.load(meanings + code * depth + place)
-            tl.atomic_add(counts + level, sign, counted & (level < levels), sem="relaxed")
+            tl.atomic_add(counts + level, sign, own & (level < levels), sem="relaxed")
 
 
 @kernel
@@ -64,7 +67,7 @@ def sum_moments_kernel(
     row, group = tl.load(rows + entry, inside, other=0), tl.load(groups + entry, inside, other=0)
     cells = tl.load(values + row * (1 + dims) + 1 + column, column < dims, other=0.0)
     sign = tl.load(signs + entry, inside, other=0.0)
-    add_moments(moments + group * (1 + dims) * (1 + dims), cells, sign, sign != 0, dims, DIMS)
+    add_moments(moments, group, cells, sign, sign != 0, dims)
 
 
 @kernel
@@ -81,7 +84,7 @@ def count_levels_kernel(
     counts: tl.tensor,
     ENTRIES: tl.constexpr,
 ) -> None:
-    entry = indices(tl.program_id(0), ENTRIES)
+    entry = indices(tl.program_id(0), ENTRIES)[:, None]
     inside = entry < entries
     row, group = tl.load(rows + entry, inside, other=0), tl.load(groups + entry, inside, other=0)
     sign = tl.load(signs + entry, inside, other=0.0)
@@ -110,7 +113,7 @@ def sum_moments(values: Tensor, members: Members) -> Tensor:
 
 
 def count_levels(packed: PackedCodes, members: Members) -> Tensor:
-    counts, entries = packed.compute.zeros(members.count, packed.levels), items_a_program(len(members), 1, 128)
+    counts, entries = packed.compute.zeros(members.count, packed.levels), items_a_program(len(members), _PACKS.value)
     sizes = packed.codes.shape[1], packed.meanings.shape[1], packed.levels
     given = *_listed(members), packed.codes, packed.meanings, *sizes, counts
     launch(count_levels_kernel, tiles(len(members), entries), *given, ENTRIES=entries)

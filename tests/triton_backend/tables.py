@@ -1,0 +1,54 @@
+"""Small tables of each kind of block, and states to start from."""
+
+from functools import cache
+
+import numpy as np
+import pandas as pd
+
+import torchslice as ts
+from tests.triton_backend.harness import DEVICE
+from torchslice.backends.triton.backend import TritonBackend
+
+
+@cache
+def engine_of(rows, levels=(), full=(), diagonal=0, binned=0, projected=0, missing=0.0, outcome=True, **options):
+    """A sampler's engine under the torch forms. There is a full block of each size in `full`."""
+    rng = np.random.default_rng(0)
+    group = rng.integers(4, size=rows)
+    columns, blocks = {}, []
+
+    def add(name, values, block):
+        values[:, -3:][rng.random(values[:, -3:].shape) < missing] = np.nan
+        values[0, : 6 * bool(missing)] = np.nan
+        columns.update({f"{name}{at:03}": column for at, column in enumerate(values.T)})
+        blocks.append(block)
+
+    def numbers(dims):
+        mixing = np.eye(dims) + rng.normal(size=(dims, dims)) / np.sqrt(dims)
+        return rng.normal(size=(rows, dims)) @ mixing + 2 * rng.normal(size=(4, dims))[group] / np.sqrt(dims)
+
+    for name, dims in zip("xyz", full, strict=False):
+        add(name, numbers(dims), ts.Gaussian(f"{name}*", prior="learned"))
+    if levels:
+        codes = np.where(
+            rng.random((rows, len(levels))) < 0.3, group[:, None], rng.integers(999, size=(rows, len(levels)))
+        )
+        declared = {f"c{at:03}": size for at, size in enumerate(levels)}
+        add("c", (codes % levels).astype(float), ts.Categorical("c*", prior="learned", levels=declared))
+    if diagonal:
+        add("d", numbers(diagonal), ts.Gaussian("d*", diagonal=True, prior="learned"))
+    if binned:
+        add("b", numbers(binned).clip(0), ts.Binned("b*", prior="learned"))
+    if projected:
+        add("p", numbers(projected + 4), ts.Gaussian("p*", components=projected, prior="learned"))
+    frame = pd.DataFrame(columns | {"w": rng.integers(3, size=rows), "ill": rng.random(rows) < 0.2 + group / 6})
+    model = ts.Model(*blocks, outcome=ts.outcomes.Bernoulli("ill", fixed_effects="w") if outcome else None)
+    sampler = ts.Sampler(model, frame, device=DEVICE, backend="torch", **{"chains": 2, "initial_clusters": 5} | options)
+    sampler.step()
+    return sampler._engine
+
+
+def steps_of(likelihood, state):
+    terms = likelihood.terms(state)
+    unique_rows = terms.outcome_scores.shape[1]
+    return TritonBackend(DEVICE).whole_steps(terms.forms, likelihood.rows, unique_rows, likelihood.compute), terms
