@@ -128,7 +128,8 @@ def test_a_subclass_takes_no_shortcut_past_its_own_distribution(name):
     ours = getattr(ts.outcomes, name)
     for kind in (ours, type("Own", (ours,), {})):
         traits = kind("y").family_traits()
-        assert bool(traits.closed_form or traits.risk_is_inverse_link or traits.mixture_quantile) == (kind is ours)
+        shortcuts = traits.closed_form, traits.glm, traits.risk_is_inverse_link, traits.mixture_quantile
+        assert any(shortcuts) == (kind is ours)
 
 
 def test_every_trait_is_documented():

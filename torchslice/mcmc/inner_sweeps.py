@@ -14,8 +14,9 @@ from torch import Tensor
 from torchslice.backends.base import MAX_OUTCOME_SCORES
 from torchslice.factor import Collapsible
 from torchslice.kernels.labels import draw_rows
+from torchslice.kernels.mixture import join_chunks
 from torchslice.mcmc.conditionals import relabel
-from torchslice.mcmc.likelihood import Likelihood, join_chunks
+from torchslice.mcmc.likelihood import Likelihood
 from torchslice.mcmc.schemes.anchored import below_anchor, draw_priorities, highest
 from torchslice.mcmc.schemes.base import PartitionScheme, Scheme
 from torchslice.mcmc.state import State

@@ -14,6 +14,7 @@ from torchslice.errors import InputError
 from torchslice.factor import Collapsible, Factor, Factors, FactorState, Fusable, Outcome
 from torchslice.kernels.forms import ConjugateForm
 from torchslice.kernels.labels import IMPOSSIBLE, draw_rows, log_total
+from torchslice.kernels.mixture import draw_mixture, join_chunks
 from torchslice.mcmc.memory import MemoryGuard
 from torchslice.mcmc.state import State
 from torchslice.numerics.device import memory_of
@@ -24,10 +25,6 @@ from torchslice.numerics.random import Rng
 Wanted = TypeVar("Wanted", bound=Factor)
 ScoreAdjustment = Callable[[slice, Tensor], object]
 """Changes a chunk's scores in place, from those of the mixture to those of the draw."""
-
-
-def join_chunks(chunks: Sequence[Tensor]) -> Tensor:
-    return chunks[0] if len(chunks) == 1 else torch.cat(list(chunks), 1)
 
 
 class Likelihood:
@@ -159,12 +156,12 @@ class Likelihood:
         self, state: State, log_weights: Tensor, rng: Rng, allowed: Tensor | None = None
     ) -> tuple[Tensor, Tensor, Tensor]:
         """As `draw_labels`, where a row draws only from the `allowed` slots."""
+        uniform = rng.uniform(*state.labels.shape, dtype=self.compute.dtype)
         if not (steps := self.whole_steps("draw_labels", state)):
-            if allowed is None:
-                return self.draw_labels(state, log_weights, rng)
-            closed = torch.where(allowed, 0.0, IMPOSSIBLE).to(self.compute.dtype)[..., None]
-            return self.draw_labels(state, log_weights, rng, lambda _, scores: scores.add_(closed))
-        terms, uniform = self.terms(state), rng.uniform(*state.labels.shape, dtype=self.compute.dtype)
+            scorers = [factor.scorer(part.clusters, part.shared) for factor, part in self.with_states(state)]
+            picks, totals, whole = draw_mixture(scorers, log_weights, allowed, state.labels, uniform, self.compute)
+            return picks, totals, self._log_likelihood(state, whole, log_weights)
+        terms = self.terms(state)
         among = log_weights if allowed is None else log_weights.where(allowed, IMPOSSIBLE)
         picks, totals = steps.draw_labels(terms, among, uniform)
         whole = totals

@@ -18,6 +18,18 @@ from torchslice.numerics.random import Rng
 Damping = Callable[[Tensor], Tensor]
 
 
+MIN_DF, DF_PER_DIM = 10.0, 4
+"""A proposal's degrees of freedom grow with its dimension, so that its typical radius stays that of a normal."""
+
+
+def proposal_noise(rng: Rng, *shape: int) -> Tensor:
+    """Standard multivariate t draws along the last axis."""
+    df = MIN_DF + DF_PER_DIM * shape[-1]
+    halves = torch.full((*shape[:-1], 1), df / 2, dtype=torch.float64, device=rng.device)
+    spread = rng.gamma(halves).mul_(2 / df).rsqrt_()
+    return rng.normal(*shape).mul_(spread)
+
+
 def clip_step(step: Tensor) -> Tensor:
     """Shorten a step so that no coordinate moves by more than 2."""
     if step.shape[-1] == 1:
@@ -63,7 +75,7 @@ class Newton:
 
     @property
     def _df(self) -> float:
-        return 10.0 + 4 * self.centre.shape[-1]
+        return MIN_DF + DF_PER_DIM * self.centre.shape[-1]
 
     def _log_determinant(self) -> Tensor:
         if self.centre.shape[-1] == 1:
@@ -71,10 +83,8 @@ class Newton:
         return log_diagonal(self.factor)
 
     def draw(self, rng: Rng) -> Tensor:
-        shape = self.centre.shape
-        spread = rng.gamma(self.centre.new_full((*shape[:-1], 1), self._df / 2)).mul_(2 / self._df).rsqrt_()
-        noise = rng.normal(*shape).mul_(spread)
-        if shape[-1] == 1:
+        noise = proposal_noise(rng, *self.centre.shape)
+        if noise.shape[-1] == 1:
             return torch.addcdiv(self.centre, noise, self.factor)
         return self.centre + solve_vector(self.factor, noise, transposed=True)
 

@@ -9,11 +9,14 @@ from torch import Tensor
 
 from torchslice.data.table import Table
 from torchslice.errors import whole_number
+from torchslice.kernels.glm import LOGISTIC, GlmFamily
 from torchslice.numerics.groups import Tensors
 from torchslice.outcomes.extra_variation import MayVary
 from torchslice.outcomes.family import check_values, column_or_number, one_column, read_counts
 from torchslice.outcomes.traits import Row, Traits
 from torchslice.schema import OutcomeSchema
+
+_GLM = GlmFamily(LOGISTIC, lambda row: (row["y"], row["trials"], row["log_ways"]))
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -50,7 +53,8 @@ class Binomial(MayVary):
     def family_traits(self) -> Traits:
         traits = replace(super().family_traits(), link="logit", risk_name="probability")
         companions = (self.trials,) if isinstance(self.trials, str) else ()
-        return replace(traits, companions=companions, risk_is_inverse_link=type(self) is Binomial)
+        exact = type(self) is Binomial  # a subclass may have another link
+        return replace(traits, companions=companions, risk_is_inverse_link=exact, glm=_GLM if exact else None)
 
     def distribution(self, eta: Tensor, row: Row) -> dist.Binomial:
         return dist.Binomial(row["trials"], logits=eta, validate_args=False)

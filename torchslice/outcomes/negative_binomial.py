@@ -6,9 +6,18 @@ import pyro.distributions as dist
 import torch
 from torch import Tensor
 
+from torchslice.kernels.glm import NEGATIVE_BINOMIAL, GlmFamily
+from torchslice.kernels.labels import IMPOSSIBLE
 from torchslice.numerics.priors import Prior
 from torchslice.outcomes.counts import Counts
 from torchslice.outcomes.traits import Row, Traits
+
+
+def _glm_fields(row: Row) -> tuple[Tensor, ...]:
+    y, size = row["y"], 1 / row["dispersion"]
+    weight = y + size
+    constant = weight.lgamma().sub_(size.lgamma()).addcmul_(y, size.log(), value=-1).add_(row["constant"])
+    return y, weight, constant, row["exposure"].log().clamp_min_(IMPOSSIBLE) + row["dispersion"].log()
 
 
 @dataclass(frozen=True, eq=False)
@@ -37,7 +46,9 @@ class NegativeBinomial(Counts):
     dispersion: Prior | None = field(default=None, kw_only=True)
 
     def family_traits(self) -> Traits:
-        traits = replace(super().family_traits(), risk_is_inverse_link=type(self) is NegativeBinomial)
+        traits = super().family_traits()
+        if type(self) is NegativeBinomial:  # a subclass may have another link
+            traits = replace(traits, glm=GlmFamily(NEGATIVE_BINOMIAL, _glm_fields), risk_is_inverse_link=True)
         return replace(traits, dispersion="dispersion", default_dispersion=lambda one: dist.LogNormal(-one, 1.5 * one))
 
     def distribution(self, eta: Tensor, row: Row) -> dist.NegativeBinomial:
@@ -45,10 +56,8 @@ class NegativeBinomial(Counts):
         return dist.NegativeBinomial(1 / row["dispersion"], logits=logits, validate_args=False)
 
     def log_likelihood(self, eta: Tensor, row: Row) -> Tensor:
-        y, size = row["y"], 1 / row["dispersion"]
-        constant = (y + size).lgamma_().sub_(size.lgamma()).addcmul_(y, size.log(), value=-1).add_(row["constant"])
-        logits = eta + (row["exposure"] * row["dispersion"]).log_()
-        return torch.nn.functional.softplus(logits, threshold=40).mul_(-y - size).addcmul_(eta, y).add_(constant)
+        y, weight, constant, shift = _glm_fields(row)
+        return torch.nn.functional.softplus(eta + shift, threshold=40).mul_(-weight).addcmul_(eta, y).add_(constant)
 
     def derivatives(self, eta: Tensor, row: Row) -> tuple[Tensor, Tensor]:
         """With the expected curvature (Fisher scoring), under which a step from far away does not overshoot."""

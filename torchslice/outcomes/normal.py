@@ -5,9 +5,12 @@ from dataclasses import dataclass, replace
 import pyro.distributions as dist
 from torch import Tensor
 
+from torchslice.kernels.glm import NORMAL, GlmFamily
 from torchslice.numerics.logs import LOG_2PI
 from torchslice.outcomes.continuous import Continuous
 from torchslice.outcomes.traits import Row, Traits
+
+_GLM = GlmFamily(NORMAL, lambda row: (row["y"], row["scale"] ** -2, -row["scale"].log() - LOG_2PI / 2))
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -33,7 +36,8 @@ class Normal(Continuous):
     """
 
     def family_traits(self) -> Traits:
-        return replace(super().family_traits(), risk_is_inverse_link=type(self) is Normal)
+        traits, exact = super().family_traits(), type(self) is Normal  # a subclass may have another link
+        return replace(traits, glm=_GLM, risk_is_inverse_link=True) if exact else traits
 
     def distribution(self, eta: Tensor, row: Row) -> dist.Normal:
         return dist.Normal(eta, row["scale"], validate_args=False)

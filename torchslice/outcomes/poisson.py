@@ -5,9 +5,12 @@ from dataclasses import dataclass, replace
 import pyro.distributions as dist
 from torch import Tensor
 
+from torchslice.kernels.glm import POISSON, GlmFamily
 from torchslice.outcomes.counts import Counts
 from torchslice.outcomes.extra_variation import MayVary
 from torchslice.outcomes.traits import Row, Traits
+
+_GLM = GlmFamily(POISSON, lambda row: (row["y"], row["exposure"], row["constant"]))
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -31,7 +34,7 @@ class Poisson(MayVary, Counts):
 
     def family_traits(self) -> Traits:
         traits, exact = super().family_traits(), type(self) is Poisson  # a subclass may have another link
-        return replace(traits, closed_form="exponential", risk_is_inverse_link=True) if exact else traits
+        return replace(traits, closed_form="exponential", glm=_GLM, risk_is_inverse_link=True) if exact else traits
 
     def distribution(self, eta: Tensor, row: Row) -> dist.Poisson:
         return dist.Poisson(eta.exp() * row["exposure"], validate_args=False)

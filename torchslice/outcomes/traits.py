@@ -9,6 +9,7 @@ from torch import Tensor
 from torch.distributions import Distribution
 
 from torchslice.data.table import Table
+from torchslice.kernels.glm import GlmFamily
 from torchslice.numerics.groups import Tensors
 from torchslice.numerics.newton import clip_step
 
@@ -46,6 +47,7 @@ class Traits:
             dispersion, about the log time `pivot` that `describe` gives.
         closed_form: "logistic" if the log likelihood is yη - log(1 + exp η), and "exponential" if it is
             aη - b exp(η) plus a constant. Faster passes then take the place of `log_likelihood`.
+        glm: For the package's own common families, their terms in the form that a back end's fused passes take.
         gradient: `gradient(eta, row)` gives the first of the `derivatives` alone, where that is much faster.
         float32_safe: Whether one row's log likelihood is always small, as it is for a level. Float32 is then precise
             enough, and split proposals can leave the outcome out of their first scans.
@@ -79,6 +81,7 @@ class Traits:
     survival: bool = False
     proportional_hazards: bool = False
     closed_form: Literal["logistic", "exponential"] | None = None
+    glm: GlmFamily | None = None
     gradient: Callable[[Tensor, Row], Tensor] | None = None
     float32_safe: bool = False
     smooth: bool = True

@@ -11,14 +11,16 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from torchslice.backends.base import Backend, Costs
-from torchslice.backends.fused import areas, gaussian, labels, logistic, missing, packing, prediction
+from torchslice.backends.fused import areas, gaussian, glm, labels, missing, packing, prediction, pruned
 from torchslice.backends.fused.building import arrays, written
+from torchslice.backends.fused.coefficients import MAX_EFFECTS, FusedCoefficients
 from torchslice.backends.fused.lanes import LANES
 from torchslice.backends.fused.whole_steps import FusedSteps
 from torchslice.kernels.areas import Independent, Tuning
 from torchslice.kernels.dispatch import KERNELS
 from torchslice.kernels.distances import Distances, Pass, whitening
 from torchslice.kernels.forms import ConjugateForm, DiagonalForm
+from torchslice.kernels.glm import CoefficientDesign, OutcomeRows
 from torchslice.kernels.labels import IMPOSSIBLE, MAX_MOVED_SHARE
 from torchslice.kernels.missing import MissingCells, augmented_precision
 from torchslice.kernels.packing import PackedCodes
@@ -63,6 +65,8 @@ class NumbaBackend(Backend):
         given = of_scores, of_shift, IMPOSSIBLE, of_uniform
         in_parallel(labels.draw_rows, rows, chains * clusters, *given, picks, totals)
         return torch.from_numpy(picks), torch.from_numpy(totals)
+
+    draw_mixture = staticmethod(pruned.draw_mixture)
 
     def log_total(self, scores: Tensor, shift: Tensor | None = None) -> Tensor:
         return self.draw_rows(scores, scores.new_zeros(len(scores), scores.shape[2]), shift)[1]
@@ -128,18 +132,25 @@ class NumbaBackend(Backend):
         in_parallel(missing.draw_cells, len(cells.values), 64 * len(labels), *given, *arrays(completed, log_density))
         return completed, log_density
 
-    def add_logistic_scores(self, theta: Tensor, offset: Tensor, negated_sign: Tensor, out: Tensor) -> None:
-        given = arrays(theta, offset.expand(len(out), out.shape[2]), negated_sign)
-        in_parallel(logistic.add_log_likelihood, len(negated_sign), theta.numel(), *given, written(out))
+    def add_outcome_scores(self, outcomes: OutcomeRows, theta: Tensor, out: Tensor) -> None:
+        if not (rows := outcomes.glm()):
+            return KERNELS["add_outcome_scores"](outcomes, theta, out)
+        given = rows.kind, *arrays(rows.fields, rows.offset.expand(len(out), -1), theta[..., 0])
+        return in_parallel(glm.add_scores, out.shape[2], 2 * theta.numel(), *given, written(out))
 
-    def sum_logistic_terms(
-        self, theta: Tensor, offset: Tensor, negated_sign: Tensor, labels: Tensor, by_row: bool
+    def sum_outcome_terms(
+        self, outcomes: OutcomeRows, theta: Tensor, labels: Tensor, by_row: bool, curvatures: bool
     ) -> tuple[Tensor, Tensor]:
-        chains, rows = labels.shape
-        sums, derivatives = np.zeros((*theta.shape, 3)), np.empty((chains, 2, rows * by_row))
-        given = arrays(theta.to(offset.dtype), offset.expand(chains, rows), negated_sign, labels)
-        in_parallel(logistic.sum_terms, chains, 4 * rows, *given, sums, derivatives, alignment=1)
+        if not (rows := outcomes.glm()):
+            return KERNELS["sum_outcome_terms"](outcomes, theta, labels, by_row, curvatures)
+        chains, count = labels.shape
+        sums, derivatives = np.zeros((*theta.shape[:2], 3)), np.empty((chains, 2, count * by_row))
+        given = rows.kind, *arrays(rows.fields, rows.offset.expand(chains, count), theta[..., 0].double(), labels)
+        in_parallel(glm.sum_terms, chains, 4 * count, *given, sums, derivatives, alignment=1)
         return torch.from_numpy(sums), torch.from_numpy(derivatives)
+
+    def coefficient_steps(self, design: CoefficientDesign) -> FusedCoefficients | None:
+        return FusedCoefficients() if len(design.pivot) <= MAX_EFFECTS else None
 
     def average_outcomes(
         self,

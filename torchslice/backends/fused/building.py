@@ -13,7 +13,7 @@ from torch import Tensor
 from torchslice.numerics.jit import jit
 
 _SOURCES = [
-    Path(__file__).with_name(f"{name}.py") for name in ("building", "lanes", "variates", "conjugate", "mixture")
+    Path(__file__).with_name(f"{name}.py") for name in ("building", "lanes", "glm", "variates", "conjugate", "mixture")
 ]
 """The files whose code other kernels take in."""
 _OPTIONS: dict[str, Any] = {"nogil": True, "error_model": "numpy", "no_cfunc_wrapper": True}
@@ -35,9 +35,22 @@ def subroutine(function: Callable[..., Any], **options: Any) -> Any:
     return numba.njit(**options)(function)
 
 
+def routine(function: Callable[..., Any]) -> Any:
+    """A subroutine that makes no array, and so need not count the references to those it is given."""
+    return subroutine(function, _nrt=False)
+
+
 def inline(function: Callable[..., Any]) -> Any:
-    """A subroutine that is inlined. It makes no array, and so need not count the references to those it is given."""
+    """A `routine` that is inlined."""
     return subroutine(function, _nrt=False, forceinline=True)
+
+
+@subroutine
+def aligned(count: int, like: np.ndarray) -> np.ndarray:
+    """Scratch memory in the dtype of `like` that begins a cache line, so that no vector in it straddles two."""
+    memory = np.empty(count + 16, like.dtype)
+    start = -np.intp(memory.ctypes.data) % 64 // memory.itemsize
+    return memory[start : start + count]
 
 
 def arrays(*tensors: Tensor) -> list[np.ndarray]:

@@ -174,6 +174,30 @@ def if_less(_: Any, left: Any, right: Any, chosen: Any, other: Any) -> Any:
 
 
 @intrinsic
+def all_less(_: Any, left: Any, right: Any) -> Any:
+    """Whether `left` < `right` in every lane. With a NaN it is not."""
+
+    def build(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        bits = ir.IntType(LANES)
+        return builder.icmp_unsigned("==", builder.bitcast(builder.fcmp_ordered("<", *values), bits), bits(-1))
+
+    return types.boolean(left, left), build
+
+
+@intrinsic
+def convert(_: Any, array: Any, value: Any) -> Any:
+    """`value` in the dtype of `array`."""
+
+    def build(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        if array.dtype == value.dtype:
+            return values[1]
+        change = builder.fpext if array.dtype.bitwidth > value.dtype.bitwidth else builder.fptrunc
+        return change(values[1], context.get_value_type(signature.return_type))
+
+    return Lanes(array.dtype)(array, value), build
+
+
+@intrinsic
 def transpose(_: Any, square: Any) -> Any:
     """Transpose an array `[LANES, LANES]` in place, by interleaving its halves log₂ `LANES` times."""
 

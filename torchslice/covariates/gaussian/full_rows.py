@@ -13,7 +13,7 @@ from torchslice.covariates.rows import Entropy
 from torchslice.factor import LOG_IMPUTED, Imputer, LaunchScorer, Scorer
 from torchslice.kernels.distances import whitening
 from torchslice.kernels.forms import COMPLETED
-from torchslice.kernels.gaussian import GaussianDensities, sum_moments
+from torchslice.kernels.gaussian import GaussianDensities, GaussianScorer, sum_moments
 from torchslice.numerics.device import Compute
 from torchslice.numerics.groups import Members, Tensors
 from torchslice.numerics.linalg import cholesky, condition, invert, log_diagonal, matmul, solve, solve_vector
@@ -64,8 +64,7 @@ class FullRows(GaussianRows, Imputer):
         return sum_moments(shared[COMPLETED].flatten(0, 1), of_chains, self.compute)
 
     def scorer(self, clusters: Tensors) -> Scorer:
-        add = self.densities.adder(clusters["mean"].flatten(0, 1), clusters["root"].flatten(0, 1))
-        return lambda rows, out: add(rows, out.flatten(0, 1))
+        return GaussianScorer(self.densities, clusters["mean"].flatten(0, 1), clusters["root"].flatten(0, 1))
 
     def impute(self, clusters: Tensors, labels: Tensor, rng: Rng) -> Tensors:
         assert self.missing_cells is not None

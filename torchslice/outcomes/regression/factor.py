@@ -17,20 +17,20 @@ from torchslice.factor import (
     Splittable,
     acceptance_counts,
 )
-from torchslice.kernels.logistic import add_logistic_scores
+from torchslice.kernels.glm import CoefficientDesign, CoefficientSteps, GlmScorer, coefficient_steps
 from torchslice.numerics.device import Compute
 from torchslice.numerics.groups import Tensors, count_labels, select, sum_by_label, take
 from torchslice.numerics.random import Rng
-from torchslice.numerics.threads import threads_for
 from torchslice.outcomes.family import Family
 from torchslice.outcomes.regression import updates
 from torchslice.outcomes.regression.centering import Centering
 from torchslice.outcomes.regression.credibility import measure_credibility
-from torchslice.outcomes.regression.likelihood import Regression, Rows
+from torchslice.outcomes.regression.likelihood import Regression
 from torchslice.outcomes.regression.local_centering import LocalCentering
 from torchslice.outcomes.regression.main_effects import MainEffects, climb
 from torchslice.outcomes.regression.row_noise import RowNoise
 from torchslice.outcomes.regression.theta_scale import update_theta_scale
+from torchslice.outcomes.regression.whole_steps import STEPS, design_of, take_steps
 from torchslice.outcomes.spatial.effects import AreaEffects
 from torchslice.schema import OutcomeSchema
 
@@ -128,6 +128,14 @@ class OutcomeFactor(Outcome, Splittable):
         model = self.model
         return self.pooled.sums[0, 0, 1 + model.width :: model.width + 1][: model.predictors].mean() / self.rows
 
+    def _information(self, shared: Tensors) -> Tensor:
+        """`[chains]`: the same at these parameters."""
+        return self._row_information * self.model.information_gain(shared, self.pooled.shared)
+
+    @cached_property
+    def _design(self) -> CoefficientDesign | None:
+        return design_of(self.model, self._centering.pivot)
+
     @cached_property
     def _centering(self) -> Centering:
         """The effects about their mean weighted by Fisher information, where β is uncorrelated with θ."""
@@ -214,8 +222,8 @@ class OutcomeFactor(Outcome, Splittable):
             if self.noise and model.moves_theta:
                 point, moves["extra_scale_same_mean"] = self.noise.rescale(point, labels, occupied, rng)
         if model.learns_theta:
-            of_row = self._row_information * model.information_gain(point.shared, self.pooled.shared)
-            point, accepted = update_theta_scale(model, point, labels, occupied, sizes * of_row[:, None], rng)
+            information = sizes * self._information(point.shared)[:, None]
+            point, accepted = update_theta_scale(model, point, labels, occupied, information, rng)
             moves["theta_scale"] = acceptance_counts(accepted)
         return point, moves, progress
 
@@ -225,7 +233,38 @@ class OutcomeFactor(Outcome, Splittable):
             return shared
         return shared | {"mean_shape": (theta[..., 1].exp() * sizes).where(sizes > 0, 0.0).sum(1) / self.rows}
 
+    def _update_by(
+        self,
+        steps: CoefficientSteps,
+        design: CoefficientDesign,
+        part: FactorState,
+        labels: Tensor,
+        sizes: Tensor,
+        rng: Rng,
+    ) -> FactorUpdate:
+        """As `update`, with a back end's whole `steps`. The main effects and the dispersion keep their own."""
+        model, theta, shared = self.model, part.clusters["theta"], part.shared
+        moves: Tensors = {}
+
+        def take(names: tuple[str, ...]) -> tuple[Tensor, Tensors, Tensor, Tensors]:
+            information = self._information(shared) if model.learns_theta else sizes[:, 0]
+            return take_steps(steps, names, model, design, (theta, shared), labels, sizes, information, rng)
+
+        if self.main:
+            theta, shared, moves = self.main.update(theta, shared, labels, sizes, rng)
+        if model.dispersion_prior:
+            if model.beta_prior:
+                theta, shared, _, counts = take(STEPS[:1])
+                moves |= counts
+            point = updates.OutcomeState.at(model, theta, shared, labels)
+            point, accepted = updates.update_dispersion(model, point, labels, sizes > 0, rng)
+            theta, shared, moves[str(model.traits.dispersion)] = point.theta, point.shared, acceptance_counts(accepted)
+        theta, shared, marginal, counts = take(STEPS[1:] if model.dispersion_prior else STEPS)
+        return FactorUpdate(FactorState(part.statistics, {"theta": theta}, shared), marginal, moves | counts)
+
     def update(self, part: FactorState, labels: Tensor, sizes: Tensor, rng: Rng) -> FactorUpdate:
+        if self._design and (steps := coefficient_steps(self._design)):
+            return self._update_by(steps, self._design, part, labels, sizes, rng)
         model, occupied = self.model, sizes > 0
         point, moves, _ = self.update_shared(part.clusters["theta"], part.shared, labels, sizes, rng)
         theta, accepted, marginal = updates.update_theta(model, point, labels, rng)
@@ -236,19 +275,11 @@ class OutcomeFactor(Outcome, Splittable):
 
     def scorer(self, clusters: Tensors, shared: Tensors) -> Scorer:
         theta = clusters["theta"].to(self.model.dtype)
-        return lambda rows, out: self._add_scores(theta, self.model.rows(shared, rows), out)
 
-    def _add_scores(self, theta: Tensor, outcomes: Rows, out: Tensor) -> None:
-        if outcomes.negated_sign is not None:
-            add_logistic_scores(theta[..., 0], outcomes.offset[:, 0], outcomes.negated_sign[0, 0], out)
-            return
-        outcomes = outcomes.stacked()
-        with threads_for(4 * theta.numel() * self.rows):
-            # One thread is quickest on chunks that stay in its cache, and several need large ones.
-            elements = 2**16 if torch.get_num_threads() == 1 else 2**21
-            for chunk in self.compute.chunks(out.shape[2], theta.numel(), elements):
-                some = outcomes[chunk]
-                out[..., chunk].add_(some.log_likelihood(theta[..., None] + some.offset)[:, :, 0].to(out.dtype))
+        def add(rows: slice, out: Tensor) -> None:
+            self.model.rows(shared, rows).add_outcome_scores(theta, out)
+
+        return GlmScorer(add, theta[..., 0], lambda: self.model.rows(shared).glm()) if self.model.traits.glm else add
 
     @cached_property
     def _unique(self) -> tuple[Tensor, Tensor] | None:
@@ -277,7 +308,7 @@ class OutcomeFactor(Outcome, Splittable):
             return super().unique_scores(clusters, shared)
         (examples, unique_row_index), theta = self._unique, clusters["theta"].to(self.model.dtype)
         out = torch.zeros(*theta.shape[:2], len(examples), dtype=self.compute.dtype, device=self.compute.device)
-        self._add_scores(theta, self.model.rows(shared).take(examples), out)
+        self.model.rows(shared).take(examples).add_outcome_scores(theta, out)
         return out.mT, unique_row_index
 
     def log_prior_predictive(self, rows: slice, nonconjugate: Tensors, shared: Tensors) -> Tensor:

@@ -2,8 +2,8 @@
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass
-from functools import cached_property
+from dataclasses import dataclass, replace
+from functools import cached_property, partial
 from typing import Any
 
 import torch
@@ -13,11 +13,15 @@ from torch.distributions import Distribution
 from torchslice.covariates.priors import is_learned
 from torchslice.data.table import Table
 from torchslice.errors import InputError
-from torchslice.kernels.logistic import sum_logistic_terms
+from torchslice.kernels.dispatch import kernel
+from torchslice.kernels.glm import BERNOULLI, GlmRows
+from torchslice.kernels.logistic import add_logistic_scores, sum_logistic_terms
 from torchslice.numerics.device import Compute
 from torchslice.numerics.groups import Tensors, sum_by_label
+from torchslice.numerics.last_result import LastResult
 from torchslice.numerics.linalg import matmul
 from torchslice.numerics.priors import central_value, log_density, rebuild
+from torchslice.numerics.threads import threads_for
 from torchslice.outcomes.family import Family
 from torchslice.outcomes.regression.coefficients import CoefficientPrior, InterceptAndShapePrior, VectorPrior
 from torchslice.outcomes.regression.design import encode_effects
@@ -26,6 +30,12 @@ from torchslice.outcomes.regression.shrinkage import LearnedIntercepts, log_half
 from torchslice.outcomes.spatial.car import CAR
 from torchslice.outcomes.traits import Traits
 from torchslice.schema import OutcomeSchema
+
+
+def _glm_fields(traits: Traits, fields: Tensors, observed: Tensor | None) -> Tensor:
+    assert traits.glm is not None
+    joined = torch.cat(torch.broadcast_tensors(*traits.glm.fields(fields)), 1)
+    return joined if observed is None else joined.where(observed, 0.0)
 
 
 @dataclass(frozen=True)
@@ -37,6 +47,18 @@ class Rows:
     offset: Tensor
     fields: Tensors
     observed: Tensor | None
+    compute: Compute
+    known_glm_fields: Callable[[], Tensor] | None = None
+    """For all rows of the table, which the model keeps."""
+
+    @cached_property
+    def _glm_fields(self) -> Tensor:
+        return (
+            self.known_glm_fields() if self.known_glm_fields else _glm_fields(self.traits, self.fields, self.observed)
+        )
+
+    def glm(self) -> GlmRows | None:
+        return GlmRows(self.traits.glm.kind, self._glm_fields, self.offset[:, 0]) if self.traits.glm else None
 
     @property
     def negated_sign(self) -> Tensor | None:
@@ -47,7 +69,7 @@ class Rows:
         """With `change` applied to every tensor but the field `constant`."""
         fields = {name: value if name == constant else change(value) for name, value in self.fields.items()}
         observed = None if self.observed is None else change(self.observed)
-        return Rows(self.family, self.traits, change(self.offset), fields, observed)
+        return Rows(self.family, self.traits, change(self.offset), fields, observed, self.compute)
 
     def __getitem__(self, rows: slice) -> "Rows":
         return self._map(lambda value: value[..., rows], self.traits.dispersion)
@@ -81,24 +103,43 @@ class Rows:
         own = theta.mT.to(self.offset.dtype).gather(2, labels[:, None].expand(-1, theta.shape[2], -1))
         return own.add_(self.offset)
 
-    def terms(self, theta: Tensor, labels: Tensor, by_row: bool = True) -> tuple[Tensor, Tensor]:
-        """Each cluster's summed `row_terms`, `[chains, clusters, terms]`, and with `by_row` the rows' derivatives."""
+    @kernel
+    def add_outcome_scores(self, theta: Tensor, out: Tensor) -> None:
+        """Add the log likelihood of every row in every cluster to `out` `[chains, clusters, rows]`."""
+        if self.negated_sign is not None:
+            add_logistic_scores(theta[..., 0], self.offset[:, 0], self.negated_sign[0, 0], out)
+            return
+        outcomes = self.stacked()
+        with threads_for(4 * theta.numel() * out.shape[2]):
+            # One thread is quickest on chunks that stay in its cache, and several need large ones.
+            elements = 2**16 if torch.get_num_threads() == 1 else 2**21
+            for chunk in self.compute.chunks(out.shape[2], theta.numel(), elements):
+                some = outcomes[chunk]
+                out[..., chunk].add_(some.log_likelihood(theta[..., None] + some.offset)[:, :, 0].to(out.dtype))
+
+    @kernel
+    def sum_outcome_terms(self, theta: Tensor, labels: Tensor, by_row: bool, curvatures: bool) -> tuple[Tensor, Tensor]:
+        """As `terms`. Without `curvatures`, those may be left out."""
         if self.negated_sign is not None:
             return sum_logistic_terms(theta[..., 0], self.offset[:, 0], self.negated_sign[:, 0], labels, by_row)
-        terms = self.row_terms(self.predictor(theta, labels))
-        return sum_by_label(terms, labels, theta.shape[1]).mT, terms[:, 1:]
+        eta, own = self.predictor(theta, labels), self.traits.gradient
+        if curvatures:
+            terms = self.row_terms(eta)
+        else:
+            gradient = own(eta, self.fields) if own else self.family.derivatives(eta, self.fields)[0]
+            terms = self.masked(torch.cat([self.family.log_likelihood(eta, self.fields), gradient], -2))
+        return sum_by_label(terms.double(), labels, theta.shape[1]).mT, terms[:, 1:]
+
+    def terms(self, theta: Tensor, labels: Tensor, by_row: bool = True) -> tuple[Tensor, Tensor]:
+        """Each cluster's summed `row_terms`, `[chains, clusters, terms]`, and with `by_row` the rows' derivatives."""
+        return self.sum_outcome_terms(theta, labels, by_row, True)
 
     def sums(self, theta: Tensor, labels: Tensor) -> Tensor:
         return self.terms(theta, labels, by_row=False)[0]
 
     def slopes(self, theta: Tensor, labels: Tensor) -> tuple[Tensor, Tensor]:
         """As `terms`, where the curvatures may be left out."""
-        if self.negated_sign is not None:
-            return self.terms(theta, labels)
-        eta, own = self.predictor(theta, labels), self.traits.gradient
-        gradient = own(eta, self.fields) if own else self.family.derivatives(eta, self.fields)[0]
-        terms = self.masked(torch.cat([self.family.log_likelihood(eta, self.fields), gradient], -2))
-        return sum_by_label(terms.double(), labels, theta.shape[1]).mT, terms[:, 1:]
+        return self.sum_outcome_terms(theta, labels, True, False)
 
 
 class Regression:
@@ -122,15 +163,17 @@ class Regression:
         self.predictors = len(schema["levels"]) - 1 if given.per_level else 1
         self.centre, self.unit = schema.get("centre", 0.0), schema.get("unit", 1.0)
         self.effects = encode_effects(schema["effects"], table).detach().to(compute.device)
-        self._effects = self.effects.to(self.dtype)
+        self.rounded_effects = self.effects.to(self.dtype)
         self.main_design = None if main_design is None else main_design.to(compute.device)
         self._last_main_offset: tuple[Tensor, slice, Tensor] | None = None
+        self._last_glm_fields: LastResult[Tensor] = LastResult()
         self.raw = {name: value.detach().to(compute.device) for name, value in given.encode(schema, table).items()}
         self.present = ~self.raw["y"].isnan()
         self.observed = None if bool(self.present.all()) else self.present[None, None]
         filler = schema.get("filler", 1.0)
         self.fields = {name: value.nan_to_num(filler).to(self.dtype)[None, None] for name, value in self.raw.items()}
         if self.traits.closed_form == "logistic":
+            self.traits = replace(self.traits, glm=BERNOULLI)
             self.fields["negated_sign"] = (1 - 2 * self.fields["y"]).where(self.present, 0.0)
         self.log_jacobian = (
             self.present * compute.tensor(self.raw.get("event", 1.0)).nan_to_num() * -math.log(self.unit)
@@ -238,7 +281,7 @@ class Regression:
 
     def offset(self, shared: Tensors, rows: slice = slice(None), dtype: torch.dtype | None = None) -> Tensor:
         """βᵀw plus any γᵀx and area's effect, `[chains, width, rows]`, by default in the model's dtype."""
-        effects = self._effects if dtype is None else self.effects.to(dtype)
+        effects = self.rounded_effects if dtype is None else self.effects.to(dtype)
         offset = shared["beta"].to(effects.dtype) @ effects[:, rows]
         if "_main_offset" in shared:
             offset += shared["_main_offset"][..., rows]
@@ -253,14 +296,23 @@ class Regression:
         in_prior_units = log_dispersion + self.log_dispersion_unit
         return log_density(self.dispersion_prior, in_prior_units.exp()) + in_prior_units
 
-    def rows(self, shared: Tensors, rows: slice = slice(None), offset: Tensor | None = None) -> Rows:
-        """The outcomes at the `shared` parameters. Give the `offset` if it is at hand."""
+    def glm_fields(self, shared: Tensors) -> Tensor:
+        """The `GlmRows.fields` of all rows, which change only with the dispersion."""
+        depends = [shared["log_dispersion"]] if self.traits.dispersion else []
+        return self._last_glm_fields.of(lambda: _glm_fields(self.traits, self._fields(shared), self.observed), *depends)
+
+    def _fields(self, shared: Tensors, rows: slice = slice(None)) -> Tensors:
         fields = {name: value[..., rows] for name, value in self.fields.items()} if rows.stop else self.fields
         if self.traits.dispersion:
             fields = fields | {self.traits.dispersion: shared["log_dispersion"].exp()[:, None, None]}
         if "_noise" in shared:
             fields = fields | {"noise": shared["_noise"][:, None, rows]}
+        return fields
+
+    def rows(self, shared: Tensors, rows: slice = slice(None), offset: Tensor | None = None) -> Rows:
+        """The outcomes at the `shared` parameters. Give the `offset` if it is at hand."""
         if offset is None:
             offset = self.offset(shared, rows)
         observed = None if self.observed is None else self.observed[..., rows]
-        return Rows(self.family, self.traits, offset, fields, observed)
+        known = None if rows.stop else partial(self.glm_fields, shared)
+        return Rows(self.family, self.traits, offset, self._fields(shared, rows), observed, self.compute, known)
