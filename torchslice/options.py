@@ -22,6 +22,18 @@ BACKENDS = {
 """Where each back end's class is. It is imported only when it is chosen."""
 _MAX_CHAINS = 1_000_000
 """Lists with an entry for each chain are built before memory is checked, so a mistyped number is refused first."""
+_WARMUP, _DRAWS = 500, 1000
+_SHORT_WARMUP = 60
+"""Enough for the search and the tuning of the sweeps. A table that needs more has its early draws discarded."""
+_FIRST_CHECK, _FIRST_CHECK_OF_A_CHAIN = 320, 40
+"""The draws at which `until_settled` first looks, over all chains and in each. Even independent ones fail sooner."""
+RULES = ("until_settled", "until_converged")
+"""The options that lengthen a run. It has at most one of them."""
+
+
+def with_one_rule(changes: dict[str, Any]) -> dict[str, Any]:
+    """`changes` to a run's or a config's settings, in which a new rule for stopping switches off the old one."""
+    return dict.fromkeys(RULES, False) | changes if any(changes.get(name) for name in RULES) else changes
 
 
 def option(default: Any, kind: str, text: str) -> Any:
@@ -61,8 +73,24 @@ class Options:
     """The checked options of one run. Each field is a keyword of `fit`, a flag and a YAML key."""
 
     chains: int = option(4, "whole", "the number of independent chains, which run together as one batch")
-    warmup: int = option(500, "whole", "the number of sweeps that each chain makes and discards before its first draw")
-    draws: int = option(1000, "whole", "the number of draws in each chain, one for every sweep after warm-up")
+    warmup: int = option(
+        None,
+        "whole",
+        f"the number of sweeps that each chain makes and discards before its first draw. The default is {_WARMUP}, "
+        f"or {_SHORT_WARMUP} under until_settled",
+    )
+    draws: int = option(
+        None,
+        "whole",
+        f"the number of draws in each chain, one for every sweep after warm-up. The default is {_DRAWS:,}. Under "
+        "until_settled it is the least number, and by default is as few as could settle anything",
+    )
+    until_settled: bool = option(
+        False,
+        "switch",
+        "whether to go on until the groups, their risks, the fixed effects and the predictions are settled, or more "
+        "draws no longer help, or max_minutes is up. Up to half of the draws may be taken as further warm-up",
+    )
     until_converged: bool = option(
         False,
         "switch",
@@ -72,7 +100,8 @@ class Options:
     max_minutes: float = option(
         30,
         "number",
-        "the minutes, warm-up included, after which until_converged gives up. It never cuts a run short of draws",
+        "the minutes, warm-up included, after which until_settled or until_converged gives up. It never cuts a run "
+        "short of draws",
     )
     seed: int = option(0, "whole", "the seed of the random numbers. On the CPU, the same seed gives the same draws")
     scheme: str = option(
@@ -187,7 +216,8 @@ class Options:
     )
 
     def __post_init__(self) -> None:
-        for name, least in (("chains", 1), ("warmup", 0), ("draws", 1), ("seed", 0)):
+        self._choose_length()
+        for name, least in (("warmup", 0), ("draws", 1), ("seed", 0)):
             setattr(self, name, whole_number(name, getattr(self, name), least))
         for name, least in (("keep", 1), ("chunk_rows", 1), ("inner_sweeps", 0)):
             if getattr(self, name) is not None:
@@ -195,7 +225,6 @@ class Options:
         if self.chains > _MAX_CHAINS:
             raise InputError(f"chains is past the limit of {_MAX_CHAINS:,}.")
         self.max_minutes = _positive_minutes(self.max_minutes)
-        true_or_false("until_converged", self.until_converged)
         true_or_false("held_out", self.held_out)
         true_or_false("search", self.search)
         true_or_false("compile", self.compile)
@@ -215,6 +244,26 @@ class Options:
         self._check_start()
         if self.missing is not None:
             self.missing = [str(token) for token in _entries(self.missing)]
+
+    @property
+    def open_ended(self) -> bool:
+        """Whether checks decide when the run ends."""
+        return self.until_settled or self.until_converged
+
+    def _choose_length(self) -> None:
+        self.chains = whole_number("chains", self.chains, 1)
+        for name in RULES:
+            true_or_false(name, getattr(self, name))
+        if self.until_settled and self.until_converged:
+            raise InputError(
+                "Give until_settled or until_converged, not both. The first waits for the answers that the report "
+                "leads with, and the second for every trace, such as the number of clusters."
+            )
+        if self.warmup is None:
+            self.warmup = _SHORT_WARMUP if self.until_settled else _WARMUP
+        if self.draws is None:
+            first_check = max(math.ceil(_FIRST_CHECK / self.chains), _FIRST_CHECK_OF_A_CHAIN)
+            self.draws = first_check if self.until_settled else _DRAWS
 
     def _check_moves(self) -> None:
         rate = self.split_merge

@@ -164,6 +164,38 @@ class Posterior:
         """
         return self._analysis.converged
 
+    @property
+    def settled(self) -> bool:
+        """Whether the answers that the results lead with are settled, as they often are long before `converged`.
+
+        Returns:
+            True if R-hat is at most 1.05 and the ESS at least 100 for the members, share and risk of each sizeable
+            group of `groups()`, for each fixed effect, and for the predictions.
+
+        Example:
+            <fit>
+            >>> posterior.settled  # 20 draws are too few
+            False
+        """
+        return self._analysis.settled
+
+    @property
+    def ending(self) -> str | None:
+        """Why a run under `until_settled` or `until_converged` stopped.
+
+        Returns:
+            `"settled"` or `"converged"` if it reached its goal, and `"time"` or `"memory"` if it met a limit. Where
+            more draws would not help, it is `"modes"` if the chains stay apart, `"keep"` if too few draws are kept,
+            and `"outcome"` if the outcome's draws under `feedback=False` cannot be trusted. It is None for a run of
+            a set length, and for one that was interrupted.
+
+        Example:
+            <fit>
+            >>> posterior.ending is None
+            True
+        """
+        return self._analysis.history.ending
+
     def diagnostics(self, partition: Any = None) -> pd.DataFrame:
         """Say which answers are settled, and how much each would change in a run with another seed.
 

@@ -39,10 +39,11 @@ _SHARED_ARGUMENTS = """\
     frequencies: The column of X, by name or position, that says how many identical rows each row stands for.
         It bears only on the fit: `predict` and `score` take each row once.
     chains: The number of independent chains.
-    warmup: The number of sweeps that each chain discards.
-    draws: The number of draws in each chain.
+    warmup: The number of sweeps that each chain discards. The default is that of `fit`.
+    draws: The number of draws in each chain. The default is that of `fit`.
+    until_settled: Whether to go on until the groups and the predictions are settled, or more draws no longer help.
     until_converged: Whether to go on past `draws` until the checks of convergence pass.
-    max_minutes: The time after which `until_converged` gives up.
+    max_minutes: The time after which `until_settled` or `until_converged` gives up.
     device: Where to compute: cpu, cuda or cuda:N. The default is CUDA if it is present.
     dtype: The precision of the passes over the rows. float32 is quicker, but a row's answer then
         depends in its last digits on the rows that come with it.
@@ -85,8 +86,9 @@ class _Estimator(BaseEstimator):
     model: Model | None = None
     frequencies: str | int | None = None
     chains: int = DEFAULTS.chains
-    warmup: int = DEFAULTS.warmup
-    draws: int = DEFAULTS.draws
+    warmup: int | None = None
+    draws: int | None = None
+    until_settled: bool = DEFAULTS.until_settled
     until_converged: bool = DEFAULTS.until_converged
     max_minutes: float = DEFAULTS.max_minutes
     device: str | None = None

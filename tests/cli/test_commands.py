@@ -124,6 +124,7 @@ def test_every_option_of_fit_is_a_flag_with_the_same_default():
         "out",
         "progress",
         "weights",
+        "until_settled",
         "until_converged",
         "max_minutes",
         "groups",

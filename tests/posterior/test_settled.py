@@ -67,7 +67,7 @@ def test_chains_stuck_apart_unsettle_just_the_clusters_on_which_they_differ():
         assert [table.settled[f"{kind}[{k}]"] for k in range(4)] == [True, True, False, False]
         assert table.error[f"{kind}[3]"] > 2 * table.error[f"{kind}[0]"]
     assert not table.settled["predictions"] and not table.settled["log_density"]
-    _, good, bad, step, *_ = str(caught[-1].message).splitlines()
+    _, good, bad, _, step, *_ = str(caught[-1].message).splitlines()
     assert "clusters 0 and 1, with their risks" in good and "clusters 2 and 3, with their risks" in bad
     assert "stuck apart" in step
     renamed = posterior.diagnostics(np.array([7, -1, 5, 5])[groups]).settled.filter(like="cluster[")

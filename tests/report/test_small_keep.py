@@ -29,12 +29,12 @@ def verdict_on():
 def test_many_chains_do_not_make_up_for_too_few_draws_in_each(verdict_on):
     found = verdict_on((torch.arange(40) % 2).expand(128, -1), 0, None)
     assert found.headline.startswith("Converged") and "2 kept draws in each chain" in found.sentences[0]
-    assert found.step.endswith("fit again with keep=100")
+    assert found.step.endswith("fit again with keep=100, until_settled=True")
 
 
-def test_a_longer_run_alone_is_advised_only_where_it_saves_the_sweeps_so_far(verdict_on, tmp_path):
+def test_a_longer_run_alone_is_never_advised(verdict_on, tmp_path):
     labels = torch.stack([torch.arange(40) % 2, torch.arange(40) // 20])
-    assert verdict_on(labels, 9, None).step.endswith("fit again with keep=400, until_converged=True")
-    assert "fit again with keep=400, until_converged=True, max_minutes=" in verdict_on(labels, 9, None, "time").step
-    assert verdict_on(labels, 0, tmp_path).step.endswith("--keep 400 --until-converged")
-    assert verdict_on(labels, 9, tmp_path).step == f"Next: torchslice resume {tmp_path} --until-converged"
+    assert verdict_on(labels, 9, None).step.endswith("fit again with keep=400, until_settled=True")
+    assert "fit again with keep=400, until_settled=True, max_minutes=" in verdict_on(labels, 9, None, "time").step
+    assert verdict_on(labels, 0, tmp_path).step.endswith("--keep 400 --until-settled")
+    assert verdict_on(labels, 9, tmp_path).step.endswith("--keep 400 --until-settled")

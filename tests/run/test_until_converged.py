@@ -58,22 +58,19 @@ def test_an_interrupted_run_stops_where_an_unbroken_one_does(unbroken, tmp_path,
     assert length(ts.resume(tmp_path, data=DATA, draws=length(unbroken) + 3)) == length(unbroken) + 3
 
 
-def test_the_step_that_the_command_prints_converges(unbroken, tmp_path, capsys, no_report):
+def test_the_command_converges_a_run_of_a_set_length(unbroken, tmp_path, capsys, no_report):
     DATA.to_csv(tmp_path / "table.csv", index=False)
     ts.fit(MODEL, tmp_path / "table.csv", out=tmp_path / "run", **OPTIONS)
-    assert command("resume", tmp_path / "run") == 0
-    step = next(line for line in capsys.readouterr().out.splitlines() if "--until-converged" in line)
-    assert command(*step.split("torchslice", 1)[1].split()) == 0
+    assert command("resume", tmp_path / "run", "--until-converged") == 0
     printed = capsys.readouterr()
     assert "Converged" in printed.out and "worst R-hat" in printed.err
     assert_same_draws(ts.load(tmp_path / "run"), unbroken)
 
 
-def test_the_time_limit_leaves_the_draws_and_its_step_converges(unbroken, tmp_path, no_report):
-    with pytest.warns(ts.ConvergenceWarning, match="The time is up") as caught:
+def test_the_time_limit_leaves_the_draws_and_more_time_converges(unbroken, tmp_path, no_report):
+    with pytest.warns(ts.ConvergenceWarning, match="The time is up"):
         assert length(ts.fit(MODEL, DATA, until_converged=True, max_minutes=1e-9, out=tmp_path, **OPTIONS)) == 20
-    step = str(caught[0].message).split("Next: ")[1].splitlines()[0]
-    assert_same_draws(eval(step, {"ts": ts, "data": DATA}), unbroken)
+    assert_same_draws(ts.resume(tmp_path, data=DATA, max_minutes=30), unbroken)
 
 
 def test_discarded_draws_are_gone_wherever_the_run_is_opened(tmp_path, monkeypatch, no_report):

@@ -19,6 +19,7 @@ from torchslice.data.table import Table
 from torchslice.data.writing import as_csv, write_csv
 from torchslice.errors import DataWarning, InputError
 from torchslice.mcmc.problem import Problem
+from torchslice.options import with_one_rule
 from torchslice.report import formatting
 from torchslice.run import driver
 from torchslice.run.config import read_config
@@ -59,7 +60,7 @@ def fit(config: str | None, **flags: Any) -> None:
         del settings["initial_clusters"]  # the config gave one for each of its own chains
     if "priors" in flags:  # the flag overrides the config's choice for each block too
         settings = {key: value for key, value in settings.items() if not key.endswith("_prior")}
-    settings |= {name: read_setting(name, value) for name, value in flags.items()}
+    settings |= with_one_rule({name: read_setting(name, value) for name, value in flags.items()})
     if not settings.get("data"):
         raise InputError("Name the table with --data FILE, or with `data:` in a config.")
     options, progress = options_of(settings), settings.get("progress") is not False
@@ -102,6 +103,7 @@ def report(run: str, groups: str | None = None) -> None:
         analysis = driver.open_run(folder, saved, None)
         check_groups(analysis.options, analysis.schema)
         write_results(analysis, saved["kept_rows"].numpy(), folder, stored_identifiers(saved))
+        driver.write_verdict(analysis, folder)
         if groups is not None:
             store_settings(folder, saved)
     print_results(analysis, folder, formatting.describe_model(analysis.model, saved["schema"]))

@@ -52,7 +52,7 @@ def build_parser() -> argparse.ArgumentParser:
     fit = commands.add_parser(
         "fit",
         help="fit a model to a table",
-        usage="torchslice fit [CONFIG.yaml] --data FILE [--outcome COLUMN] [options]",
+        usage="torchslice fit [CONFIG.yaml] --data FILE [--outcome COLUMN] [--until-settled] [options]",
         description="Every flag is also a key of the YAML file, and overrides it. Switches have a --no- form.",
     )
     fit.add_argument("config", nargs="?", metavar="CONFIG.yaml", default=None)
@@ -67,12 +67,10 @@ def build_parser() -> argparse.ArgumentParser:
     for command in (resume, report, predict):
         command.add_argument("run", metavar="RUN", help="the run folder")
     _add(resume, "draws", "the total number of draws to reach in each chain (default: the run's own)")
-    _add(
-        resume,
-        "until_converged",
-        "whether to go on until the checks of convergence pass (default: the run's own, and false with --draws alone)",
-    )
-    _add(resume, "max_minutes", "the minutes from now after which --until-converged gives up (default: the run's own)")
+    for rule, goal in (("settled", "the leading answers are settled"), ("converged", "the checks of convergence pass")):
+        text = f"whether to go on until {goal} (default: the run's own, and false with --draws alone)"
+        _add(resume, f"until_{rule}", text)
+    _add(resume, "max_minutes", "the minutes from now after which those two give up (default: the run's own)")
     _add(resume, "data", "the table, if it has moved")
     _add(resume, "device", "where to compute: cpu, cuda or cuda:N (default: the run's own)")
     _add(resume, "backend", f"which form of the kernels runs: auto, {' or '.join(BACKENDS)} (default: the run's own)")

@@ -104,7 +104,7 @@ def print_results(analysis: Analysis, folder: Path, settings: Sequence[str] = ()
     """Print the verdict, what was found, the model's `settings` and its summary, and where the files are."""
     console, verdict = _console(), describe_verdict(analysis)
     console.print()
-    _say(console, verdict.headline, style="bold green" if analysis.converged else "bold yellow")
+    _say(console, verdict.headline, style="bold green" if analysis.succeeded else "bold yellow")
     _say_advice(console, [*verdict.sentences, verdict.step])
     for section in Story(analysis, TERMINAL).sections():
         _print_section(console, section)

@@ -22,8 +22,9 @@ from torchslice.numerics.device import full_precision
 from torchslice.options import Options, count_of_groups
 from torchslice.outcomes.regression.cut import distrust
 from torchslice.posterior.diagnostics import settled
-from torchslice.posterior.diagnostics.convergence import Verdict, judge, scalar_traces, summarise
-from torchslice.posterior.diagnostics.monte_carlo import Accuracy
+from torchslice.posterior.diagnostics.convergence import MIN_ESS, Verdict, judge, scalar_traces, summarise
+from torchslice.posterior.diagnostics.leading import Leading, of_groups
+from torchslice.posterior.diagnostics.monte_carlo import MIN_DRAWS, Accuracy
 from torchslice.posterior.draws import Draws, History, thin
 from torchslice.posterior.fitted_rows import FittedRows, RowSource
 from torchslice.posterior.partitions import losses, medoids, mode, overlap
@@ -126,10 +127,55 @@ class Analysis:
             effects = settled.of_main_effects(self.draws.snapshots(), self.schema)
         return settled.of_traces(self.summary, self.scalars) | new_rows | areas | effects
 
-    def _diagnose(self, partition: Tensor) -> pd.DataFrame:
+    @cached_property
+    def leading_groups(self) -> Tensor:
+        """As `group_labels`, but the clusters where a user's own block or family cannot give groups."""
+        try:
+            return self._leading[0]
+        except settled.CANNOT_ANSWER:
+            return self.partition()
+
+    @cached_property
+    def leading(self) -> Leading:
+        """How well the draws fix the answers that the results lead with."""
+        if len(self.kept) < MIN_DRAWS:
+            return Leading({})
+        if "leading" in (stored := self.rows.source.stored.get("groups", {})):
+            return Leading.from_plain(stored["leading"])
+        with _on_cpu(), self.thinned_predictive(1).unbound() as factors:
+            found = of_groups(self.rows, factors, self.leading_groups)
+        others = {name: each for name, each in self._accuracies.items() if name.startswith(("beta[", "predictions"))}
+        return replace(found, accuracies=found.accuracies | others)
+
+    @property
+    def leading_table(self) -> pd.DataFrame:
+        """The same, in the form of `diagnostics`."""
+        return self._tabulated(self.leading.accuracies)
+
+    @property
+    def settled(self) -> bool:
+        """Whether every leading answer has an R-hat of at most 1.05 and an ESS of at least 100."""
+        return not distrust(self.acceptance) and self.leading.pass_at(MIN_ESS)
+
+    @property
+    def succeeded(self) -> bool:
+        """Whether the run ended as settled or, if it was not given up, has converged."""
+        return self.history.ending == "settled" or (self.history.ending not in ("modes", "keep") and self.converged)
+
+    def obstacle(self, least_ess: float = MIN_ESS) -> str | None:
+        """Why more draws would not settle the leading answers, if they would not: `modes` or `keep`."""
+        made = self.history.discarded + self.draws.count
+        return self.leading.obstacle(least_ess, made, self.options, self.schema["rows"])
+
+    def _diagnose(self, partition: Tensor, may_lead: bool = False) -> pd.DataFrame:
         with _on_cpu(), self.thinned_predictive(1).unbound() as factors:
             clusters = settled.of_clusters(self.draws.snapshots(), factors, partition)
-        table = settled.tabulate(self._accuracies | clusters)
+        if may_lead and self.model.outcome and torch.equal(partition, self.leading_groups):
+            clusters = {name: self.leading.accuracies.get(name, each) for name, each in clusters.items()}
+        return self._tabulated(self._accuracies | clusters)
+
+    def _tabulated(self, accuracies: dict[str, Accuracy]) -> pd.DataFrame:
+        table = settled.tabulate(accuracies)
         if distrust(self.acceptance):
             table.loc[table.index.str.startswith(_OF_THE_OUTCOME), "settled"] = False
         return table
@@ -142,7 +188,7 @@ class Analysis:
         """R-hat, ESS and Monte Carlo error of each answer. See `Posterior.diagnostics`."""
         if partition is None:
             return self._diagnostics.copy()
-        return self._diagnose(as_partition(partition, self.schema["rows"]))
+        return self._diagnose(as_partition(partition, self.schema["rows"]), may_lead=True)
 
     def partition(self, method: str = "vi", *, clusters: int | None = None) -> Tensor:
         """One clustering `[rows]`, the largest cluster first. See `Posterior.partition`."""
@@ -354,6 +400,8 @@ class Analysis:
             stored["groups"] = {"partition": labels.int(), "basis": basis, "asked": self.options.groups}
             if rule := self.risk_rule(labels):
                 stored["groups"]["centres"] = rule.centres
+            if self.rows.main_offsets is not None:  # the risks' diagnostics then need the table
+                stored["groups"]["leading"] = self.leading.as_plain()
             if basis == "joined" and (tree := self._linked_tree) and tree.located:
                 stored["tree"] = tree.as_plain()
         return stored

@@ -41,11 +41,13 @@ class History:
     """What a run's draws do not show of how it went. A run of the first release has the defaults."""
 
     discarded: int = 0
-    """The early draws of each chain that `until_converged` took as further warm-up."""
+    """The early draws of each chain that were taken as further warm-up."""
     ending: str | None = None
-    """Why `until_converged` stopped: `converged`, `time` or `memory`."""
+    """Why an open-ended run stopped. See `Posterior.ending`."""
     resume_needs: tuple[str, ...] = ()
     """Which of `model` and `data` the run folder lacks, so that `resume` must be given them."""
+    next_check: int = 0
+    """The count of draws at which `until_settled` looks again, as its last check decided."""
 
 
 @dataclass

@@ -28,7 +28,7 @@ from torchslice.posterior.partitions.geometry import points_of
 from torchslice.posterior.partitions.overlap import by_size
 from torchslice.posterior.prediction import embedding
 from torchslice.posterior.prediction.charting import MAX_DRAWS, Positions, chart_rows
-from torchslice.posterior.profiles.main_effects import row_offsets
+from torchslice.posterior.profiles.main_effects import own_risk_draws, row_offsets
 from torchslice.posterior.profiles.observed import Observed
 from torchslice.posterior.profiles.row_risks import RowRisks, affordable_draws, row_risks
 from torchslice.posterior.profiles.survey_weights import column_weights, given_weights, index_keys
@@ -150,6 +150,14 @@ class FittedRows:
         with self._all_rows() as (_, factors):
             assert factors.outcome
             return row_offsets(factors.outcome.model, self.draws.snapshots())
+
+    def own_risks(self, partition: Tensor) -> Tensor | None:
+        """Under main effects, the risks `[draws, clusters, features]` of a partition's clusters in every kept draw."""
+        if "main_effects" not in self.schema.get("outcome", {}) or self.table is None:
+            return None
+        with self._bound(self.draws.snapshots(1), self.table) as (_, factors):
+            assert factors.outcome
+            return own_risk_draws(factors.outcome.model, self.draws.snapshots(), partition, self.weights)
 
     @cached_property
     def positions(self) -> Positions | None:

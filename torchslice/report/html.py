@@ -146,7 +146,7 @@ def write_report(analysis: Analysis, path: Path, figures: dict[str, Drawing]) ->
     title = "Profile regression" if analysis.model.outcome else "Clustering"
     warmup = analysis.options.warmup + analysis.history.discarded
     run = f"{formatting.plural(chains, 'chain')} of {draws:,} draws, after {warmup:,} sweeps of warm-up."
-    tone = "verdict" if analysis.converged else "verdict failed"
+    tone = "verdict" if analysis.succeeded else "verdict failed"
     sections, screening = Story(analysis, PAGE).sections(), analysis.schema.get("screening")
     settings = formatting.describe_model(analysis.model, analysis.schema)
     of_what = f"{escape(analysis.schema['outcome']['columns'][0])} in " if analysis.model.outcome else ""

@@ -6,21 +6,26 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 
 import pandas as pd
+import torch
 
 from torchslice.errors import some
 from torchslice.options import DEFAULTS
 from torchslice.outcomes.regression.cut import distrust
 from torchslice.posterior.analysis import Analysis
+from torchslice.posterior.diagnostics import monte_carlo
 from torchslice.posterior.diagnostics.agreement import MAX_R_HAT
 from torchslice.posterior.diagnostics.convergence import MIN_ESS
+from torchslice.posterior.diagnostics.leading import stay_apart
 from torchslice.posterior.diagnostics.monte_carlo import MIN_DRAWS
-from torchslice.report.formatting import listed, plural, resume_command
+from torchslice.report.formatting import listed, number, plural, resume_command, split_command
 from torchslice.report.text import printable
 
 _MAX_NAMED = 6
 """Of more clusters, effects or traces than this, a sentence gives the count or the first few."""
 _STUCK_R_HAT = 1.5
 """Above this, the chains are further from one another than each is wide."""
+_MORE_CHAINS = 4
+"""So many times the chains halve the error between them."""
 _SINGLE = {
     "predictions": "the predictions",
     "log_density": "the density of new rows",
@@ -59,7 +64,7 @@ def _entries(table: pd.DataFrame, kind: str) -> list[str]:
 
 def _some_of(entries: list[str], total: int, noun: str, clusters: int) -> str:
     """`total` entries were judged. The partition's other `clusters` are too small."""
-    judged = plural(total, f"largest {noun}" if noun == "cluster" and total < clusters else noun)
+    judged = plural(total, f"largest {noun}" if noun in ("cluster", "group") and total < clusters else noun)
     if len(entries) == total:
         return f"{'the' if 'largest' in judged else 'all'} {judged}" if total > 1 else f"{noun} {entries[0]}"
     if len(entries) > _MAX_NAMED:
@@ -67,14 +72,14 @@ def _some_of(entries: list[str], total: int, noun: str, clusters: int) -> str:
     return f"{noun}{'s' * (len(entries) > 1)} {listed(entries)}"
 
 
-def _answers(chosen: pd.DataFrame, table: pd.DataFrame, clusters: int) -> Iterator[str]:
-    """Phrases for those of the `chosen` rows that people report."""
+def _answers(chosen: pd.DataFrame, table: pd.DataFrame, clusters: int, part: str) -> Iterator[str]:
+    """Phrases for those of the `chosen` rows that people report. The `clusters` are each called a `part`."""
     yield from (phrase for name, phrase in _SINGLE.items() if name != "clusters" and name in chosen.index)
     alike = _entries(chosen, "cluster") == _entries(chosen, "risk")
     for kind, (aspect, noun) in _INDEXED.items():
         if not (entries := _entries(chosen, kind)) or (kind == "risk" and alike):
             continue
-        phrase = _some_of(entries, len(_entries(table, kind)), noun, clusters)
+        phrase = _some_of(entries, len(_entries(table, kind)), part if noun == "cluster" else noun, clusters)
         if kind == "cluster" and alike:
             phrase += ", with their risks" if len(entries) > 1 else ", with its risk"
         aspect += "s" * (kind == "risk" and len(entries) > 1)
@@ -83,9 +88,9 @@ def _answers(chosen: pd.DataFrame, table: pd.DataFrame, clusters: int) -> Iterat
         yield _SINGLE["clusters"]
 
 
-def _sentences(table: pd.DataFrame, converged: bool, clusters: int) -> list[str]:
+def _sentences(table: pd.DataFrame, converged: bool, clusters: int, part: str = "cluster") -> list[str]:
     settled, unsettled = table[table.settled], table[~table.settled]
-    good, bad = list(_answers(settled, table, clusters)), list(_answers(unsettled, table, clusters))
+    good, bad = list(_answers(settled, table, clusters, part)), list(_answers(unsettled, table, clusters, part))
     if traces := [name for name in unsettled.index if name not in _SINGLE and name.split("[")[0] not in _INDEXED]:
         bad.append(f"the trace{'s' * (len(traces) > 1)} {some(traces, _MAX_NAMED // 2)}")
     if not bad and not converged:
@@ -93,11 +98,55 @@ def _sentences(table: pd.DataFrame, converged: bool, clusters: int) -> list[str]
     if not bad:
         every = f"Every answer is settled, with a Monte Carlo error of at most {table.error.max():.2f} posterior sd."
         small = clusters - len(_entries(table, "cluster"))
-        return [every, *[f"That leaves out {plural(small, 'cluster')} too small to judge."] * bool(small)]
+        return [every, *[f"That leaves out {plural(small, part)} too small to judge."] * bool(small)]
     if "predictions" in unsettled.index and math.isfinite(error := unsettled.error["predictions"]):
         bad[0] += f" (Monte Carlo error {error:.2f} posterior sd)"
     first = f"Settled: {'; '.join(good)}." if good else "None of the main answers is settled yet."
     return [first, f"Not settled: {'; '.join(bad)}."]
+
+
+def _on_errors(analysis: Analysis, part: str) -> list[str]:
+    """How far another seed would move the least certain risk and share, in the units of the table of groups."""
+    family, moves = analysis.model.outcome, {}
+    errors = pd.Series(analysis.leading.errors, dtype=float).dropna()
+    if family and len(risks := errors.filter(like="risk[")):
+        name = family.family_traits().risk_name
+        moves["risk" if name == "probability" else name] = _amount(risks.max(), name == "probability")
+    if len(shares := errors.filter(like="share[")) > 1:
+        moves["share"] = _amount(shares.max(), is_probability=True)
+    if not moves:
+        return []
+    amounts = ", and its ".join(f"{name} by {amount}" for name, amount in moves.items())
+    return [f"Another seed would typically move a {part}'s {amounts}, or less."]
+
+
+def _amount(error: float, is_probability: bool) -> str:
+    size = number(float(f"{100 * error if is_probability else error:.2g}"))
+    size = size.rstrip("0").rstrip(".") if "." in size and "e" not in size else size
+    return size + f" percentage point{'s' * (size != '1')}" * is_probability
+
+
+def _findings(analysis: Analysis) -> tuple[list[str], list[str]]:
+    """The sentences on what is settled, which speak of the groups that the results lead with, and their details."""
+    table, groups, details = analysis.diagnostics(), analysis.leading_groups, []
+    part, of_clusters = "cluster", table.index.str.startswith(("cluster[", "risk["))
+    if not torch.equal(groups, analysis.partition()):
+        part, clusters = "group", table.settled.filter(like="cluster[")
+        details.append(
+            "The errors hold the groups' rows fixed. Where groups overlap, another seed can also draw their borders "
+            "elsewhere."
+        )
+        if len(clusters):
+            details.append(
+                f"Sizeable clusters behind the groups that are settled: {clusters.sum()} of {len(clusters)}."
+            )
+    table = pd.concat([table[~of_clusters], analysis.leading_table.filter(regex=r"^(cluster|risk)\[", axis=0)])
+    sentences = _sentences(table, analysis.converged, len(groups.unique()), part)
+    if analysis.history.ending == "settled":
+        sentences[-1] = sentences[-1].replace("Not settled:", "Not settled, and not waited for:", 1)
+    if unknown := list(table.index[table.ess.isna() & (table.error != 0)]):
+        details.append(f"There is no estimate of the error of {some(unknown, _MAX_NAMED)}.")
+    return sentences + _on_errors(analysis, part), details
 
 
 def _as_keywords(options: dict[str, int]) -> list[str]:
@@ -126,84 +175,126 @@ def _go_on(analysis: Analysis, in_python: bool, **options: int) -> str:
     return " ".join([resume_command(folder), *_as_flags(options)])
 
 
-def _step_to_keep(analysis: Analysis, in_python: bool, enough: int, **options: int) -> str:
-    """Nothing, unless `keep` leaves under `enough` draws or too few in a chain, which a longer run would not mend."""
-    chains, sweeps = len(analysis.kept[0]), len(analysis.kept)
-    if (chains * sweeps >= enough and sweeps >= MIN_DRAWS) or sweeps == analysis.draws.count:
-        return ""
-    keep = max(4 * (analysis.options.keep or 0), 100 * math.ceil(8 * MIN_ESS / chains / 100))
+def _more_kept(analysis: Analysis, in_python: bool, **options: int) -> str:
+    keep = max(4 * (analysis.options.keep or 0), 100 * math.ceil(8 * MIN_ESS / len(analysis.kept[0]) / 100))
     again = _fit_again(analysis, in_python, keep=keep, **options)
-    return f"Too few draws are kept ({sweeps} in each chain). Next: {again}"
+    return f"Too few draws are kept ({len(analysis.kept)} in each chain). Next: {again}"
 
 
-def _step_to_converge(analysis: Analysis, in_python: bool) -> str:
+def _step_to_keep(analysis: Analysis, in_python: bool, **options: int) -> str:
+    """Nothing, unless `keep` leaves too few draws to settle anything, which a longer run would not mend."""
+    sweeps, keep = len(analysis.kept), analysis.options.keep or math.inf
+    thinned = sweeps < analysis.draws.count and (len(analysis.kept[0]) * sweeps < MIN_ESS or sweeps < MIN_DRAWS)
+    return _more_kept(analysis, in_python, **options) if thinned or len(analysis.kept[0]) * keep < MIN_ESS else ""
+
+
+def _step_for_modes(analysis: Analysis, in_python: bool) -> str:
+    options, reason = analysis.options, "The chains lie in different modes, and more draws will not help."
+    if not options.search or options.initial_labels is not None:
+        again = _fit_again(analysis, in_python, search=True, until_settled=True)
+        return f"{reason} Next: {again} and the default starts"
+    again = _fit_again(analysis, in_python, chains=_MORE_CHAINS * options.chains, until_settled=True)
+    simpler = "fewer columns or fewer groups" if len(analysis.leading_groups.unique()) > 2 else "fewer columns"
+    return (
+        f"{reason} The results average over those modes, each weighted by the chains that found it and not by its "
+        f"probability. A model with {simpler} may settle. To halve the errors of this one: {again}"
+    )
+
+
+def _traces_stay_apart(analysis: Analysis) -> bool:
+    failing = [
+        monte_carlo.of_trace(analysis.scalars[name]) for name in analysis.summary.query(f"r_hat > {MAX_R_HAT}").index
+    ]
+    return stay_apart(failing, analysis.history.discarded + analysis.draws.count, analysis.schema["rows"])
+
+
+def _step_to_go_on(analysis: Analysis, in_python: bool, rule: str) -> str:
+    """For a run that more draws may help. `rule` is the option that makes them."""
     ending, draws, options = analysis.history.ending, analysis.verdict.suggested_draws, analysis.options
     if ending == "memory":
         return f"The run stopped before its draws filled the memory. Next: {_go_on(analysis, in_python, draws=draws)}"
     traces_pass = analysis.summary.r_hat.max() <= MAX_R_HAT and analysis.summary.ess_bulk.min() >= MIN_ESS
     if ending != "time":
-        # A run that can be resumed is worth its sweeps, unless its few partitions are all that holds it back.
-        begins_anew = traces_pass or analysis.folder is None
-        step = _step_to_keep(analysis, in_python, MIN_ESS, until_converged=True) if begins_anew else ""
-        return step or f"Next: {_go_on(analysis, in_python, until_converged=True)}"
-    if traces_pass and (step := _step_to_keep(analysis, in_python, MIN_ESS)):
+        return (
+            _step_to_keep(analysis, in_python, **{rule: True}) or f"Next: {_go_on(analysis, in_python, **{rule: True})}"
+        )
+    if traces_pass and (step := _step_to_keep(analysis, in_python)):
         return step  # so few partitions can differ by chance
     stuck = max(analysis.summary.r_hat.max(), analysis.verdict.partition_r_hat) > _STUCK_R_HAT
     if stuck and not options.search:
         again = _fit_again(analysis, in_python, search=True)
         return f"The time is up, and the chains are stuck apart. Next: {again} and the default starts"
     minutes = max(math.ceil(options.max_minutes * draws / analysis.draws.count), int(DEFAULTS.max_minutes))
-    reason = "The time is up" + ", and the chains are so far apart that they may need much longer" * bool(stuck)
-    longer = {"until_converged": True, "max_minutes": minutes}
-    step = _step_to_keep(analysis, in_python, MIN_ESS, **longer) if analysis.folder is None else ""
-    return f"{reason}. {step or f'Next: {_go_on(analysis, in_python, **longer)}'}"
+    longer = {rule: True, "max_minutes": minutes}
+    step = _step_to_keep(analysis, in_python, **longer) or f"Next: {_go_on(analysis, in_python, **longer)}"
+    return f"The time is up. {step}"
 
 
-def _step_to_settle(analysis: Analysis, in_python: bool) -> str:
-    """For a run whose traces have converged. The other answers rest on the kept draws, which may be too few."""
-    longer = _go_on(analysis, in_python, draws=analysis.verdict.suggested_draws)
-    return _step_to_keep(analysis, in_python, 2 * MIN_ESS) or f"To settle the rest: {longer}"
+def _next_step(analysis: Analysis, in_python: bool, judged: bool) -> str:
+    """Nothing if the leading answers are settled, unless the run was asked for more and can still get there."""
+    ending = analysis.history.ending
+    if judged and analysis.settled:
+        if not analysis.options.until_converged or ending not in ("time", "memory") or analysis.converged:
+            return ""
+        if _traces_stay_apart(analysis):
+            return "The chains stay apart on the rest, so more draws will not help it."
+        return _step_to_go_on(analysis, in_python, "until_converged")
+    if ending == "modes" or (judged and analysis.obstacle() == "modes"):
+        return _step_for_modes(analysis, in_python)
+    if ending == "keep" or (judged and analysis.obstacle() == "keep"):
+        return _more_kept(analysis, in_python, until_settled=True)
+    return _step_to_go_on(analysis, in_python, "until_settled")
 
 
-def _details(analysis: Analysis, unknown: list[str]) -> list[str]:
+def _on_the_traces(analysis: Analysis) -> list[str]:
     compared = len(analysis.kept) >= (2 if len(analysis.kept[0]) > 1 else 4)
     partitions = "and the partitions agree" if compared else "but too few partitions are kept to compare"
-    lines = list(analysis.verdict.problems) or [
+    return list(analysis.verdict.problems) or [
         f"Every trace's R-hat is at most {MAX_R_HAT}, its bulk ESS is at least {MIN_ESS}, {partitions}."
     ]
-    if unknown:
-        lines.append(f"There is no estimate of the error of {some(unknown, _MAX_NAMED)}.")
-    if (discarded := analysis.history.discarded) or analysis.history.ending:
-        lines.append(f"Each chain made {plural(analysis.draws.count + discarded, 'draw')}.")
-        lines[-1] += f" The first {discarded:,} were taken as further warm-up, and are left out." * bool(discarded)
-    ended_as_asked = analysis.history.ending is None
-    if analysis.folder and ended_as_asked and not analysis.converged and not distrust(analysis.acceptance):
-        draws, needs = analysis.verdict.suggested_draws, analysis.history.resume_needs
+
+
+def _on_the_length(analysis: Analysis, next_step: str) -> list[str]:
+    """How long the run was and, if the next step is to resume it, how to ask for a set length instead."""
+    lines, history = [], analysis.history
+    if history.discarded or history.ending:
+        lines.append(f"Each chain made {plural(analysis.draws.count + history.discarded, 'draw')}.")
+        if history.discarded:
+            lines[-1] += f" The first {history.discarded:,} were taken as further warm-up, and are left out."
+    if analysis.folder and history.ending is None and split_command(next_step)[1] and not analysis.converged:
+        draws, needs = analysis.verdict.suggested_draws, history.resume_needs
         command = resume_command(analysis.folder, draws) + " --data FILE" * ("data" in needs)
         step = _go_on(analysis, in_python=True, draws=draws) if "model" in needs else command
         lines.append(f"For a run of a set length: {step}")
     return lines
 
 
+def _headline(analysis: Analysis, is_settled: bool) -> str:
+    ending, alone = analysis.history.ending, len(analysis.kept[0]) == 1
+    if distrust(analysis.acceptance):
+        return "Not converged: the outcome's draws cannot be trusted."
+    if ending == "settled" and is_settled:
+        return "Settled, as far as one chain shows." if alone else "Settled: the chains agree on the main answers."
+    if ending == "modes":
+        return "Not settled: the chains lie in different modes."
+    if analysis.converged and ending != "keep":
+        return "Converged, as far as one chain shows." if alone else "Converged: the chains agree."
+    if is_settled:
+        return "Not converged, but the main answers are settled."
+    goal = "settled" if analysis.options.until_settled else "converged"
+    return f"Not {goal}: some results may depend on where the chains started."
+
+
 def describe_verdict(analysis: Analysis, in_python: bool = False) -> Statement:
     """The verdict on a run. Its next step is a command, unless the reader is `in_python` or a command cannot do it."""
-    sweeps, chains, unknown = len(analysis.kept), len(analysis.kept[0]), []
+    sweeps, chains = len(analysis.kept), len(analysis.kept[0])
     kept = sweeps * chains
-    if kept < MIN_ESS or sweeps < MIN_DRAWS:  # nothing that rests on them can be settled, so no partition is needed
+    if judged := kept >= MIN_ESS and sweeps >= MIN_DRAWS:
+        sentences, details = _findings(analysis)
+    else:  # nothing that rests on them can be settled, so no partition is needed
         few = plural(kept, "kept draw") if kept < MIN_ESS else f"{plural(sweeps, 'kept draw')} in each chain"
-        sentences = [f"With {few}, no prediction or cluster can be called settled."]
-        more_would_help = True
-    else:
-        table, clusters = analysis.diagnostics(), len(analysis.partition().unique())
-        judged = table.ess.notna() | (table.error == 0)
-        sentences, unknown = _sentences(table, analysis.converged, clusters), list(table.index[~judged])
-        more_would_help = not table.settled[judged].all()
-    if distrust(analysis.acceptance):  # the details give the remedy, and a longer run is none
-        headline, step = "Not converged: the outcome's draws cannot be trusted.", ""
-    elif analysis.converged:
-        headline = "Converged: the chains agree." if chains > 1 else "Converged, as far as one chain shows."
-        step = _step_to_settle(analysis, in_python) if more_would_help else ""
-    else:
-        headline = "Not converged: some results may depend on where the chains started."
-        step = _step_to_converge(analysis, in_python)
-    return Statement(headline, sentences, step, _details(analysis, unknown))
+        sentences, details = [f"With {few}, no prediction or cluster can be called settled."], []
+    # Where the outcome's draws are distrusted, the details give the remedy, and a longer run is none.
+    step = "" if distrust(analysis.acceptance) else _next_step(analysis, in_python, judged)
+    details = _on_the_traces(analysis) + details + _on_the_length(analysis, step)
+    return Statement(_headline(analysis, judged and analysis.settled), sentences, step, details)

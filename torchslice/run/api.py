@@ -37,8 +37,8 @@ def fit(
     data: Data,
     *,
     chains: int = DEFAULTS.chains,
-    warmup: int = DEFAULTS.warmup,
-    draws: int = DEFAULTS.draws,
+    warmup: int | None = None,
+    draws: int | None = None,
     seed: int = DEFAULTS.seed,
     scheme: str = DEFAULTS.scheme,
     initial_clusters: int | Sequence[int] | None = None,
@@ -61,6 +61,7 @@ def fit(
     frequencies: str | None = None,
     out: PathLike | None = None,
     progress: bool | None = None,
+    until_settled: bool = DEFAULTS.until_settled,
     until_converged: bool = DEFAULTS.until_converged,
     max_minutes: float = DEFAULTS.max_minutes,
     groups: int | str = DEFAULTS.groups,
@@ -81,13 +82,14 @@ def fit(
             or a notebook.
 
     Returns:
-        The `Posterior`, whose traces are `[chains, draws, ...]`. Under `until_converged` they can be longer.
+        The `Posterior`, whose traces are `[chains, draws, ...]`. Under `until_settled` or
+        `until_converged` they can be longer, and its `ending` says why the run stopped.
 
     Raises:
         InputError: If the data, the model or an option is wrong, or `out` already holds a run.
 
     Warns:
-        ConvergenceWarning: If the chains disagree, or are too short to tell.
+        ConvergenceWarning: If the chains disagree, or are too short to tell. A run that ends settled gives none.
 
     Example:
         >>> import torchslice as ts
@@ -148,6 +150,7 @@ def resume(
     data: Data | None = None,
     device: str | torch.device | None = None,
     progress: bool | None = None,
+    until_settled: bool | None = None,
     until_converged: bool | None = None,
     max_minutes: float | None = None,
     backend: str | None = None,
@@ -165,17 +168,18 @@ def resume(
         device: Where to compute: cpu, cuda or cuda:N. By default it is the run's own setting.
         progress: Whether to show progress on standard error. By default it is shown in a terminal
             or a notebook.
-        until_converged: Whether to go on until the checks of convergence pass, as in `fit`. A finished run
-            that has converged is left as it is. By default it is the run's own setting, except that
-            `draws` alone asks for exactly that many.
-        max_minutes: The minutes from now after which `until_converged` gives up. By default it is the
-            run's own setting.
+        until_settled: Whether to go on until the leading answers are settled, as in `fit`. A finished run is
+            left as it is if they are, or if more draws would not help. By default it is the run's own setting,
+            except that `draws` alone asks for exactly that many.
+        until_converged: Likewise, whether to go on until the checks of convergence pass. Giving either of the
+            two switches the other off.
+        max_minutes: The minutes from now after which those two give up. By default it is the run's own setting.
         backend: Which form of the kernels runs from now on, as in `fit`. By default it is the run's own setting.
             Another one samples the same posterior, but not the same draws.
         groups: The number of groups that the results lead with, or "auto". By default it is the run's own setting.
 
     Returns:
-        The `Posterior` of all the draws, old and new, but for any that `until_converged` took as warm-up.
+        The `Posterior` of all the draws, old and new, but for any that were taken as further warm-up.
 
     Raises:
         InputError: If the data or the model differs from the run's, or the folder is in use.
@@ -187,7 +191,8 @@ def resume(
         >>> ts.resume("run", draws=15, data=data)
         <Posterior: 2 chains of 15 draws, 8 rows>
     """
-    changes = {"draws": draws, "until_converged": until_converged, "max_minutes": max_minutes, "groups": groups}
+    changes = {"draws": draws, "max_minutes": max_minutes, "groups": groups}
+    changes |= {"until_settled": until_settled, "until_converged": until_converged}
     where = {"device": device and str(device), "backend": backend and str(backend)}
     with _running():
         return _judged(driver.carry_on(_as_path("path", path), changes | where, model, data, progress, Ranks()))
@@ -213,9 +218,9 @@ def _running() -> Iterator[None]:
 
 
 def _judged(analysis: Analysis | None) -> Posterior:
-    """The posterior, with a warning if the chains have not converged."""
+    """The posterior, with a warning unless the run gave what was asked of it."""
     assert analysis is not None
-    if not analysis.converged:
+    if not analysis.succeeded:
         try:
             message = str(describe_verdict(analysis, in_python=True))
         except (KeyboardInterrupt, Exception):  # it is slow and calls the user's code, and must not lose the draws

@@ -14,8 +14,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from torchslice.posterior.diagnostics.agreement import MAX_R_HAT
 from torchslice.posterior.diagnostics.convergence import r_hat_and_ess
+from torchslice.posterior.diagnostics.leading import shortfall
 from torchslice.posterior.diagnostics.monte_carlo import FINE_ROUNDING
 
 STOPPING_ESS = 140
@@ -58,7 +58,7 @@ def least_kept(chains: int, keep: int | None) -> float:
 
 @dataclass(frozen=True)
 class Reading:
-    """A quick look at the slowest traces, without their first `discarded` draws."""
+    """A look at the slowest traces or answers, without their first `discarded` draws."""
 
     discarded: int
     r_hat: float
@@ -70,10 +70,12 @@ class Reading:
 
     @property
     def shortfall(self) -> float:
-        """About how many times as long the run must be to pass. R-hat² - 1 and 1 / ESS both fall as 1 / draws."""
-        if math.isnan(self.r_hat + self.ess):
-            return math.inf
-        return max(STOPPING_ESS / self.ess, (self.r_hat**2 - 1) / (MAX_R_HAT**2 - 1))
+        """About how many times as long the run must be to pass."""
+        return shortfall(self.r_hat, self.ess, STOPPING_ESS)
+
+    def draws_to_go(self, count: int) -> float:
+        """About how many draws a run that has `count` of them still needs."""
+        return (count - self.discarded) * max(self.shortfall - 1, 0)
 
 
 def _slowness(values: np.ndarray) -> float:

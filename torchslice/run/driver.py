@@ -1,9 +1,11 @@
 """Starting, resuming and opening a run. The Python functions and the commands both come here."""
 
 import contextlib
+import functools
 import os
 import time
 import warnings
+from collections.abc import Callable
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -15,12 +17,13 @@ from torchslice.mcmc.engine import Engine
 from torchslice.mcmc.problem import Problem
 from torchslice.model.model import Model
 from torchslice.numerics.device import resolve_device
-from torchslice.options import DEFAULTS
+from torchslice.options import DEFAULTS, RULES, with_one_rule
 from torchslice.outcomes.regression.collapse import warn_if_collapsed
 from torchslice.posterior.analysis import Analysis
 from torchslice.posterior.draws import Draws, History
 from torchslice.posterior.held_out.scoring import begin_scores
 from torchslice.report.formatting import resume_command
+from torchslice.report.verdict import describe_verdict
 from torchslice.run import folder as folders
 from torchslice.run.config import settings_of, write_settings
 from torchslice.run.loop import Run
@@ -31,6 +34,7 @@ from torchslice.run.ranks import Ranks
 from torchslice.run.results import check_groups, write_results
 from torchslice.run.row_sources import source_of_fit, source_of_folder, stored_findings, stored_rows
 from torchslice.run.settings import options_of
+from torchslice.run.settling import SettlingMonitor
 from torchslice.run.stopping import Stopped
 from torchslice.run.stored_model import stored_model
 from torchslice.run.tensorboard import TensorBoardWriter
@@ -50,9 +54,30 @@ def _history(settings: dict[str, Any], stored: dict[str, Any]) -> History:
     return History(**stored, resume_needs=tuple(name for name, lacking in lacks.items() if lacking))
 
 
+def _monitor(
+    problem: Problem, settings: dict[str, Any], stored: dict[str, Any], folder: Path | None, began: float
+) -> Monitor:
+    history, labels = _history(settings, stored), problem.schema["trace_labels"]
+    if not problem.options.until_settled:
+        return Monitor(problem.options, labels, history, began)
+    return SettlingMonitor(problem.options, labels, history, began, analyse=_analyser(problem, settings, folder))
+
+
+def _analyser(problem: Problem, settings: dict[str, Any], folder: Path | None) -> Callable[[Draws], Analysis]:
+    """What gives the posterior of some of a run's draws."""
+    rows = functools.cache(lambda: source_of_fit(problem, from_file=settings["data"] is not None))
+
+    def analyse(draws: Draws) -> Analysis:
+        source = replace(rows(), stored=dict(rows().stored))
+        return Analysis(problem.model, problem.schema, problem.options, draws, folder, source)
+
+    return analyse
+
+
 def _warn_of_an_idle_limit() -> None:
     warnings.warn(
-        "max_minutes has no effect without until_converged (--until-converged): a run always makes its draws.",
+        "max_minutes has no effect without until_converged or until_settled (--until-settled): a run always makes "
+        "its draws.",
         stacklevel=4,
     )
 
@@ -70,7 +95,7 @@ def start(
     `max_minutes` counts from `began`, a reading of `time.monotonic`, or else from now.
     """
     began = time.monotonic() if began is None else began
-    if problem.options.max_minutes != DEFAULTS.max_minutes and not problem.options.until_converged:
+    if problem.options.max_minutes != DEFAULTS.max_minutes and not problem.options.open_ended:
         _warn_of_an_idle_limit()
 
     def prepare() -> Run:
@@ -78,7 +103,7 @@ def start(
         check_groups(problem.options, problem.schema)
         mine = ranks.divide(problem.options.chains)[ranks.rank :: ranks.size]
         settings = settings_of(problem, source, folder)
-        monitor = Monitor(problem.options, problem.schema["trace_labels"], _history(settings, {}), began)
+        monitor = _monitor(problem, settings, {}, folder, began)
         run = Run(problem, settings, [], folder, ranks, monitor)
         monitor.begin(run.draws, finished=False)
         for chains in mine:
@@ -114,7 +139,7 @@ def start(
 def _config_note(run: Run) -> str:
     """A comment for `config.yaml`, where its settings alone would not give the run's draws."""
     discarded, options = run.monitor.history.discarded, run.problem.options
-    if not discarded or options.until_converged:
+    if not discarded or options.open_ended:
         return ""
     return (
         f"# The first {discarded} draws were taken as further warm-up. To repeat the run, "
@@ -144,18 +169,19 @@ def _finish(run: Run, progress: bool | None) -> Analysis | None:
             return None
         run.engines.clear()
         history = run.monitor.history
-        draws = run.draws.without_first(history.discarded)
-        source = source_of_fit(problem, from_file=run.settings["data"] is not None)
+        analyse = _analyser(problem, run.settings, folder)
+        analysis = run.monitor.checked or analyse(run.draws.without_first(history.discarded))
+        analysis.history, draws, source = history, analysis.draws, analysis.rows.source
         if folder:
             source.stored.update(stored_findings(folder, source.stored["kept"]))
         if folder and run.done == sweeps_before:  # with no new draws, the groups stay as they were stored
             stored = stored_rows(folder, run.settings, source.stored["kept"], [history.discarded, draws.count])
             source.stored.update({"groups": stored["groups"]} if "groups" in stored else {})
-        analysis = Analysis(problem.model, problem.schema, problem.options, draws, folder, source, history)
         analysis.rows.early_scores = early_scores
         if folder and run.board:
             figure = write_results(analysis, problem.kept_rows, folder, problem.identifiers or {})
             run.board.add_image("profiles", figure, run.done - 1)
+            write_verdict(analysis, folder)
         warn_if_collapsed(problem.model.outcome, problem.schema.get("outcome", {}), analysis.trace)
         return analysis
     finally:
@@ -163,10 +189,15 @@ def _finish(run: Run, progress: bool | None) -> Analysis | None:
             run.board.close()
 
 
+def write_verdict(analysis: Analysis, folder: Path) -> None:
+    """Write how the run ended, and its verdict, for a reader with no Python."""
+    write_text(folder / "verdict.txt", f"ending: {analysis.history.ending or 'draws'}\n{describe_verdict(analysis)}\n")
+
+
 def _stopped(run: Run, number: int) -> None:
     """Report a stop by the signal `number`. A run with draws but no folder only warns, so that they are returned."""
     where = f"Stopped after {run.done:,} of {run.total:,} sweeps."
-    if run.problem.options.until_converged:
+    if run.problem.options.open_ended:
         where = f"Stopped after {run.done:,} sweeps."
     if run.folder:
         raise Stopped(f"{where} All so far is saved. Continue with: {resume_command(run.folder)}", number)
@@ -194,10 +225,11 @@ def open_run(folder: Path, saved: dict[str, Any], model: Model | None, device: A
 def _changed(stored: dict[str, Any], changes: dict[str, Any], n_draws: int) -> dict[str, Any]:
     """The settings under which a run goes on. `n_draws` is the number of draws that its posterior has."""
     if "draws" in changes and "max_minutes" not in changes:  # a length alone asks for exactly that length
-        changes = {"until_converged": False} | changes
+        changes = dict.fromkeys(RULES, False) | changes
+    changes = with_one_rule(changes)
     options = options_of(stored | changes)
     settings = stored | {name: getattr(options, name) for name in changes}
-    if options.until_converged:
+    if options.open_ended:
         return settings
     if "draws" in changes and options.draws < n_draws:
         raise InputError(f"The run already has {n_draws:,} draws. draws is the total, so ask for at least that many.")
@@ -210,7 +242,7 @@ def _restore(folder: Path, changes: dict[str, Any], model: Model | None, data: D
     began, saved = time.monotonic(), folders.read_checkpoint(folder)
     draws, before = Draws(**saved["draws"]), _history(saved["settings"], saved.get("history", {}))
     n_draws, asked = draws.count - before.discarded, options_of(saved["settings"])
-    finished = before.ending is not None if asked.until_converged else n_draws >= asked.draws
+    finished = before.ending is not None if asked.open_ended else n_draws >= asked.draws
     settings = _changed(saved["settings"], changes, n_draws) | {"out": str(folder)}
     model = stored_model(saved, model)
     if data is not None:
@@ -230,8 +262,7 @@ def _restore(folder: Path, changes: dict[str, Any], model: Model | None, data: D
     if not problem.identifiers and problem.kept_rows.tolist() == saved["kept_rows"].tolist():
         problem = replace(problem, identifiers=folders.stored_identifiers(saved))
     done = saved["shards"][0]["sweeps"]
-    history = _history(settings, saved.get("history", {}))
-    monitor = Monitor(problem.options, problem.schema["trace_labels"], history, began)
+    monitor = _monitor(problem, settings, saved.get("history", {}), folder, began)
     run = Run(problem, settings, [], folder, ranks, monitor, draws if ranks.leads else Draws(), done)
     for shard in saved["shards"][ranks.rank :: ranks.size]:
         run.engines.append(Engine(problem, range(*shard["chains"]), ranks.choose_device(problem.options.device)))

@@ -36,6 +36,7 @@ CHECKPOINT = "checkpoint.pt"
 _LOCK = ".lock"
 _RESULTS = (
     "rows.pt",
+    "verdict.txt",
     "summary.csv",
     "diagnostics.csv",
     "clusters.csv",

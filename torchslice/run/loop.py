@@ -68,7 +68,7 @@ class Run:
 
     @property
     def total(self) -> int:
-        """The sweeps at which the run ends or, under `until_converged`, is next checked."""
+        """The sweeps at which the run ends or, if it is open-ended, is next checked."""
         return self.problem.options.warmup + self.monitor.goal
 
     def check_room(self) -> None:
@@ -77,7 +77,7 @@ class Run:
         clusters = min(_LIKELY_CLUSTERS, self.problem.table.rows)
         parameters = sum(value[0, 0].numel() for part in engine.state.parts for value in part.clusters.values())
         kept = options.keep or options.draws
-        kept = kept if options.until_converged else min(kept, options.draws)
+        kept = kept if options.open_ended else min(kept, options.draws)
         areas = len(self.problem.schema.get("outcome", {}).get("spatial", {}).get("areas", ()))
         draw = self.problem.table.rows + clusters * parameters * engine.compute.dtype.itemsize + 8 * areas
         kept = min(kept, keep_of_many(options.keep, options.chains, options.chains * draw) or kept)
@@ -109,7 +109,7 @@ class Run:
             "identifiers": self.identifiers,
             "shards": states,
             "draws": self.draws.as_plain(),
-            "history": {name: getattr(self.monitor.history, name) for name in ("discarded", "ending")},
+            "history": {name: getattr(self.monitor.history, name) for name in ("discarded", "ending", "next_check")},
         }
         self.ranks.together(
             lambda: write_checkpoint(self.folder, content) if self.folder and self.ranks.leads else None
@@ -153,6 +153,7 @@ class Run:
                 self.draws.add(batch.trace, batch.moves, batch.kept, keep)
                 if keep != self.monitor.options.keep:  # it must not wait for more kept draws than there can be
                     self.monitor.options = replace(self.monitor.options, keep=keep)
+            self.monitor.pace = seconds / sweeps
             reading = self.monitor.review(self.draws, shown=display.shown or self.board is not None)
             if self.board:
                 self.board.add(batch, first, seconds, self.total)
@@ -160,7 +161,7 @@ class Run:
                     self.board.add_reading(reading, self.done - 1)
             display.update(batch, self.done, sweeps / seconds, self.total)
             if reading:
-                display.show_reading(reading, self.draws.count)
+                display.show_reading(reading, self.draws.count, self.monitor.seconds_left)
 
         self.ranks.together(record if self.ranks.leads else lambda: None)
         return seconds

@@ -1,10 +1,12 @@
 """Deciding how long a run goes on. Only rank 0 holds the draws, so it decides for all."""
 
+import math
 import time
 from dataclasses import dataclass, replace
 
 from torchslice.numerics.groups import map_tensors
 from torchslice.options import Options
+from torchslice.posterior.analysis import Analysis
 from torchslice.posterior.diagnostics import agreement, convergence
 from torchslice.posterior.draws import Draws, History
 from torchslice.run import checks
@@ -31,6 +33,12 @@ class Monitor:
     goal: int = 0
     """The count of draws at which the run ends or is next checked."""
     next_reading: int = _FIRST_READING
+    pace: float = 0.0
+    """The seconds that a recent sweep took. It decides nothing."""
+    seconds_left: float | None = None
+    """The likely time from the last check to the end, if the run goes on."""
+    checked: Analysis | None = None
+    """The posterior, if the check that ended the run has computed it."""
 
     @property
     def _promised(self) -> int:
@@ -38,7 +46,7 @@ class Monitor:
 
     def begin(self, draws: Draws, finished: bool) -> None:
         """Set the first goal. A run that had `finished`, and had converged, is left as it is."""
-        self.goal, self.history = self._promised, replace(self.history, ending=None)
+        self.goal, self.history = self._promised, replace(self.history, ending=None, next_check=0)
         if not self.options.until_converged or draws.count < self._promised:
             return
         if finished and self._passes(draws, self.history.discarded, convergence.MIN_ESS):
@@ -48,21 +56,25 @@ class Monitor:
 
     def review(self, draws: Draws, shown: bool) -> Reading | None:
         """Make any check that is due, and return what it read. Readings that decide nothing are made if `shown`."""
-        if self.options.until_converged and draws.count >= self._promised:
+        if self.options.open_ended and draws.count >= self._promised:
             late = time.monotonic() - self.began >= 60 * self.options.max_minutes
             return self._check(draws, late) if late or draws.count == self.goal else None
-        if not shown or draws.count < min(self.next_reading, self.goal):
+        if not shown or self.options.until_settled or draws.count < min(self.next_reading, self.goal):
             return None
         self.next_reading = checks.next_check(draws.count, _FIRST_READING)
         return checks.read_traces(convergence.scalar_traces(draws.trace(), self.labels), self.history.discarded)
 
-    def _check(self, draws: Draws, late: bool) -> Reading:
-        limit = "time" if late else "memory" if self._is_full(draws) else None
-        wanted = 0 if limit else checks.least_kept(self.options.chains, self.options.keep)
+    def _readings(self, draws: Draws) -> tuple[list[Reading], dict[int, int]]:
+        """A reading for each number of early draws that may be discarded, and the kept draws that each leaves."""
         scalars = convergence.scalar_traces(draws.trace(), self.labels)
         discards = checks.without_excursions(scalars, checks.possible_discards(draws.count, self.options.draws))
         kept = {count: sum(draw >= count for draw in draws.kept) for count in discards}
-        readings = [checks.read_traces(scalars, count) for count in discards if not count or kept[count] >= _MIN_KEPT]
+        return [checks.read_traces(scalars, count) for count in discards if not count or kept[count] >= _MIN_KEPT], kept
+
+    def _check(self, draws: Draws, late: bool) -> Reading | None:
+        limit = "time" if late else "memory" if self._is_full(draws) else None
+        wanted = 0 if limit else checks.least_kept(self.options.chains, self.options.keep)
+        readings, kept = self._readings(draws)
         for reading in readings:
             if reading.shortfall > 1 or checks.holds_drift(reading, readings):
                 continue
@@ -77,9 +89,17 @@ class Monitor:
             self._end(draws, limit)
         else:
             self.goal = checks.next_check(draws.count, self.options.draws)
+            self._foresee(draws.count, best)
         return replace(best, overruled=best.shortfall <= 1)
 
+    def _foresee(self, count: int, reading: Reading) -> None:
+        """Set `seconds_left`, once the `goal` is set. It supposes that the chains mix."""
+        allowed = 60 * self.options.max_minutes - (time.monotonic() - self.began)
+        if self.pace and allowed > 0 and math.isfinite(more := reading.draws_to_go(count)):
+            self.seconds_left = min(max(more, self.goal - count) * self.pace, allowed)
+
     def _end(self, draws: Draws, ending: str) -> None:
+        self.seconds_left = None
         self.goal, self.history = draws.count, replace(self.history, ending=ending)
 
     def _passes(self, draws: Draws, discarded: int, least_ess: float) -> bool:

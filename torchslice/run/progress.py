@@ -28,6 +28,11 @@ def _span(values: list[float]) -> str:
     return " to ".join(dict.fromkeys(f"{value:,.0f}" for value in (min(values), max(values))))
 
 
+def _duration(seconds: float) -> str:
+    """Rounded up coarsely, since it is a guess."""
+    return f"{5 * math.ceil(seconds / 5)} s" if seconds <= 90 else f"{math.ceil(seconds / 60)} min"
+
+
 class _Bars(Progress):
     """A bar for each chain, above one line of text."""
 
@@ -76,7 +81,7 @@ class Display:
         """Show a batch that ended at sweep `done`. The `total` grows each time that a check fails."""
         before, self.done, self.total = self.done, done, total
         # Past its draws, a log gets only the line of each check.
-        planned = self.options.warmup + self.options.draws if self.options.until_converged else total
+        planned = self.options.warmup + self.options.draws if self.options.open_ended else total
         reports = before == 0 or (done <= planned and _LINES * done // planned > _LINES * before // planned)
         if not self.shown or not (self.bars or reports):
             return
@@ -91,16 +96,18 @@ class Display:
         if self.bars:
             self.bars.refresh()
 
-    def show_reading(self, reading: Reading, draws: int) -> None:
-        """Show the worst R-hat and ESS after so many `draws`."""
+    def show_reading(self, reading: Reading, draws: int, seconds_left: float | None = None) -> None:
+        """Show the worst R-hat and ESS after so many `draws`, and the likely time to the end of the run."""
         if not self.shown or math.isnan(reading.r_hat):
             return
         line = f"draws {reading.discarded + 1:,} to {draws:,}: "
         line += f"worst R-hat {reading.r_hat:.3f}, least ESS {reading.ess:,.0f}"
         if reading.overruled:
             line += ", but another check still fails"
-        elif self.options.until_converged:
+        elif self.options.open_ended:
             line += f" (aiming for {MAX_R_HAT} and {STOPPING_ESS})"
+        if seconds_left is not None:
+            line += f"; about {_duration(seconds_left)} left"
         if self.bars:
             self.bars.footer = line
             self.bars.refresh()

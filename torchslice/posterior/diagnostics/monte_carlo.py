@@ -30,6 +30,10 @@ class Accuracy(NamedTuple):
     ess: float
     error: float
     """The Monte Carlo standard error, as a share of the posterior sd."""
+    apart: float = 0.0
+    """The variance between the chains' means, beyond that of independent draws, as a share of that within a chain."""
+    apart_in_quarters: float = 0.0
+    """The same in a run a quarter as long, which is where this one stood two doublings ago."""
 
 
 UNKNOWN = Accuracy(math.nan, math.nan, math.nan)
@@ -37,8 +41,18 @@ UNKNOWN = Accuracy(math.nan, math.nan, math.nan)
 
 def worst(*parts: Accuracy) -> Accuracy:
     """An answer is as accurate as its least accurate part."""
-    r_hat, ess, error = np.transpose(parts)
-    return Accuracy(float(r_hat.max()), float(ess.min()), float(error.max()))
+    r_hat, ess, error, apart, _ = np.transpose(parts)
+    return Accuracy(float(r_hat.max()), float(ess.min()), float(error.max()), *parts[apart.argmax()][3:])
+
+
+def _apart(series: np.ndarray, pieces: int, slack: float) -> np.ndarray:
+    """`Accuracy.apart` in each of so many pieces of the run."""
+    count, chains, draws = series.shape
+    if chains == 1 or (length := draws // pieces) < 2:
+        return np.zeros(pieces)
+    cut = series[..., : pieces * length].reshape(count, chains, pieces, length)
+    between, within = cut.mean(3).var(1, ddof=1).sum(0), cut.var(3, ddof=1).mean(1).sum(0)
+    return (between - within / length) / (within + slack + ROUNDING * between + 1e-300)
 
 
 def _autocorrelation_time(halves: np.ndarray, within: np.ndarray, total: np.ndarray) -> np.ndarray:
@@ -81,7 +95,10 @@ def pooled(series: np.ndarray, variance: float | None = None, slack: float = 0.0
     with np.errstate(divide="ignore"):
         r_hat = np.sqrt((total.sum() + slack) / (within.sum() + slack))
     ess = min(posterior / squared_error, chains * draws)
-    return Accuracy(float(r_hat), float(ess), math.sqrt(max(squared_error, between) / posterior))
+    error, quarters = math.sqrt(max(squared_error, between) / posterior), _apart(series, 4, slack)
+    # The mean of the quarters is steadier, and the first shows chains that have since come together.
+    before = max(quarters[0], quarters.mean())
+    return Accuracy(float(r_hat), float(ess), error, float(_apart(series, 1, slack)[0]), float(before))
 
 
 def standardised(series: np.ndarray) -> np.ndarray:
@@ -103,7 +120,7 @@ def is_constant(values: np.ndarray) -> bool:
     return bool(np.ptp(values) <= FINE_ROUNDING * np.abs(values).max() < math.inf)
 
 
-def error_of_trace(values: np.ndarray) -> float:
-    """The Monte Carlo error of the mean of one trace `[chains, draws]`, as a share of its sd."""
+def of_trace(values: np.ndarray) -> Accuracy:
+    """The accuracy of the mean of one trace `[chains, draws]`."""
     series = values.astype(np.float64)[None]
-    return pooled(series[:0] if is_constant(series) else series).error
+    return pooled(series[:0] if is_constant(series) else series)

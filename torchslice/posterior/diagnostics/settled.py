@@ -37,19 +37,19 @@ def of_traces(summary: pd.DataFrame, scalars: dict[str, np.ndarray]) -> dict[str
     """Each row of the summary, with the summary's own R-hat and bulk ESS. A constant is worth all its draws."""
     found = {}
     for name, r_hat, ess in zip(summary.index, summary.r_hat, summary.ess_bulk, strict=True):
-        error = monte_carlo.error_of_trace(scalars[name])
-        found[name] = Accuracy(r_hat, scalars[name].size if error == 0 else ess, error)
+        plain = monte_carlo.of_trace(scalars[name])
+        found[name] = plain._replace(r_hat=r_hat, ess=scalars[name].size if plain.error == 0 else ess)
     return found
 
 
-def _by_chain(draws: Tensor, chains: int) -> np.ndarray:
+def by_chain(draws: Tensor, chains: int) -> np.ndarray:
     """`[series, chains, sweeps]`, from `[sweeps * chains, ...]`."""
     return np.ascontiguousarray(draws.double().reshape(len(draws) // chains, chains, -1).permute(2, 1, 0).numpy())
 
 
-def _of_means(draws: Tensor, chains: int) -> Accuracy:
+def of_means(draws: Tensor, chains: int) -> Accuracy:
     """The means of `draws` `[sweeps * chains, ...]`, each against its own sd."""
-    return monte_carlo.pooled(monte_carlo.standardised(_by_chain(draws, chains)))
+    return monte_carlo.pooled(monte_carlo.standardised(by_chain(draws, chains)))
 
 
 def new_rows(mixture: Predictive, count: int) -> pd.DataFrame:
@@ -107,8 +107,8 @@ def _of_estimate(draws: Tensor, influence: Tensor, sd: Tensor, chains: int) -> A
     """
     rounding = monte_carlo.ROUNDING * draws.abs().amax(0).clamp_min(1)
     varies, constant = sd > rounding, draws.std(0) <= rounding
-    linear = monte_carlo.pooled(_by_chain((influence / sd)[:, varies], chains), variance=float(varies.sum()))
-    return monte_carlo.worst(linear, _of_means(draws[:, ~constant], chains))
+    linear = monte_carlo.pooled(by_chain((influence / sd)[:, varies], chains), variance=float(varies.sum()))
+    return monte_carlo.worst(linear, of_means(draws[:, ~constant], chains))
 
 
 def _of_new_rows(mixture: Predictive, chains: int) -> dict[str, Accuracy]:
@@ -153,7 +153,7 @@ def of_areas(snapshots: Sequence[tabulation.Snapshot], schema: Schema) -> dict[s
         return {}
     areas = evenly_spaced(len(schema["outcome"]["spatial"]["areas"]), _MAX_AREAS)
     draws = torch.cat([outcome_part(snapshot)["shared"]["area_effects"][:, areas] for snapshot in snapshots])
-    return {"area_effects": _of_means(draws, len(snapshots[0]["labels"]))}
+    return {"area_effects": of_means(draws, len(snapshots[0]["labels"]))}
 
 
 def of_main_effects(snapshots: Sequence[tabulation.Snapshot], schema: Schema) -> dict[str, Accuracy]:
@@ -162,7 +162,12 @@ def of_main_effects(snapshots: Sequence[tabulation.Snapshot], schema: Schema) ->
         return {}
     kept = [outcome_part(snapshot)["shared"]["main_effects"].flatten(1) for snapshot in snapshots]
     some = evenly_spaced(kept[0].shape[1], _MAX_AREAS)
-    return {"main_effects": _of_means(torch.cat([each[:, some] for each in kept]), len(kept[0]))}
+    return {"main_effects": of_means(torch.cat([each[:, some] for each in kept]), len(kept[0]))}
+
+
+def judged_features(count: int) -> list[int]:
+    """Those of a cluster's `count` numbers on which it is judged. The first is its share."""
+    return sorted({0, *evenly_spaced(count, _MAX_FEATURES)})
 
 
 def _of_profiles(
@@ -171,16 +176,16 @@ def _of_profiles(
     """For each of the first clusters, its share and covariate profile together, and then its risk."""
     chains, outcome = len(snapshots[0]["labels"]), factors.outcome
     described = 1 + sum(len(block.features) for block in factors.blocks)
-    features = sorted({0, *evenly_spaced(described, _MAX_FEATURES)})
+    features = judged_features(described)
     for chunk in tabulation.draws_by_cluster(snapshots, factors, partition, clusters):
         for draws in chunk.mT:
             risk = UNKNOWN
             if outcome:
                 equal = draws.new_full((1, 1), 1 / len(draws))
-                risk = _of_means(
+                risk = of_means(
                     estimates.winsorised(draws[:, described:], equal, reference_floor(outcome.model)), chains
                 )
-            yield _of_means(draws[:, features], chains), risk
+            yield of_means(draws[:, features], chains), risk
 
 
 def of_clusters(
@@ -204,7 +209,7 @@ def of_clusters(
     if outcome_terms.has_cluster_shapes(snapshots):
         shapes = outcome_terms.draws_of_shapes(snapshots, partition)[:, :count].unbind(1)
         described = [
-            (profile, monte_carlo.worst(risk, _of_means(shape, len(kept[0]))))
+            (profile, monte_carlo.worst(risk, of_means(shape, len(kept[0]))))
             for (profile, risk), shape in zip(described, shapes, strict=True)
         ]
     for name, membership, (profile, risk) in zip(names[sizeable].tolist(), memberships, described, strict=True):
@@ -214,6 +219,7 @@ def of_clusters(
 
 def tabulate(answers: dict[str, Accuracy]) -> pd.DataFrame:
     """An answer is settled by the same two limits that `converged` sets for a trace. A constant shows no ESS."""
-    table = pd.DataFrame(list(answers.values()), index=pd.Index(list(answers), name="quantity"), dtype=float)
+    rows, index = [each[:3] for each in answers.values()], pd.Index(list(answers), name="quantity")
+    table = pd.DataFrame(rows, index, ["r_hat", "ess", "error"], dtype=float)
     settled = (table.r_hat <= agreement.MAX_R_HAT) & (table.ess >= MIN_ESS)
     return table.assign(ess=table.ess.mask(table.error == 0), settled=settled)

@@ -19,7 +19,7 @@ from torchslice.outcomes.regression.likelihood import Regression
 from torchslice.outcomes.regression.main_design import MainDesign
 from torchslice.posterior import estimates
 from torchslice.posterior.draws import evenly_spaced
-from torchslice.posterior.profiles.outcome_terms import quantile_of_mixtures, winsorised_average
+from torchslice.posterior.profiles.outcome_terms import quantile_kind, quantile_of_mixtures, winsorised_average
 from torchslice.schema import Schema
 
 _DRAWS, _MAX_NUMBERS = (40, 400), 2**23
@@ -89,6 +89,10 @@ class OwnRisks:
 
     def means(self, partition: Tensor, weights: Tensor | None, level: float) -> Tensor:
         """Of the rows' mean risk."""
+        return self._summary(self.mean_draws(partition, weights), level)
+
+    def mean_draws(self, partition: Tensor, weights: Tensor | None) -> Tensor:
+        """`[draws, clusters, features]`, standardised."""
         weights = torch.ones_like(partition, dtype=torch.float64) if weights is None else weights
         weights, count, draws = (
             (weights / partition.bincount(weights)[partition]).nan_to_num_(0.0),
@@ -107,10 +111,14 @@ class OwnRisks:
                 for each in (weights.expand_as(cells), risks)
             )
             draws.append(winsorised_average(self.model, snapshot, (totals / shares).where(shares > 0, 0.0), shares))
-        return self._summary(torch.cat(draws), level)
+        return torch.cat(draws)
 
     def quantiles(self, partition: Tensor, weights: Tensor | None, level: float) -> Tensor:
         """Of the quantile of the mixture of the rows' own distributions."""
+        return self._summary(self.quantile_draws(partition, weights), level)
+
+    def quantile_draws(self, partition: Tensor, weights: Tensor | None) -> Tensor:
+        """`[draws, clusters, features]`, standardised."""
         weights = torch.ones_like(partition, dtype=torch.float64) if weights is None else weights
         _, etas, shared = zip(*self._sweeps(), strict=True)
         dispersions = {name: torch.cat([each[name] for each in shared]) for name in {"log_dispersion"} & set(shared[0])}
@@ -120,7 +128,20 @@ class OwnRisks:
             if len(rows) > _BINS:
                 values, shares = _binned(values, shares)
             draws.append(quantile_of_mixtures(self.model, values, shares[..., None], dispersions))
-        return self._summary(torch.stack(draws, 1), level)
+        return torch.stack(draws, 1)
+
+
+def own_risk_draws(
+    model: Regression, snapshots: Sequence[dict[str, Any]], partition: Tensor, weights: Tensor | None
+) -> Tensor:
+    """Each cluster's standardised risk `[draws, clusters, features]` in every draw. `model` is bound to the rows."""
+    step, found = max(_MAX_NUMBERS // (snapshots[0]["labels"].numel() * model.predictors), 1), []
+    for start in range(0, len(snapshots), step):
+        some = snapshots[start : start + step]
+        effects = torch.stack([outcome_part(each)["shared"]["main_effects"] for each in some])
+        own = OwnRisks(model, some, model.main_offset(effects).float())
+        found.append((own.quantile_draws if quantile_kind(model) == "risk" else own.mean_draws)(partition, weights))
+    return torch.cat(found)
 
 
 def _binned(values: Tensor, shares: Tensor) -> tuple[Tensor, Tensor]:
