@@ -154,7 +154,7 @@ def of_groups(rows: FittedRows, factors: ModelFactors, groups: Tensor) -> Leadin
                 found[f"risk[{number}]"] = settled.of_means(risk, chains)
                 errors[f"risk[{number}]"] = float(outcome.model.unit) * _error(risk, chains, reported)
     except settled.CANNOT_ANSWER:
-        pass
+        found |= {f"risk[{number}]": monte_carlo.UNKNOWN for number in numbers if factors.outcome}
     if outcome_terms.has_cluster_shapes(snapshots):
         for number, shape in zip(numbers, outcome_terms.draws_of_shapes(snapshots, partition).unbind(1), strict=False):
             of_shape = settled.of_means(shape, chains)

@@ -36,7 +36,7 @@ class Accuracy(NamedTuple):
     """The same in a run a quarter as long, which is where this one stood two doublings ago."""
 
 
-UNKNOWN = Accuracy(math.nan, math.nan, math.nan)
+UNKNOWN = Accuracy(math.nan, math.nan, math.nan, math.nan, math.nan)
 
 
 def worst(*parts: Accuracy) -> Accuracy:

@@ -38,7 +38,7 @@ def of_traces(summary: pd.DataFrame, scalars: dict[str, np.ndarray]) -> dict[str
     found = {}
     for name, r_hat, ess in zip(summary.index, summary.r_hat, summary.ess_bulk, strict=True):
         plain = monte_carlo.of_trace(scalars[name])
-        found[name] = plain._replace(r_hat=r_hat, ess=scalars[name].size if plain.error == 0 else ess)
+        found[name] = Accuracy(r_hat, scalars[name].size if plain.error == 0 else ess, *plain[2:])
     return found
 
 
