@@ -160,7 +160,10 @@ def test_one_group_settles_in_one_chain_or_many(chains):
 
 def test_the_estimators_take_it():
     options = {"until_settled": True, "warmup": 10, "chains": 16, "random_state": 0}
-    assert DirichletProcessMixture(model=ts.Model(BLOCK), **options).fit(DATA[["a", "b", "c"]]).posterior_.ending == "settled"
+    assert (
+        DirichletProcessMixture(model=ts.Model(BLOCK), **options).fit(DATA[["a", "b", "c"]]).posterior_.ending
+        == "settled"
+    )
     fitted = ProfileClassifier(main_effects=["age"], **options).fit(DATA[["age"]].assign(kind=GROUPS), DATA.y)
     stored = pickle.loads(pickle.dumps(fitted)).posterior_  # with main effects, the risks' errors need the table
     assert stored.ending == "settled" and stored._analysis.leading == fitted.posterior_._analysis.leading
