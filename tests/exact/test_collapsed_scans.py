@@ -3,6 +3,7 @@
 from dataclasses import replace
 
 import numpy as np
+import pandas as pd
 import pytest
 import torch
 
@@ -48,7 +49,23 @@ def test_two_categorical_blocks_around_a_gaussian_one():
     assert scans_alone(model, table(HOLED_CODES), listing, inner=2) < LIMIT
 
 
-def test_a_selected_block_and_a_diagonal_one_which_no_back_end_fuses():
+@pytest.mark.parametrize("cells", [X, HOLED], ids=["complete", "with missing cells"])
+def test_a_diagonal_block(cells):
+    model = ts.Model(ts.Gaussian("x*", diagonal=True), process=ts.DirichletProcess(alpha=1.0))
+    listing = exact.Listing.of(7, exact.pitman_yor(1.0), exact.default_gaussian(cells, diagonal=True))
+    assert scans_alone(model, table(x=cells), listing, inner=3) < LIMIT
+
+
+def test_two_full_gaussians_with_missing_cells():
+    other = np.column_stack([X[::-1], X[:, 0] * X[:, 1]])
+    other[3, 1] = np.nan
+    data = pd.DataFrame(np.column_stack([HOLED, other]), columns=["x0", "x1", "z0", "z1", "z2"])
+    model = ts.Model(ts.Gaussian("x*"), ts.Gaussian("z*"), process=ts.DirichletProcess(alpha=1.0))
+    listing = exact.Listing.of(7, exact.pitman_yor(1.0), exact.default_gaussian(HOLED), exact.default_gaussian(other))
+    assert scans_alone(model, data, listing, inner=4, chains=800) < LIMIT
+
+
+def test_a_selected_block_and_a_diagonal_one_which_no_back_end_fuses_together():
     blocks = ts.Categorical("c*", levels=3, select=True), ts.Gaussian("x*", diagonal=True)
     terms = [exact.default_gaussian(HOLED, diagonal=True)]
     for index, column in enumerate(CODES.T):

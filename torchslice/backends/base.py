@@ -62,9 +62,9 @@ class WholeSteps(ABC):
     def serves(self, step: str, sizes: Tensor) -> bool:
         """Whether `step`, the name of one of the three methods below, is worth using for clusters of these `sizes`."""
 
-    @abstractmethod
     def draw_labels(self, terms: Terms, log_weights: Tensor, uniform: Tensor) -> tuple[Tensor, Tensor]:
-        """As `kernels.labels.draw_rows` of the scores of the mixture."""
+        """As `kernels.labels.draw_rows` of the scores of the mixture. It is called only where it `serves`."""
+        raise NotImplementedError
 
     @abstractmethod
     def inner_sweeps(

@@ -83,13 +83,23 @@ def in_parallel(kernel: Callable[..., None], count: int, cost: float, *arguments
     size = -(-count // (pieces * alignment)) * alignment
     starts = iter(range(0, count, size))
 
-    def take_pieces() -> None:
+    def take_pieces(_: int) -> None:
         for low in starts:
             kernel(low, min(low + size, count), *arguments)
 
-    helpers = [_pool(os.getpid()).submit(take_pieces) for _ in range(min(threads, pieces) - 1)]
+    together(take_pieces, pieces, count * cost)
+
+
+def together(share: Callable[[int], None], most: int, work: float) -> None:
+    """Call `share(worker)` at once on as many threads as the `work` is worth, and at `most` so many.
+
+    The calls divide the work among themselves. Worker 0 is the caller, and must end only when nothing is left to
+    begin, as the others may never start.
+    """
+    workers = min(_allowed(), most, int(work / _MIN_PIECE_WORK))
+    helpers = [_pool(os.getpid()).submit(share, worker) for worker in range(1, workers)]
     try:
-        take_pieces()
+        share(0)
     finally:
         for helper in helpers:
             if not helper.cancel():

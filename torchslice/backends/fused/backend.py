@@ -53,7 +53,7 @@ class NumbaBackend(Backend):
     def whole_steps(
         self, forms: Sequence[ConjugateForm], rows: int, unique_rows: int, compute: Compute
     ) -> FusedSteps | None:
-        if len(set(map(type, forms))) < len(forms) or any(isinstance(form, DiagonalForm) for form in forms):
+        if sum(isinstance(form, DiagonalForm) for form in forms) > 1:  # the loops take one such block
             return None
         return FusedSteps(forms, rows, unique_rows, compute, self.costs)
 

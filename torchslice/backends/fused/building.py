@@ -16,17 +16,19 @@ _SOURCES = [
     Path(__file__).with_name(f"{name}.py") for name in ("building", "lanes", "glm", "variates", "conjugate", "mixture")
 ]
 """The files whose code other kernels take in."""
+_SOURCES += [Path(__file__).with_name(f"{name}.py") for name in ("layout", "incomplete", "tasks")]
 _OPTIONS: dict[str, Any] = {"nogil": True, "error_model": "numpy", "no_cfunc_wrapper": True}
 
 
-def kernel(function: Callable[..., Any], reorder_sums: bool = False) -> Any:
+def kernel(function: Callable[..., Any], reorder_sums: bool = False, allocates: bool = True) -> Any:
     """Compile `function` when it is first called.
 
     Nothing is assumed to be finite, so a NaN still reaches the sweep's check. `reorder_sums` lets LLVM
     vectorise a scalar sum. It must not be used with `lanes.exp`, which relies on the order of its rounding.
+    A kernel that never `allocates` need not count the references to its arrays.
     """
     options: dict[str, Any] = _OPTIONS | {"fastmath": {"contract", "reassoc"} if reorder_sums else {"contract"}}
-    return jit(function, _SOURCES, **options)
+    return jit(function, _SOURCES, _nrt=allocates, **options)
 
 
 def subroutine(function: Callable[..., Any], **options: Any) -> Any:

@@ -1,77 +1,191 @@
-"""All of a chain's inner sweeps in one call. `mcmc/inner_sweeps.py` holds the torch form."""
+"""All inner sweeps of all chains in one call on each thread. `mcmc/inner_sweeps.py` holds the torch form.
+
+A sweep has two phases, whose tasks the threads share as `tasks.py` describes. In the first, each part of the rows
+draws its labels, and notes its own `changes` to the statistics. In the second, each cluster adds up the parts' changes
+in their order, and draws its parameters. Random numbers belong to a row, a part or a cluster, and never to a thread.
+"""
+
+from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 from numpy import ndarray
 
-from torchslice.backends.fused.building import kernel
-from torchslice.backends.fused.conjugate import add_moments, draw_absent, draw_gaussian, draw_probabilities, factorise
-from torchslice.backends.fused.mixture import allocate, draw_rows, fill_table, fill_whitening, lay_out
-from torchslice.backends.fused.variates import log_gamma, uniform
+from torchslice.backends.fused.building import inline, kernel
+from torchslice.backends.fused.conjugate import add_moments, draw_diagonal, draw_gaussian, draw_probabilities, factorise
+from torchslice.backends.fused.incomplete import score_incomplete
+from torchslice.backends.fused.lanes import LANES, SPAN, add_scaled
+from torchslice.backends.fused.layout import Clusters, Columns, Priors, Rows, Scratch
+from torchslice.backends.fused.mixture import TOTAL, count_vectors, draw_tile, fill_lanes, score_tile
+from torchslice.backends.fused.tasks import claim, finish, has_begun
+from torchslice.backends.fused.variates import branch
 
 
-@kernel
-def inner_sweeps(
-    low: int,
-    high: int,
-    count: int,
-    streams: ndarray,
-    rows: tuple,
-    levels: ndarray,
-    clusters: tuple,
-    priors: tuple,
-    statistics: tuple,
-    discount: ndarray,
-    anchors: ndarray,
-    priorities: ndarray,
+class Chains(NamedTuple):
+    """All begin with the axis `chains`."""
+
+    seeds: ndarray
+    counters: ndarray
+    discount: ndarray
+    slots: ndarray
+    """The slots that have rows, and then the others."""
+    places: ndarray
+    """Each slot's place among those."""
+    counts: ndarray
+    """How many have rows."""
+    anchors: ndarray
+    priorities: ndarray
+    labels: ndarray
+    """These three are as the sampler has them."""
+    cells: ndarray
+    """The missing cells as drawn."""
+    outcome_scores: ndarray
+    """As in `Terms`."""
+    in_lanes: ndarray
+    """The same in the order of `slots`, and in whole vectors. The kernel fills it."""
+    changes: ndarray
+    """`[chains, parts, clusters, statistics]`. The kernel fills it."""
+
+
+@inline
+def _lay_out(low: int, high: int, slots: ndarray, scores: ndarray, in_lanes: ndarray) -> None:
+    for row in range(np.uintp(low), np.uintp(high)):
+        for place in range(len(slots)):
+            in_lanes[row, place] = scores[row, slots[place]]
+        for place in range(len(slots), count_vectors(slots) * LANES):
+            in_lanes[row, np.uintp(place)] = 0
+
+
+@inline
+def _choose_movers(
+    first: int, count: int, always: bool, order: ndarray, chain: int, chains: Chains, scratch: Scratch
+) -> int:
+    """Keep the `picks` that the anchors allow. List the lanes whose statistics change, and give their number."""
+    picks, moving = scratch.picks, 0
+    for lane in range(count):
+        row, pick = order[np.uintp(first + lane)], min(picks[lane], chains.counts[chain] - 1)
+        old, anchor = (
+            chains.places[chain, chains.labels[chain, row]],
+            chains.anchors[chain, chains.slots[chain, np.uintp(pick)]],
+        )
+        # Adding 0 × the total passes on any NaN, so that row stays.
+        allowed = chains.priorities[chain, row] + np.float32(0) * scratch.by_row[TOTAL, lane] < anchor
+        picks[lane] = old + allowed * (pick - old)
+        scratch.movers[np.uintp(moving)] = lane
+        moving += (picks[lane] != old) | always
+    return moving
+
+
+@inline
+def _move_row(row: int, old: int, new: int, complete: bool, columns: Columns, rows: Rows, changes: ndarray) -> None:
+    """Note a row's move in `changes`. Its full Gaussians are left out unless they are `complete`."""
+    own, before, after = np.uintp(row), np.uintp(old), np.uintp(new)
+    for column in range(rows.counted.shape[1]):
+        statistic = rows.counted[own, column]
+        changes[before, statistic] -= 1
+        changes[after, statistic] += 1
+    for block in range(len(columns.dims) if complete else 0):
+        start, size, values = columns.moment_starts[block], columns.dims[block] + 1, rows.values[block]
+        add_moments(changes, old, start, size, values, row, -1.0)
+        add_moments(changes, new, start, size, values, row, 1.0)
+    for term in range(rows.terms.shape[1]):
+        statistic = np.uintp(columns.moment_starts[len(columns.dims)] + term)
+        changes[before, statistic] -= rows.terms[own, term]
+        changes[after, statistic] += rows.terms[own, term]
+
+
+@inline
+def _move_cells(
+    row: int, lane: int, old: int, cells: ndarray, columns: Columns, rows: Rows, changes: ndarray, scratch: Scratch
 ) -> None:
-    """For a range of chains. `clusters` and `statistics` are changed in place."""
-    codes, meanings, starts, values, runs, absent, unique_row_index = rows
-    log_weights, logs, mean, root, scores = clusters
-    concentration, prior_moments, df = priors
-    labels, sizes, counts, moments, completed = statistics
-    dims, size = mean.shape[2], labels.shape[1]
-    uniforms, totals = np.empty(size, scores.dtype), np.empty(size, scores.dtype)
-    picks, movers, factor = np.empty(size, np.int64), np.empty(size + 1, np.uintp), np.empty((dims + 1, dims + 1))
-    for chain in range(low, high):
-        stream, label, size_of = streams[chain, :1], labels[chain], sizes[chain]
-        own_counts, own_moments, cells = counts[chain], moments[chain], completed[chain % len(completed)]
-        own = log_weights[chain], mean[chain], root[chain]
-        slots, places, outcome_scores = lay_out(log_weights[chain], scores[chain])
-        table, spare, whitening, constant = allocate(meanings, mean[chain], outcome_scores)
-        terms = codes, table, values, whitening, constant, unique_row_index, outcome_scores
-        for _ in range(count):
-            for slot in slots:
-                log_weights[chain, slot] = log_gamma(stream, size_of[slot] - discount[chain])
-            for row in range(size):
-                uniforms[row] = uniform(stream)
-            fill_table(logs[chain], slots, places, meanings, table)
-            for run in range(len(absent)):
-                fill_whitening(*own, slots, places, absent[run], spare, whitening, constant)
-                draw_rows(runs[run], runs[run + 1], *terms, uniforms, picks, totals)
-                incomplete, moving = absent[run].sum() > 0, 0
-                for row in range(np.uintp(runs[run]), np.uintp(runs[run + 1])):
-                    pick = slots[np.uintp(min(picks[row], len(slots) - 1))]
-                    # Adding 0 × the total passes on any NaN, so that row stays.
-                    allowed = priorities[chain, row] + 0 * totals[row] < anchors[chain, np.uintp(pick)]
-                    picks[row] = label[row] + allowed * (pick - label[row])
-                    movers[np.uintp(moving)] = row
-                    moving += (picks[row] != label[row]) | incomplete
-                for place in range(moving):
-                    mover = movers[place]
-                    old, new = label[mover], picks[mover]
-                    label[mover] = new
-                    size_of[np.uintp(old)] -= 1
-                    size_of[np.uintp(new)] += 1
-                    for column in range(levels.shape[1]):
-                        own_counts[np.uintp(old), np.uintp(levels[mover, column])] -= 1
-                        own_counts[np.uintp(new), np.uintp(levels[mover, column])] += 1
-                    if dims:
-                        add_moments(own_moments, old, cells, mover, -1.0)
-                        if incomplete:
-                            draw_absent(stream, spare, new, absent[run], cells, mover)
-                        add_moments(own_moments, new, cells, mover, 1.0)
-            for slot in slots:
-                draw_probabilities(stream, own_counts, concentration[chain], starts, slot, logs[chain])
-                if dims:
-                    factorise(prior_moments[chain], own_moments, slot, factor)
-                    draw_gaussian(stream, factor, df[chain] + size_of[slot], slot, mean[chain], root[chain])
+    """The full Gaussians of a row that leaves with its old missing `cells`, and arrives with those newly drawn."""
+    pattern, new, completed = rows.patterns[row], scratch.picks[lane], scratch.completed
+    for block in range(len(columns.dims)):
+        start, size = columns.moment_starts[block], columns.dims[block] + 1
+        for cell in range(size):
+            completed[0, cell] = rows.values[block, row, cell]
+        for arrives in range(2):
+            for k in range(rows.absent_starts[pattern, block], rows.absent_starts[pattern, block + 1]):
+                if arrives:
+                    cells[rows.cell_starts[row] + k] = scratch.drawn[lane, k, new]
+                completed[0, rows.absent[pattern, k] + 1] = cells[rows.cell_starts[row] + k]
+            add_moments(changes, new if arrives else old, start, size, completed, 0, 2.0 * arrives - 1)
+
+
+@inline
+def _draw_cluster(
+    chain: int, slot: int, columns: Columns, priors: Priors, clusters: Clusters, scratch: Scratch
+) -> None:
+    stream, statistics, blocks = scratch.stream, clusters.statistics[chain, slot], len(columns.dims)
+    draw_probabilities(stream, statistics[1:], priors.concentration[chain], columns.starts, clusters.logs[chain, slot])
+    for block in range(blocks):
+        dims, moments = columns.dims[block], statistics[columns.moment_starts[block] :]
+        factorise(priors.moments[chain, block], moments, dims + 1, scratch.completed.shape[1], scratch.factor)
+        mean, root = clusters.mean[chain, slot, block], clusters.root[chain, slot, block]
+        draw_gaussian(stream, scratch.factor, dims, priors.df[chain, block] + statistics[0], mean, root)
+    terms = statistics[columns.moment_starts[blocks] :][: scratch.coefficients.shape[1]]
+    draw_diagonal(stream, terms, priors.diagonal[chain], clusters.diagonal[chain, slot])
+
+
+@partial(kernel, allocates=False)
+def inner_sweeps(
+    worker: int,
+    sweeps: int,
+    columns: Columns,
+    rows: Rows,
+    unique_row_index: ndarray,
+    priors: Priors,
+    clusters: Clusters,
+    chains: Chains,
+    scratch: Scratch,
+) -> None:
+    """One thread's share. It takes the chains that nobody has begun, and then helps with the others."""
+    parts, table_rows, stream = len(rows.parts) - 1, len(unique_row_index), scratch.stream
+    for turn in range(2 * len(chains.seeds)):
+        chain = (worker + turn) % len(chains.seeds)
+        counters, slots = chains.counters[chain], chains.slots[chain, : chains.counts[chain]]
+        if turn < len(chains.seeds) and has_begun(counters):
+            continue
+        vectors, in_lanes, filled = count_vectors(slots), chains.in_lanes[chain], -1
+        while True:
+            task = claim(counters, 1 + 2 * sweeps, parts)
+            if task < 0:
+                break
+            phase, part = task // parts, task % parts
+            key = branch(chains.seeds[chain], phase)
+            if phase == 0:
+                low, high = part * len(in_lanes) // parts, (part + 1) * len(in_lanes) // parts
+                _lay_out(low, high, slots, chains.outcome_scores[chain], in_lanes)
+            elif phase % 2:
+                if filled != phase:  # each thread draws the very same masses
+                    stream[0], filled = branch(key, table_rows + LANES + parts), phase
+                    fill_lanes(chain, slots, chains.discount[chain], columns, rows, clusters, scratch)
+                stream[0], changes, known = branch(key, table_rows + LANES + part), chains.changes[chain, part], -1
+                for place in range(len(slots)):
+                    for statistic in range(changes.shape[1]):
+                        changes[place, statistic] = 0.0
+                for first in range(rows.parts[part], rows.parts[part + 1], LANES):
+                    count = min(LANES, rows.parts[part + 1] - first)
+                    complete = rows.cell_starts[first] == rows.cell_starts[first + count]
+                    dims = columns.dims[: len(columns.dims) * complete]
+                    score_tile(first, count, vectors, dims, rows, unique_row_index, in_lanes, scratch)
+                    if not complete:
+                        known = score_incomplete(first, count, vectors, known, columns.dims, rows, scratch)
+                    draw_tile(first, vectors, key, scratch)
+                    for mover in range(_choose_movers(first, count, not complete, rows.order, chain, chains, scratch)):
+                        lane = scratch.movers[mover]
+                        row, new = rows.order[np.uintp(first + lane)], scratch.picks[np.uintp(lane)]
+                        old = chains.places[chain, chains.labels[chain, row]]
+                        chains.labels[chain, row] = slots[np.uintp(new)]
+                        _move_row(first + lane, old, new, complete, columns, rows, changes)
+                        if not complete:
+                            _move_cells(first + lane, lane, old, chains.cells[chain], columns, rows, changes, scratch)
+            else:
+                for place in range(part * len(slots) // parts, (part + 1) * len(slots) // parts):
+                    statistics = clusters.statistics[chain]
+                    for source in range(parts):
+                        for at in range(0, statistics.shape[1], SPAN):
+                            add_scaled(statistics, (slots[place], at), chains.changes, (chain, source, place, at), 1.0)
+                    stream[0] = branch(key, place)
+                    _draw_cluster(chain, slots[place], columns, priors, clusters, scratch)
+            finish(counters)

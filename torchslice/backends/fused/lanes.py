@@ -23,6 +23,8 @@ intrinsic: Any = extending.intrinsic
 _FEATURES = getattr(config, "CPU_FEATURES", None)
 LANES = 16 if "+avx512f" in (get_host_cpu_features() if _FEATURES is None else _FEATURES) else 8
 """The float32 numbers in one register."""
+SPAN = 8
+"""The float64 numbers in a cache line."""
 
 _FLOOR = -90.0
 """`exp` never goes below 2 to this power, as arithmetic on denormal numbers is slow."""
@@ -213,6 +215,40 @@ def transpose(_: Any, square: Any) -> Any:
             builder.store(line, address, align=1)
 
     return types.none(square), build
+
+
+@intrinsic
+def sqrt(_: Any, x: Any) -> Any:
+    def build(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        vector = values[0].type
+        name = f"llvm.sqrt.v{LANES}{vector.element.intrinsic_name}"
+        return builder.call(
+            cgutils.get_or_insert_function(builder.module, ir.FunctionType(vector, [vector]), name), values
+        )
+
+    return x(x), build
+
+
+@intrinsic
+def add_scaled(_: Any, sums: Any, index: Any, array: Any, source: Any, factor: Any) -> Any:
+    """Add `factor` times `SPAN` entries of `array`, from `source` on, to the float64 `sums` from `index` on."""
+
+    def build(context: Any, builder: Any, signature: Any, values: Any) -> None:
+        def span(at: int) -> tuple[Any, Any]:
+            vector = ir.VectorType(context.get_value_type(signature.args[at].dtype), SPAN)
+            address = _address(context, builder, types.none(*signature.args[at:]), values[at:])
+            address = builder.bitcast(address, vector.as_pointer())
+            return address, builder.load(address, align=1, typ=vector)
+
+        (target, total), (_, added) = span(0), span(2)
+        added = added if added.type == total.type else builder.fpext(added, total.type)
+        first = builder.insert_element(total.type(ir.Undefined), values[4], _INT(0))
+        factors = builder.shuffle_vector(first, first, ir.VectorType(_INT, SPAN)(None))
+        builder.store(
+            builder.fadd(total, builder.fmul(added, factors, flags=["contract"]), flags=["contract"]), target, align=1
+        )
+
+    return types.none(sums, index, array, source, types.float64), build
 
 
 def _polynomial(builder: Any, x: Any, coefficients: Sequence[float]) -> Any:

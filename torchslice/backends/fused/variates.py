@@ -1,24 +1,40 @@
 """Random numbers inside a kernel. A stream is one 64-bit word in an array, seeded from the sampler's generator.
 
-Each chain has its own stream, so the draws do not depend on the threads. Numba's own generators would not do:
+A stream belongs to a piece of work, so the draws do not depend on the threads. Numba's own generators would not do:
 its global one belongs to the user, and handing it a numpy generator for each chain costs more than a small sweep.
 """
 
 import math
+from typing import Any
 
 import numpy as np
 from numpy import ndarray
 
 from torchslice.backends.fused.building import inline
 
+_STEP = 0x9E3779B97F4A7C15
+
+
+@inline
+def branch(key: int, index: int) -> Any:
+    """The word at `index` of SplitMix64 (Steele, Lea and Flood 2014) from `key`. It can key more words in turn."""
+    bits = np.uint64(key) + np.uint64(index + 1) * np.uint64(_STEP)
+    bits = (bits ^ (bits >> np.uint64(30))) * np.uint64(0xBF58476D1CE4E5B9)
+    bits = (bits ^ (bits >> np.uint64(27))) * np.uint64(0x94D049BB133111EB)
+    return bits ^ (bits >> np.uint64(31))
+
+
+@inline
+def uniform_at(key: int, index: int) -> float:
+    """That word as a uniform on (0, 1)."""
+    return (float(np.int64(branch(key, index) >> np.uint64(12))) + 0.5) * 2.0**-52
+
 
 @inline
 def uniform(stream: ndarray) -> float:
-    """Uniform on (0, 1), by SplitMix64 (Steele, Lea and Flood 2014)."""
-    bits = stream[0] = stream[0] + np.uint64(0x9E3779B97F4A7C15)
-    bits = (bits ^ (bits >> np.uint64(30))) * np.uint64(0xBF58476D1CE4E5B9)
-    bits = (bits ^ (bits >> np.uint64(27))) * np.uint64(0x94D049BB133111EB)
-    return (float(np.int64((bits ^ (bits >> np.uint64(31))) >> np.uint64(12))) + 0.5) * 2.0**-52
+    key = stream[0]
+    stream[0] = key + np.uint64(_STEP)
+    return uniform_at(key, 0)
 
 
 @inline
