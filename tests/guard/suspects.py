@@ -7,12 +7,31 @@ import torch
 from torchslice.backends.base import Backend
 from torchslice.backends.fused.backend import NumbaBackend
 from torchslice.kernels.dispatch import KERNELS
+from torchslice.kernels.forms import DirichletForm
+from torchslice.kernels.gaussian import GaussianDensities
+from torchslice.kernels.labels import IMPOSSIBLE, draw_rows
+from torchslice.numerics.device import Compute
+
+
+def draw_from_terms(terms, log_weights, uniform):
+    """A whole label draw, which Numba's back end lacks."""
+    scores = terms.outcome_scores[:, terms.unique_row_index].mT + log_weights.clamp_min(IMPOSSIBLE)[..., None].to(
+        uniform
+    )
+    for form, block in zip(terms.forms, terms.blocks, strict=True):
+        flat = [value.flatten(0, 1) for value in block.clusters.values()]
+        if isinstance(form, DirichletForm):
+            add = form.packed.lookup_pass(*flat)
+        else:
+            add = GaussianDensities(form.values, form.observed, Compute(uniform.device, uniform.dtype)).adder(*flat)
+        add(slice(0, uniform.shape[1]), (scores := scores.contiguous()).flatten(0, 1))
+    return draw_rows(scores, uniform)
 
 
 class Sound(NumbaBackend):
     def whole_steps(self, *arguments):
         if steps := super().whole_steps(*arguments):
-            serves = steps.serves
+            serves, steps.draw_labels = steps.serves, draw_from_terms
             steps.serves = lambda step, sizes: serves("inner_sweeps" if step == "draw_labels" else step, sizes)
             self._spoil(steps)
         return steps
