@@ -86,6 +86,7 @@ class PackedCodes:
         table = self._table(values)
         return lambda rows, out: add_lookups(self.codes[rows], table, out)
 
+    @kernel
     def lookup_each(self, values: Tensor, rows: Tensor) -> Tensor:
         """Each chain's sums of its own `values` `[chains, levels]`, for its own `rows` `[chains, size]`."""
         table = pad(values, (0, 1))[:, self.meanings].sum(-1)

@@ -92,6 +92,12 @@ class NumbaBackend(Backend):
             packing.add_lookups, out.shape[1], cost, rows.start or 0, *given, written(out)
         )
 
+    def lookup_each(self, packed: PackedCodes, values: Tensor, rows: Tensor) -> Tensor:
+        sums, given = values.new_empty(rows.shape), arrays(packed.codes, packed.meanings, pad(values, (0, 1)), rows)
+        cost = rows.shape[1] * packed.codes.shape[1]
+        in_parallel(packing.lookup_each, len(rows), cost, *given, written(sums), alignment=1)
+        return sums
+
     def count_levels(self, packed: PackedCodes, members: Members) -> Tensor:
         counts = packed.compute.zeros(members.count, packed.levels + 1)
         entries = members.rows, members.groups, members.signs

@@ -85,3 +85,21 @@ def count_levels(
             code = np.uintp(codes[row, pack])
             for place in range(meanings.shape[1]):
                 out[group, np.uintp(meanings[code, place])] += sign
+
+
+@kernel
+def lookup_each(
+    low: int, high: int, codes: ndarray, meanings: ndarray, values: ndarray, rows: ndarray, out: ndarray
+) -> None:
+    """For a range of chains, the sums of their `values` `[chains, levels + 1]` over the cells of their own `rows`."""
+    table = np.empty(len(meanings), out.dtype)
+    for chain in range(low, high):
+        for code in range(len(meanings)):
+            table[code] = 0
+            for place in range(meanings.shape[1]):
+                table[code] += values[chain, np.uintp(meanings[code, place])]
+        for at in range(rows.shape[1]):
+            row, even, odd = np.uintp(rows[chain, at]), 0.0, 0.0
+            for pack in range(codes.shape[1]):
+                even, odd = odd, even + table[np.uintp(codes[row, pack])]  # two sums, so that neither waits
+            out[chain, at] = even + odd
