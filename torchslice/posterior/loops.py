@@ -83,7 +83,6 @@ def move_rows(
     may_open: bool,
     may_close: bool,
     costs: ndarray,
-    scores: ndarray,
 ) -> float:
     """Move each of `rows` in turn to the cluster where the loss is least, and return the fall in the loss.
 
@@ -92,29 +91,35 @@ def move_rows(
     """
     draws, fall = labels.shape[1], 0.0
     width = len(used) // draws
+    scores, weight = np.zeros(len(sizes)), 2 / draws
+    joining = np.empty(len(sizes))  # what a row adds to the loss by its cluster's size, or inf where it may not go
+    for cluster in range(len(sizes)):
+        joining[cluster] = steps[sizes[cluster]] if sizes[cluster] > 0 or may_open else np.inf
     for row in rows:
         own = partition[row]
-        for cluster in range(len(sizes)):
-            scores[cluster] = 0.0
         for draw in range(draws):
             cell = draw * width + labels[row, draw]
             for entry in range(np.uint64(starts[cell]), np.uint64(starts[cell] + used[cell])):
                 cluster = entries[entry, 0]
                 scores[np.uint32(cluster)] += steps[np.uint32(entries[entry, 1] - (cluster == own))]
         sizes[own] -= 1
-        stay = steps[sizes[own]] - 2 * scores[own] / draws
+        stay, joining[own] = steps[sizes[own]] - weight * scores[own], np.inf
         target, least = own, np.inf
         for cluster in range(len(sizes)):
-            cost = steps[sizes[cluster]] - 2 * scores[cluster] / draws
-            if cluster != own and cost < least and (sizes[cluster] > 0 or may_open):
+            cost = joining[cluster] - weight * scores[cluster]
+            scores[cluster] = 0.0
+            if cost < least:
                 target, least = cluster, cost
         if least > stay - 1e-9 or not (sizes[own] > 0 or may_close):
             costs[row, 0], costs[row, 1] = stay, least
             sizes[own] += 1
+            joining[own] = steps[sizes[own]]
             continue
         costs[row, 0], costs[row, 1] = least, stay
         partition[row], fall = target, fall + stay - least
         sizes[target] += 1
+        joining[target] = steps[sizes[target]]
+        joining[own] = steps[sizes[own]] if sizes[own] > 0 or may_open else np.inf
         for draw in range(draws):
             cell = draw * width + labels[row, draw]
             entry, end = starts[cell], starts[cell] + used[cell]

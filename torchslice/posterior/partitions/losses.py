@@ -6,11 +6,14 @@ Ghahramani 2018), and for Binder's loss f(x) = x (x - 1) (Binder 1978). The sear
 time, as in Dahl, Johnson and Müller (2022), and merges clusters.
 """
 
+import copy
+
 import numpy as np
 import torch
 from numpy import ndarray
 from torch import Tensor
 
+from torchslice.numerics.threads import in_parallel
 from torchslice.posterior import loops
 from torchslice.posterior.draws import KeptLabels, evenly_spaced, thin
 
@@ -56,6 +59,12 @@ class Sample:
         self.penalties = counts * (np.log(counts.clip(min=1)) if method == "vi" else counts - 1)
         self.steps = np.diff(self.penalties)
 
+    def twin(self) -> "Sample":
+        """The same draws with a table of its own, for a search on another thread."""
+        twin = copy.copy(self)
+        twin.used, twin.entries = np.zeros_like(self.used), np.empty_like(self.entries)
+        return twin
+
 
 class _Descent:
     """A local search from one partition. It overwrites the sample's table, so only the latest search is valid."""
@@ -76,9 +85,9 @@ class _Descent:
         return float(self.sample.penalties[self.sizes].sum() - 2 * shared / self.sample.draws)
 
     def _visit(self, rows: ndarray, may_open: bool, may_close: bool) -> float:
-        sample, scores = self.sample, np.empty(len(self.sizes))
+        sample = self.sample
         state = self.partition, self.sizes, sample.steps
-        return loops.move_rows(sample.labels, *self.table, *state, rows, may_open, may_close, self.costs, scores)
+        return loops.move_rows(sample.labels, *self.table, *state, rows, may_open, may_close, self.costs)
 
     def move_rows(self, free: bool = True, passes: int = _MAX_PASSES) -> "_Descent":
         """Move single rows while that lowers the loss. Unless `free`, the number of clusters stays as it is."""
@@ -111,7 +120,8 @@ class _Descent:
         one, other = self.sizes[first], self.sizes[second]
         gains = 2 * (shared + shared.T)[first, second] / self.sample.draws - f[one + other] + f[one] + f[other]
         names, taken = np.arange(len(self.sizes)), set[int]()
-        for pair in np.argsort(-gains, kind="stable")[: forced or (gains > 1e-9).sum()]:
+        pairs = np.arange(len(gains)) if forced else np.flatnonzero(gains > 1e-9)
+        for pair in pairs[np.argsort(-gains[pairs], kind="stable")][: forced or None]:
             if taken.isdisjoint(both := (first[pair], second[pair])):
                 names[both[1]] = both[0]
                 taken.update(both)
@@ -167,14 +177,25 @@ def _finished(sample: Sample, start: ndarray) -> dict[float, ndarray]:
     return {round(descent.loss(), 9): descent.partition}
 
 
+def _scouted(sample: Sample, starts: list[ndarray]) -> dict[float, tuple[ndarray, ndarray]]:
+    """Where the descent from each start is before its merges and after them, by its last loss."""
+    ends = {}
+
+    def descend(low: int, high: int) -> None:
+        own = sample.twin()
+        for index in range(low, high):
+            descent = _Descent(own, starts[index]).move_rows()
+            unmerged = descent.partition.copy()
+            ends[index] = round(descent.merge_and_move().loss(), 9), (unmerged, descent.partition)
+
+    in_parallel(descend, len(starts), sample.labels.size, alignment=1)
+    return dict(ends[index] for index in range(len(starts)))
+
+
 def minimise(kept: KeptLabels, method: str) -> Tensor:
     """The partition `[rows]` of least expected loss that a search finds, from the best draws and from one cluster."""
     scouting, full = _samples(kept, method, 1)
-    ends = {}
-    for start in [*_starts(scouting, kept), np.zeros(full.rows, np.int64)]:
-        descent = _Descent(scouting, start).move_rows()
-        unmerged = descent.partition.copy()
-        ends[round(descent.merge_and_move().loss(), 9)] = unmerged, descent.partition
+    ends = _scouted(scouting, [*_starts(scouting, kept), np.zeros(full.rows, np.int64)])
     finals: dict[float, ndarray] = {}
     for loss in sorted(ends)[: max(_FINISHING_LABELS // full.labels.size, 1)]:
         unmerged, merged = ends[loss]
