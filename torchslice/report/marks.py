@@ -1,16 +1,20 @@
 """What sets the covariates of a cluster's own rows apart from those of the whole table."""
 
 from collections.abc import Collection
+from typing import cast
 
 import numpy as np
 import pandas as pd
 
+from torchslice.covariates.categorical.rows import CategoricalSchema
 from torchslice.posterior.diagnostics.monte_carlo import FINE_ROUNDING, ROUNDING
 from torchslice.posterior.profiles.typical import nameless_columns
 from torchslice.report.formatting import number, plural, shorten
 from torchslice.schema import Schema
 
 NO_MARK = "no column stands out"
+_MISSING = object()
+"""The level of a line that counts a column's missing cells."""
 _MIN_LEVEL_VARIANCE = 0.01
 """A level's variance p (1 - p) counts as at least this, so that a very rare level does not mark every cluster."""
 _MIN_CONTRAST = 0.1
@@ -66,7 +70,8 @@ def with_contrast(profiles: pd.DataFrame, schema: Schema) -> pd.DataFrame:
 
 def _as_range(row: pd.Series, levels: pd.DataFrame) -> pd.Series:
     """A level of a count or a scale with all those above or below it, if that sets the cluster further apart."""
-    if len(levels) < _MIN_SCALE or not all(isinstance(level, int | float) for level in levels.level):
+    is_scale = len(levels) >= _MIN_SCALE and all(isinstance(level, int | float) for level in levels.level)
+    if row.level is _MISSING or not is_scale:
         return row
     for sign, ascending in ((">=", False), ("<=", True)):
         ordered = levels.sort_values("level", ascending=ascending)
@@ -78,7 +83,28 @@ def _as_range(row: pd.Series, levels: pd.DataFrame) -> pd.Series:
     return row
 
 
+def _of_missing_cells(rows: pd.DataFrame, profiles: pd.DataFrame, schema: Schema) -> pd.DataFrame:
+    """A line for each cluster that often lacks a column, where lacking it has a main effect on the outcome."""
+    effects = schema.get("outcome", {}).get("main_effects")
+    shares = {each["name"]: each["missing"] for each in (*effects["numbers"], *effects["levels"])} if effects else {}
+    rows = rows[rows.column.map(shares).astype(float).between(0, 1, "neither")].drop_duplicates(["cluster", "column"])
+    counted = rows.cluster.map(profiles[profiles.kind == "share"].set_index("cluster").cells)
+    observed, overall = 1 - rows.cells / counted, rows.column.map(shares).astype(float)
+    contrast = (observed - overall) / np.sqrt((overall * (1 - overall)).clip(lower=_MIN_LEVEL_VARIANCE))
+    lines = rows.assign(observed=observed, contrast=contrast, cells=counted, level=_MISSING, partly=False)
+    return lines[(contrast >= _MIN_CONTRAST) & (contrast * np.sqrt(counted) >= _MIN_ERRORS)]
+
+
+def _variables(schema: Schema) -> dict[str, str]:
+    """For each column of a joint variable, the first of them."""
+    blocks = cast(list[CategoricalSchema], schema["blocks"])
+    sets = ([block["columns"][at] for at in places] for block in blocks for places in block.get("members", []))
+    return {name: names[0] for names in sets for name in names}
+
+
 def _mark(row: pd.Series) -> str:
+    if row.level is _MISSING:
+        return f"{shorten(row.column, 60)} missing ({row.observed:.0%})"
     cells = f" in {plural(int(row.cells), 'row')}" if row.partly else ""
     if row.level is not None:
         return f"{shorten(row['name'], 60)} ({row.observed:.0%}{cells})"
@@ -90,7 +116,7 @@ def marks_of(profiles: pd.DataFrame, schema: Schema, count: int, first: Collecti
     """For each cluster of `profiles`, the `count` columns that most set it apart, as text.
 
     The rows and the model must both show the difference. A level is named only where it is commoner than overall.
-    Other columns only fill the places that the `first` ones leave.
+    A joint variable gives one mark. Other columns only fill the places that the `first` ones leave.
     """
     rows = with_contrast(profiles, schema)
     rows = rows[~rows.column.isin(nameless_columns(schema))]
@@ -99,9 +125,11 @@ def marks_of(profiles: pd.DataFrame, schema: Schema, count: int, first: Collecti
     shown = (size >= _MIN_CONTRAST) & (size * np.sqrt(rows.cells) >= _MIN_ERRORS)
     shown &= (rows.observed - rows.centre) * rows.contrast > 0  # a wild value can carry a mean to the other side
     shown &= (rows.lower > rows.overall) | (rows.upper < rows.overall)
-    rows = rows.loc[size[shown].sort_values(ascending=False, kind="stable").index]
+    rows = pd.concat([rows[shown], _of_missing_cells(rows, profiles, schema)], ignore_index=True)
+    rows = rows.iloc[np.argsort(-rows.contrast.abs().to_numpy(), kind="stable")]
     rows = rows.iloc[np.argsort(~rows.column.isin(first).to_numpy(), kind="stable")]
-    best = rows.drop_duplicates(["cluster", "column"]).groupby("cluster").head(count)
+    rows = rows.assign(variable=rows.column.map(_variables(schema)).fillna(rows.column))
+    best = rows.drop_duplicates(["cluster", "variable"]).groupby("cluster").head(count)
     texts = {
         cluster: "; ".join(
             _mark(_as_range(row, by_column.get_group((cluster, row.column)))) for _, row in own.iterrows()

@@ -115,6 +115,9 @@ def _described(analysis: Analysis, table: Table, ranked: list[Ranked]) -> list[R
             dummies = np.stack([table.codes(name, levels[name]).numpy() == 1 for name in names])
             codes = np.where(dummies.any(0), dummies.argmax(0), len(names))
             labels = [{"level": name, "range": None} for name in [*names, "none of these"]]
+        elif all(name in levels for name in names):  # recodings: the finest one stands for them all
+            finest = max(names, key=lambda name: len(levels[name]))
+            codes, labels = _cells(table, finest, levels[finest])
         else:
             continue
         outcomes = every
