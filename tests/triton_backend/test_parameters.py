@@ -2,14 +2,15 @@
 
 import numpy as np
 import pandas as pd
+import pyro.distributions as dist
 import pytest
 import torch
 
 import torchslice as ts
 from tests.triton_backend.harness import DEVICE, checked, gpu_tiles, listed
 from torchslice.backends.triton.backend import TritonBackend
-from torchslice.kernels.logistic import add_logistic_scores, sum_logistic_terms
 from torchslice.numerics.random import Rng
+from torchslice.outcomes.regression import main_effects
 
 ROWS, SLOTS, CHAINS = 150, 37, 3
 pytestmark = pytest.mark.filterwarnings("ignore:Heavy ties")
@@ -110,21 +111,76 @@ def test_a_typical_covariance_under_its_floor_is_rejected():
     assert torch.equal(shared["typical"], part.shared["typical"])
 
 
-@pytest.mark.parametrize(("dtype", "offsets", "signs"), [(torch.float32, CHAINS, 1), (torch.float64, 1, CHAINS)])
-def test_the_terms_of_a_binary_outcome(dtype, offsets, signs):
-    """Some outcomes are missing, and some predictors are so extreme that their exponential overflows."""
-    rng = Rng(0, DEVICE)
-    theta, offset = rng.normal(CHAINS, SLOTS), rng.normal(offsets, ROWS, dtype=dtype)
-    theta[:, :2] = theta.new_tensor([-800.0, 800.0])
-    sign = rng.uniform(signs, ROWS, dtype=dtype).mul_(3).floor_().sub_(1)
-    labels = rng.uniform(CHAINS, ROWS).mul_(SLOTS - 1).long()
+OUTCOMES = {
+    "binary": lambda **options: ts.outcomes.Bernoulli("ill", **options),
+    "binomial": lambda **options: ts.outcomes.Binomial("count", trials="trials", **options),
+    "Poisson": lambda **options: ts.outcomes.Poisson("count", **options),
+    "negative binomial": lambda **options: ts.outcomes.NegativeBinomial("count", **options),
+    "normal": lambda **options: ts.outcomes.Normal("height", **options),
+}
 
-    def passes():
-        scores = offset.new_ones(CHAINS, SLOTS, ROWS)
-        add_logistic_scores(theta.to(dtype), offset, sign[0], scores)
-        return scores, sum_logistic_terms(theta, offset, sign, labels, True)
 
-    with TritonBackend(DEVICE).active(), gpu_tiles(), checked():
-        found = passes()
-    tolerance = 50 * torch.finfo(dtype).eps
-    torch.testing.assert_close(found, passes(), rtol=tolerance, atol=tolerance)
+def outcome_of(family, dtype="float64", **options):
+    """A tenth of the outcomes are missing."""
+    rng = np.random.default_rng(0)
+    effects = pd.DataFrame(rng.normal(size=(ROWS, 3))).add_prefix("w")
+    eta = np.arange(ROWS) % 3 - 1 + effects.w0 / 2
+    count = rng.poisson(np.exp(eta))
+    outcomes = pd.DataFrame({"ill": 1.0 * (count > 0), "count": count, "height": rng.normal(eta)})
+    outcomes[rng.random(ROWS) < 0.1] = np.nan
+    frame = pd.concat([table(1), effects, outcomes], axis=1).assign(trials=count + 3)
+    model = ts.Model(ts.Categorical("c[29]"), ts.Gaussian("g0", diagonal=True), outcome=OUTCOMES[family](**options))
+    engine = started(model, frame, dtype=dtype)
+    return engine, engine.likelihood.outcome, engine.state.parts[-1]
+
+
+@pytest.mark.parametrize("family", OUTCOMES)
+def test_the_passes_of_an_outcome(family):
+    engine, outcome, part = outcome_of(family, "float32", fixed_effects="w*")
+    theta = part.clusters["theta"].clone()
+    if family in ("binary", "binomial"):  # where the exponential overflows
+        theta[:, :2, 0] = theta.new_tensor([-800.0, 800.0])
+
+    def passes(_):
+        scores = outcome.score({"theta": theta}, part.shared, slice(7, ROWS))
+        return scores, outcome.model.rows(part.shared).terms(theta, engine.state.labels)
+
+    compared(engine, passes, tolerance=1e-5)
+
+
+def update_of(engine, outcome, part, rng):
+    update = outcome.update(part, engine.state.labels, engine.state.sizes, rng)
+    return update.part.clusters, update.part.shared, update.log_marginal, update.moves
+
+
+@pytest.mark.parametrize(
+    ("family", "options"),
+    [
+        ("binary", {"fixed_effects": "w*", "theta": "learned"}),
+        ("binomial", {"theta": "learned"}),
+        ("Poisson", {"fixed_effects": "w0", "theta": dist.Normal(0.5, 2.0), "beta": dist.Normal(0.0, 0.3)}),
+        ("normal", {"fixed_effects": "w*", "theta": "learned"}),
+    ],
+)
+def test_the_steps_of_an_outcome(family, options):
+    engine, outcome, part = outcome_of(family, **options)
+    results = compared(engine, lambda rng: update_of(engine, outcome, part, rng), range(2), tolerance=1e-6)
+    assert both_decisions(moves["theta"] for *_, moves in results)
+
+
+@pytest.mark.parametrize(
+    ("family", "options", "follows"),
+    [
+        ("binary", {"fixed_effects": "w*", "theta": "learned"}, 1.0),
+        ("binary", {"fixed_effects": "w*", "theta": "learned"}, 0.0),
+        ("negative binomial", {}, 1.0),
+    ],
+)
+def test_the_steps_of_main_effects(monkeypatch, family, options, follows):
+    """The angle is long enough for some trajectories to be rejected."""
+    monkeypatch.setattr(main_effects, "_FOLLOWING_SHARE", follows)
+    engine, outcome, part = outcome_of(family, main_effects=True, **options)
+    shared = part.shared | {"leapfrog_step": part.shared["leapfrog_step"].new_tensor([0.05, 0.6, 1.4])}
+    given = part.clusters["theta"], shared, engine.state.labels, engine.state.sizes
+    results = compared(engine, lambda rng: outcome.main.update(*given, rng), range(2))
+    assert both_decisions(counts for *_, moves in results for counts in moves.values())

@@ -22,6 +22,7 @@ from torch import Tensor
 
 from torchslice.kernels.dispatch import kernel
 from torchslice.kernels.distances import Pass
+from torchslice.numerics.groups import Tensors
 
 LOGISTIC, NEGATIVE_BINOMIAL, POISSON, NORMAL = range(4)
 
@@ -75,6 +76,21 @@ class Coefficients(NamedTuple):
     """`[chains, effects]`"""
     learned: Tensor
     """`[chains, 2 or 0]`: the centre and the log scale of θ's prior, if those are learned."""
+
+    @classmethod
+    def of(cls, theta: Tensor, shared: Tensors) -> "Coefficients":
+        """From the outcome's θ and its shared parameters."""
+        learned = theta[:, :0, 0]
+        if "theta_centre" in shared:
+            learned = torch.cat([shared["theta_centre"], shared["log_theta_scale"][:, None]], 1)
+        return cls(theta[..., 0], shared["beta"][:, 0], learned)
+
+    def among(self, shared: Tensors) -> tuple[Tensor, Tensors]:
+        """The way back: θ, and `shared` with these values."""
+        shared = shared | {"beta": self.beta[:, None]}
+        if "theta_centre" in shared:
+            shared |= {"theta_centre": self.learned[:, :1], "log_theta_scale": self.learned[:, 1]}
+        return self.theta[..., None], shared
 
 
 class CoefficientDesign(NamedTuple):

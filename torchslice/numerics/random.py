@@ -1,6 +1,6 @@
 """The one source of randomness of a sampler."""
 
-import hashlib
+import random
 
 import numpy as np
 import torch
@@ -33,11 +33,11 @@ class Rng:
     def coin(self) -> float:
         """A uniform on [0, 1) for the host to branch on, which does not wait for the device.
 
-        It is a hash of the generator's state, which the host holds. A draw then moves that state on.
+        The host holds the generator's state, and seeds a generator of its own with it. A draw then moves that state on.
         """
-        digest = hashlib.blake2b(self.generator.get_state().numpy().tobytes(), digest_size=6).digest()
+        state = int.from_bytes(self.generator.get_state().numpy().tobytes(), "little")
         self.uniform(1)
-        return int.from_bytes(digest, "little") / 2**48
+        return random.Random(state).random()
 
     def normal(self, *shape: int, dtype: torch.dtype = F64) -> Tensor:
         return torch.randn(shape, generator=self.generator, dtype=dtype, device=self.device)

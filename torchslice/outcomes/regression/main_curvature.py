@@ -35,6 +35,7 @@ class Axes:
         root = cholesky(level_correlation(size, compute))
         total = pooled.sums[0, 0, 1 + width :].view(width, width)[:size, :size].nan_to_num(0.0, 0.0, 0.0)
         information, rotation = torch.linalg.eigh(root.T @ total @ root)
+        rotation = rotation.abs() if size == 1 else rotation  # so that one predictor's `levels` are exactly 1
         self.information, self.levels = information.clamp_min(_TINY), root @ rotation
         self.inverse_levels = rotation.T @ solve(root, compute.zeros(size).add_(1).diag())
 
@@ -86,9 +87,14 @@ class ClusterMeans:
 class Metric:
     """A root B of the inverse curvature in u, so that a momentum z gives the velocity Bz. Here B is diagonal."""
 
+    follows = False
+    """Whether some clusters' own θ follow a step."""
+
     def __init__(self, axes: Axes, information: Tensor, precision: Tensor) -> None:
         """`information` is `[chains, predictors]`, and `precision` `[chains]` is that of the prior."""
-        self.diagonal = torch.addcmul(precision[:, None, None], information[..., None], axes.variances).rsqrt_()
+        self.curvature = information[..., None] * axes.variances
+        """Of the likelihood alone."""
+        self.diagonal = (self.curvature + precision[:, None, None]).rsqrt_()
 
     def velocity(self, momentum: Tensor) -> Tensor:
         return momentum * self.diagonal
@@ -108,6 +114,8 @@ class FollowingMetric(Metric):
     A term that differs between the clusters is confounded with θ. With θ following, only its variation within them
     holds it back. That takes a matrix of low rank from the curvature, so B gains a column a cluster (Woodbury).
     """
+
+    follows = True
 
     def __init__(
         self, axes: Axes, information: Tensor, precision: Tensor, clusters: ClusterMeans, resistance: Tensor

@@ -12,12 +12,15 @@ Warm-up tunes two shared parameters of each chain, which then stay as they are: 
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import cached_property
 
 import torch
 from torch import Tensor
 
 from torchslice.covariates.priors import RANDOM_WALK_STEP
 from torchslice.factor import acceptance_counts
+from torchslice.kernels.dispatch import kernel
+from torchslice.kernels.glm import CoefficientDesign
 from torchslice.numerics.groups import Tensors, select
 from torchslice.numerics.last_result import LastResult
 from torchslice.numerics.linalg import matmul
@@ -25,6 +28,7 @@ from torchslice.numerics.random import Rng
 from torchslice.outcomes.regression.likelihood import Regression
 from torchslice.outcomes.regression.main_curvature import Axes, ClusterMeans, FollowingMetric, Metric
 from torchslice.outcomes.regression.updates import OutcomeState
+from torchslice.outcomes.regression.whole_steps import design_of
 
 _TRAJECTORY, _MAX_LEAPS = 0.9, 6
 """The angle that a trajectory should turn through, where π/2 gives an independent draw, and its most steps."""
@@ -140,9 +144,22 @@ def climb(model: Regression, point: OutcomeState, ascend: Callable[[Tensor, Tens
 
 
 class MainEffects:
+    walk_step = RANDOM_WALK_STEP
+    """For a back end's form of `update_main_effects`, as are `design` and `log_sd`."""
+
     def __init__(self, model: Regression, pooled: OutcomeState) -> None:
         self.model, self.pooled, self.axes = model, pooled, Axes(model, pooled)
         self._cluster_means: LastResult[ClusterMeans] = LastResult()
+        self._leaps: LastResult[int] = LastResult()
+
+    @cached_property
+    def design(self) -> CoefficientDesign | None:
+        """The priors as plain tensors, where the family has one predictor and a back end may know it."""
+        return design_of(self.model, self.model.compute.zeros(len(self.model.effects)))
+
+    @cached_property
+    def log_sd(self) -> Tensor:
+        return self.model.compute.tensor(math.log(self.model.main_sd))
 
     def start(self) -> Tensors:
         """For one chain."""
@@ -162,21 +179,27 @@ class MainEffects:
     def update(
         self, theta: Tensor, shared: Tensors, labels: Tensor, sizes: Tensor, rng: Rng
     ) -> tuple[Tensor, Tensors, Tensors]:
-        """θ and the shared parameters after both steps, and their acceptance counts. Two host syncs."""
-        posterior = _Posterior(self.model, self.axes, labels, sizes > 0)
+        """θ and the shared parameters after both steps, and their acceptance counts."""
         information = shared["main_information"] * self.model.information_gain(shared, self.pooled.shared)[:, None]
         metric = self._metric(shared, labels, sizes, information, rng)
         if "_main_offset" not in shared:  # the table has new values
             shared = shared | self.model.with_main_offset(shared["main_effects"])
+        return self.update_main_effects(theta, shared, labels, sizes, metric, rng)
+
+    @kernel
+    def update_main_effects(
+        self, theta: Tensor, shared: Tensors, labels: Tensor, sizes: Tensor, metric: Metric, rng: Rng
+    ) -> tuple[Tensor, Tensors, Tensors]:
+        posterior = _Posterior(self.model, self.axes, labels, sizes > 0)
         point = posterior.at(theta, shared, self.axes.coordinates(shared))
         point, moved = self._trajectory(posterior, point, metric, rng)
-        point, rescaled = self._rescale(posterior, point, information, rng)
+        point, rescaled = self._rescale(posterior, point, metric.curvature, rng)
         moves = {"main_effects": acceptance_counts(moved), "main_effect_scale": acceptance_counts(rescaled)}
         return point.theta, point.shared, moves
 
     def _metric(self, shared: Tensors, labels: Tensor, sizes: Tensor, information: Tensor, rng: Rng) -> Metric:
         model, precision = self.model, (-2 * shared["log_main_scale"]).exp_()
-        if not model.moves_theta or float(rng.uniform(1)) > _FOLLOWING_SHARE:
+        if not model.moves_theta or rng.coin() > _FOLLOWING_SHARE:
             return Metric(self.axes, information, precision)
         if model.learns_theta:
             resistance = (-2 * shared["log_theta_scale"]).exp_()
@@ -185,11 +208,18 @@ class MainEffects:
         clusters = self._cluster_means.of(lambda: ClusterMeans(self.axes, labels, sizes), labels, sizes)
         return FollowingMetric(self.axes, information, precision, clusters, resistance)
 
+    def leaps(self, shared: Tensors) -> int:
+        """The steps of a trajectory. One host sync whenever their angle has changed, as it does in warm-up."""
+        angle = shared["leapfrog_step"]
+        return self._leaps.of(lambda: min(math.ceil(_TRAJECTORY / float(angle.mean())), _MAX_LEAPS), angle)
+
+    def angles(self, shared: Tensors, rng: Rng) -> Tensor:
+        """`[chains]`: that of each step of the next trajectory."""
+        coin = rng.uniform(len(shared["leapfrog_step"]))
+        return coin.mul(-5 / _SHORT_SHARE).exp_().masked_fill_(coin >= _SHORT_SHARE, 1.0).mul_(shared["leapfrog_step"])
+
     def _trajectory(self, posterior: _Posterior, start: _Point, metric: Metric, rng: Rng) -> tuple[_Point, Tensor]:
-        shared = start.shared
-        leaps = min(math.ceil(_TRAJECTORY / float(shared["leapfrog_step"].mean())), _MAX_LEAPS)
-        coin = rng.uniform(len(start.height), 1, 1) / _SHORT_SHARE
-        angle = shared["leapfrog_step"][:, None, None] * (-5 * coin).exp_().where(coin < 1, 1.0)
+        leaps, angle = self.leaps(start.shared), self.angles(start.shared, rng)[:, None, None]
         drift, kick = angle.sin(), (angle / 2).tan_()  # three shears by these make a rotation
         point, pushed = start, metric.force(*posterior.gradient(start))
         first = momentum = rng.normal(*pushed.shape)
@@ -202,8 +232,8 @@ class MainEffects:
         accepted = rng.accept(point.height - start.height + (first.square() - momentum.square()).sum((1, 2)) / 2)
         return start.keep(accepted, point), accepted
 
-    def _rescale(self, posterior: _Posterior, point: _Point, information: Tensor, rng: Rng) -> tuple[_Point, Tensor]:
-        curvature, current = information[..., None] * self.axes.variances, point.shared["log_main_scale"]
+    def _rescale(self, posterior: _Posterior, point: _Point, curvature: Tensor, rng: Rng) -> tuple[_Point, Tensor]:
+        current = point.shared["log_main_scale"]
 
         def expand(log_scale: Tensor) -> tuple[Tensor, Tensor]:
             """The prior's share along each axis, and the sd of the walk from this scale."""

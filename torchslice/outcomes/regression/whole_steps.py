@@ -62,17 +62,11 @@ def take_steps(
     ]
     if "theta" in names:
         noise[2] = torch.cat([proposal_noise(rng, *theta.shape), rng.uniform(*theta.shape)], 2)
-    learned, rest = sizes[:, :0], design.effects.new_empty(chains, 0)
-    if model.learns_theta:
-        learned = torch.cat([shared["theta_centre"], shared["log_theta_scale"][:, None]], 1)
+    rest = design.effects.new_empty(chains, 0)
     if "_main_offset" in shared:
         rest = shared["_main_offset"][:, 0].to(model.dtype)
     assert model.traits.glm is not None
     rows = GlmRows(model.traits.glm.kind, model.glm_fields(shared), rest)
-    start = Coefficients(theta[..., 0], shared["beta"][:, 0], learned)
-    end, marginal, counts = steps.step(design, rows, start, labels, sizes, information, noise)
-    shared = shared | {"beta": end.beta[:, None]}
-    if model.learns_theta:
-        shared |= {"theta_centre": end.learned[:, :1], "log_theta_scale": end.learned[:, 1]}
+    end, marginal, counts = steps.step(design, rows, Coefficients.of(theta, shared), labels, sizes, information, noise)
     moves = {name: counts[step] for step, name in enumerate(STEPS) if noise[step] is not None}
-    return end.theta[..., None], shared, marginal, moves
+    return *end.among(shared), marginal, moves

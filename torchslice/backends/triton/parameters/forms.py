@@ -4,9 +4,11 @@ from typing import Any
 
 from torch import Tensor
 
-from torchslice.backends.triton.parameters import dirichlet, learned_wishart, logistic, wishart
+from torchslice.backends.triton.parameters import dirichlet, glm, learned_wishart, main_effects, wishart
+from torchslice.backends.triton.parameters.coefficients import MAX_EFFECTS, TritonCoefficients
 from torchslice.factor import FactorState
 from torchslice.kernels.dispatch import KERNELS
+from torchslice.kernels.glm import CoefficientDesign, CoefficientSteps, OutcomeRows
 from torchslice.numerics.groups import Tensors
 from torchslice.numerics.random import Rng
 
@@ -61,10 +63,23 @@ class ParameterSteps:
         form = learned_wishart.sample if learned.size <= learned_wishart.MAX_DIMS else KERNELS["sample_wishart_prior"]
         return form(learned, part, sizes, rng, step)
 
-    def add_logistic_scores(self, theta: Tensor, offset: Tensor, negated_sign: Tensor, out: Tensor) -> None:
-        logistic.add_scores(theta, offset, negated_sign, out)
+    def add_outcome_scores(self, outcomes: OutcomeRows, theta: Tensor, out: Tensor) -> None:
+        if not (rows := outcomes.glm()):
+            return KERNELS["add_outcome_scores"](outcomes, theta, out)
+        return glm.add_scores(rows, theta[..., 0], out)
 
-    def sum_logistic_terms(
-        self, theta: Tensor, offset: Tensor, negated_sign: Tensor, labels: Tensor, by_row: bool
+    def sum_outcome_terms(
+        self, outcomes: OutcomeRows, theta: Tensor, labels: Tensor, by_row: bool, curvatures: bool
     ) -> tuple[Tensor, Tensor]:
-        return logistic.sum_terms(theta, offset, negated_sign, labels, by_row)
+        if not (rows := outcomes.glm()):
+            return KERNELS["sum_outcome_terms"](outcomes, theta, labels, by_row, curvatures)
+        return glm.sum_terms(rows, theta[..., 0], labels, by_row)
+
+    def coefficient_steps(self, design: CoefficientDesign) -> CoefficientSteps | None:
+        return TritonCoefficients() if len(design.pivot) <= MAX_EFFECTS else None
+
+    def update_main_effects(
+        self, main: Any, theta: Tensor, shared: Tensors, labels: Tensor, sizes: Tensor, metric: Any, rng: Rng
+    ) -> tuple[Tensor, Tensors, Tensors]:
+        form = main_effects.update if main_effects.serves(main) else KERNELS["update_main_effects"]
+        return form(main, theta, shared, labels, sizes, metric, rng)
