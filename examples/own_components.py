@@ -61,6 +61,6 @@ if __name__ == "__main__":
     data = {"visits": torch.poisson((2.0 + 18 * frail)[:, None].expand(-1, 3))}
     data["cost"] = dist.Gamma(4.0, 4 / (1.0 + 6 * frail)).sample()
 
-    posterior = ts.fit(ts.Model(Counts("visits"), outcome=Gamma("cost")), data, until_converged=True)
+    posterior = ts.fit(ts.Model(Counts("visits"), outcome=Gamma("cost")), data, until_settled=True)
     print(posterior.summary().loc[["rate", "shape"]])
     print(posterior.profiles(posterior.groups()).query("kind == 'risk'"))

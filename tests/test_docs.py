@@ -24,7 +24,8 @@ from torchslice.run.model_settings import model_of_settings
 ROOT = Path(__file__).parents[1]
 MANUAL = sorted((ROOT / "docs").rglob("*.md"))
 PAGES = [ROOT / "README.md", *MANUAL]
-SHORT = {"chains": 2, "warmup": 12, "draws": 8, "until_converged": False}
+SET_LENGTH = {"until_converged": False, "until_settled": False}
+SHORT = {"fit": {"chains": 2, "warmup": 12, "draws": 8, **SET_LENGTH}, "resume": {"draws": 12, **SET_LENGTH}}
 """The pages give the real commands. These options replace theirs, so that each fit takes a second or two."""
 
 
@@ -55,6 +56,10 @@ def study(rows, seed):
     )
 
 
+def shortened(function, short):
+    return lambda *arguments, **options: function(*arguments, **options | short)
+
+
 @pytest.fixture
 def readers_folder(tmp_path, monkeypatch):
     """The working folder, with the files that the pages speak of. Fits in it are short."""
@@ -65,19 +70,8 @@ def readers_folder(tmp_path, monkeypatch):
     np.save("embeddings.npy", 2 * rng.normal(size=(3, 48))[np.arange(300) % 3] + rng.normal(size=(300, 48)))
     shutil.copytree(ROOT / "configs", "configs")
 
-    fit, resume = ts.fit, ts.resume
-    until = {name: value for name, value in SHORT.items() if name.startswith("until")}
-
-    def shortened(function, short):
-        def call(*arguments, **options):
-            inspect.signature(function).bind(*arguments, **options)
-            return function(*arguments, **options | short)
-
-        return call
-
-    monkeypatch.setattr(ts, "fit", shortened(fit, SHORT))
-    monkeypatch.setattr(ts.sklearn, "fit", shortened(fit, SHORT))
-    monkeypatch.setattr(ts, "resume", shortened(resume, until | {"draws": 12}))
+    for home, name in ((ts.sklearn, "fit"), (ts, "fit"), (ts, "resume")):
+        monkeypatch.setattr(home, name, shortened(getattr(home, name), SHORT[name]))
 
 
 def run_torchslice(words):
@@ -85,8 +79,7 @@ def run_torchslice(words):
     given = build_parser().parse_args(words)
     if given.command == "check" or re.search("cuda|triton|--compile", " ".join(words)):
         return
-    short = {"fit": SHORT, "resume": {"draws": 12, "until_converged": False}}
-    assert main([*words, *(f"--{name}={value}" for name, value in short.get(given.command, {}).items())]) == 0
+    assert main([*words, *(f"--{name}={value}" for name, value in SHORT.get(given.command, {}).items())]) == 0
 
 
 def run_command(words):
@@ -143,8 +136,10 @@ CHECKS = {
 
 
 @pytest.mark.parametrize("page", [page for page in PAGES if blocks(page, "python", "sh")], ids=lambda page: page.stem)
-def test_the_code_of_a_page_runs(page, readers_folder):
+def test_the_code_of_a_page_runs(page, readers_folder, recwarn, capsys):
     names = run(page)
+    doubts = " ".join([capsys.readouterr().err, *(str(each.message) for each in recwarn)])
+    assert not re.search("duplicates|repeats|dummies|is exactly", doubts), doubts
     if page.stem in CHECKS:
         CHECKS[page.stem](names)
 
@@ -164,7 +159,8 @@ def test_every_block_names_its_language(page):
     assert set(re.findall(r"(?m)^```(.*)", text_of(page))[::2]) <= {"python", "sh", "yaml", "math", "text"}
 
 
-def test_the_example_of_a_block_and_a_family_runs(readers_folder):
+def test_the_example_of_a_block_and_a_family_runs(monkeypatch):
+    monkeypatch.setattr(ts, "fit", shortened(ts.fit, SHORT["fit"] | {"warmup": 60, "draws": 60}))
     posterior = runpy.run_path(str(ROOT / "examples" / "own_components.py"), run_name="__main__")["posterior"]
     assert posterior.partition()[:4].tolist() == [0, 1, 0, 1]
     assert 3 < posterior.trace["shape"].mean() < 5 and posterior.trace["rate"].mean() < 1
