@@ -7,6 +7,7 @@ a missing cell or for padding, and always carries the value 0.
 import math
 from collections.abc import Callable, Sequence
 
+import numpy as np
 import torch
 from torch import Tensor
 from torch.nn.functional import embedding_bag, pad
@@ -48,26 +49,27 @@ class PackedCodes:
         self.compute, self.levels = compute, sum(sizes)
         self.starts = starts = [0, *torch.tensor(sizes, device="cpu").cumsum(0).tolist()]
         """Where each column's levels begin."""
-        radices = [size + bool((column < 0).any()) for size, column in zip(sizes, codes, strict=True)]
+        radices = [size + (int(column.min()) < 0) for size, column in zip(sizes, codes, strict=True)]
+        self.has_missing = radices != list(sizes)
         packs = _plan(radices, len(codes[0]))
         depth = max(map(len, packs))
-        packed = torch.empty(len(codes[0]), len(packs), dtype=torch.int32, device="cpu")
+        packed = torch.empty(len(packs), len(codes[0]), dtype=torch.int32, device="cpu")
         meanings, offset = [], 0
-        for index, pack in enumerate(packs):
-            joint = torch.arange(math.prod(radices[column] for column in pack), device="cpu")
-            meaning = torch.full((len(joint), depth), self.levels, device="cpu")
-            code, stride = torch.full_like(codes[0], offset, dtype=torch.int32), 1
+        for code, pack in zip(packed, packs, strict=True):
+            joint = np.arange(math.prod(radices[column] for column in pack))
+            meaning, stride = np.full((len(joint), depth), self.levels), 1
+            code.fill_(offset)
             for place, column in enumerate(pack):
-                digit = joint // stride % radices[column]
-                meaning[:, place] = torch.where(digit < sizes[column], digit + starts[column], self.levels)
-                code += codes[column].int().remainder(radices[column]) * stride
-                stride *= radices[column]
-            packed[:, index] = code
+                digit, radix = joint // stride % radices[column], radices[column]
+                meaning[:, place] = np.where(digit < sizes[column], digit + starts[column], self.levels)
+                cells = codes[column].int()
+                code.add_(cells.remainder(radix) if radix > sizes[column] else cells, alpha=stride)
+                stride *= radix
             meanings.append(meaning)
             offset += len(joint)
-        self.codes = packed.to(compute.device)
+        self.codes = packed.T.contiguous().to(compute.device)
         """`[rows, packs]`"""
-        self.meanings = torch.cat(meanings).to(compute.device)
+        self.meanings = torch.from_numpy(np.concatenate(meanings)).to(compute.device)
         """`[codes, depth]`: the levels that each code stands for."""
         self.decoder = None
         """The same as a matrix of indicators, where that is small."""

@@ -17,6 +17,7 @@ from torchslice.mixture.partitions import as_array, as_partition
 from torchslice.mixture.positions import Rule
 from torchslice.mixture.predictive import Predictive
 from torchslice.mixture.snapshots import join_snapshots
+from torchslice.model.binding import ModelFactors
 from torchslice.model.model import Model
 from torchslice.numerics.device import full_precision
 from torchslice.options import Options, count_of_groups
@@ -93,6 +94,7 @@ class Analysis:
         self.rows = FittedRows(model, schema, options, self.draws, source)
         self._partitions: dict[str, Tensor] = {}
         self._trees: dict[str, Tree] = {}
+        self._diagnosed: tuple[Tensor, pd.DataFrame] | None = None
 
     @cached_property
     def kept(self) -> list[Tensor]:
@@ -142,7 +144,7 @@ class Analysis:
             return Leading({})
         if "leading" in (stored := self.rows.source.stored.get("groups", {})):
             return Leading.from_plain(stored["leading"])
-        with _on_cpu(), self.thinned_predictive(1).unbound() as factors:
+        with self._unbound() as factors:
             found = of_groups(self.rows, factors, self.leading_groups)
         others = {name: each for name, each in self._accuracies.items() if name.startswith(("beta[", "predictions"))}
         return replace(found, accuracies=found.accuracies | others)
@@ -167,8 +169,20 @@ class Analysis:
         made = self.history.discarded + self.draws.count
         return self.leading.obstacle(least_ess, made, self.options, self.schema["rows"])
 
+    @cached_property
+    def _blank(self) -> tuple[Predictive, ModelFactors]:
+        with torch.inference_mode(False), _on_cpu(), (mixture := self.thinned_predictive(1)).unbound() as factors:
+            return mixture, factors
+
+    @contextlib.contextmanager
+    def _unbound(self) -> Iterator[ModelFactors]:
+        """`Predictive.unbound` on the CPU. The factors are kept, as they are slow to make for many columns."""
+        mixture, factors = self._blank
+        with _on_cpu(), mixture.working():
+            yield factors
+
     def _diagnose(self, partition: Tensor, may_lead: bool = False) -> pd.DataFrame:
-        with _on_cpu(), self.thinned_predictive(1).unbound() as factors:
+        with self._unbound() as factors:
             clusters = settled.of_clusters(self.draws.snapshots(), factors, partition)
         if may_lead and self.model.outcome and torch.equal(partition, self.leading_groups):
             clusters = {name: self.leading.accuracies.get(name, each) for name, each in clusters.items()}
@@ -188,7 +202,10 @@ class Analysis:
         """R-hat, ESS and Monte Carlo error of each answer. See `Posterior.diagnostics`."""
         if partition is None:
             return self._diagnostics.copy()
-        return self._diagnose(as_partition(partition, self.schema["rows"]), may_lead=True)
+        partition = as_partition(partition, self.schema["rows"])
+        if not (self._diagnosed and torch.equal(self._diagnosed[0], partition)):
+            self._diagnosed = partition.clone(), self._diagnose(partition, may_lead=True)
+        return self._diagnosed[1].copy()
 
     def partition(self, method: str = "vi", *, clusters: int | None = None) -> Tensor:
         """One clustering `[rows]`, the largest cluster first. See `Posterior.partition`."""
@@ -240,7 +257,7 @@ class Analysis:
             yield self._tree_of(overlap.by_size(losses.polished_draw(self.kept, enough)))
 
     def _tree_of(self, partition: Tensor) -> Tree:
-        with _on_cpu(), self.thinned_predictive(1).unbound() as factors:
+        with self._unbound() as factors:
             return MomentTree.of(partition, moments_of(self.draws.snapshots(_MOMENT_DRAWS), factors, partition))
 
     def _clusters_to_join(self, method: str) -> Tensor:
@@ -356,7 +373,7 @@ class Analysis:
         return self._tabulate(self.partition(), 0.95, self.rows.weights)
 
     def _tabulate(self, partition: Tensor, level: float, weights: Tensor | None) -> pd.DataFrame:
-        with _on_cpu(), self.thinned_predictive(1).unbound() as factors:
+        with self._unbound() as factors:
             table = tabulation.tabulate(
                 self.draws.snapshots(), factors, partition, level, weights, self.rows.risks, self.rows.main_offsets
             )

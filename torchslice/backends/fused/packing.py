@@ -9,6 +9,7 @@ from torchslice.backends.fused.lanes import LANES, load, load_some, store, store
 SLOTS = 16
 """The clusters of one block of the table. In float32 they fill a cache line, which is one vector or two."""
 _SECOND = SLOTS - LANES
+_CELLS_A_BIN = 3
 _TILE = 2048
 """The rows that are taken together, so that their sums stay in the cache beside one group's part of the table."""
 
@@ -79,12 +80,23 @@ def add_lookups(low: int, high: int, start: int, codes: ndarray, table: ndarray,
 def count_levels(
     codes: ndarray, meanings: ndarray, rows: ndarray, groups: ndarray, signs: ndarray, out: ndarray
 ) -> None:
+    """Where the entries are many, whole codes are counted first, and each is then decoded once for its group."""
+    whole = len(rows) * codes.shape[1] > _CELLS_A_BIN * len(out) * len(meanings)
+    bins = np.zeros((len(out) if whole else 0, len(meanings)))
     for entry in range(len(rows)):
         row, group, sign = np.uintp(rows[entry]), np.uintp(groups[entry]), signs[entry]
+        if whole:
+            for pack in range(codes.shape[1]):
+                bins[group, np.uintp(codes[row, pack])] += sign
+            continue
         for pack in range(codes.shape[1]):
             code = np.uintp(codes[row, pack])
             for place in range(meanings.shape[1]):
                 out[group, np.uintp(meanings[code, place])] += sign
+    for owner in range(len(bins)):
+        for each in range(len(meanings)):
+            for place in range(meanings.shape[1]):
+                out[owner, np.uintp(meanings[each, place])] += bins[owner, each]
 
 
 @kernel

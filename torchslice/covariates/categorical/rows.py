@@ -72,7 +72,7 @@ class CategoricalRows(BlockRows):
 
     def coordinates(self, rows: Tensor) -> Tensor:
         indicators = self.packed.indicators(rows[None])[0]
-        return indicators / self.by_level(self.by_column(indicators))
+        return indicators / self.by_level(self.by_column(indicators)) if self.packed.has_missing else indicators
 
     def profile(self, clusters: Tensors) -> Tensor:
         return clusters["log_probabilities"].exp()

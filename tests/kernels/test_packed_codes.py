@@ -1,4 +1,4 @@
-"""Each chain's sums over its own rows, against a plain sum over the columns."""
+"""Sums and counts over packed codes, against plain ones over the columns."""
 
 import pytest
 import torch
@@ -6,6 +6,7 @@ import torch
 from torchslice.backends.choice import choose_backend
 from torchslice.kernels.packing import PackedCodes
 from torchslice.numerics.device import Compute
+from torchslice.numerics.groups import Members
 
 CPU = torch.device("cpu")
 
@@ -20,3 +21,15 @@ def test_each_chain_sums_its_own_values_over_its_own_rows(backend):
     with choose_backend(backend, CPU).active():
         found = PackedCodes(codes, sizes, Compute(CPU, torch.float32)).lookup_each(values, rows)
     torch.testing.assert_close(found, expected)
+
+
+@pytest.mark.parametrize("entries", [20, 20_000])
+def test_levels_are_counted_cell_by_cell_or_by_whole_codes(entries):
+    generator, sizes = torch.Generator().manual_seed(0), [2, 3, 5, 4]
+    codes = [torch.randint(-(size % 2), size, (entries,), generator=generator) for size in sizes]
+    labels = torch.randint(3, (1, entries), generator=generator)
+    hot = torch.cat([cells[:, None] == torch.arange(size) for cells, size in zip(codes, sizes, strict=True)], 1)
+    with choose_backend("numba", CPU).active():
+        packed = PackedCodes(codes, sizes, Compute(CPU, torch.float32))
+        found = packed.count_levels(Members.of(torch.arange(entries), labels, 3))
+    assert torch.equal(found, (labels == torch.arange(3)[:, None]).double() @ hot.double())
