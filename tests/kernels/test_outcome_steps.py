@@ -32,6 +32,7 @@ def engine_of(family, dtype):
     eta = group - 2 + w @ [0.5, -0.3, 0.1]
     outcomes = {"b": eta + rng.logistic(size=ROWS) > 0, "n": rng.poisson(t * np.exp(eta + 1)), "y": rng.normal(eta)}
     frame = pd.DataFrame(outcomes, dtype=float).mask(rng.random((ROWS, 3)) < 0.1).join(pd.DataFrame(w).add_prefix("w"))
+    frame.loc[1, "n"] = 300  # past the counts that are tallied
     frame = frame.assign(t=t, x=rng.normal(2.0 * group))
     options = {"initial_labels": np.stack([group, group // 2, group + 4 * (np.arange(ROWS) < 5)]), "search": False}
     model = ts.Model(ts.Gaussian("x"), outcome=family)

@@ -11,7 +11,7 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from torchslice.backends.base import Backend, Costs
-from torchslice.backends.fused import areas, gaussian, glm, labels, missing, packing, prediction, pruned
+from torchslice.backends.fused import areas, dispersion, gaussian, glm, labels, missing, packing, prediction, pruned
 from torchslice.backends.fused.building import arrays, written
 from torchslice.backends.fused.coefficients import MAX_EFFECTS, FusedCoefficients
 from torchslice.backends.fused.lanes import LANES
@@ -20,7 +20,7 @@ from torchslice.kernels.areas import Independent, Tuning
 from torchslice.kernels.dispatch import KERNELS
 from torchslice.kernels.distances import Distances, Pass, whitening
 from torchslice.kernels.forms import ConjugateForm, DiagonalForm
-from torchslice.kernels.glm import CoefficientDesign, OutcomeRows
+from torchslice.kernels.glm import NEGATIVE_BINOMIAL, NORMAL, CoefficientDesign, OutcomeRows
 from torchslice.kernels.labels import IMPOSSIBLE, MAX_MOVED_SHARE
 from torchslice.kernels.missing import MissingCells, augmented_precision
 from torchslice.kernels.packing import PackedCodes
@@ -154,6 +154,14 @@ class NumbaBackend(Backend):
         given = rows.kind, *arrays(rows.fields, rows.offset.expand(chains, count), theta[..., 0].double(), labels)
         in_parallel(glm.sum_terms, chains, 4 * count, *given, sums, derivatives, alignment=1)
         return torch.from_numpy(sums), torch.from_numpy(derivatives)
+
+    def sum_at_dispersions(self, outcomes: OutcomeRows, eta: Tensor, values: Tensor) -> Tensor:
+        if eta.shape[1] > 1 or not (rows := outcomes.glm()) or rows.kind not in (NORMAL, NEGATIVE_BINOMIAL):
+            return KERNELS["sum_at_dispersions"](outcomes, eta, values)
+        sums = np.zeros(values.shape)
+        given = rows.kind, *arrays(rows.fields, eta[:, 0, 0], values), sums
+        in_parallel(dispersion.sum_at_dispersions, len(sums), 8 * eta.shape[3], *given, alignment=1)
+        return torch.from_numpy(sums)
 
     def coefficient_steps(self, design: CoefficientDesign) -> FusedCoefficients | None:
         return FusedCoefficients() if len(design.pivot) <= MAX_EFFECTS else None

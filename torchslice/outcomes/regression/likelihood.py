@@ -130,6 +130,16 @@ class Rows:
             terms = self.masked(torch.cat([self.family.log_likelihood(eta, self.fields), gradient], -2))
         return sum_by_label(terms.double(), labels, theta.shape[1]).mT, terms[:, 1:]
 
+    @kernel
+    def sum_at_dispersions(self, eta: Tensor, values: Tensor) -> Tensor:
+        """The log likelihood at log dispersions `values` `[chains, points]`, up to a constant for each chain.
+
+        The middle one is that of these rows. `eta` is `[chains, points or 1, predictors, rows]`.
+        """
+        rows, eta = self.stacked(), eta.double().expand(*values.shape, -1, -1)
+        rows = replace(rows, fields=rows.fields | {str(self.traits.dispersion): values.exp()[..., None, None]})
+        return rows.log_likelihood(eta).sum((2, 3))
+
     def terms(self, theta: Tensor, labels: Tensor, by_row: bool = True) -> tuple[Tensor, Tensor]:
         """Each cluster's summed `row_terms`, `[chains, clusters, terms]`, and with `by_row` the rows' derivatives."""
         return self.sum_outcome_terms(theta, labels, by_row, True)

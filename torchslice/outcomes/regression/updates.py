@@ -188,14 +188,13 @@ def dispersion_newton(model: Regression, point: OutcomeState, labels: Tensor, ti
     step, value = 1e-3, point.shared["log_dispersion"][:, None]
     values = value + step * (model.compute.arange(3) - 1)
     rows = model.rows(point.shared, offset=point.offset)
+    eta = rows.predictor(point.theta, labels)[:, None]
     if tilt:
-        shift = (values.exp() - value.exp())[..., None, None] * tilt.eta[:, None]
-    else:
-        shift = _drift(model, value, values)[..., None, None]
-    eta = rows.predictor(point.theta, labels)[:, None] + shift
-    rows = rows.stacked()
-    rows = replace(rows, fields=rows.fields | {str(model.traits.dispersion): values.exp()[..., None, None]})
-    below, at, above = (rows.log_likelihood(eta).sum((2, 3)) + model.log_dispersion_prior(values)).split(1, 1)
+        eta = eta + (values.exp() - value.exp())[..., None, None] * tilt.eta[:, None]
+    elif model.traits.proportional_hazards:
+        eta = eta + _drift(model, value, values)[..., None, None]
+    heights = rows.sum_at_dispersions(eta, values) + model.log_dispersion_prior(values)
+    below, at, above = heights.split(1, 1)
     gradient, curvature = central_differences(below, at, above, step)
     return Newton.at(value, gradient, curvature.clamp_min_(1.0), lambda change: change.clamp(-0.5, 0.5))
 
