@@ -45,6 +45,12 @@ class WrongPass(Backend):
         return KERNELS["lookup_pass"](packed, values * 1.01)
 
 
+class WrongWishart(Backend):
+    def draw_wishart(self, prior, statistics, rng):
+        drawn = KERNELS["draw_wishart"](prior, statistics, rng)
+        return drawn | {"root": drawn["root"] * 1.05}
+
+
 class OneWrongLabel(Backend):
     def draw_rows(self, scores, uniform, shift=None):
         picks, totals = KERNELS["draw_rows"](scores, uniform, shift)

@@ -50,6 +50,7 @@ def test_a_sound_back_end_passes_and_the_checks_change_no_draw(guarded):
     ("suspect", "reason"),
     [
         ("WrongPass", "the pass of lookup_pass gave other results"),
+        ("WrongWishart", "draw_wishart.* gave other results"),
         ("OneWrongLabel", "draw_rows gave other results"),
         ("WritesToItsInput", "list_moves gave other results"),
         ("FailsLate", "RuntimeError: the launch failed"),
@@ -145,6 +146,16 @@ def test_a_label_may_differ_only_at_the_edge_of_its_interval():
 
     assert allowed(0.75001, 2) and allowed(0.74999, 0) and allowed(0.49999, 2)
     assert not any([allowed(0.8, 2), allowed(0.75001, 1), allowed(0.75001, 3), allowed(0.1, 4), allowed(0.1, -1)])
+
+
+def test_a_random_step_may_flip_a_decision_but_not_often_nor_always_in_one_place():
+    def agrees(missed):
+        """`missed` gives the chains that differ in each try."""
+        tries = ((torch.zeros(20).index_fill(0, torch.tensor(missed(turn)), 1), torch.zeros(20)) for turn in range(9))
+        return agreement.draws_agree(*next(tries), lambda: next(tries))
+
+    assert agrees(lambda turn: [turn])
+    assert not agrees(lambda turn: [19]) and not agrees(lambda turn: list(range(turn, turn + 5)))
 
 
 def test_rounding_passes_and_the_error_of_tf32_does_not():

@@ -18,6 +18,8 @@ _WORST = 20
 """How many times as far a single entry may be off. Among millions of scores, a few lose digits by cancellation."""
 _MAX_FLIPPED = 1e-3
 """The share of whole numbers that may differ, where we do not know which of them rounding could have flipped."""
+_TRIES, _MAX_MISSED = 8, 0.15
+"""A random step that differs is tried so many times in all, and fails if more than this share of its entries do."""
 
 
 def _is_record(value: Any) -> bool:
@@ -56,15 +58,20 @@ def copied(value: Any) -> Any:
     return value
 
 
+def _errors(found: Tensor, expected: Tensor, scale: Tensor | None = None) -> Tensor:
+    """In units of the most that float32 explains of the mean error."""
+    errors = (found - expected).abs_() / (_ABSOLUTE + _RELATIVE * (expected.abs() if scale is None else scale))
+    same = (found == expected) | (found.isnan() & expected.isnan()) | (found.maximum(expected) < IMPOSSIBLE / 2)
+    return errors.masked_fill_(same, 0)
+
+
 def close(found: Tensor, expected: Tensor, scale: Tensor | None = None) -> bool:
     """The rounding error is taken to grow with `scale`, which by default is the value itself."""
     if found.shape != expected.shape:
         return False
     if not expected.is_floating_point() or not expected.numel():
         return int((found != expected).sum()) <= round(_MAX_FLIPPED * expected.numel())
-    errors = (found - expected).abs_() / (_ABSOLUTE + _RELATIVE * (expected.abs() if scale is None else scale))
-    same = (found == expected) | (found.isnan() & expected.isnan()) | (found.maximum(expected) < IMPOSSIBLE / 2)
-    errors.masked_fill_(same, 0)
+    errors = _errors(found, expected, scale)
     return bool((errors.max() <= _WORST) & (errors.mean() <= 1))
 
 
@@ -103,32 +110,48 @@ def _list_moves(found: Any, expected: Any, before: Tensor, after: Tensor, sizes:
     return len(distinct) == len(rows) == 2 * int(moved.sum()) and bool(right.all())
 
 
-def _sum_logistic_terms(found: Any, expected: Any, *arguments: Any) -> bool:
-    """A cluster's gradient sums to nearly 0, and its rounding error is like that of the other sums."""
-    by_row = arguments[-1]
-    scale = expected[0].abs().amax(-1, keepdim=True)
-    return close(found[0], expected[0], scale) and (not by_row or close(found[1], expected[1]))
+def _sum_terms(found: Any, expected: Any, by_row: bool, curvatures: bool = True) -> bool:
+    """A cluster's gradient sums to nearly 0, and its rounding error is like that of the other sums.
+
+    What was not asked for may be left out.
+    """
+    terms, scale = None if curvatures else 2, expected[0].abs().amax(-1, keepdim=True)
+    sums = close(found[0][..., :terms], expected[0][..., :terms], scale)
+    return sums and (not by_row or close(*(each[1][:, : terms and 1] for each in (found, expected))))
 
 
 _RULES: dict[str, Callable[..., bool]] = {
     "draw_rows": _draw_rows,
     "list_moves": _list_moves,
-    "sum_logistic_terms": _sum_logistic_terms,
+    "sum_logistic_terms": lambda found, expected, *arguments: _sum_terms(found, expected, arguments[-1]),
+    "sum_outcome_terms": lambda found, expected, *arguments: _sum_terms(found, expected, *arguments[-2:]),
 }
 """The kernels whose results are not simply compared entry by entry."""
 
 
-def _alike(found: Tensor, expected: Tensor) -> bool:
-    return found.shape == expected.shape and not bool((found.isnan() & ~expected.isnan()).any())
-
-
 def agree(name: str, found: Any, expected: Any, arguments: Sequence[Any], copies: Sequence[Any]) -> bool:
-    """Whether the kernel `name`, which gave `found` for `arguments`, did what its torch form did for their `copies`.
-
-    A kernel that takes an `Rng` may use it in its own way, so only its shapes and NaNs can be compared.
-    """
-    compare = _alike if any(isinstance(value, Rng) for value in arguments) else close
+    """Whether the kernel `name`, which gave `found` for `arguments`, did what its torch form did for their `copies`."""
     if name in _RULES:
-        return _RULES[name](found, expected, *copies) and all(map(compare, tensors_in(arguments), tensors_in(copies)))
+        return _RULES[name](found, expected, *copies) and all(map(close, tensors_in(arguments), tensors_in(copies)))
     ours, theirs = tensors_in([found, arguments]), tensors_in([expected, copies])
-    return len(ours) == len(theirs) and all(map(compare, ours, theirs))
+    return len(ours) == len(theirs) and all(map(close, ours, theirs))
+
+
+def draws_agree(found: Any, expected: Any, again: Callable[[], tuple[Any, Any]]) -> bool:
+    """For two forms of a step that took the same random numbers. `again` gives both results for the next ones.
+
+    Rounding can flip a Metropolis decision, which changes that chain's result outright. But it does so seldom, and
+    not each time in the same place.
+    """
+
+    def misses(found: Any, expected: Any) -> list[Tensor]:
+        pairs = zip(tensors_in(found), tensors_in(expected), strict=True)
+        return [~(_errors(ours, theirs) <= _WORST) for ours, theirs in pairs if theirs.is_floating_point()]
+
+    if [each.shape for each in tensors_in(found)] != [each.shape for each in tensors_in(expected)]:
+        return False
+    first = misses(found, expected)
+    if not any(bool(each.any()) for each in first):
+        return True
+    tries = map(torch.stack, zip(first, *(misses(*again()) for _ in range(_TRIES - 1)), strict=True))
+    return not any(bool(each.all(0).any() | (each.double().mean() > _MAX_MISSED)) for each in tries)

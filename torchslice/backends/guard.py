@@ -14,17 +14,18 @@ the back end. No check uses the chains' random numbers, so none changes the draw
 
 import contextlib
 import warnings
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field
 from functools import partial
 from typing import Any
 
 import torch
 
-from torchslice.backends.agreement import agree, copied, tensors_in
+from torchslice.backends.agreement import agree, close, copied, draws_agree, tensors_in
 from torchslice.backends.base import Backend
 from torchslice.errors import FallbackWarning
 from torchslice.kernels.dispatch import CHOOSE_FORM, torch_forms_only
+from torchslice.numerics.random import Rng
 
 
 class MismatchError(Exception):
@@ -73,20 +74,32 @@ class Guard:
         form, name = self.backend.form_of(torch_form), torch_form.__name__
         if form is torch_form or (name in self.compared and not everything):
             return form
-        return partial(self._compare, name, torch_form, form)
+        return partial(self.compare, name, torch_form, form)
 
-    def _compare(self, name: str, torch_form: Callable[..., Any], form: Callable[..., Any], *arguments: Any) -> Any:
-        """The result of `form`, if it is that of `torch_form`. A result that is a pass is compared when it runs."""
+    def compare(self, name: str, torch_form: Callable[..., Any], form: Callable[..., Any], *arguments: Any) -> Any:
+        """The result of `form`, if it is that of `torch_form`. A result that is a pass is compared when it runs.
+
+        A form that takes an `Rng` must draw the same random numbers as the torch form, and write to no argument.
+        """
+
+        def both(copies: Sequence[Any], arguments: Sequence[Any]) -> tuple[Any, Any]:
+            with torch_forms_only():
+                expected = copied(torch_form(*copies))  # the two forms may share a buffer
+            return form(*arguments), expected
+
         copies = copied(arguments)
-        with torch_forms_only():
-            expected = copied(torch_form(*copies))  # the two forms may share a buffer
-        found = form(*arguments)
-        if not agree(name, found, expected, arguments, copies):
+        found, expected = both(copies, arguments)
+        if any(isinstance(value, Rng) for value in arguments):
+            same = draws_agree(found, expected, lambda: both(copies, copied(copies)))
+            same = same and all(map(close, tensors_in(arguments), tensors_in(copies)))
+        else:
+            same = agree(name, found, expected, arguments, copies)
+        if not same:
             for value, right in zip(tensors_in(arguments), tensors_in(copies), strict=True):
                 if not torch.equal(value, right):  # it may be part of the state
                     value.copy_(right)
             raise MismatchError(f"{name} gave other results than its torch form")
         if callable(expected):
-            return partial(self._compare, f"the pass of {name}", expected, found)
+            return partial(self.compare, f"the pass of {name}", expected, found)
         self.compared.add(name.removeprefix("the pass of "))
         return found

@@ -12,7 +12,7 @@ from torch import Tensor
 from torchslice.backends.agreement import same_draws
 from torchslice.backends.base import WholeSteps
 from torchslice.backends.guard import Guard, MismatchError
-from torchslice.factor import Collapsible
+from torchslice.factor import Collapsible, FactorState
 from torchslice.kernels.dispatch import torch_forms_only
 from torchslice.kernels.labels import IMPOSSIBLE, draw_rows
 from torchslice.mcmc.inner_sweeps import inner_sweeps
@@ -60,6 +60,18 @@ def _compare_labels(likelihood: Likelihood, steps: WholeSteps, state: State, rng
             some = uniform[:, rows]
             if not same_draws((picks[:, rows], totals[:, rows]), draw_rows(scores, some), scores, some):
                 raise MismatchError("draw_labels gave other results than its torch form")
+
+
+def _compare_outcome(guard: Guard, likelihood: Likelihood, state: State, rng: Rng) -> None:
+    """The outcome's update as a whole, since a back end may take it by an object that has no torch form."""
+    if not (outcome := likelihood.outcome):
+        return
+
+    def update(part: FactorState, rng: Rng) -> tuple[FactorState, Tensor]:
+        updated = outcome.update(part, state.labels, state.sizes, rng)
+        return updated.part, updated.log_marginal.where(state.sizes > 0, 0.0)
+
+    guard.compare("the outcome's update", update, update, likelihood.factors.of_outcome(state.parts), rng)
 
 
 def _own_scores(likelihood: Likelihood, state: State) -> Tensor:
@@ -131,12 +143,20 @@ class Audit:
         self.sound, self.unchecked = state, 0
 
     def _compare_whole_steps(self, scheme: Scheme, state: State, inner: bool, everything: bool) -> None:
-        for step in ("draw_labels", "inner_sweeps") if inner else ("draw_labels",):
-            due = everything or step not in self.guard.compared
-            if due and (steps := scheme.likelihood.whole_steps(step, state)):
-                rng = Rng(self.sweeps, scheme.likelihood.compute.device)
-                if step == "inner_sweeps":
-                    _compare_inner_sweeps(scheme, state, rng)
-                else:
-                    _compare_labels(scheme.likelihood, steps, state, rng)
+        likelihood = scheme.likelihood
+
+        def rng() -> Rng:
+            return Rng(self.sweeps, likelihood.compute.device)
+
+        def due(step: str) -> WholeSteps | None:
+            steps = likelihood.whole_steps(step, state) if everything or step not in self.guard.compared else None
+            if steps:
                 self.guard.compared.add(step)
+            return steps
+
+        if everything:
+            _compare_outcome(self.guard, likelihood, state, rng())
+        if steps := due("draw_labels"):
+            _compare_labels(likelihood, steps, state, rng())
+        if inner and due("inner_sweeps"):
+            _compare_inner_sweeps(scheme, state, rng())
