@@ -40,6 +40,10 @@ class Sound(NumbaBackend):
         pass
 
 
+class Plain(Backend):
+    pass
+
+
 class WrongPass(Backend):
     def lookup_pass(self, packed, values):
         return KERNELS["lookup_pass"](packed, values * 1.01)

@@ -1,6 +1,7 @@
 """The check in a child process, and the memory of its verdict."""
 
 import os
+import pkgutil
 import subprocess
 import sys
 from concurrent.futures import ThreadPoolExecutor
@@ -9,11 +10,13 @@ import pytest
 import torch
 
 import torchslice as ts
+from tests.guard import suspects
 from tests.studies import study, study_model
 from torchslice.backends import choice, first_use
 from torchslice.backends.guard import MismatchError
 from torchslice.cli import trial
 from torchslice.errors import FallbackWarning
+from torchslice.kernels.dispatch import KERNELS
 from torchslice.options import BACKENDS
 
 CPU = torch.device("cpu")
@@ -164,3 +167,16 @@ def test_a_fault_that_no_comparison_shows_misses_the_exact_posterior(guarded, mo
     monkeypatch.setattr(trial, "_cases", list)
     with pytest.raises(MismatchError, match="standard errors from an exact posterior"):
         trial.try_backend("suspect", CPU, torch.float32)
+
+
+@pytest.mark.slow
+def test_the_trial_reaches_every_kernel_that_triton_replaces(guarded, monkeypatch):
+    """A kernel that it missed would first run in the user's process, where a bad memory access ends the run."""
+    pytest.importorskip("triton")
+    replaced, reached = KERNELS.keys() & dir(pkgutil.resolve_name(BACKENDS["triton"])), set()
+    guarded("Plain", passed=False)
+    monkeypatch.setattr(suspects.Plain, "form_of", lambda _, form: reached.add(form.__name__) or form)
+    monkeypatch.setattr(trial, "errors_from_exact", lambda _: 0)
+    monkeypatch.setattr(trial, "_ROWS", 300)
+    trial.try_backend("suspect", CPU, torch.float32)
+    assert len(replaced) > 5 and replaced - reached == set()

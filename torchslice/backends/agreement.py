@@ -14,7 +14,7 @@ from torchslice.numerics.random import Rng
 
 _ABSOLUTE, _RELATIVE = 1e-3, 1e-5
 """The most that float32 explains of the mean error: so many nats, and this share of the value. TF32 errs by more."""
-_WORST = 20
+_WORST = 10
 """How many times as far a single entry may be off. Among millions of scores, a few lose digits by cancellation."""
 _MAX_FLIPPED = 1e-3
 """The share of whole numbers that may differ, where we do not know which of them rounding could have flipped."""
@@ -86,8 +86,8 @@ def same_draws(found: Sequence[Tensor], expected: Sequence[Tensor], scores: Tens
     chances = scores.softmax(1)
     chance, upper = chances.gather(1, picks)[:, 0], chances.cumsum(1).gather(1, picks)[:, 0]
     beyond = (1 - uniform[chains, rows].double() - (upper - chance / 2)).abs() - chance / 2
-    # An error of e nats in each score moves a cumulative probability by at most e / 2.
-    slack = _WORST / 2 * (_ABSOLUTE + _RELATIVE * scores.amax(1).abs())
+    # An error of e nats in each score moves a cumulative probability by at most e / 2. So this allows 0.004 nats.
+    slack = 2 * (_ABSOLUTE + _RELATIVE * scores.amax(1).abs())
     return bool(((beyond <= slack) & (scores.gather(1, picks)[:, 0] > IMPOSSIBLE / 2)).all())
 
 
