@@ -20,7 +20,7 @@ def _short(monkeypatch):
     short = {"SCHEMES": ["anchored"], "_ROWS": 200, "_INNER_SWEEPS": 1, "_UNTIMED_STEPS": 1, "_TIMED_STEPS": 1}
     for name, value in (short | {"_TIMED_CHAINS": (2, 3)}).items():
         monkeypatch.setattr(check, name, value)
-    monkeypatch.setattr(trial, "_DRAWS", 15)
+    monkeypatch.setattr(trial, "_CHAINS", 400)
 
 
 def test_a_sound_installation_passes_and_says_what_it_did_not_test(capsys):

@@ -4,6 +4,7 @@ It takes a few sweeps of several models under the guard, which compares every ke
 form. Then it holds the back end's chains to an exact posterior, which also tests the draws that have no torch twin.
 """
 
+import contextlib
 import sys
 import warnings
 from collections.abc import Iterator
@@ -18,9 +19,12 @@ from torchslice.backends.guard import MismatchError, in_words
 from torchslice.cli import known_posterior
 from torchslice.covariates.categorical.block import Categorical
 from torchslice.covariates.gaussian.block import Gaussian
+from torchslice.covariates.priors import FIRST_LEARNING_SWEEP
 from torchslice.data.simulate import simulate
 from torchslice.errors import FallbackWarning
+from torchslice.kernels.dispatch import torch_forms_only
 from torchslice.mcmc.engine import Engine
+from torchslice.mcmc.inner_sweeps import inner_sweeps
 from torchslice.mcmc.problem import Problem
 from torchslice.model.model import Model
 from torchslice.numerics.device import resolve_dtype
@@ -29,11 +33,11 @@ from torchslice.outcomes.bernoulli import Bernoulli
 from torchslice.outcomes.normal import Normal
 
 MAX_ERRORS = 5.0
-"""Standard errors between independent chains. A correct sampler fails once in about 50,000 runs."""
-_CHAINS, _DRAWS = 300, 30
+"""Standard errors between independent chains. A correct sampler fails once in about 50,000 tries."""
+_CHAINS, _DRAWS, _INNER_SWEEPS = 1_000, 8, 3
 _WARMUP = {"anchored": 30, "polya_urn": 30, "blocked": 120, "walker": 120, "geometric": 120}
 """The stick schemes have no split-merge move, and take longer to forget their start."""
-_ROWS, _STARTS, _SWEEPS = 2_531, [2, 11, 37], 3
+_ROWS, _STARTS, _SWEEPS = 2_531, [2, 11, 37], 4
 """More rows and clusters than one tile of a kernel holds, and no multiple of a tile."""
 _ABSENT = {"c0 c1": 0.12, "c2": 0.08, "c3": 0.01, "g0": 0.05, "g1 g2 g3": 0.08, "g4 g5": 0.1}
 """Columns of the survey that are missing together, and how often."""
@@ -53,17 +57,32 @@ def survey_model(frame: pd.DataFrame) -> Model:
     return Model.infer(frame, outcome="y", fixed_effects=["w0", "w1"], screen=False)
 
 
-def errors_from_exact(options: Options) -> float:
-    """The most standard errors by which chains under these options miss the exact posterior of a small table."""
-    options = replace(options, chains=_CHAINS, search=False, inner_sweeps=3 if options.scheme == "anchored" else 0)
-    engine, draws = Engine(Problem.of(known_posterior.model(), known_posterior.TABLE, options)), []
-    for _ in range(_WARMUP[options.scheme] + _DRAWS):
-        engine.sweep()
-        draws.append(engine.state.labels)
-    means = known_posterior.summaries(torch.stack(draws[-_DRAWS:]).cpu().numpy()).mean(0)
+def _errors(draws: list[torch.Tensor]) -> float:
+    means = known_posterior.summaries(torch.stack(draws).cpu().numpy()).mean(0)
     with np.errstate(divide="ignore"):
-        errors = (means.mean(0) - known_posterior.exact_summaries()) / (means.std(0, ddof=1) / np.sqrt(_CHAINS))
+        errors = (means.mean(0) - known_posterior.exact_summaries()) / (means.std(0, ddof=1) / np.sqrt(len(means)))
     return float(np.abs(errors).max())
+
+
+def errors_from_exact(options: Options) -> float:
+    """The most standard errors by which chains under these options miss the exact posterior of a small table.
+
+    On so small a table the rest of a sweep undoes most of a fault in its inner sweeps. So the labels are also read
+    straight after some further inner sweeps, which must leave the posterior as it is.
+    """
+    inner = _INNER_SWEEPS if options.scheme == "anchored" else 0
+    options = replace(options, chains=_CHAINS, search=False, inner_sweeps=min(inner, 1))
+    engine = Engine(Problem.of(known_posterior.model(), known_posterior.TABLE, options))
+    with torch_forms_only() if engine.audit else contextlib.nullcontext():
+        for _ in range(_WARMUP[options.scheme]):
+            engine.sweep()
+    after_sweeps, after_inner = [], []
+    for _ in range(_DRAWS):
+        engine.sweep()
+        after_sweeps.append(engine.state.labels)
+        with engine.working(), engine.likelihood.backend.active():
+            after_inner.append(inner_sweeps(engine.scheme, engine.state, engine.rng, inner).labels)
+    return float(np.maximum(_errors(after_sweeps), _errors(after_inner)))
 
 
 def _cases() -> Iterator[tuple[Model, pd.DataFrame]]:
@@ -87,6 +106,7 @@ def try_backend(name: str, device: torch.device, dtype: torch.dtype) -> None:
             short = replace(options, chains=len(_STARTS), initial_clusters=_STARTS, inner_sweeps=2, split_merge=1.0)
             for model, frame in _cases():
                 engine = Engine(Problem.of(model, frame, short))
+                engine.sweeps = FIRST_LEARNING_SWEEP
                 for _ in range(_SWEEPS):
                     engine.sweep()
                 engine.state_dict()  # for its recount
