@@ -7,7 +7,7 @@ import torch
 from torchslice.backends.base import Backend
 from torchslice.backends.fused.backend import NumbaBackend
 from torchslice.kernels.dispatch import KERNELS
-from torchslice.kernels.forms import DirichletForm
+from torchslice.kernels.forms import DiagonalForm, DirichletForm
 from torchslice.kernels.gaussian import GaussianDensities
 from torchslice.kernels.labels import IMPOSSIBLE, draw_rows
 from torchslice.numerics.device import Compute
@@ -29,8 +29,8 @@ def draw_from_terms(terms, log_weights, uniform):
 
 
 class Sound(NumbaBackend):
-    def whole_steps(self, *arguments):
-        if steps := super().whole_steps(*arguments):
+    def whole_steps(self, forms, *rest):
+        if (steps := super().whole_steps(forms, *rest)) and DiagonalForm not in map(type, forms):
             serves, steps.draw_labels = steps.serves, draw_from_terms
             steps.serves = lambda step, sizes: serves("inner_sweeps" if step == "draw_labels" else step, sizes)
             self._spoil(steps)
@@ -115,11 +115,11 @@ class InnerSweepsStandStill(Sound):
         steps.inner_sweeps = lambda terms, labels, sizes, *_: (labels, sizes, list(terms.blocks))
 
 
-class InnerSweepsIgnoreAnchors(Sound):
-    """A subtle fault, which only an exact posterior shows."""
+class FlatterMasses(Sound):
+    """Each cluster counts three rows too many, which only an exact posterior shows."""
 
     def _spoil(self, steps):
-        def unanchored(terms, labels, sizes, discount, anchors, priorities, *rest, take=steps.inner_sweeps):
-            return take(terms, labels, sizes, discount, anchors.sign(), priorities, *rest)
+        def flatter(terms, labels, sizes, discount, *rest, take=steps.inner_sweeps):
+            return take(terms, labels, sizes, discount - 3, *rest)
 
-        steps.inner_sweeps = unanchored
+        steps.inner_sweeps = flatter

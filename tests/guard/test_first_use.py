@@ -163,7 +163,7 @@ def test_a_broken_triton_kernel_fails_in_a_real_child(monkeypatch):
 
 @pytest.mark.slow
 def test_a_fault_that_no_comparison_shows_misses_the_exact_posterior(guarded, monkeypatch):
-    guarded("InnerSweepsIgnoreAnchors", passed=False)
+    guarded("FlatterMasses", passed=False)
     monkeypatch.setattr(trial, "_cases", list)
     with pytest.raises(MismatchError, match="standard errors from an exact posterior"):
         trial.try_backend("suspect", CPU, torch.float32)

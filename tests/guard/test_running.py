@@ -1,11 +1,10 @@
 """A guarded back end that goes wrong on the user's table is dropped, and one that only rounds otherwise is kept."""
 
-import warnings
-
 import pytest
 import torch
 
 import torchslice as ts
+from tests.backends import unguarded
 from tests.guard import suspects
 from tests.studies import assert_same_draws, study, study_model
 from torchslice.backends import agreement, first_use
@@ -167,6 +166,7 @@ def test_rounding_passes_and_the_error_of_tf32_does_not():
 
 
 @pytest.mark.slow
+@pytest.mark.filterwarnings("ignore::RuntimeWarning:triton.runtime.interpreter")
 def test_a_run_moves_between_the_back_ends_and_devices_through_its_checkpoint(tmp_path, monkeypatch):
     from tests import cuda_standin
 
@@ -174,14 +174,13 @@ def test_a_run_moves_between_the_back_ends_and_devices_through_its_checkpoint(tm
     if reason := cuda_standin.why_unavailable():
         pytest.skip(reason)
     monkeypatch.setattr(driver, "write_results", lambda *_: torch.zeros(2, 2, 3, dtype=torch.uint8).numpy())
-    first_use.FAULTS["triton", torch.device("cpu"), torch.float32] = None
     frame, run = study(40), tmp_path / "run"
     frame.loc[::7, "weight"] = None
     options = {"chains": 2, "warmup": 2, "draws": 1, "inner_sweeps": 1, "search": False, "device": "cpu"}
     before = ts.fit(study_model(), frame, backend="numba", out=run, **options)
     monkeypatch.setattr("torchslice.mcmc.engine.state_for_new_values", None)  # each state must be taken as it is
     for draws, (backend, device) in enumerate([("triton", "cpu"), ("torch", "cuda"), ("auto", "cpu")], 2):
-        with cuda_standin.cuda() if device == "cuda" else warnings.catch_warnings():
+        with cuda_standin.cuda() if device == "cuda" else unguarded():  # the guard's extra calls are slow to interpret
             after = ts.resume(run, draws=draws, data=frame, backend=backend, device=device)
         assert torch.equal(after.labels[:, :-1], before.labels) and after.trace["log_likelihood"].isfinite().all()
         before = after

@@ -64,10 +64,11 @@ def _log_cluster(rows: np.ndarray) -> float:
 
 
 def summaries(labels: np.ndarray) -> np.ndarray:
-    """For labels `[..., rows]`: whether each pair of rows is together, and the number of clusters."""
+    """For labels `[..., rows]`: whether each pair of rows is together, how many are, and the number of clusters."""
     first, second = np.triu_indices(labels.shape[-1], 1)
     clusters = 1 + (np.diff(np.sort(labels)) > 0).sum(-1, keepdims=True)
-    return np.concatenate([labels[..., first] == labels[..., second], clusters], -1)
+    together = labels[..., first] == labels[..., second]
+    return np.concatenate([together, together.sum(-1, keepdims=True), clusters], -1)
 
 
 def exact_summaries() -> np.ndarray:

@@ -27,14 +27,16 @@ from torchslice.mcmc.engine import Engine
 from torchslice.mcmc.inner_sweeps import inner_sweeps
 from torchslice.mcmc.problem import Problem
 from torchslice.model.model import Model
-from torchslice.numerics.device import resolve_dtype
+from torchslice.numerics.device import resolve_device, resolve_dtype
 from torchslice.options import BACKENDS, Options
 from torchslice.outcomes.bernoulli import Bernoulli
 from torchslice.outcomes.normal import Normal
 
 MAX_ERRORS = 5.0
 """Standard errors between independent chains. A correct sampler fails once in about 50,000 tries."""
-_CHAINS, _DRAWS, _INNER_SWEEPS = 1_000, 8, 3
+_CHAINS, _DRAWS, _INNER_SWEEPS = 1_000, 8, 4
+_GUARDED_GPU_CHAINS = 8_000
+"""So many show a smaller fault, and take few more launches."""
 _WARMUP = {"anchored": 30, "polya_urn": 30, "blocked": 120, "walker": 120, "geometric": 120}
 """The stick schemes have no split-merge move, and take longer to forget their start."""
 _ROWS, _STARTS, _SWEEPS = 2_531, [2, 11, 37], 4
@@ -57,11 +59,14 @@ def survey_model(frame: pd.DataFrame) -> Model:
     return Model.infer(frame, outcome="y", fixed_effects=["w0", "w1"], screen=False)
 
 
-def _errors(draws: list[torch.Tensor]) -> float:
-    means = known_posterior.summaries(torch.stack(draws).cpu().numpy()).mean(0)
-    with np.errstate(divide="ignore"):
-        errors = (means.mean(0) - known_posterior.exact_summaries()) / (means.std(0, ddof=1) / np.sqrt(len(means)))
-    return float(np.abs(errors).max())
+def _chain_means(draws: list[torch.Tensor]) -> np.ndarray:
+    return known_posterior.summaries(torch.stack(draws).cpu().numpy()).mean(0)
+
+
+def _errors(differences: np.ndarray) -> float:
+    """The most standard errors by which the mean of a column of `differences` `[chains, summaries]` misses 0."""
+    error = differences.std(0, ddof=1) / np.sqrt(len(differences))
+    return float((np.abs(differences.mean(0)) / error.clip(1e-12)).max())
 
 
 def errors_from_exact(options: Options) -> float:
@@ -71,7 +76,10 @@ def errors_from_exact(options: Options) -> float:
     straight after some further inner sweeps, which must leave the posterior as it is.
     """
     inner = _INNER_SWEEPS if options.scheme == "anchored" else 0
-    options = replace(options, chains=_CHAINS, search=False, inner_sweeps=min(inner, 1))
+    many = options.backend in first_use.GUARDED and resolve_device(options.device).type == "cuda"
+    options = replace(
+        options, chains=_GUARDED_GPU_CHAINS if many else _CHAINS, search=False, inner_sweeps=min(inner, 1)
+    )
     engine = Engine(Problem.of(known_posterior.model(), known_posterior.TABLE, options))
     with torch_forms_only() if engine.audit else contextlib.nullcontext():
         for _ in range(_WARMUP[options.scheme]):
@@ -82,7 +90,8 @@ def errors_from_exact(options: Options) -> float:
         after_sweeps.append(engine.state.labels)
         with engine.working(), engine.likelihood.backend.active():
             after_inner.append(inner_sweeps(engine.scheme, engine.state, engine.rng, inner).labels)
-    return float(np.maximum(_errors(after_sweeps), _errors(after_inner)))
+    means = _chain_means(after_sweeps)
+    return _errors(np.hstack([means - known_posterior.exact_summaries(), _chain_means(after_inner) - means]))
 
 
 def _cases() -> Iterator[tuple[Model, pd.DataFrame]]:
