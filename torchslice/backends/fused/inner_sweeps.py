@@ -79,19 +79,22 @@ def _choose_movers(
 @inline
 def _move_row(row: int, old: int, new: int, complete: bool, columns: Columns, rows: Rows, changes: ndarray) -> None:
     """Note a row's move in `changes`. Its full Gaussians are left out unless they are `complete`."""
-    own, before, after = np.uintp(row), np.uintp(old), np.uintp(new)
+    own, before, after = np.uintp(row), changes[np.uintp(old)], changes[np.uintp(new)]
     for column in range(rows.counted.shape[1]):
         statistic = rows.counted[own, column]
-        changes[before, statistic] -= 1
-        changes[after, statistic] += 1
+        before[statistic] -= 1
+        after[statistic] += 1
     for block in range(len(columns.dims) if complete else 0):
-        start, size, values = columns.moment_starts[block], columns.dims[block] + 1, rows.values[block]
-        add_moments(changes, old, start, size, values, row, -1.0)
-        add_moments(changes, new, start, size, values, row, 1.0)
+        start, size, cells = columns.moment_starts[block], columns.dims[block] + 1, rows.values[block, own]
+        for first in range(0, size, SPAN):  # as `add_moments`, for both clusters at once
+            for line in range(first, size):
+                at, cell = start + line * len(cells) + first, np.float64(cells[np.uintp(line)])
+                add_scaled(before, (at,), cells, (first,), -cell)
+                add_scaled(after, (at,), cells, (first,), cell)
     for term in range(rows.terms.shape[1]):
         statistic = np.uintp(columns.moment_starts[len(columns.dims)] + term)
-        changes[before, statistic] -= rows.terms[own, term]
-        changes[after, statistic] += rows.terms[own, term]
+        before[statistic] -= rows.terms[own, term]
+        after[statistic] += rows.terms[own, term]
 
 
 @inline

@@ -230,6 +230,19 @@ def sqrt(_: Any, x: Any) -> Any:
 
 
 @intrinsic
+def prefetch(_: Any, array: Any, index: Any) -> Any:
+    """Begin to bring an entry's cache line in, and go on at once."""
+
+    def build(context: Any, builder: Any, signature: Any, values: Any) -> None:
+        address = builder.bitcast(_address(context, builder, signature, values), cgutils.voidptr_t)
+        kind = ir.FunctionType(ir.VoidType(), [address.type, _INT, _INT, _INT])
+        call = cgutils.get_or_insert_function(builder.module, kind, "llvm.prefetch.p0")
+        builder.call(call, [address, _INT(0), _INT(3), _INT(1)])  # to be read, into every cache, as data
+
+    return types.none(array, index), build
+
+
+@intrinsic
 def add_scaled(_: Any, sums: Any, index: Any, array: Any, source: Any, factor: Any) -> Any:
     """Add `factor` times `SPAN` entries of `array`, from `source` on, to the float64 `sums` from `index` on."""
 

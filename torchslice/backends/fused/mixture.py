@@ -9,7 +9,7 @@ import numpy as np
 from numpy import ndarray
 
 from torchslice.backends.fused.building import inline
-from torchslice.backends.fused.lanes import LANES, convert, exp, if_less, load, repeat, store, transpose, zeros
+from torchslice.backends.fused.lanes import LANES, convert, exp, if_less, load, prefetch, repeat, store, transpose, zeros
 from torchslice.backends.fused.layout import Clusters, Columns, Rows, Scratch
 from torchslice.backends.fused.variates import log_gamma, uniform_at
 from torchslice.kernels.labels import IMPOSSIBLE
@@ -145,6 +145,10 @@ def score_tile(
         store(scratch.square, (lane + 1, 0), top_b)
         store(scratch.square, (lane + 2, 0), top_c)
         store(scratch.square, (lane + 3, 0), top_d)
+    # The outcome's scores do not fit in the cache. Waiting for them would take up to half of the time.
+    for row in range(first + LANES, min(first + 2 * LANES, len(unique_row_index))):
+        for at in range(0, vectors * LANES, LANES):
+            prefetch(outcome_scores, (unique_row_index[np.uintp(row)], at))
 
 
 @inline
