@@ -634,9 +634,9 @@ class Posterior:
             >>> "profiles" in posterior.figures()
             True
         """
-        from torchslice.report.plots import all_plots, figures_of
+        from torchslice.report.plots import all_figures
 
-        return figures_of(all_plots(self._analysis))
+        return all_figures(self._analysis)
 
     def report(self, path: str | os.PathLike[str]) -> Path:
         """Write the verdict, what was found, the plots and the model to one self-contained HTML file.
@@ -666,4 +666,4 @@ class Posterior:
         from torchslice.report.drawing import drawings_of
         from torchslice.report.html import write_report
 
-        return write_report(self._analysis, Path(path), drawings_of(self.figures()))
+        return write_report(self._analysis, Path(path), lambda: drawings_of(self.figures()))

@@ -13,6 +13,7 @@ import pytest
 import torch
 
 import torchslice as ts
+from tests.report.test_held_out import one_short_fold  # noqa: F401
 from tests.studies import study
 from torchslice.cli.main import main
 from torchslice.numerics import aside
@@ -64,16 +65,14 @@ def test_the_command_writes_the_same_with_copies(tmp_path, monkeypatch):
     frame = study()[["colour", "height", "ill"]]
     frame.to_csv(tmp_path / "study.csv", index=False)
     flags = ["fit", "--data", str(tmp_path / "study.csv"), "--outcome", "ill", "--warmup", "8", "--draws", "8"]
-    monkeypatch.setattr("torchslice.posterior.held_out.second_fit.WARMUP", 4)
-    monkeypatch.setattr("torchslice.posterior.held_out.second_fit.DRAWS", 4)
     torch.set_num_threads(1)
     assert main([*flags, "--out", str(tmp_path / "one")]) == 0
-    torch.set_num_threads(2)
+    monkeypatch.setattr(aside, "_is_a_thread_spare", lambda: True)  # torch's own threads are slow on a busy machine
     receive, received = aside.Connection.recv, []
     monkeypatch.setattr(aside.Connection, "recv", lambda self: received.append(receive(self)) or received[-1])
     with allowing_forks():
         assert main([*flags, "--out", str(tmp_path / "two")]) == 0
-    assert len(received) == 2, "the held-out scores and the figures"
+    assert len(received) == 3, "the held-out scores and two sets of figures"
     pd.testing.assert_frame_equal(*(ts.load(tmp_path / name).held_out() for name in ("one", "two")))
     one, two = (
         re.sub(r'(?<=base64,)[^"]+', lambda image: str(len(image[0])), (tmp_path / name / "report.html").read_text())

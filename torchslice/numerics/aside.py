@@ -43,6 +43,10 @@ def busy_copies() -> int:
     return sum(aside.busy for aside in _begun) if _begun else 0
 
 
+def _is_a_thread_spare() -> bool:
+    return torch.get_num_threads() - busy_copies() > 1
+
+
 def _work_alone(work: Callable[[], object], answer: Connection, parent: int) -> None:
     """Sends nothing after an error or a warning, so that the caller meets it by doing the work again."""
     global _begun
@@ -69,7 +73,7 @@ class Aside(Generic[Result]):
     def __init__(self, work: Callable[[], Result]) -> None:
         self._work = work
         self._copy: tuple[multiprocessing.process.BaseProcess, Connection] | None = None
-        if _begun is None or torch.get_num_threads() - busy_copies() < 2 or torch.cuda.is_initialized():
+        if _begun is None or not _is_a_thread_spare() or torch.cuda.is_initialized():
             return
         with contextlib.suppress(OSError), warnings.catch_warnings():  # the system may refuse another process
             warnings.filterwarnings("ignore", ".*multi-threaded", DeprecationWarning)  # the other threads are idle

@@ -58,9 +58,17 @@ def one_thread() -> Iterator[None]:
         _CALLERS_THREADS.reset(token)
 
 
+def beside_copies() -> contextlib.AbstractContextManager[None]:
+    """`one_thread` while a copy of the process holds a core, since torch's threads would spin as they wait for it."""
+    return one_thread() if busy_copies() else contextlib.nullcontext()
+
+
 def threads_for(work: float) -> contextlib.AbstractContextManager[None]:
-    """Give torch the caller's threads back for a step that handles `work` numbers, if that is many."""
-    return _torch_threads(_allowed()) if work >= _MIN_TORCH_WORK else contextlib.nullcontext()
+    """Give torch the caller's threads back for a step that handles `work` numbers, if that is many.
+
+    Torch may round otherwise on fewer threads, so their number must not depend on when a copy finishes its work.
+    """
+    return _torch_threads(_callers()) if work >= _MIN_TORCH_WORK else contextlib.nullcontext()
 
 
 @functools.cache

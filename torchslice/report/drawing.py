@@ -8,7 +8,7 @@ from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.backends.backend_svg import FigureCanvasSVG
 from matplotlib.figure import Figure
 
-from torchslice.report.plots import styled
+from torchslice.report.plots import Plot, figures_of, styled
 
 
 @dataclass(frozen=True)
@@ -32,9 +32,10 @@ def drawings_of(figures: dict[str, Figure]) -> dict[str, Drawing]:
     return {name: Drawing.of(figure) for name, figure in figures.items()}
 
 
-def pixels_of(figure: Figure) -> np.ndarray:
-    """`[height, width, 3]`"""
+def drawings_and_pixels(plots: dict[str, Plot]) -> tuple[dict[str, Drawing], np.ndarray]:
+    """The pixels `[height, width, 3]` are those of the leading profiles."""
+    drawings = drawings_of(figures := figures_of(plots))
     with styled():
-        canvas = FigureCanvasAgg(figure)
+        canvas = FigureCanvasAgg(figures.get("groups", figures["profiles"]))
         canvas.draw()
-    return np.asarray(canvas.buffer_rgba())[..., :3]
+    return drawings, np.asarray(canvas.buffer_rgba())[..., :3]

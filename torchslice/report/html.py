@@ -1,6 +1,7 @@
 """One self-contained HTML page. Every name from the data is escaped, and the page holds no script."""
 
 import base64
+from collections.abc import Callable
 from importlib import resources
 from pathlib import Path
 
@@ -138,7 +139,8 @@ def _diagnostics(analysis: Analysis, verdict: Statement) -> str:
     return _section("Diagnostics", caption, _items(verdict.details), tables.as_html(table))
 
 
-def write_report(analysis: Analysis, path: Path, figures: dict[str, Drawing]) -> Path:
+def write_report(analysis: Analysis, path: Path, draw: Callable[[], dict[str, Drawing]]) -> Path:
+    """The figures are asked for once the words are ready, as another core may still be drawing them."""
     verdict = describe_verdict(analysis)
     collapse = collapse_note(analysis.model.outcome, analysis.schema.get("outcome", {}), analysis.trace)
     advice = "".join(f"<p>{_advice(line)}</p>" for line in [collapse, *verdict.sentences, verdict.step] if line)
@@ -150,6 +152,7 @@ def write_report(analysis: Analysis, path: Path, figures: dict[str, Drawing]) ->
     sections, screening = Story(analysis, PAGE).sections(), analysis.schema.get("screening")
     settings = formatting.describe_model(analysis.model, analysis.schema)
     of_what = f"{escape(analysis.schema['outcome']['columns'][0])} in " if analysis.model.outcome else ""
+    figures = draw()
     parts = [
         f"<h1>{title} of {of_what}{analysis.schema['rows']:,} rows</h1>",
         f'<div class="{tone}"><strong>{escape(verdict.headline)}</strong>{advice}</div>',

@@ -186,20 +186,26 @@ def _map(analysis: Analysis, views: list[View]) -> Figure:
     return map_figure(drawn["points"].numpy(), drawn["rows"].numpy(), views)
 
 
-def all_plots(analysis: Analysis) -> dict[str, Plot]:
-    """What makes each figure that applies to this run, by name. Only the map then adds to what the run stores."""
-    schema, summary = analysis.schema, analysis.summary
-    trace = {name: values.numpy() for name, values in analysis.trace.items()}
-    story = Story(analysis, PAGE)
-    plots, groups = _of_the_outcome(story), story.view if story.view.noun == "group" else None
+def plots_of_partitions(story: Story) -> dict[str, Plot]:
+    """What makes each figure of the clusters and groups, by name. Only the map then adds to what the run stores."""
+    analysis, plots = story.analysis, dict[str, Plot]()
+    groups = story.view if story.view.noun == "group" else None
     if groups and analysis.groups:
-        plots["groups"] = partial(profile_figure, analysis.model, schema, groups)
+        plots["groups"] = partial(profile_figure, analysis.model, analysis.schema, groups)
         if analysis.groups.basis == "joined" and analysis.tree().joins:
             plots["joins"] = partial(tree_figure, analysis)
     clusters = cluster_view(analysis, MAX_CLUSTERS) if groups else story.view
-    plots["profiles"] = partial(profile_figure, analysis.model, schema, clusters)
+    plots["profiles"] = partial(profile_figure, analysis.model, analysis.schema, clusters)
     if analysis.rows.has_map:
         plots["map"] = partial(_map, analysis, [*([groups] if groups else []), cluster_view(analysis, MAX_LABELS)])
+    return plots | {"similarity": partial(_similarity, analysis)}
+
+
+def plots_of_draws(story: Story) -> dict[str, Plot]:
+    """What makes each of the other figures, which need no partition."""
+    analysis, plots = story.analysis, _of_the_outcome(story)
+    schema, summary = analysis.schema, analysis.summary
+    trace = {name: values.numpy() for name, values in analysis.trace.items()}
     if "beta" in trace:
         plots["fixed_effects"] = partial(effects_figure, summary)
     if "spatial" in schema.get("outcome", {}):
@@ -207,7 +213,6 @@ def all_plots(analysis: Analysis) -> dict[str, Plot]:
     if "relevance" in trace:
         plots["relevance"] = partial(relevance_figure, summary)
     plots |= {"clusters": partial(_marginals, trace), "traces": partial(_traces, trace)}
-    plots["similarity"] = partial(_similarity, analysis)
     histograms = {
         name: histogram for block in schema["blocks"] for name, histogram in block.get("histograms", {}).items()
     }
@@ -220,3 +225,9 @@ def all_plots(analysis: Analysis) -> dict[str, Plot]:
 def figures_of(plots: dict[str, Plot]) -> dict[str, Figure]:
     with styled():
         return {name: plot() for name, plot in plots.items()}
+
+
+def all_figures(analysis: Analysis) -> dict[str, Figure]:
+    """The figures that apply to this run, by name."""
+    story = Story(analysis, PAGE)
+    return figures_of(plots_of_partitions(story) | plots_of_draws(story))

@@ -1,6 +1,7 @@
 """What a run found, in the order in which a reader asks. The terminal, the notebook and the report all show this."""
 
 from dataclasses import dataclass, field
+from functools import cached_property
 
 import pandas as pd
 
@@ -57,7 +58,10 @@ class Story:
         self.is_additive = self.performance.is_additive if self.performance else None
         self.ranked: list[Ranked] = ranked_columns(analysis, search=True)[: room.columns] if self.found else []
         self.main = MainEffects.of(analysis) if self.found is not False else None
-        self.view = tables.leading_view(analysis, room.groups, room.brief)
+
+    @cached_property
+    def view(self) -> tables.View:
+        return tables.leading_view(self.analysis, self.room.groups, self.room.brief)
 
     @property
     def main_rows(self) -> pd.DataFrame | None:

@@ -1,5 +1,6 @@
 """The files of a run folder that are made from its draws."""
 
+import functools
 from pathlib import Path
 from typing import Any
 
@@ -9,7 +10,7 @@ import pandas as pd
 from torchslice.data.identifiers import Identifiers, with_identifiers
 from torchslice.data.writing import write_csv, write_text
 from torchslice.numerics.aside import Aside
-from torchslice.numerics.threads import one_thread
+from torchslice.numerics.threads import beside_copies
 from torchslice.options import Options, count_of_groups
 from torchslice.posterior.analysis import Analysis
 from torchslice.posterior.input_rows import InputRows
@@ -19,9 +20,6 @@ from torchslice.run.config import write_settings
 from torchslice.run.folder import write_checkpoint
 from torchslice.run.row_sources import write_rows
 from torchslice.schema import Schema
-
-_DRAWN_HERE = ("map", "traces")
-"""With the leading profiles, these take about as long as all the other figures, which a spare core draws."""
 
 
 def check_groups(options: Options, schema: Schema) -> None:
@@ -53,7 +51,9 @@ def store_settings(folder: Path, saved: dict[str, Any]) -> None:
     write_text(config, "".join(line for line in lines if line.startswith("#")) + write_settings(saved["settings"]))
 
 
-def _write_estimates(analysis: Analysis, folder: Path) -> None:
+def _write_tables(analysis: Analysis, kept_rows: np.ndarray, folder: Path, identifiers: Identifiers) -> None:
+    write_csv(folder / "diagnostics.csv", analysis.diagnostics().reset_index())
+    write_csv(folder / "clusters.csv", with_identifiers(cluster_lines(analysis, kept_rows), identifiers))
     write_csv(folder / "profiles.csv", analysis.profiles())
     if "main_effects" in analysis.schema.get("outcome", {}):
         effects = main_effects(analysis.draws.snapshots(), analysis.model.outcome, analysis.schema, 0.95)
@@ -63,24 +63,28 @@ def _write_estimates(analysis: Analysis, folder: Path) -> None:
 
 
 def write_results(analysis: Analysis, kept_rows: np.ndarray, folder: Path, identifiers: Identifiers) -> np.ndarray:
-    """Write the CSV files and the report, and return the pixels of the leading profiles."""
-    from torchslice.report.drawing import drawings_of, pixels_of
+    """Write the CSV files and the report, and return the pixels of the leading profiles.
+
+    A spare core draws the figures that need no partition while this one finds the partitions, and then most others.
+    """
+    from torchslice.report.drawing import drawings_and_pixels, drawings_of
     from torchslice.report.html import write_report
-    from torchslice.report.plots import all_plots, figures_of
+    from torchslice.report.plots import figures_of, plots_of_draws, plots_of_partitions
+    from torchslice.report.story import PAGE, Story
 
     write_csv(folder / "summary.csv", analysis.summary.reset_index())
-    write_csv(folder / "diagnostics.csv", analysis.diagnostics().reset_index())
-    write_csv(folder / "clusters.csv", with_identifiers(cluster_lines(analysis, kept_rows), identifiers))
-    _write_estimates(analysis, folder)
+    story = Story(analysis, PAGE)
+    first = Aside(lambda: drawings_of(figures_of(plots_of_draws(story))))
+    with beside_copies():
+        _write_tables(analysis, kept_rows, folder, identifiers)
     try:
-        plots = all_plots(analysis)
-        leading = "groups" if "groups" in plots else "profiles"
-        own = {name: plots.pop(name) for name in (leading, *_DRAWN_HERE) if name in plots}
-        others = Aside(lambda: drawings_of(figures_of(plots)))
-        with one_thread():
-            drawings = drawings_of(figures := figures_of(own))
-            pixels = pixels_of(figures[leading])
+        plots = plots_of_partitions(story)
+        drawings, own = first.result(), {"map": plots.pop("map")} if "map" in plots else {}
+        second = Aside(lambda: drawings_and_pixels(plots))
+        with beside_copies():
+            drawings |= drawings_of(figures_of(own))
     finally:
         write_rows(analysis, folder)  # with what the figures took from the table
-    write_report(analysis, folder / "report.html", drawings | others.result())
-    return pixels
+    rest = functools.cache(second.result)
+    write_report(analysis, folder / "report.html", lambda: drawings | rest()[0])
+    return rest()[1]

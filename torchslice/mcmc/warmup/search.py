@@ -57,6 +57,8 @@ _COSTLY_PASS = 2**22
 """Rows × statistics from which the search counts its failed splits. On a smaller table it simply tries again."""
 _FAILURES = 2
 """A cluster is left alone after so many. The last tidying tries once more if a learned prior had yet to adapt."""
+_LONG_SEARCH = 100
+"""A search of so many sweeps can afford to try every cluster in its last tidying."""
 
 
 def _adaptation_sweeps(likelihood: Likelihood) -> int:
@@ -137,8 +139,8 @@ class Search:
             state = self._judge(state, now)
         if last_round or not bool(self.growing.any()):
             self.stage, self.saved = "finished", None
-            allowed = _FAILURES + bool(_adaptation_sweeps(likelihood))
-            return tidy(likelihood, state, rng, self._attempts(likelihood, allowed))[0]
+            attempts = self._attempts(likelihood, _FAILURES + bool(_adaptation_sweeps(likelihood)))
+            return tidy(likelihood, state, rng, attempts if self.budget < _LONG_SEARCH else None)[0]
         self.saved, self.last = state.as_plain(), now
         wanted = (now[2] * torch.where(self.gain > 2 * _LARGE_GAIN, 1.0, 0.5)).ceil() * self.growing
         state = split_clusters(likelihood, collapse(likelihood, state), rng, wanted)[0]
