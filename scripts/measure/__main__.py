@@ -12,6 +12,7 @@ from pathlib import Path
 PARTS = {
     "waiting": ("waiting:separated", "from file to report on the separated tables, beside the release and PReMiuM"),
     "settling": ("waiting:real", "from file to report on real tables, and how each run ended"),
+    "errors": ("errors:main", "the stated errors, beside the spread between seeds and a longer run"),
     "building": ("waiting:building", "what the first run on a machine spends on building kernels"),
     "sweeps": ("sweeps:whole_sweeps", "the time of a sweep, beside the release and PReMiuM"),
     "scaling": ("sweeps:scaling", "a sweep with more rows, missing cells or threads"),

@@ -1,6 +1,7 @@
 """The answers that follow from a run's draws, each computed when first needed and then kept."""
 
 import contextlib
+import math
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -26,7 +27,7 @@ from torchslice.posterior.diagnostics import settled
 from torchslice.posterior.diagnostics.convergence import MIN_ESS, Verdict, judge, scalar_traces, summarise
 from torchslice.posterior.diagnostics.leading import Leading, of_groups
 from torchslice.posterior.diagnostics.monte_carlo import MIN_DRAWS, Accuracy
-from torchslice.posterior.draws import Draws, History, thin
+from torchslice.posterior.draws import Draws, History, stride_at, thin
 from torchslice.posterior.fitted_rows import FittedRows, RowSource
 from torchslice.posterior.partitions import losses, medoids, mode, overlap
 from torchslice.posterior.partitions.groups import MomentTree, Tree, has_catch_all, substantial
@@ -162,12 +163,16 @@ class Analysis:
     @property
     def succeeded(self) -> bool:
         """Whether the run ended as settled or, if it was not given up, has converged."""
-        return self.history.ending == "settled" or (self.history.ending not in ("modes", "keep") and self.converged)
+        ending = self.history.ending
+        return (ending == "settled" and self.settled) or (ending not in ("modes", "keep") and self.converged)
 
     def obstacle(self, least_ess: float = MIN_ESS) -> str | None:
         """Why more draws would not settle the leading answers, if they would not: `modes` or `keep`."""
         made = self.history.discarded + self.draws.count
-        return self.leading.obstacle(least_ess, made, self.options, self.schema["rows"])
+        keep = self.options.keep
+        if keep and self.draws.stride > stride_at(made - 1, keep):  # the default was lowered to save memory
+            keep = math.ceil(made / self.draws.stride)
+        return self.leading.obstacle(least_ess, made, replace(self.options, keep=keep), self.schema["rows"])
 
     @cached_property
     def _blank(self) -> tuple[Predictive, ModelFactors]:

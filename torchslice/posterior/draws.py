@@ -74,6 +74,12 @@ class Draws:
             if "inactive" in snapshot and self.count > snapshot["inactive"]["until"]:
                 self.kept[draw] = {name: value for name, value in snapshot.items() if name != "inactive"}
 
+    @property
+    def stride(self) -> int:
+        """The spacing of the kept draws."""
+        draws = list(self.kept)
+        return draws[1] - draws[0] if len(draws) > 1 else 1
+
     def trace(self) -> Tensors:
         if len(self.blocks) > 1:
             self.blocks = [{name: torch.cat([block[name] for block in self.blocks], 1) for name in self.blocks[0]}]

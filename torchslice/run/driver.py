@@ -54,24 +54,31 @@ def _history(settings: dict[str, Any], stored: dict[str, Any]) -> History:
     return History(**stored, resume_needs=tuple(name for name, lacking in lacks.items() if lacking))
 
 
-def _monitor(
-    problem: Problem, settings: dict[str, Any], stored: dict[str, Any], folder: Path | None, began: float
-) -> Monitor:
-    history, labels = _history(settings, stored), problem.schema["trace_labels"]
-    if not problem.options.until_settled:
-        return Monitor(problem.options, labels, history, began)
-    return SettlingMonitor(problem.options, labels, history, began, analyse=_analyser(problem, settings, folder))
-
-
-def _analyser(problem: Problem, settings: dict[str, Any], folder: Path | None) -> Callable[[Draws], Analysis]:
-    """What gives the posterior of some of a run's draws."""
+def _analyser(
+    problem: Problem, settings: dict[str, Any], folder: Path | None, before: int
+) -> Callable[[Draws, History], Analysis]:
+    """What gives the posterior of a run's draws. It had so many of them `before` this call."""
     rows = functools.cache(lambda: source_of_fit(problem, from_file=settings["data"] is not None))
 
-    def analyse(draws: Draws) -> Analysis:
-        source = replace(rows(), stored=dict(rows().stored))
-        return Analysis(problem.model, problem.schema, problem.options, draws, folder, source)
+    def analyse(draws: Draws, history: History) -> Analysis:
+        source, later = replace(rows(), stored=dict(rows().stored)), draws.without_first(history.discarded)
+        if folder:
+            source.stored.update(stored_findings(folder, source.stored["kept"]))
+        if folder and draws.count == before:  # with no new draws, the groups stay as they were stored
+            stored = stored_rows(folder, settings, source.stored["kept"], [history.discarded, later.count])
+            source.stored.update({"groups": stored["groups"]} if "groups" in stored else {})
+        return Analysis(problem.model, problem.schema, problem.options, later, folder, source, history)
 
     return analyse
+
+
+def _monitor(
+    problem: Problem, settings: dict[str, Any], history: History, folder: Path | None, before: int, began: float
+) -> Monitor:
+    given = problem.options, problem.schema["trace_labels"], history, began
+    if problem.options.until_settled:
+        return SettlingMonitor(*given, analyse=_analyser(problem, settings, folder, before))
+    return Monitor(*given)
 
 
 def _warn_of_an_idle_limit() -> None:
@@ -103,7 +110,7 @@ def start(
         check_groups(problem.options, problem.schema)
         mine = ranks.divide(problem.options.chains)[ranks.rank :: ranks.size]
         settings = settings_of(problem, source, folder)
-        monitor = _monitor(problem, settings, {}, folder, began)
+        monitor = _monitor(problem, settings, _history(settings, {}), folder, 0, began)
         run = Run(problem, settings, [], folder, ranks, monitor)
         monitor.begin(run.draws, finished=False)
         for chains in mine:
@@ -149,7 +156,7 @@ def _config_note(run: Run) -> str:
 
 def _finish(run: Run, progress: bool | None) -> Analysis | None:
     """Sample until the run is complete, and write its results."""
-    folder, problem, sweeps_before = run.folder, run.problem, run.done
+    folder, problem, draws_before = run.folder, run.problem, run.draws.count
 
     def open_files() -> None:
         if folder and run.ranks.leads:
@@ -168,15 +175,8 @@ def _finish(run: Run, progress: bool | None) -> Analysis | None:
         if not run.ranks.leads:
             return None
         run.engines.clear()
-        history = run.monitor.history
-        analyse = _analyser(problem, run.settings, folder)
-        analysis = run.monitor.checked or analyse(run.draws.without_first(history.discarded))
-        analysis.history, draws, source = history, analysis.draws, analysis.rows.source
-        if folder:
-            source.stored.update(stored_findings(folder, source.stored["kept"]))
-        if folder and run.done == sweeps_before:  # with no new draws, the groups stay as they were stored
-            stored = stored_rows(folder, run.settings, source.stored["kept"], [history.discarded, draws.count])
-            source.stored.update({"groups": stored["groups"]} if "groups" in stored else {})
+        analyse = _analyser(problem, run.settings, folder, draws_before)
+        analysis = run.monitor.checked or analyse(run.draws, run.monitor.history)
         analysis.rows.early_scores = early_scores
         if folder and run.board:
             figure = write_results(analysis, problem.kept_rows, folder, problem.identifiers or {})
@@ -262,7 +262,7 @@ def _restore(folder: Path, changes: dict[str, Any], model: Model | None, data: D
     if not problem.identifiers and problem.kept_rows.tolist() == saved["kept_rows"].tolist():
         problem = replace(problem, identifiers=folders.stored_identifiers(saved))
     done = saved["shards"][0]["sweeps"]
-    monitor = _monitor(problem, settings, saved.get("history", {}), folder, began)
+    monitor = _monitor(problem, settings, _history(settings, saved.get("history", {})), folder, draws.count, began)
     run = Run(problem, settings, [], folder, ranks, monitor, draws if ranks.leads else Draws(), done)
     for shard in saved["shards"][ranks.rank :: ranks.size]:
         run.engines.append(Engine(problem, range(*shard["chains"]), ranks.choose_device(problem.options.device)))

@@ -12,7 +12,7 @@ from torchslice.outcomes.regression.cut import distrust
 from torchslice.posterior.analysis import Analysis
 from torchslice.posterior.diagnostics import leading
 from torchslice.posterior.diagnostics.convergence import MIN_ESS
-from torchslice.posterior.draws import Draws
+from torchslice.posterior.draws import Draws, History
 from torchslice.run import checks
 from torchslice.run.checks import STOPPING_ESS, Reading
 from torchslice.run.monitor import Monitor
@@ -26,7 +26,7 @@ _CUT_SHORT = ("time", "memory")
 class SettlingMonitor(Monitor):
     """Ends a run whose leading answers are settled, or would gain nothing from more draws."""
 
-    analyse: Callable[[Draws], Analysis] = field(kw_only=True)
+    analyse: Callable[[Draws, History], Analysis] = field(kw_only=True)
 
     def begin(self, draws: Draws, finished: bool) -> None:
         """A run that had `finished` is left as it is, unless it needs more draws and would gain from them."""
@@ -41,7 +41,9 @@ class SettlingMonitor(Monitor):
     def _check(self, draws: Draws, late: bool) -> Reading | None:
         reading = None
         if draws.count == self.goal:
-            readings = self._readings(draws)[0]
+            readings, kept = self._readings(draws)
+            enough = STOPPING_ESS / self.options.chains
+            readings = [each for each in readings if not each.discarded or kept[each.discarded] >= enough]
             steady = [each for each in readings if not checks.holds_drift(each, readings)]
             self.history = replace(self.history, discarded=checks.best_reading(steady).discarded)
             reading = self._look(draws, STOPPING_ESS)
@@ -51,8 +53,8 @@ class SettlingMonitor(Monitor):
 
     def _look(self, draws: Draws, least_ess: float) -> Reading:
         """End the run or set its next check, by the very answers that its posterior will give."""
-        analysis = self.analyse(draws.without_first(self.history.discarded))
-        analysis.history, known = self.history, analysis.leading.known
+        analysis = self.analyse(draws, self.history)
+        known = analysis.leading.known
         r_hat = max((each.r_hat for each in known.values()), default=math.nan)
         ess = min((each.ess for each in known.values()), default=math.nan)
         reading = Reading(self.history.discarded, r_hat, ess)
@@ -63,8 +65,9 @@ class SettlingMonitor(Monitor):
         if ending in ("keep", "modes") and analysis.settled:  # only the margin is out of reach
             ending = "settled"
         if ending:
-            self.checked, self.history = analysis, replace(self.history, next_check=0)
+            self.history = replace(self.history, next_check=0)
             self._end(draws, ending)
+            self.checked, analysis.history = analysis, self.history
         else:
             self._plan(draws.count, reading, analysis.schema["rows"])
         return reading
