@@ -98,7 +98,11 @@ class Chart:
 
     def positions(self, mixture: Predictive, data: Data) -> Tensor:
         """`[rows, axes]`, from the draws that the chart was made of."""
-        values = unscaled(mixture, averaged(mixture, data, self.of_clusters, self.of_terms))
+        return self.place(mixture, averaged(mixture, data, self.of_clusters, self.of_terms))
+
+    def place(self, mixture: Predictive, values: Tensor) -> Tensor:
+        """The positions of rows with these `averaged` values."""
+        values = unscaled(mixture, values)
         (first, second), values = self.scales.to(values), values.clamp(*self.bounds.to(values))
         return emphasised(mixture, (values - self.origin.to(values)) * first) * second
 

@@ -139,6 +139,13 @@ class Analysis:
             return self.partition()
 
     @cached_property
+    def _leading_rule(self) -> Rule | None:
+        with contextlib.suppress(*settled.CANNOT_ANSWER):
+            if self._leading[1] == "risk" and self._by_risk:
+                return self._by_risk.rule_of(self._leading[0])
+        return None
+
+    @cached_property
     def leading(self) -> Leading:
         """How well the draws fix the answers that the results lead with."""
         if len(self.kept) < MIN_DRAWS:
@@ -146,7 +153,7 @@ class Analysis:
         if "leading" in (stored := self.rows.source.stored.get("groups", {})):
             return Leading.from_plain(stored["leading"])
         with self._unbound() as factors:
-            found = of_groups(self.rows, factors, self.leading_groups)
+            found = of_groups(self.rows, factors, self.leading_groups, self._leading_rule)
         others = {name: each for name, each in self._accuracies.items() if name.startswith(("beta[", "predictions"))}
         return replace(found, accuracies=found.accuracies | others)
 
@@ -422,7 +429,7 @@ class Analysis:
             stored["groups"] = {"partition": labels.int(), "basis": basis, "asked": self.options.groups}
             if rule := self.risk_rule(labels):
                 stored["groups"]["centres"] = rule.centres
-            if self.rows.main_offsets is not None:  # the risks' diagnostics then need the table
+            if self.model.outcome:  # the diagnostics of the groups' members and risks need the table
                 stored["groups"]["leading"] = self.leading.as_plain()
             if basis == "joined" and (tree := self._linked_tree) and tree.located:
                 stored["tree"] = tree.as_plain()

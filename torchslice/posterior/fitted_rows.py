@@ -17,6 +17,7 @@ from torch import Tensor
 
 from torchslice.data.table import Table
 from torchslice.errors import DataWarning, InputError
+from torchslice.mixture.positions import Rule
 from torchslice.mixture.predictive import Predictive
 from torchslice.mixture.snapshots import join_snapshots
 from torchslice.model.binding import ModelFactors, blocks_of
@@ -27,7 +28,7 @@ from torchslice.posterior.draws import Draws, evenly_spaced
 from torchslice.posterior.partitions.geometry import points_of
 from torchslice.posterior.partitions.overlap import by_size
 from torchslice.posterior.prediction import embedding
-from torchslice.posterior.prediction.charting import MAX_DRAWS, Positions, chart_rows
+from torchslice.posterior.prediction.charting import MAX_DRAWS, Positions, chart_rows, groups_by_draw
 from torchslice.posterior.profiles.main_effects import own_risk_draws, row_offsets
 from torchslice.posterior.profiles.observed import Observed
 from torchslice.posterior.profiles.row_risks import RowRisks, affordable_draws, row_risks
@@ -155,9 +156,17 @@ class FittedRows:
         """Under main effects, the risks `[draws, clusters, features]` of a partition's clusters in every kept draw."""
         if "main_effects" not in self.schema.get("outcome", {}) or self.table is None:
             return None
-        with self._bound(self.draws.snapshots(1), self.table) as (_, factors):
+        with self._all_rows() as (_, factors):
             assert factors.outcome
             return own_risk_draws(factors.outcome.model, self.draws.snapshots(), partition, self.weights)
+
+    def placed(self, rule: Rule, mask: np.ndarray) -> Tensor | None:
+        """`[draws, rows]`: the group in which each kept draw alone would place the rows in a `mask`."""
+        if self.table is None:
+            return None
+        snapshots = self.draws.snapshots()
+        mixture = Predictive(self.model, self.schema, self.options, **join_snapshots(snapshots))
+        return groups_by_draw(rule, mixture, torch.cat([each["labels"] for each in snapshots]), self.table, mask)
 
     @cached_property
     def positions(self) -> Positions | None:

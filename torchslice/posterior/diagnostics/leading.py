@@ -13,6 +13,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchslice.mixture.positions import Rule
 from torchslice.model.binding import ModelFactors
 from torchslice.options import Options
 from torchslice.outcomes.regression.expected import reference_floor
@@ -26,6 +27,9 @@ from torchslice.posterior.profiles import outcome_terms, tabulation
 
 _MAX_SMALL_GROUPS = 30
 """Where the sizeable groups hold under half of the rows, up to so many of the largest groups are judged."""
+_MEMBERS, _MEMBER_SLACK = 64, 0.1
+"""The rows of a group that are followed through the draws, and the variance that is added for each. Chains that never
+move may then differ in about 1% of a group's rows, as in `agreement.memberships`."""
 _NO_FALL = 0.75
 """Chains that mix keep a quarter of the variance between them over two doublings, and stuck ones keep all of it."""
 _PLAINLY_APART = 1.1
@@ -127,21 +131,42 @@ def _error(draws: Tensor, chains: int, reported: int | None = None) -> float:
     return float(np.max(errors))
 
 
-def of_groups(rows: FittedRows, factors: ModelFactors, groups: Tensor) -> Leading:
+def _members_by_rule(rows: FittedRows, rule: Rule, groups: Tensor, numbers: list[int]) -> list[Accuracy] | None:
+    """How well the draws fix which rows the rule puts in each of these groups. None if it cannot tell.
+
+    Such a group cuts across the clusters, so chains can agree on it while they cluster its rows differently.
+    """
+    labels, rng = groups.numpy(), np.random.default_rng(0)
+    mask = np.zeros(len(labels), bool)
+    for number in numbers:
+        mask[rng.permutation(np.flatnonzero(labels == number))[:_MEMBERS]] = True
+    if not labels.any() or (placed := rows.placed(rule, mask)) is None:
+        return None
+    series, found = settled.by_chain(placed, len(placed) // len(rows.draws.kept)), []
+    for number in numbers:
+        inside = series == number
+        varies = inside.any((1, 2)) & ~inside.all((1, 2))
+        slack = _MEMBER_SLACK * int((labels[mask] == number).sum())
+        found.append(monte_carlo.pooled(inside[varies].astype(np.float64), slack=slack))
+    return found
+
+
+def of_groups(rows: FittedRows, factors: ModelFactors, groups: Tensor, rule: Rule | None = None) -> Leading:
     """The answers on the `groups`, which are numbered from 0 with no gaps. The `factors` are bound to no rows.
 
-    A group that is formed by risk is described by its own rows, so its profile in the draws is not judged.
+    A group that a `rule` forms is described by its own rows, so its profile in the draws is not judged.
     """
     snapshots, weights, risks = rows.draws.snapshots(), rows.weights, rows.own_risks(groups)
     reported = None if rows.main_offsets is None else rows.main_offsets.shape[:2].numel()
     judged = torch.from_numpy(_judged(groups.bincount().numpy()))
     numbers, kept = judged.nonzero()[:, 0].tolist(), [snapshot["labels"] for snapshot in snapshots]
     partition, chains = (judged.cumsum(0) - 1).where(judged, len(numbers))[groups], len(kept[0])
-    members = agreement.memberships(kept, partition, len(numbers))
+    members = (rule and _members_by_rule(rows, rule, groups, numbers)) or agreement.memberships(
+        kept, partition, len(numbers)
+    )
     found = {f"cluster[{number}]": each for number, each in zip(numbers, members, strict=True)}
-    by_rule = bool(rows.model.outcome and rows.model.outcome.feedback and rows.positions)
     errors, described = {}, 1 + sum(len(block.features) for block in factors.blocks)
-    features = [0] if by_rule else settled.judged_features(described)
+    features = [0] if rule else settled.judged_features(described)
     try:
         chunks = tabulation.draws_by_cluster(snapshots, factors, partition, len(numbers), weights)
         for number, draws in zip(numbers, (draws for chunk in chunks for draws in chunk.mT), strict=True):

@@ -9,7 +9,17 @@ import torch
 from torch import Tensor
 
 from torchslice.data.table import Table
-from torchslice.mixture.positions import Chart, averaged, emphasised, log_chances, predictors_of, risk_axes, unscaled
+from torchslice.mixture.positions import (
+    Chart,
+    Rule,
+    averaged,
+    distances,
+    emphasised,
+    log_chances,
+    predictors_of,
+    risk_axes,
+    unscaled,
+)
 from torchslice.mixture.predictive import Predictive
 from torchslice.model.binding import ModelFactors
 from torchslice.model.main_effects import main_design
@@ -177,3 +187,28 @@ def chart_rows(
     second = _scales(values.tensor_split(ends, 1), shares, weights)
     chart = Chart(of_clusters, of_terms, bounds, origin, torch.stack([first, second]))
     return Positions(chart, sweeps, (values * second).float(), ends[0], evidence)
+
+
+def groups_by_draw(rule: Rule, mixture: Predictive, labels: Tensor, table: Table, mask: np.ndarray) -> Tensor:
+    """`[draws, rows]`: the group in which each single draw would place the rows in a `mask` of the fitted table.
+
+    The draws, whose `labels` are `[draws, all rows]`, need not be those that the rule was made of.
+    """
+    chosen, predictors, chart = sample_of(table.rows), predictors_of(mixture.schema), rule.chart
+    theta = mixture.outcome_part["clusters"]["theta"][..., :predictors]
+    with mixture.bound(table if chosen.all() else table.take(chosen)) as factors:
+        of_clusters = torch.cat([theta.double(), _profiles(factors, labels[:, chosen], theta.shape[1])], 2).float()
+    of_clusters = torch.nn.functional.pad(of_clusters, (0, chart.of_clusters.shape[2] - of_clusters.shape[2]))
+    table = table.take(mask)
+    design = main_design(mixture.model, mixture.schema, table, torch.float32)
+    found = labels.new_zeros(len(labels), table.rows, dtype=torch.int64)
+    with mixture.bound(table) as factors:
+        for batch, rows, logs in log_chances(mixture, factors):
+            values = logs.exp().mT.float() @ of_clusters[batch.draws, : logs.shape[1]]
+            if design is not None:
+                effects = factors.of_outcome(batch.shared)["main_effects"].float()
+                values[..., :predictors] += (effects @ design[:, rows]).mT
+                values[..., predictors:] += design[:, rows].T @ chart.of_terms[:, predictors:]
+            nearest = distances(chart.place(mixture, values.flatten(0, 1)), rule.centres).argmin(1)
+            found[batch.draws, rows] = nearest.view(values.shape[:2])
+    return found
