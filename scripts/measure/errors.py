@@ -29,7 +29,7 @@ def olive_oils():
 
 
 CASES = {"nassCDS": lambda: sample_of("nassCDS"), "RandHIE": lambda: sample_of("RandHIE"), "olive": olive_oils}
-COMPARED_WITH_A_LONGER_RUN = "nassCDS"
+COMPARED_WITH_A_LONGER_RUN = "RandHIE"
 
 
 def answers_of(posterior, frame, groups):

@@ -130,7 +130,7 @@ def test_chains_stuck_apart_on_their_groups_end_in_different_modes(joined, has_o
 def given_up(series, draws):
     accuracy = monte_carlo.of_trace(series[:, :draws])
     found = leading.Leading({"cluster[0]": accuracy})
-    return found.obstacle(checks.STOPPING_ESS, draws, Options(), rows=1000) == "modes"
+    return found.obstacle(checks.STOPPING_ESS, draws, Options(), least_draws=1000) == "modes"
 
 
 def test_a_slow_run_that_is_improving_is_not_given_up_and_a_stuck_one_is():

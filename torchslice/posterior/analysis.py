@@ -25,7 +25,7 @@ from torchslice.options import Options, count_of_groups
 from torchslice.outcomes.regression.cut import distrust
 from torchslice.posterior.diagnostics import settled
 from torchslice.posterior.diagnostics.convergence import MIN_ESS, Verdict, judge, scalar_traces, summarise
-from torchslice.posterior.diagnostics.leading import Leading, of_groups
+from torchslice.posterior.diagnostics.leading import Leading, of_groups, patience
 from torchslice.posterior.diagnostics.monte_carlo import MIN_DRAWS, Accuracy
 from torchslice.posterior.draws import Draws, History, stride_at, thin
 from torchslice.posterior.fitted_rows import FittedRows, RowSource
@@ -173,13 +173,18 @@ class Analysis:
         ending = self.history.ending
         return (ending == "settled" and self.settled) or (ending not in ("modes", "keep") and self.converged)
 
+    @property
+    def patience(self) -> int:
+        """The draws of each chain before which the run is not given up."""
+        return patience(self.schema["rows"], int(self.trace["clusters"].max()))
+
     def obstacle(self, least_ess: float = MIN_ESS) -> str | None:
         """Why more draws would not settle the leading answers, if they would not: `modes` or `keep`."""
         made = self.history.discarded + self.draws.count
         keep = self.options.keep
         if keep and self.draws.stride > stride_at(made - 1, keep):  # the default was lowered to save memory
             keep = math.ceil(made / self.draws.stride)
-        return self.leading.obstacle(least_ess, made, replace(self.options, keep=keep), self.schema["rows"])
+        return self.leading.obstacle(least_ess, made, replace(self.options, keep=keep), self.patience)
 
     @cached_property
     def _blank(self) -> tuple[Predictive, ModelFactors]:

@@ -205,7 +205,7 @@ def _traces_stay_apart(analysis: Analysis) -> bool:
     failing = [
         monte_carlo.of_trace(analysis.scalars[name]) for name in analysis.summary.query(f"r_hat > {MAX_R_HAT}").index
     ]
-    return stay_apart(failing, analysis.history.discarded + analysis.draws.count, analysis.schema["rows"])
+    return stay_apart(failing, analysis.history.discarded + analysis.draws.count, analysis.patience)
 
 
 def _step_to_go_on(analysis: Analysis, in_python: bool, rule: str) -> str:

@@ -10,7 +10,6 @@ from dataclasses import dataclass, field, replace
 
 from torchslice.outcomes.regression.cut import distrust
 from torchslice.posterior.analysis import Analysis
-from torchslice.posterior.diagnostics import leading
 from torchslice.posterior.diagnostics.convergence import MIN_ESS
 from torchslice.posterior.draws import Draws, History
 from torchslice.run import checks
@@ -69,15 +68,15 @@ class SettlingMonitor(Monitor):
             self._end(draws, ending)
             self.checked, analysis.history = analysis, self.history
         else:
-            self._plan(draws.count, reading, analysis.schema["rows"])
+            self._plan(draws.count, reading, analysis.patience)
         return reading
 
-    def _plan(self, count: int, reading: Reading, rows: int) -> None:
+    def _plan(self, count: int, reading: Reading, patience: int) -> None:
         """The least of many estimates of an ESS is too low, so the next check comes before the likely end."""
         midway = math.sqrt(count * (count + reading.draws_to_go(count)))
         due = min(max(midway, _GROWTH[0] * count), _GROWTH[1] * count)
         due = max(math.ceil(due), count + _MIN_INTERVAL)
-        if _GROWTH[0] * count <= (patience := leading.patience(rows)) < _GROWTH[0] * due:
+        if _GROWTH[0] * count <= patience < _GROWTH[0] * due:
             due = patience
         self.goal, self.history = due, replace(self.history, next_check=due)
         self._foresee(count, reading)

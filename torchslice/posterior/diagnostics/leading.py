@@ -35,8 +35,9 @@ _NO_FALL = 0.75
 _PLAINLY_APART = 1.1
 """Below this R-hat a run is near to passing, and gets `_MORE_PATIENCE` times the draws before it is given up."""
 _MORE_PATIENCE = 4
-_PATIENCE, _PATIENCE_TIMES_ROWS = (500, 1000), 4_000_000
-"""The least draws before a run is given up. A slow change looks like a mode in fewer, and a small table's are cheap."""
+_PATIENCE, _PATIENT_WORK = (320, 1000), 500_000_000
+"""The range of the draws before which no run is given up, and the rows × clusters × draws that set them within it.
+A slow change looks like a mode in a short run, so a run gets as long as is cheap."""
 _MIN_KEEP, _SPARE_KEPT = 4 * MIN_DRAWS, 1.75
 """A `keep` can be what holds a run back if it is under the first, or all chains keep under this multiple of the ESS."""
 _INDEPENDENT = 0.25
@@ -50,21 +51,21 @@ def shortfall(r_hat: float, ess: float, least_ess: float) -> float:
     return max(least_ess / ess, (r_hat**2 - 1) / (MAX_R_HAT**2 - 1))
 
 
-def patience(rows: int) -> int:
+def patience(rows: int, clusters: int) -> int:
     """The draws of each chain before which no run is said to lie in different modes."""
-    return int(np.clip(_PATIENCE_TIMES_ROWS // rows, *_PATIENCE))
+    return int(np.clip(_PATIENT_WORK // (rows * max(clusters, 1)), *_PATIENCE))
 
 
-def stay_apart(failing: Collection[Accuracy], draws: int, rows: int) -> bool:
+def stay_apart(failing: Collection[Accuracy], draws: int, least_draws: int) -> bool:
     """Whether the error between the chains has not fallen over two doublings, in the answers that are `failing`.
 
-    They are summed, since one answer's variance between a few chains is very noisy.
+    They are summed, since one answer's variance between a few chains is very noisy. `least_draws` is the `patience`.
     """
     if not failing:
         return False
     is_plain = max(each.r_hat for each in failing) > _PLAINLY_APART
     now, before = sum(each.apart for each in failing), sum(each.apart_in_quarters for each in failing)
-    return draws >= patience(rows) * (1 if is_plain else _MORE_PATIENCE) and now > max(_NO_FALL * before, 0)
+    return draws >= least_draws * (1 if is_plain else _MORE_PATIENCE) and now > max(_NO_FALL * before, 0)
 
 
 @dataclass(frozen=True)
@@ -87,14 +88,14 @@ class Leading:
     def pass_at(self, least_ess: float = MIN_ESS) -> bool:
         return any(name.startswith("cluster[") for name in self.known) and not self.failing(least_ess)
 
-    def obstacle(self, least_ess: float, draws: int, options: Options, rows: int) -> str | None:
+    def obstacle(self, least_ess: float, draws: int, options: Options, least_draws: int) -> str | None:
         """Why a run that has made so many `draws` in each chain would not pass by making more, if it would not.
 
         It is `modes` if the chains stay apart. It is `keep` if too few draws can be kept, and those are nearly
         independent already.
         """
         failing = self.failing(least_ess)
-        if stay_apart(failing.values(), draws, rows):
+        if stay_apart(failing.values(), draws, least_draws):
             return "modes"
         if options.keep is None or draws <= options.keep or self.pass_at(least_ess):
             return None
@@ -102,7 +103,7 @@ class Leading:
             return None
         are_independent = all(each.ess >= _INDEPENDENT * options.chains * options.keep for each in failing.values())
         in_reach = options.keep >= _MIN_KEEP and options.chains * options.keep >= least_ess
-        return "keep" if (are_independent and not in_reach) or draws >= patience(rows) else None
+        return "keep" if (are_independent and not in_reach) or draws >= least_draws else None
 
     def as_plain(self) -> dict[str, Any]:
         accuracies = {name: list(map(float, each)) for name, each in self.accuracies.items()}
