@@ -200,14 +200,15 @@ def test_a_mistake_at_the_second_rank_is_printed_once_and_stops_both(start, flag
     assert messages.count("error: ") == 1 and "error: Rank 1: There is no file" in messages
 
 
-def test_two_ranks_stop_together_once_converged(start, tmp_path):
+@pytest.mark.parametrize("goal", ["converged", "settled"])
+def test_two_ranks_stop_together_at_their_goal(goal, start, tmp_path):
     (tmp_path / "table.csv").write_text("a\n" + "x\ny\n" * 4)
     (tmp_path / "config.yaml").write_text(
-        "{data: table.csv, categorical: a, alpha: 1, warmup: 5, draws: 10, inner_sweeps: 0, until_converged: true}"
+        f"{{data: table.csv, categorical: a, alpha: 1, warmup: 5, draws: 10, inner_sweeps: 0, until_{goal}: true}}"
     )
     place, words = loopback() | {"WORLD_SIZE": "2"}, ["fit", tmp_path / "config.yaml", "--out", tmp_path / "run"]
     ranks = [start("-m", "torchslice", *words, "--device=cpu", env=place | {"RANK": rank}) for rank in "01"]
     messages = [rank.communicate(timeout=200)[1] for rank in ranks]
     assert [rank.returncode for rank in ranks] == [0, 0], messages
     posterior, shards = ts.load(tmp_path / "run"), torch.load(tmp_path / "run" / "checkpoint.pt")["shards"]
-    assert posterior.converged and shards[0]["sweeps"] == shards[1]["sweeps"] > 15
+    assert posterior.ending == goal and getattr(posterior, goal) and shards[0]["sweeps"] == shards[1]["sweeps"] > 15

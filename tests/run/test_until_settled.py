@@ -110,7 +110,7 @@ def test_the_step_that_the_command_prints_settles(unbroken, tmp_path, capsys, no
     assert read_config(tmp_path / "again" / "config.yaml")["until_settled"] is False
 
 
-@pytest.mark.parametrize(("joined", "has_outcome"), [(1, True), (2, False), (3, False)])
+@pytest.mark.parametrize(("joined", "has_outcome"), [(1, True), (3, True), (2, False), (3, False)])
 def test_chains_stuck_apart_on_their_groups_end_in_different_modes(joined, has_outcome, monkeypatch):
     """Some chains join two groups. Those are so far from the prior's mean that no row leaves alone."""
     monkeypatch.setattr(leading, "_PATIENCE", (60, 60))

@@ -154,6 +154,8 @@ class Analysis:
             return Leading.from_plain(stored["leading"])
         with self._unbound() as factors:
             found = of_groups(self.rows, factors, self.leading_groups, self._leading_rule)
+        if not self.model.outcome:
+            return found
         others = {name: each for name, each in self._accuracies.items() if name.startswith(("beta[", "predictions"))}
         return replace(found, accuracies=found.accuracies | others)
 

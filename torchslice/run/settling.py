@@ -10,6 +10,7 @@ from dataclasses import dataclass, field, replace
 
 from torchslice.outcomes.regression.cut import distrust
 from torchslice.posterior.analysis import Analysis
+from torchslice.posterior.diagnostics.agreement import partition_r_hat
 from torchslice.posterior.diagnostics.convergence import MIN_ESS
 from torchslice.posterior.draws import Draws, History
 from torchslice.run import checks
@@ -18,6 +19,8 @@ from torchslice.run.monitor import Monitor
 
 _GROWTH, _MIN_INTERVAL = (1.25, 2.0), 30
 """The least and the most by which a run is lengthened between checks, and the fewest draws."""
+_FAR_APART = 1.5
+"""Partitions with this R-hat differ too much for their groups to be settled."""
 _CUT_SHORT = ("time", "memory")
 
 
@@ -45,9 +48,20 @@ class SettlingMonitor(Monitor):
             readings = [each for each in readings if not each.discarded or kept[each.discarded] >= enough]
             steady = [each for each in readings if not checks.holds_drift(each, readings)]
             self.history = replace(self.history, discarded=checks.best_reading(steady).discarded)
-            reading = self._look(draws, STOPPING_ESS)
+            reading = self._glance(draws) or self._look(draws, STOPPING_ESS)
         if not self.history.ending and (late or self._is_full(draws)):
             self._end(draws, "time" if late else "memory")
+        return reading
+
+    def _glance(self, draws: Draws) -> Reading | None:
+        """Put off a check that can neither pass nor give up. With no outcome, joining many clusters is slow."""
+        analysis = self.analyse(draws, self.history)
+        if analysis.model.outcome or draws.count >= analysis.patience:
+            return None
+        if (r_hat := partition_r_hat(analysis.kept)[0]) <= _FAR_APART:
+            return None
+        reading = Reading(self.history.discarded, r_hat, self.options.chains / (1 - r_hat**-2))
+        self._plan(draws.count, reading, analysis.patience)
         return reading
 
     def _look(self, draws: Draws, least_ess: float) -> Reading:
