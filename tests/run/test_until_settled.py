@@ -104,10 +104,14 @@ def test_the_step_that_the_command_prints_settles(unbroken, tmp_path, capsys, no
     assert "Settled: the chains agree" in printed.out and " s left" in printed.err
     assert ts.load(tmp_path / "run").ending == "settled"
     assert (tmp_path / "run" / "verdict.txt").read_text().startswith("ending: settled\nSettled")
-    # A flag takes the place of the config's other rule.
-    flags = "--until-converged", "--max-minutes", 1e-9, "--out", tmp_path / "again"
-    assert command("fit", tmp_path / "run" / "config.yaml", *flags) == 0
-    assert read_config(tmp_path / "again" / "config.yaml")["until_settled"] is False
+
+
+def test_a_flag_takes_the_place_of_the_configs_other_rule(tmp_path, no_report):
+    (tmp_path / "table.csv").write_text("a\n" + "x\ny\n" * 4)
+    (config := tmp_path / "config.yaml").write_text("{data: table.csv, warmup: 2, draws: 4, until_converged: true}")
+    assert command("fit", config, "--until-settled", "--max-minutes", 1e-9, "--out", tmp_path / "run") == 0
+    stored = read_config(tmp_path / "run" / "config.yaml")
+    assert stored["until_settled"] is True and stored["until_converged"] is False
 
 
 @pytest.mark.parametrize(("joined", "has_outcome"), [(1, True), (3, True), (2, False), (3, False)])
