@@ -38,6 +38,25 @@ def test_student(rng, dtype):
     assert follows(rng.student(3.0, COUNT, dtype=dtype), stats.t(3).cdf)
 
 
+@pytest.mark.parametrize("pieces", [1, 10])
+def test_large_draws_and_small_ones_follow_the_same_laws(rng, pieces):
+    size = COUNT // pieces
+    for draw, law in (
+        (lambda: rng.uniform(size), stats.uniform),
+        (lambda: rng.uniform(size, dtype=torch.float32), stats.uniform),
+        (lambda: rng.normal(size), stats.norm),
+        (lambda: rng.gamma(full(0.7)[:size]), stats.gamma(0.7)),
+    ):
+        assert follows(torch.cat([draw() for _ in range(pieces)]), law.cdf)
+
+
+def test_the_generators_state_decides_a_large_draw(rng):
+    saved, first, second = rng.generator.get_state(), rng.uniform(COUNT), rng.uniform(COUNT)
+    rng.generator.set_state(saved)
+    assert torch.equal(rng.uniform(COUNT), first) and not torch.equal(first, second)
+    assert rng.gamma(full(0.0)).min() > 0
+
+
 def test_wishart(rng):
     inverse = torch.tensor([[2.0, 0.7], [0.7, 1.0]], dtype=torch.float64)
     root = rng.wishart_root(full(3.5), torch.linalg.cholesky(inverse))

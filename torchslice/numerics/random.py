@@ -1,6 +1,8 @@
 """The one source of randomness of a sampler."""
 
+import math
 import random
+from typing import Any
 
 import numpy as np
 import torch
@@ -8,6 +10,9 @@ from torch import Tensor
 from torch.distributions import Distribution
 
 F64 = torch.float64
+_NUMPY_DTYPES: dict[torch.dtype, Any] = {torch.float32: np.float32, F64: np.float64}
+_MIN_BULK = 2**13
+"""From so many numbers on, NumPy's samplers repay the seeding of a generator. They are two to four times as quick."""
 
 
 def bartlett_shapes(df: Tensor, dims: int) -> Tensor:
@@ -26,8 +31,17 @@ class Rng:
         words = np.random.SeedSequence(seed, spawn_key=stream).generate_state(1)
         self.generator.manual_seed(int(words[0]))
 
+    def _bulk(self, shape: tuple[int, ...]) -> np.random.Generator | None:
+        """For a large draw on the CPU, a generator that is seeded from this one, which so remains the whole state."""
+        if self.device.type != "cpu" or math.prod(shape) < _MIN_BULK:
+            return None
+        seed = torch.randint(2**63 - 1, (2,), generator=self.generator, device=self.device).tolist()
+        return np.random.Generator(np.random.SFC64(seed))
+
     def uniform(self, *shape: int, dtype: torch.dtype = F64) -> Tensor:
         """Uniform on [0, 1)."""
+        if bulk := self._bulk(shape):
+            return torch.from_numpy(bulk.random(shape, _NUMPY_DTYPES[dtype]))
         return torch.rand(shape, generator=self.generator, dtype=dtype, device=self.device)
 
     def coin(self) -> float:
@@ -40,6 +54,8 @@ class Rng:
         return random.Random(state).random()
 
     def normal(self, *shape: int, dtype: torch.dtype = F64) -> Tensor:
+        if dtype == F64 and (bulk := self._bulk(shape)):
+            return torch.from_numpy(bulk.standard_normal(shape))
         return torch.randn(shape, generator=self.generator, dtype=dtype, device=self.device)
 
     def log_uniform(self, *shape: int) -> Tensor:
@@ -52,6 +68,9 @@ class Rng:
 
     def gamma(self, shape: Tensor) -> Tensor:
         """Gamma(shape, 1). It underflows for shapes far below 0.1: use `log_gamma` there."""
+        if shape.dtype == F64 and (bulk := self._bulk(shape.shape)):  # as in torch's own, no draw is 0
+            draws = bulk.standard_gamma(shape.detach().abs().numpy())
+            return torch.from_numpy(draws).clamp_min_(torch.finfo(F64).tiny)
         return torch._standard_gamma(shape, self.generator)
 
     def log_gamma(self, shape: Tensor) -> Tensor:
