@@ -3,6 +3,7 @@
 import contextlib
 from collections.abc import Sequence
 from dataclasses import replace
+from typing import Any
 from weakref import WeakKeyDictionary
 
 import numpy as np
@@ -11,7 +12,18 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from torchslice.backends.base import Backend, Costs
-from torchslice.backends.fused import areas, dispersion, gaussian, glm, labels, missing, packing, prediction, pruned
+from torchslice.backends.fused import (
+    areas,
+    dispersion,
+    gaussian,
+    glm,
+    labels,
+    missing,
+    packing,
+    prediction,
+    pruned,
+    wishart,
+)
 from torchslice.backends.fused.building import arrays, written
 from torchslice.backends.fused.coefficients import MAX_EFFECTS, FusedCoefficients
 from torchslice.backends.fused.lanes import LANES
@@ -25,7 +37,8 @@ from torchslice.kernels.labels import IMPOSSIBLE, MAX_MOVED_SHARE
 from torchslice.kernels.missing import MissingCells, augmented_precision
 from torchslice.kernels.packing import PackedCodes
 from torchslice.numerics.device import Compute
-from torchslice.numerics.groups import Members
+from torchslice.numerics.groups import Members, Tensors
+from torchslice.numerics.random import Rng
 from torchslice.numerics.threads import in_parallel
 
 _MAX_MOMENT_COLUMNS = 48
@@ -118,6 +131,12 @@ class NumbaBackend(Backend):
         sums = compute.zeros(members.count, size, size + -size % LANES)
         gaussian.add_moments(*arrays(values, members.rows, members.groups, members.signs, sums))
         return (sums[..., :size].tril() + sums[..., :size].tril(-1).mT).flatten(1)
+
+    def draw_wishart_with_marginals(self, prior: Any, statistics: Tensor, rng: Rng) -> tuple[Tensors, Tensor]:
+        if not wishart.serves(statistics, prior.dims):
+            return KERNELS["draw_wishart_with_marginals"](prior, statistics, rng)
+        clusters, log_integrals = wishart.draw(prior.moments, prior.df, statistics, rng)
+        return clusters, log_integrals - prior.log_normaliser
 
     def correction_pass(self, cells: MissingCells, mean: Tensor, root: Tensor, dtype: torch.dtype) -> Pass:
         slots = cells.compute.arange(len(mean) + -len(mean) % LANES) % len(mean)

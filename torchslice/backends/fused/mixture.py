@@ -9,7 +9,18 @@ import numpy as np
 from numpy import ndarray
 
 from torchslice.backends.fused.building import inline
-from torchslice.backends.fused.lanes import LANES, convert, exp, if_less, load, prefetch, repeat, store, transpose, zeros
+from torchslice.backends.fused.lanes import (
+    LANES,
+    convert,
+    exp,
+    if_less,
+    load,
+    prefetch,
+    repeat,
+    store,
+    transpose,
+    zeros,
+)
 from torchslice.backends.fused.layout import Clusters, Columns, Rows, Scratch
 from torchslice.backends.fused.variates import log_gamma, uniform_at
 from torchslice.kernels.labels import IMPOSSIBLE

@@ -50,7 +50,9 @@ _SPAN, _BAND = 2 * LANES, 4
 _SORTED_ROWS, _UNSORTED_ROWS = 4096, 512
 """The rows of a block, which are sorted together and stay in the cache."""
 _MIN_SORTED_DIMS = 8
-"""With fewer columns, sorting the rows costs more than it saves."""
+"""With fewer columns, sorting the rows costs more than it saves, unless the other factors set the clusters apart."""
+_CHUNK_SCORES = 2**20
+"""The other factors' scores that are held at a time."""
 _NO_OUTCOME = -1
 _TINY = 2.0**-90
 
@@ -307,6 +309,12 @@ def _banded(mean: Tensor, root: Tensor, dtype: torch.dtype) -> Tensor:
     return pad(matrices, (0, more, 0, more)).unflatten(1, (-1, _BAND)).permute(1, 0, 3, 2).flatten(2)
 
 
+def _are_far_apart(given: ndarray, gap: float) -> bool:
+    """Whether these scores alone rule out most clusters with room to spare, to judge by a few rows."""
+    some = given[:1, :, :8]
+    return bool(some.size and 2 * np.count_nonzero(some < some.max(1) - 2 * gap) > some.size)
+
+
 def draw_mixture(
     scorers: Sequence[Pass],
     log_weights: Tensor,
@@ -340,12 +348,13 @@ def draw_mixture(
     )
     results = torch.empty_like(uniform, dtype=torch.int64), torch.empty_like(uniform), torch.empty_like(uniform)
     by_row = arrays(values, glm.fields, glm.offset, labels, uniform, *results)
-    block = _SORTED_ROWS if values.shape[1] > _MIN_SORTED_DIMS else _UNSORTED_ROWS
-    for chunk in compute.chunks(rows, chains * width) if others else [slice(0, rows)]:
+    for chunk in compute.chunks(rows, chains * width, _CHUNK_SCORES) if others else [slice(0, rows)]:
         count = chunk.stop - chunk.start
         given = compute.buffer("scores", chains, width, count).zero_() if others else none
         for add in others:
             add(chunk, given)
+        is_wide = values.shape[1] > _MIN_SORTED_DIMS
+        block = _SORTED_ROWS if is_wide or _are_far_apart(given.numpy(), gap) else _UNSORTED_ROWS
         work = min(block, count) * width * (2 + values.shape[1] ** 2 / 128)
         terms = (chunk.start, chunk.stop, block), clusters, (given.numpy(), *by_row), gap
         in_parallel(draw_blocks, chains * -(-count // block), work, *terms, alignment=1)
