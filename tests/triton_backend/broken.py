@@ -12,9 +12,9 @@ from torchslice.backends.triton.variates import log_gamma
 
 @triton.jit
 def flattened_masses(slot, inside, part, chain, key, sizes, discount, log_masses):
-    """Each cluster counts three rows too many."""
+    """The sizes are forgotten, so all clusters have masses alike."""
     size = tl.load(sizes + slot)
-    drawn = log_gamma(key, slot, tl.zeros_like(slot), size + 3 - tl.load(discount + chain))
+    drawn = log_gamma(key, slot, tl.zeros_like(slot), tl.minimum(size, 1.0) * 4)
     tl.store(log_masses + slot, tl.where(size > 0, drawn, -1e30), inside)
 
 

@@ -47,6 +47,8 @@ def patching_once():
         for function in (tl.sum.fn, gpu_tiles):  # the module of the first sees `tl.core`, and this one sees `tl`
             stack.callback(interpreter._patch_lang(function).restore)
         stack.enter_context(mock.patch.object(interpreter, "_patch_lang", lambda _: interpreter._LangPatchScope()))
+        options = replace(interpreter.interpreter_builder.options, sanitize_overflow=False)  # it only feeds assertions
+        stack.enter_context(mock.patch.object(interpreter.interpreter_builder, "options", options))
         yield
 
 

@@ -15,7 +15,7 @@ from torch import Tensor
 INTERPRETED: bool = triton.knobs.runtime.interpret
 """Whether kernels run in Triton's interpreter. `TRITON_INTERPRET` must be set before Triton is first imported."""
 
-_INTERPRETED_TILE = 2**16
+_INTERPRETED_TILE = 2**18
 """The interpreter's time goes to starting operations, so it is quickest with few programs of large tiles."""
 
 
