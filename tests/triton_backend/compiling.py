@@ -22,6 +22,17 @@ def pretend(capability):
     triton.runtime.driver.set_active(driver)
 
 
+def has_narrow_offsets(ir):
+    """Whether a program's number is multiplied while it has 32 bits, which would overflow on a large table."""
+    narrow = set()
+    for result, operation, operands in re.findall(r"(%\w+) = ([\w.]+) ([^:\n]*):.*i32>? loc", ir):
+        if operation == "tt.get_program_id" or narrow & set(re.findall(r"%\w+", operands)):
+            if operation == "arith.muli":
+                return True
+            narrow.add(result)
+    return False
+
+
 def resources(binary):
     with tempfile.NamedTemporaryFile(suffix=".cubin") as file:
         file.write(binary.asm["cubin"])
@@ -29,7 +40,8 @@ def resources(binary):
         usage = subprocess.check_output([triton.knobs.nvidia.cuobjdump.path, "-res-usage", file.name], text=True)
     registers, stack = map(int, re.search(r"REG:(\d+) STACK:(\d+)", usage).groups())
     code = "\n".join(line for line in binary.asm["ptx"].splitlines() if not line.lstrip().startswith((".", "//")))
-    return {"registers": registers, "stack": stack, "shared": binary.metadata.shared, "tf32": ".tf32" in code}
+    faults = {"tf32": ".tf32" in code, "narrow": has_narrow_offsets(binary.asm["ttir"])}
+    return {"registers": registers, "stack": stack, "shared": binary.metadata.shared} | faults
 
 
 def main():

@@ -9,6 +9,9 @@ import torchslice as ts
 from tests.triton_backend.harness import DEVICE
 from torchslice.backends.triton.backend import TritonBackend
 
+SURVEY = {"rows": 100, "levels": (5, 5, 6, 3, 3, 5, 2, 2, 2, 2), "full": (6,), "missing": 0.1}
+"""The columns of NHANES, with missing cells."""
+
 
 @cache
 def engine_of(rows, levels=(), full=(), diagonal=0, binned=0, projected=0, missing=0.0, outcome=True, **options):

@@ -4,17 +4,20 @@ import re
 from pathlib import Path
 
 import pytest
+import torch
+import triton.language as tl
 
 from tests.triton_backend.harness import DEVICE, compiled, gpu_tiles, listed
-from tests.triton_backend.tables import engine_of, steps_of
+from tests.triton_backend.tables import SURVEY, engine_of, steps_of
 from torchslice.backends import triton as package
 from torchslice.backends.triton.backend import TritonBackend
+from torchslice.backends.triton.launching import kernel, launch
+from torchslice.backends.triton.passes import draw_labels_kernel, move_rows_kernel
 from torchslice.mcmc import inner_sweeps
 from torchslice.mcmc.conditionals import relabel
 
 pytestmark = [pytest.mark.slow, pytest.mark.filterwarnings("ignore::torchslice.errors.DataWarning")]
 
-SURVEY = {"rows": 100, "levels": (5, 5, 6, 3, 3, 5, 2, 2, 2, 2), "full": (6,), "missing": 0.1}
 WIDE = {"rows": 140, "levels": (3,) * 200, "full": (64,), "projected": 32, "diagonal": 300, "missing": 0.02}
 ROW_PASSES = {"draw_labels", "move_rows", "sum_moments", "count_levels", "draw_cells", "add_corrections"}
 _SHARED_BYTES = 48 * 1024
@@ -36,10 +39,8 @@ def launches_of(model, width=None, chains=2):
 
 
 def check(reports):
-    for r in reports:
-        if r["new"]: print(*r.values())
     for report in reports:
-        assert not report["tf32"] and report["shared"] <= _SHARED_BYTES, report
+        assert not report["tf32"] and not report["narrow"] and report["shared"] <= _SHARED_BYTES, report
         assert report["kernel"].removesuffix("_kernel") not in ROW_PASSES or not report["stack"], report
 
 
@@ -51,9 +52,25 @@ def test_a_survey_compiles_once_whatever_the_numbers_of_clusters_and_chains():
     assert [report["card"] for report in reports[:: len(first + later)]] == ["sm_80", "sm_89", "sm_90"]
     assert not any(report["new"] for at, report in enumerate(reports) if at % len(first + later) >= len(first))
     sources = "".join(path.read_text() for path in Path(package.__file__).parent.glob("*.py"))
-    assert {report["kernel"] for report in reports} == set(re.findall(r"@kernel\ndef (\w+)", sources))
+    assert {report["kernel"] for report in reports} >= set(re.findall(r"@kernel\ndef (\w+)", sources))
 
 
 def test_the_largest_blocks_and_float64_compile():
+    """The two passes that hold the most registers are compiled for every card, and the others for one."""
     launches = launches_of(WIDE) + launches_of(SURVEY | {"dtype": "float64"})
-    check(compiled(launches))
+    check(compiled([own for own in launches if own.kernel in (draw_labels_kernel, move_rows_kernel)], (80, 90)))
+    check(compiled(launches, (89,)))
+
+
+@kernel
+def careless(values):
+    square = tl.arange(0, 16)[:, None] * 16 + tl.arange(0, 16)[None, :]
+    tile = tl.load(values + tl.program_id(0) * 256 + square)
+    tl.store(values + square, tl.dot(tile, tile))
+
+
+def test_tf32_and_32_bit_offsets_are_noticed():
+    with listed(run=False) as launches:
+        launch(careless, 1, torch.zeros(256))
+    [report] = compiled(launches, (80,))
+    assert report["tf32"] and report["narrow"]

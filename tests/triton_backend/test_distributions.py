@@ -11,7 +11,7 @@ from scipy import stats
 
 import torchslice as ts
 from tests import enumeration as exact
-from tests.comparing import CODES, LIMIT, X, Y, errors, table, worst_error
+from tests.comparing import CODES, LIMIT, X, Y, errors, features, table, worst_error
 from tests.triton_backend.broken import BrokenBackend
 from tests.triton_backend.harness import DEVICE
 from tests.triton_backend.tables import engine_of, steps_of
@@ -23,7 +23,7 @@ from torchslice.mcmc import inner_sweeps
 from torchslice.mcmc.statistics import matches_table
 from torchslice.numerics.random import Rng
 
-pytestmark = pytest.mark.filterwarnings("ignore::RuntimeWarning", "ignore::torchslice.errors.DataWarning")
+pytestmark = pytest.mark.filterwarnings("ignore::torchslice.errors.DataWarning")
 
 
 @kernel
@@ -81,8 +81,8 @@ def test_the_clusters_parameters_have_the_distribution_of_the_torch_form():
     for chain in range(2):
         both = np.stack([joined(ours)[chain::2], joined(plain)[chain::2]])
         ranks = stats.rankdata(both.reshape(2048, -1), axis=0).reshape(both.shape) / 2048 - 0.5
-        features = np.concatenate([ranks, ranks**2, ranks * np.roll(ranks, 1, 2), ranks * np.roll(ranks, 3, 2)], 2)
-        assert errors(features[0] - features[1], 0.0).max() < LIMIT
+        moments = np.concatenate([ranks, ranks**2, ranks * np.roll(ranks, 1, 2), ranks * np.roll(ranks, 3, 2)], 2)
+        assert errors(moments[0] - moments[1], 0.0).max() < LIMIT
 
 
 @cache
@@ -99,7 +99,7 @@ def settled_chains():
         process=ts.PitmanYor(alpha=0.1, discount=0.2),
     )
     options = {"search": False, "backend": "torch", "device": DEVICE, "inner_sweeps": 0, "split_merge": 0.5}
-    sampler = ts.Sampler(model, table(codes, x), chains=1024, **options)
+    sampler = ts.Sampler(model, table(codes, x), chains=2048, **options)
     sampler.warmup(40)
     terms = (
         exact.categorical(codes, 3, 1.5),
@@ -121,7 +121,11 @@ def test_chains_of_triton_sweeps_keep_to_the_enumeration(backend):
         for _ in range(5):
             state = triton_sweeps(likelihood, state, rng, 2, steps)
             draws.append(state.labels)
-    assert (draws[-1] != engine.state.labels).double().mean() > 0.05
-    worst, _ = worst_error(torch.stack(draws[1:], 1).cpu().numpy(), {}, listing)
-    print(worst, (draws[-1] != engine.state.labels).double().mean())
+    assert (draws[-1] != engine.state.labels).double().mean() > 0.1
+    labels = torch.stack(draws[1:], 1).cpu().numpy()
+    # Inner sweeps keep K, so the sharper comparison is of the pairs that are together, given each chain's K.
+    found, listed = features(labels).mean(1), features(listing.labels)
+    weights = (found[:, -1:] == listed[:, -1]) * listing.probabilities
+    excess = found[:, :21] - weights @ listed[:, :21] / weights.sum(1, keepdims=True)
+    worst = max(worst_error(labels, {}, listing)[0], errors(excess, 0.0).max(), errors(excess.sum(1), 0.0))
     assert (worst > LIMIT) == (backend is BrokenBackend)

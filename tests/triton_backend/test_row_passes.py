@@ -20,7 +20,7 @@ from torchslice.mcmc.conditionals import relabel
 from torchslice.numerics.device import Compute
 from torchslice.numerics.groups import map_tensors
 
-pytestmark = pytest.mark.filterwarnings("ignore::RuntimeWarning", "ignore::torchslice.errors.DataWarning")
+pytestmark = pytest.mark.filterwarnings("ignore::torchslice.errors.DataWarning")
 
 MIXED = {"rows": 70, "levels": (2, 3, 2, 40), "full": (3,), "diagonal": 9, "binned": 1, "missing": 0.04}
 MODELS = {

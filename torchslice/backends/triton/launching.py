@@ -1,12 +1,12 @@
 """How a kernel is declared, and the one place through which every kernel is launched."""
 
-import contextlib
 import inspect
 from collections.abc import Callable, Iterator
 from contextvars import ContextVar
 from dataclasses import dataclass
 from typing import Any
 
+import numpy as np
 import torch
 import triton
 import triton.language as tl
@@ -66,7 +66,8 @@ class Launch:
 
     def run(self) -> None:
         device = next(tensors_in(self.arguments)).device
-        with torch.cuda.device(device) if device.type == "cuda" else contextlib.nullcontext():
+        # The interpreter computes in numpy, which would warn of the NaNs in a tile's padding.
+        with torch.cuda.device(device) if device.type == "cuda" else np.errstate(all="ignore"):
             self.kernel[(self.programs,)](*self.arguments, **self.constants)
 
 

@@ -24,6 +24,8 @@ from torchslice.numerics.random import Rng
 
 _ROWS, _CLUSTERS = {torch.float32: 64, torch.float64: 32}, {torch.float32: 32, torch.float64: 16}
 """The tile of the label draw. A larger one would spill registers."""
+_LABEL_REGISTERS, _MOVE_REGISTERS = {torch.float32: 128, torch.float64: 255}, 255
+"""A thread's registers. With 128 a multiprocessor holds 16 warps. With no stated bound, the assembler spills a few."""
 _MEMORY_SHARE = 1 / 16
 """The share of the device's memory that the tables and the outcome's scores may take. Building those takes more."""
 _NOISE_NUMBERS = 2**24
@@ -177,6 +179,8 @@ class _Launcher:
             CHAINS=together,
             ROWS=height,
             CLUSTERS=self.clusters,
+            warps=8,
+            maxnreg=_LABEL_REGISTERS[uniform.dtype],
         )
         return picks, totals
 
@@ -193,5 +197,6 @@ class _Launcher:
             tuple(call for call, _ in moves),
             *(labels, *drawn, new_labels, sizes, self.chains, self.width, self.padded_width, self.rows),
             ENTRIES=entries,
+            maxnreg=_MOVE_REGISTERS,
         )
         return new_labels, [part for _, part in moves]

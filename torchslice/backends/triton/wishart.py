@@ -24,9 +24,9 @@ from torchslice.backends.triton.matrices import (
     cholesky,
     column_of,
     diagonal_of,
-    divide_by_lower,
     line_of,
-    solve_lower,
+    solve,
+    wishart_root,
 )
 from torchslice.backends.triton.statistics import add_moments, mirrored
 from torchslice.backends.triton.variates import log_gamma, normal
@@ -206,13 +206,12 @@ def draw(
     kappa, df = tl.load(prior) + tl.load(moments), tl.load(prior_df + chain) + tl.load(moments)
     centre = _posterior(prior, moments, 1 + line, 0, dims) / kappa
     sums = _posterior(prior, moments, 0, 1 + column, dims)
-    factor = cholesky(_posterior(prior, moments, 1 + line, 1 + column, dims) - centre * sums, dims)
+    factor = cholesky(_posterior(prior, moments, 1 + line, 1 + column, dims) - centre * sums, dims, DIMS)
 
-    diagonal = tl.sqrt(2 * tl.exp(log_gamma(key, slot, line, (df + 1 - dims + line) / 2)))
+    gammas = tl.exp(log_gamma(key, slot, line, (df + 1 - dims + line) / 2))
     noise = normal(key, slot, line * DIMS + column)  # the triangle leaves its diagonal for the mean
-    bartlett = tl.where(column < line, noise, tl.where(column == line, diagonal, 0.0))
-    root = divide_by_lower(bartlett, factor, dims)
-    mean = centre + solve_lower(root, diagonal_of(noise), dims) / tl.sqrt(kappa)
+    root = wishart_root(factor, tl.sum(gammas, 2), noise, dims, DIMS)
+    mean = centre + solve(root, tl.sum(diagonal_of(noise), 2), dims, DIMS)[:, :, None] / tl.sqrt(kappa)
     tl.store(means + slot * dims + line, mean, inside & (line < dims))
     tl.store(roots + (slot * dims + line) * dims + column, root, inside & (line < dims) & (column < dims))
 

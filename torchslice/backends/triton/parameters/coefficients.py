@@ -12,9 +12,9 @@ import triton.language as tl
 from torch import Tensor
 
 from torchslice.backends.triton.launching import kernel, launch, padded
+from torchslice.backends.triton.matrices import axes, solve_transposed
 from torchslice.backends.triton.parameters.functions import log1p, log_sigmoid, store_acceptance
 from torchslice.backends.triton.parameters.glm import LOGISTIC, NORMAL, add_totals
-from torchslice.backends.triton.parameters.matrices import axes, solve_transposed
 from torchslice.backends.triton.parameters.regression import (
     SLOTS,
     beta_density,

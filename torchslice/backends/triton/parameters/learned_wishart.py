@@ -12,9 +12,7 @@ import triton.language as tl
 from torch import Tensor
 
 from torchslice.backends.triton.launching import indices, items_a_program, kernel, launch, padded
-from torchslice.backends.triton.parameters import wishart
-from torchslice.backends.triton.parameters.functions import log_sigmoid, store_acceptance
-from torchslice.backends.triton.parameters.matrices import (
+from torchslice.backends.triton.matrices import (
     axes,
     cholesky,
     gram,
@@ -27,6 +25,8 @@ from torchslice.backends.triton.parameters.matrices import (
     times,
     wishart_root,
 )
+from torchslice.backends.triton.parameters import wishart
+from torchslice.backends.triton.parameters.functions import log_sigmoid, store_acceptance
 from torchslice.backends.triton.parameters.wishart import load_moments, log_integral
 from torchslice.factor import FactorState
 from torchslice.numerics import griddy_gibbs

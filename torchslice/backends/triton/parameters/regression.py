@@ -7,8 +7,8 @@ of θ is not learned. `totals` points to the chain's own, as `glm.py` lays them 
 import triton
 import triton.language as tl
 
+from torchslice.backends.triton.matrices import cholesky, log_determinant, solve, solve_transposed
 from torchslice.backends.triton.parameters.functions import lgamma, log1p
-from torchslice.backends.triton.parameters.matrices import cholesky, log_determinant, solve, solve_transposed
 from torchslice.numerics.newton import DF_PER_DIM, MIN_DF
 
 SLOTS = tl.constexpr(64)

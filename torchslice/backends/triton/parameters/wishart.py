@@ -12,8 +12,7 @@ import triton.language as tl
 from torch import Tensor
 
 from torchslice.backends.triton.launching import indices, items_a_program, kernel, launch, padded, tiles
-from torchslice.backends.triton.parameters.functions import lgamma, log1p
-from torchslice.backends.triton.parameters.matrices import (
+from torchslice.backends.triton.matrices import (
     axes,
     cholesky,
     load_matrices,
@@ -27,6 +26,7 @@ from torchslice.backends.triton.parameters.matrices import (
     times,
     wishart_root,
 )
+from torchslice.backends.triton.parameters.functions import lgamma, log1p
 from torchslice.numerics.groups import Tensors
 from torchslice.numerics.random import Rng
 
