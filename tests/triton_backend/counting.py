@@ -3,6 +3,7 @@
 import contextlib
 import sys
 from collections import Counter
+from unittest import mock
 
 import torch
 from torch.overrides import TorchFunctionMode
@@ -87,5 +88,6 @@ def counted():
             tally.add_launch(tensors_in(launch.arguments))
             inner(launch)
 
-    with setting(RUN_LAUNCH, run), _Downloads(tally), _Operations(tally):
+    as_on_a_gpu = mock.patch.object(Rng, "_bulk", lambda *_: None)  # only the CPU takes large draws from NumPy
+    with as_on_a_gpu, setting(RUN_LAUNCH, run), _Downloads(tally), _Operations(tally):
         yield tally

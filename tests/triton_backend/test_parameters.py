@@ -9,6 +9,8 @@ import torch
 import torchslice as ts
 from tests.triton_backend.harness import DEVICE, checked, gpu_tiles, listed
 from torchslice.backends.triton.backend import TritonBackend
+from torchslice.kernels.births import Choices, Openings, choose_births
+from torchslice.numerics.groups import count_labels
 from torchslice.numerics.random import Rng
 from torchslice.outcomes.regression import main_effects
 
@@ -109,6 +111,20 @@ def test_a_typical_covariance_under_its_floor_is_rejected():
         block.hyperprior.free_floor = block.hyperprior.floor.diag()
     [(shared, _)] = compared(engine, lambda rng: block.sample_hyperparameters(part, engine.state.sizes, rng, 10))
     assert torch.equal(shared["typical"], part.shared["typical"])
+
+
+@pytest.mark.parametrize("window", [slice(0, 700), slice(250, 530)])
+def test_the_births_and_deaths(window):
+    rng, rows = Rng(0, DEVICE), 700
+    labels = rng.uniform(2, rows).square_().mul_(300).long()  # many are singletons, and some slots are empty
+    sizes, picks = count_labels(labels, 300), rng.uniform(2, rows).mul_(300).long()
+    drawn = (rng.uniform(2, count, dtype=torch.float32) for count in (rows, rows, 300))
+    choices, size = Choices(picks, *drawn), window.stop - window.start
+    openings = Openings(rng.normal(1, size, dtype=torch.float32), rng.uniform(2, size), rng.normal(2))
+    expected = choose_births(labels, sizes, choices, openings, window.start)
+    with gpu_tiles(), checked():
+        found = TritonBackend(DEVICE).choose_births(labels, sizes, choices, openings, window.start)
+    assert all(map(torch.equal, found, expected)) and expected[0].any() and expected[1].any()
 
 
 OUTCOMES = {

@@ -75,7 +75,8 @@ def sample_outcome_parameters(likelihood: Likelihood, state: State, rng: Rng) ->
 
 def total_log_marginal(state: State, updates: Sequence[FactorUpdate]) -> Tensor:
     """`[chains, clusters]`: each cluster's log marginal likelihood over all factors, and 0 for an empty slot."""
-    return sum((update.log_marginal for update in updates[1:]), updates[0].log_marginal).where(state.sizes > 0, 0.0)
+    total = sum((update.log_marginal for update in updates[1:]), updates[0].log_marginal)
+    return total.masked_fill(state.sizes == 0, 0)
 
 
 def sample_parameters(likelihood: Likelihood, state: State, rng: Rng) -> tuple[State, Tensor]:

@@ -54,7 +54,8 @@ class State:
 
     def widened(self, width: int) -> "State":
         """With empty slots added, up to `width`. They borrow the first slot's parameters."""
-        more = width - self.width
+        if not (more := width - self.width):
+            return self
 
         def copies(values: Tensors) -> Tensors:
             return {name: value[:, :1].expand(-1, more, *value.shape[2:]) for name, value in values.items()}
@@ -65,7 +66,8 @@ class State:
         """This state in the chains where `condition` holds, and `other` in the rest."""
         width = max(self.width, other.width)
         ours, theirs = self.widened(width).as_plain(), other.widened(width).as_plain()
-        return State.from_plain(map_tensors(lambda one, two: select(condition, one, two), ours, theirs))
+        chosen = map_tensors(lambda one, two: one if one is two else select(condition, one, two), ours, theirs)
+        return State.from_plain(chosen)
 
     def of_chains(self, chains: Tensor) -> "State":
         """The state of these chains, which may repeat."""

@@ -11,26 +11,26 @@ from torchslice.mcmc.state import State
 from torchslice.numerics.groups import Members, sum_by
 
 
-def _sum_all_rows(likelihood: Likelihood, block: Collapsible, part: FactorState, labels: Tensor) -> FactorState:
-    members = Members.of(likelihood.all_rows, labels, part.statistics.shape[1])
-    statistics = block.sufficient_statistics(members, part.shared).view(len(labels), -1, block.width)
+def _summed(block: Collapsible, part: FactorState, members: Members) -> FactorState:
+    statistics = block.sufficient_statistics(members, part.shared).view(members.chain_count, -1, block.width)
     return FactorState(statistics, part.clusters, part.shared)
 
 
 def recount(likelihood: Likelihood, state: State) -> State:
     """Sum the statistics afresh, which clears the rounding error that updates build up."""
-    return likelihood.with_parts(
-        Collapsible, state, lambda block, part: _sum_all_rows(likelihood, block, part, state.labels)
-    )
+    members = Members.of(likelihood.all_rows, state.labels, state.width)
+    return likelihood.with_parts(Collapsible, state, lambda block, part: _summed(block, part, members))
 
 
 def move_rows(likelihood: Likelihood, state: State, labels: Tensor) -> State:
     """Give the rows their new `labels`, and update the sizes and statistics. One host sync, where that is allowed."""
     changes, sizes = list_moves(state.labels, labels, state.sizes, likelihood.compute.may_sync)
+    afresh = changes is None or any(block.imputer for block in likelihood.blocks)
+    members = Members.of(likelihood.all_rows, labels, state.width) if afresh else None
 
     def update(block: Collapsible, part: FactorState) -> FactorState:
-        if changes is None or block.imputer:
-            return _sum_all_rows(likelihood, block, part, labels)
+        if members is not None and (changes is None or block.imputer):
+            return _summed(block, part, members)
         if not changes:
             return part
         statistics = part.statistics + block.sufficient_statistics(changes, part.shared).view_as(part.statistics)

@@ -44,6 +44,10 @@ class Rng:
             return torch.from_numpy(bulk.random(shape, _NUMPY_DTYPES[dtype]))
         return torch.rand(shape, generator=self.generator, dtype=dtype, device=self.device)
 
+    def between(self, low: float, high: float, *shape: int) -> Tensor:
+        """Uniform on [`low`, `high`)."""
+        return torch.empty(shape, dtype=F64, device=self.device).uniform_(low, high, generator=self.generator)
+
     def coin(self) -> float:
         """A uniform on [0, 1) for the host to branch on, which does not wait for the device.
 

@@ -52,11 +52,11 @@ class DirichletProcess(GibbsTypePrior, BetaSticks):
             return values
         alpha, clusters = values["alpha"], count_clusters(sizes)
         if isinstance(self.alpha, Gamma):  # Escobar and West (1995)
-            pair = rng.gamma(torch.stack([alpha + 1, torch.full_like(alpha, rows)]))
-            rate = self.alpha.rate - (pair[0] / pair.sum(0)).log()
+            first, second = rng.gamma(torch.stack([alpha + 1, torch.full_like(alpha, rows)]))
+            rate = (second / first).log1p_().add_(self.alpha.rate)
             shape = clusters + (self.alpha.concentration - 1)
             larger = rng.uniform(len(alpha)) * torch.add(shape, rate, alpha=rows) < shape
-            alpha = (rng.log_gamma(shape + larger).exp_() / rate).clamp_min_(_TINY)
+            alpha = rng.gamma(shape + larger).div_(rate).clamp_min_(_TINY)  # a draw underflows only under that floor
         else:
             alpha = draw_scalar(
                 self.alpha, alpha, lambda a: clusters[:, None] * a.log() + a.lgamma() - (a + rows).lgamma(), rng

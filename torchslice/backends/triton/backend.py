@@ -7,10 +7,11 @@ import torch
 from torch import Tensor
 
 from torchslice.backends.base import Backend, Costs, WholeSteps
-from torchslice.backends.triton import missing, statistics
+from torchslice.backends.triton import births, missing, statistics
 from torchslice.backends.triton.launching import INTERPRETED
 from torchslice.backends.triton.parameters.forms import ParameterSteps
 from torchslice.backends.triton.whole_steps import TritonSteps, can_fuse
+from torchslice.kernels.births import Choices, Openings
 from torchslice.kernels.dispatch import KERNELS
 from torchslice.kernels.distances import Pass
 from torchslice.kernels.forms import ConjugateForm
@@ -36,6 +37,11 @@ class TritonBackend(ParameterSteps, Backend):
     def list_moves(self, before: Tensor, after: Tensor, sizes: Tensor, may_sync: bool) -> tuple[Members | None, Tensor]:
         """No list, as its length would take a host sync. The statistics are summed afresh."""
         return None, count_labels(after, sizes.shape[1])
+
+    def choose_births(
+        self, labels: Tensor, sizes: Tensor, choices: Choices, openings: Openings, start: int
+    ) -> tuple[Tensor, Tensor, Tensor]:
+        return births.choose_births(labels, sizes, choices, openings, start)
 
     def count_levels(self, packed: PackedCodes, members: Members) -> Tensor:
         return statistics.count_levels(packed, members)

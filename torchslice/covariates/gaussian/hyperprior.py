@@ -76,6 +76,8 @@ class LearnedGaussian(LearnedPrior[Prior]):
         self.floor = compute.tensor(schema["floor"])
         self.free = compute.tensor(schema["fixed_scale"]) == 0
         self.free_count = schema["fixed_scale"].count(False)
+        self.width_weights = self.free.double() / max(2 * self.free_count, 1)
+        """They take the free columns' log variances to the log of a typical sd."""
         self.fixed_scale = FIXED_VARIANCE * (size + 2) * (~self.free).double()
         self.rate = size / TYPICAL_VARIANCE
         """W has the density |W|^(-1/2) exp(-rate · tr C⁻¹W / 2), where no scale is fixed."""
@@ -163,7 +165,7 @@ class LearnedGaussian(LearnedPrior[Prior]):
         variances = shared["typical"] if shared["typical"].dim() == 2 else shared["typical"].diagonal(dim1=1, dim2=2)
         trace = {"gaussian_df": shared["excess_df"] + self.size, "gaussian_kappa": shared["kappa"]}
         if self.free_count:
-            trace["gaussian_width"] = (variances.log() * self.free).sum(1).div_(2 * self.free_count).exp_()
+            trace["gaussian_width"] = (variances.log() @ self.width_weights).exp_()
         return {name + self.suffix: value for name, value in trace.items()}
 
 

@@ -2,6 +2,7 @@
 
 from abc import abstractmethod
 
+import torch
 from torch import Tensor
 
 from torchslice.covariates.gaussian.schema import GaussianSchema
@@ -61,10 +62,10 @@ def two_normals(count: Tensor, sums: Tensor, squares: Tensor, pooled: bool, floo
     Each variance gains one row of the pooled variance, and `floor` over the number of rows.
     """
     total = count.sum(1, keepdim=True).clamp_min(1e-6)
-    overall = sums.sum(1, keepdim=True) / total
-    extra = (squares.sum(1, keepdim=True) / total - overall.square()).clamp_min_(0).add_(floor / total)
-    mean = (sums + _PRIOR_ROWS * overall) / (count + _PRIOR_ROWS)
-    scatter = (squares - 2 * mean * sums + count * mean.square()).clamp_min_(0)
+    overall = (both := sums.sum(1, keepdim=True)) / total
+    extra = squares.sum(1, keepdim=True).addcmul_(both, overall, value=-1).clamp_min_(0).add_(floor).div_(total)
+    mean = torch.add(sums, overall, alpha=_PRIOR_ROWS) / (count + _PRIOR_ROWS)
+    scatter = torch.addcmul(squares, mean, torch.sub(count * mean, sums, alpha=2)).clamp_min_(0)
     if pooled:
         return mean, ((scatter.sum(1, keepdim=True) + extra) / (total + 1)).expand_as(mean)
     return mean, (scatter + extra) / (count + 1)

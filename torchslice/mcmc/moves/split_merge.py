@@ -82,14 +82,15 @@ def split_or_merge(
     at_random = log_beta_function(proposal.sizes[:, 0], proposal.sizes[:, 1])
     log_q = torch.where(blind, at_random, log_allocation_probability(logits, side))
 
-    after = log_partner(likelihood, proposal.apply(state, possible), first)[:, -1]
+    moved = proposal.apply(state, possible)
+    after = log_partner(likelihood, moved, first)[:, -1]
     partner = torch.where(splits, after, before.gather(1, second[:, None])[:, 0])
     merged = torch.where(splits, clusters, clusters - 1)
     log_ratio = proposal.log_gain + log_hastings(proposal, log_q, merged, partner)
     if process.has_correction:
         log_ratio += process.log_correction(merged, merged + 1, likelihood.rows)
     accepted = rng.accept(torch.where(splits, log_ratio, -log_ratio)) & possible
-    return proposal.apply(state, accepted), accepted, splits
+    return moved.where(accepted, state), accepted, splits
 
 
 def try_in_batches(

@@ -99,9 +99,9 @@ def launch(
         if step >= coarse:
             masses = weights.sum(2).log_()
             logits += masses[:, :1] - masses[:, 1:]
-        leading = logits[:, :fitted]
-        both = torch.stack([leading, -leading], 1)
-        weights = torch.addcmul(seeds, free, both.sign_().add_(1).div_(2) if step < coarse else both.sigmoid_())
+        if step < coarse + fine - 1:
+            both = torch.stack([logits, -logits], 1)
+            weights = torch.addcmul(seeds, free, both.sign_().add_(1).div_(2) if step < coarse else both.sigmoid_())
     return logits.nan_to_num_().clamp_(-25, 25).double()
 
 
@@ -150,12 +150,12 @@ class SplitProposal:
         slots = torch.stack([union.first, second], 1)
         state = state.widened(state.width + 1)
         source = torch.stack([torch.where(divides, 0, 2), torch.ones_like(second)], 1)
-        filled = torch.stack([torch.ones_like(divides), divides], 1)
+        filled, zero = torch.stack([torch.ones_like(divides), divides], 1), self.sizes.new_zeros(())
 
         def changed(old: Tensor, new: Tensor, additive: bool) -> Tensor:
             new = take(new, source)
             if additive:
-                new = select(filled, new, new.new_zeros(()))
+                new = select(filled, new, zero)
             return put(old, slots, select(accepted, new, take(old, slots)))
 
         parts = tuple(

@@ -17,6 +17,7 @@ import torch
 from torch import Tensor
 
 from torchslice.factor import LOG_IMPUTED
+from torchslice.kernels.births import Choices, Openings, choose_births
 from torchslice.mcmc.schemes.base import LabelDraw, PartitionScheme, SweepSchedule
 from torchslice.mcmc.state import State
 from torchslice.mcmc.statistics import collapse
@@ -71,24 +72,19 @@ class Anchored(PartitionScheme):
         anchors = highest(others, state)
         picks, log_totals, fit = likelihood.draw_among(state, log_masses, rng, state.sizes > 1)
 
-        single = (state.sizes == 1).gather(1, labels)
         window = self._window(turn)
-        nonconjugate = self._singleton_parameters(state, single[:, window], labels[:, window], rng)
-        odds = (likelihood.log_prior_predictive(state, window, nonconjugate) - log_totals[:, window]).double()
-        alone = single.clone()  # outside the window, no row becomes a singleton or ceases to be one
-        alone[:, window] = rng.uniform(*odds.shape) < odds.add_(state.process["log_rate"][:, None]).sigmoid_()
-        movable = below_anchor(priorities, anchors, labels)
-        born = alone & movable
-        joins = ~alone & (movable | single) & below_anchor(priorities, anchors, picks)
-
-        before, births = count_clusters(state.sizes), born.sum(1)
-        after = before + births - (joins & single).sum(1)
+        nonconjugate = self._singleton_parameters(state, labels[:, window], rng)
+        alone = likelihood.log_prior_predictive(state, window, nonconjugate)
+        openings = Openings(alone, rng.uniform(*labels[:, window].shape), state.process["log_rate"])
+        choices = Choices(picks, log_totals, priorities, anchors)
+        born, joins, counts = choose_births(labels, state.sizes, choices, openings, window.start)
         if self.process.has_correction:  # the whole step is then a proposal, accepted with c(K′)/c(K)
-            accepted = rng.accept(self.process.log_correction(before, after, likelihood.rows))
+            before = count_clusters(state.sizes)
+            accepted = rng.accept(self.process.log_correction(before, counts[1].double(), likelihood.rows))
             born, joins = born & accepted[:, None], joins & accepted[:, None]
-            births, after = births * accepted, after.where(accepted, before)
+            counts = torch.stack([counts[0] * accepted, counts[1].where(accepted, before.long())])
 
-        most_births, most_clusters = torch.stack([births, after.long()]).amax(1).tolist()  # one host sync
+        most_births, most_clusters = counts.amax(1).tolist()  # one host sync
         state, labels = collapse(likelihood, state, imputing=True), picks.where(joins, labels)
         if most_births:
             places, rank = pack_true(born[:, window], most_births)
@@ -96,9 +92,9 @@ class Anchored(PartitionScheme):
             state = self._open_clusters(state, places, window, nonconjugate, rng)
         return state, LabelDraw(labels, fit, most_clusters)
 
-    def _singleton_parameters(self, state: State, single: Tensor, labels: Tensor, rng: Rng) -> list[Tensors]:
+    def _singleton_parameters(self, state: State, labels: Tensor, rng: Rng) -> list[Tensors]:
         """The nonconjugate parameters that each row would have alone: a singleton's own, and otherwise a prior draw."""
-        nonconjugate = []
+        single, nonconjugate = (state.sizes == 1).gather(1, labels), []
         for factor, part in self.likelihood.with_states(state):
             fresh = factor.sample_nonconjugate_prior(part.shared, len(labels), labels.shape[1], rng)
             own = {name: select(single, take(part.clusters[name], labels), fresh[name]) for name in fresh}

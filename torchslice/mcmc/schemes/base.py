@@ -122,12 +122,12 @@ class PartitionScheme(Scheme):
 
     def draw_masses(self, state: State, rng: Rng) -> Tensor:
         """log xₖ for the clusters' unnormalised weights xₖ ~ Gamma(nₖ - σ, 1)."""
-        shapes = state.sizes.clamp_min(1) - state.process["discount"][:, None]
-        return rng.log_gamma(shapes).where(state.sizes > 0, IMPOSSIBLE)
+        return self.cluster_weights(state, rng).masked_fill_(state.sizes == 0, IMPOSSIBLE)
 
     def cluster_weights(self, state: State, rng: Rng) -> Tensor:
         if self.process.typical_discount:
-            return self.draw_masses(state, rng)
+            shapes = state.sizes.clamp_min(1) - state.process["discount"][:, None]
+            return rng.log_gamma(shapes).masked_fill_(state.sizes == 0, IMPOSSIBLE)
         # With no discount a cluster's shape is at least 1, so its draw cannot underflow. An empty slot's draw does.
         return rng.gamma(state.sizes).log_()
 

@@ -79,7 +79,7 @@ def fit_theta(model: Regression, prior: VectorPrior, rows: Rows, labels: Tensor,
 
 def random_reach(rng: Rng, *shape: int) -> Tensor:
     """The share of a Newton step to take, `[*shape, 1]`: all of it two times in three, and otherwise down to e⁻⁵."""
-    return rng.uniform(*shape, 1).mul_(15).sub_(5).clamp_max_(0).exp_()
+    return rng.between(-5, 10, *shape, 1).clamp_max_(0).exp_()
 
 
 def _reach_of_theta(model: Regression, rng: Rng, theta: Tensor) -> Tensor | None:
