@@ -23,6 +23,7 @@ PARTS = {
     "calibration": ("calibration:calibration", "simulation-based calibration, and the coverage of intervals"),
     "premium": ("premium:agreement", "the same models and tables in PReMiuM"),
     "papers": ("papers.experiments:reproduce", "the papers' experiments, with their figures"),
+    "gpu": ("gpu:main", "the launches and bytes of a step on a GPU, and an estimate of its time; run it alone"),
     "figures": ("figures:main", "the pictures of the guide"),
 }
 
