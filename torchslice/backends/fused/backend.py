@@ -13,6 +13,7 @@ from torch.nn.functional import pad
 
 from torchslice.backends.base import Backend, Costs
 from torchslice.backends.fused import (
+    anchors,
     areas,
     dispersion,
     gaussian,
@@ -29,6 +30,7 @@ from torchslice.backends.fused.coefficients import MAX_EFFECTS, FusedCoefficient
 from torchslice.backends.fused.lanes import LANES
 from torchslice.backends.fused.whole_steps import FusedSteps
 from torchslice.kernels.areas import Independent, Tuning
+from torchslice.kernels.births import Choices, Openings
 from torchslice.kernels.dispatch import KERNELS
 from torchslice.kernels.distances import Distances, Pass, whitening
 from torchslice.kernels.forms import ConjugateForm, DiagonalForm
@@ -83,6 +85,29 @@ class NumbaBackend(Backend):
 
     def log_total(self, scores: Tensor, shift: Tensor | None = None) -> Tensor:
         return self.draw_rows(scores, scores.new_zeros(len(scores), scores.shape[2]), shift)[1]
+
+    def highest_priorities(self, priorities: Tensor, slots: Tensor, width: int) -> Tensor:
+        out = priorities.new_full((len(slots), width), -1.0)
+        anchors.highest(*arrays(priorities, slots, out))
+        return out
+
+    def below_anchor(self, priorities: Tensor, of_anchors: Tensor, slots: Tensor) -> Tensor:
+        out = np.empty(slots.shape, bool)
+        anchors.below(*arrays(priorities, of_anchors, slots), out)
+        return torch.from_numpy(out)
+
+    def choose_births(
+        self, slots: Tensor, sizes: Tensor, choices: Choices, openings: Openings, start: int
+    ) -> tuple[Tensor, Tensor, Tensor]:
+        of_window = arrays(openings.log_densities.expand_as(openings.uniform), openings.uniform, openings.log_rate)
+        born, joins, counts = (
+            np.empty(slots.shape, bool),
+            np.empty(slots.shape, bool),
+            np.empty((2, len(slots)), np.int64),
+        )
+        given = *arrays(slots, sizes), tuple(arrays(*choices)), tuple(of_window), start
+        anchors.choose_births(*given, (born, joins, counts))
+        return torch.from_numpy(born), torch.from_numpy(joins), torch.from_numpy(counts)
 
     def list_moves(self, before: Tensor, after: Tensor, sizes: Tensor, may_sync: bool) -> tuple[Members | None, Tensor]:
         most, sizes = int(MAX_MOVED_SHARE * after.numel()), sizes.new_zeros(sizes.shape)

@@ -18,6 +18,7 @@ from torch import Tensor
 
 from torchslice.factor import LOG_IMPUTED
 from torchslice.kernels.births import Choices, Openings, choose_births
+from torchslice.kernels.dispatch import kernel
 from torchslice.mcmc.schemes.base import LabelDraw, PartitionScheme, SweepSchedule
 from torchslice.mcmc.state import State
 from torchslice.mcmc.statistics import collapse
@@ -33,11 +34,17 @@ def draw_priorities(state: State, rng: Rng) -> Tensor:
     return rng.uniform(*state.labels.shape, dtype=torch.float32)
 
 
+@kernel
+def highest_priorities(priorities: Tensor, labels: Tensor, width: int) -> Tensor:
+    return priorities.new_full((len(labels), width), -1.0).scatter_reduce_(1, labels, priorities, "amax")
+
+
 def highest(priorities: Tensor, state: State) -> Tensor:
     """Each slot's highest priority, and -1 if it has none."""
-    return priorities.new_full(state.sizes.shape, -1.0).scatter_reduce_(1, state.labels, priorities, "amax")
+    return highest_priorities(priorities, state.labels, state.width)
 
 
+@kernel
 def below_anchor(priorities: Tensor, anchors: Tensor, slots: Tensor) -> Tensor:
     return priorities < anchors.gather(1, slots)
 
