@@ -2,6 +2,7 @@
 
 import math
 import random
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -35,8 +36,14 @@ class Rng:
         """For a large draw on the CPU, a generator that is seeded from this one, which so remains the whole state."""
         if self.device.type != "cpu" or math.prod(shape) < _MIN_BULK:
             return None
-        seed = torch.randint(2**63 - 1, (2,), generator=self.generator, device=self.device).tolist()
-        return np.random.Generator(np.random.SFC64(seed))
+        words = torch.empty(4, dtype=torch.int64, device=self.device).random_(-(2**63), None, generator=self.generator)
+        state = {"bit_generator": "SFC64", "state": {"state": words.numpy().view(np.uint64)}}
+        self._numpy.bit_generator.state = state | {"has_uint32": 0, "uinteger": 0}
+        return self._numpy
+
+    @cached_property
+    def _numpy(self) -> np.random.Generator:
+        return np.random.Generator(np.random.SFC64(0))
 
     def uniform(self, *shape: int, dtype: torch.dtype = F64) -> Tensor:
         """Uniform on [0, 1)."""

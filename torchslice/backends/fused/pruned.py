@@ -353,8 +353,9 @@ def draw_mixture(
         given = compute.buffer("scores", chains, width, count).zero_() if others else none
         for add in others:
             add(chunk, given)
-        is_wide = values.shape[1] > _MIN_SORTED_DIMS
-        block = _SORTED_ROWS if is_wide or _are_far_apart(given.numpy(), gap) else _UNSORTED_ROWS
+        if not chunk.start:
+            sorts = values.shape[1] > _MIN_SORTED_DIMS or _are_far_apart(given.numpy(), gap)
+            block = _SORTED_ROWS if sorts else _UNSORTED_ROWS
         work = min(block, count) * width * (2 + values.shape[1] ** 2 / 128)
         terms = (chunk.start, chunk.stop, block), clusters, (given.numpy(), *by_row), gap
         in_parallel(draw_blocks, chains * -(-count // block), work, *terms, alignment=1)
