@@ -186,8 +186,8 @@ class Posterior:
         Returns:
             `"settled"` or `"converged"` if it reached its goal, and `"time"` or `"memory"` if it met a limit. Where
             more draws would not help, it is `"modes"` if the chains stay apart, `"keep"` if too few draws are kept,
-            and `"outcome"` if the outcome's draws under `feedback=False` cannot be trusted. It is None for a run of
-            a set length, and for one that was interrupted.
+            and `"outcome"` if the outcome's draws cannot be trusted, as when its scale has collapsed. It is None
+            for a run of a set length, and for one that was interrupted.
 
         Example:
             <fit>

@@ -9,7 +9,9 @@ from bench import real, tables
 from waiting import REAL
 
 import torchslice as ts
+from torchslice.posterior.diagnostics import regrouping
 from torchslice.posterior.diagnostics.leading import of_groups
+from torchslice.report.verdict import listed_errors
 
 SEEDS, ROWS, PREDICTED_ROWS, TIMES_AS_LONG = 5, 4000, 200, 10
 WIDTH = 2 * 1.96
@@ -50,6 +52,24 @@ def answers_of(posterior, frame, groups):
     return found
 
 
+def against_what_is_listed(name, runs):
+    """The verdict's own figures, beside the spread of the groups that each seed lists."""
+    risks = [np.array(each["risks"]) for each in runs if each["risks"]]
+    partitions = [torch.tensor(each["groups"]) for each in runs]
+    spreads = pd.DataFrame(
+        regrouping.spread(partitions[at:] + partitions[:at], risks[at:] + risks[:at]) for at in range(len(runs))
+    )
+    stated, counts = pd.DataFrame(each["listed"] for each in runs), [len(each.unique()) for each in partitions]
+    agreement = [tables.adjusted_rand(*pair) for pair in itertools.combinations(partitions, 2)]
+    row = {"table": name, "groups": f"{min(counts)} to {max(counts)}"}
+    row["adjusted Rand index"] = f"{min(agreement):.2f} to {max(agreement):.2f}"
+    for kind in spreads:
+        said, seen = (np.sqrt(np.mean(each[kind] ** 2)) for each in (stated, spreads))
+        row[f"{kind}: stated"] = f"{said:.2g} ({stated[kind].min():.2g} to {stated[kind].max():.2g})"
+        row[f"{kind}: spread"] = f"{seen:.2g}"
+    return row
+
+
 def run(given, name, seed, groups=None, **options):
     def compute():
         model, frame = CASES[name]()
@@ -59,6 +79,8 @@ def run(given, name, seed, groups=None, **options):
             "ending": posterior.ending,
             "draws": posterior.trace["clusters"].shape[1],
             "groups": own,
+            "risks": posterior._analysis.risks_of(own) if model.outcome else None,
+            "listed": listed_errors(posterior._analysis),
             "answers": answers_of(posterior, frame, own if groups is None else groups),
         }
 
@@ -66,14 +88,12 @@ def run(given, name, seed, groups=None, **options):
 
 
 def against_seeds(name, runs):
-    agreement = [tables.adjusted_rand(one["groups"], other["groups"]) for one, other in itertools.combinations(runs, 2)]
     row = {
         "table": name,
         "ended": ", ".join(
             f"{count} {end}" for end, count in pd.Series([r["ending"] for r in runs]).value_counts().items()
         ),
         "draws": f"{min(each['draws'] for each in runs):,} to {max(each['draws'] for each in runs):,}",
-        "adjusted Rand index of the seeds' own groups": f"{min(agreement):.2f} to {max(agreement):.2f}",
     }
     for kind in runs[0]["answers"]:
         values, stated = np.array([each["answers"][kind] for each in runs]).swapaxes(0, 1)
@@ -94,13 +114,13 @@ def against_a_longer_run(given, name, short):
 
 
 def main(given):
-    rows, firsts = [], {}
+    runs = {}
     for name in given.chosen(CASES):
-        first = firsts[name] = run(given, name, 0)
-        rows.append(
-            against_seeds(name, [first, *(run(given, name, seed, first["groups"]) for seed in range(1, SEEDS))])
-        )
-    tables.show(f"The stated error over the spread between {SEEDS} seeds, for the first seed's groups", rows)
-    if short := firsts.get(COMPARED_WITH_A_LONGER_RUN):
-        title = f"{COMPARED_WITH_A_LONGER_RUN} against a run {TIMES_AS_LONG} times as long, in their joint stated error"
-        tables.show(title, list(against_a_longer_run(given, COMPARED_WITH_A_LONGER_RUN, short)))
+        first = run(given, name, 0)
+        runs[name] = [first, *(run(given, name, seed, first["groups"]) for seed in range(1, SEEDS))]
+    title = f"The stated error over the spread between {SEEDS} seeds, for the rows of the first seed's groups"
+    tables.show(title, [against_seeds(*each) for each in runs.items()])
+    tables.show("The groups that each seed lists", [against_what_is_listed(*each) for each in runs.items()])
+    if (name := COMPARED_WITH_A_LONGER_RUN) in runs:
+        title = f"{name} against a run {TIMES_AS_LONG} times as long, in their joint stated error"
+        tables.show(title, list(against_a_longer_run(given, name, runs[name][0])))

@@ -15,7 +15,7 @@ import torchslice as ts
 from tests.studies import assert_same_draws, command
 from torchslice.mcmc.engine import Engine
 from torchslice.options import Options
-from torchslice.posterior.diagnostics import leading, monte_carlo
+from torchslice.posterior.diagnostics import leading, monte_carlo, regrouping
 from torchslice.report.verdict import describe_verdict
 from torchslice.run import checks
 from torchslice.run.config import read_config
@@ -53,8 +53,8 @@ def test_a_run_ends_settled_with_a_margin_and_says_so_in_the_users_terms(unbroke
     assert answers.settled.all() and answers.ess.min() >= checks.STOPPING_ESS
     verdict, errors = describe_verdict(unbroken._analysis), unbroken._analysis.leading.errors
     assert verdict.headline.startswith("Settled") and not verdict.step
-    points = float(verdict.sentences[-1].split("risk by ")[1].split()[0])
-    assert points == pytest.approx(100 * max(errors["risk[0]"], errors["risk[1]"]), rel=0.05)
+    points = float(verdict.sentences[-1].split("risk by about ")[-1].split()[0])
+    assert points == pytest.approx(100 * np.hypot(errors["risk[0]"], errors["risk[1]"]) / 2**0.5, rel=0.05)
     # A risk of 20% among 60 rows has an sd of 5 points, and the draws are worth 140 to 1,200 independent ones.
     assert 5 / 1200**0.5 < points < 6 / 140**0.5
 
@@ -148,6 +148,34 @@ def test_a_slow_run_that_is_improving_is_not_given_up_and_a_stuck_one_is():
     assert not any(given_up(each, 1000) for each in arriving)
     stuck = noise[..., :1000] + np.array([0, 0, 0, 2])[:, None]
     assert all(given_up(each, 1000) and not given_up(each, 999) for each in stuck)
+
+
+@pytest.mark.filterwarnings("ignore:The outcome 'y' is fitted almost exactly")
+def test_a_collapsed_outcome_ends_the_run_with_its_own_advice():
+    data, model = DATA.assign(y=5.0 * GROUPS), ts.Model(BLOCK, outcome=ts.outcomes.Normal("y"))
+    with pytest.warns(ts.ConvergenceWarning, match="More draws will not help. Fit again with feedback=False"):
+        assert fit(model, data, draws=30).ending == "outcome"
+
+
+def test_the_spread_of_groups_that_are_formed_again_follows_their_rows():
+    rows = torch.arange(1000)
+    first, moved = (rows >= 600).long(), (rows < 500).long()  # the border moves by a tenth, and the numbers swap
+    found = regrouping.spread([first, moved], [np.array([[0.1], [0.5]]), np.array([[0.46], [0.06]])])
+    assert found == pytest.approx({"share": 0.1 / 2**0.5, "risk": 0.04 / 2**0.5})
+    assert regrouping.are_plain([torch.stack([first, 1 - first])])
+    assert not regrouping.are_plain([torch.stack([first, moved])])
+
+
+@pytest.mark.parametrize("chains", [1, 3])
+def test_the_verdict_allows_for_borders_that_move(chains):
+    """One cloud with a smooth risk has no groups of its own, so any border is a choice."""
+    rng = np.random.default_rng(0)
+    data = {"x": (x := rng.normal(size=300)), "y": x + rng.normal(size=300)}
+    model = ts.Model(ts.Gaussian("x"), outcome=ts.outcomes.Normal("y", main_effects=True))
+    posterior = fit(model, data, chains=chains, draws=120 // chains, until_settled=False, groups=3)
+    verdict = describe_verdict(posterior._analysis)
+    assert "redraw the borders" in verdict.sentences[-1] and posterior._analysis.regrouped["share"] > 0
+    assert describe_verdict(pickle.loads(pickle.dumps(posterior))._analysis) == verdict
 
 
 def test_a_small_keep_ends_the_run_and_is_named():

@@ -2,6 +2,7 @@
 
 import contextlib
 import math
+import warnings
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -22,8 +23,9 @@ from torchslice.model.binding import ModelFactors
 from torchslice.model.model import Model
 from torchslice.numerics.device import full_precision
 from torchslice.options import Options, count_of_groups
+from torchslice.outcomes.regression.collapse import collapse_note
 from torchslice.outcomes.regression.cut import distrust
-from torchslice.posterior.diagnostics import settled
+from torchslice.posterior.diagnostics import regrouping, settled
 from torchslice.posterior.diagnostics.convergence import MIN_ESS, Verdict, judge, scalar_traces, summarise
 from torchslice.posterior.diagnostics.leading import Leading, of_groups, patience
 from torchslice.posterior.diagnostics.monte_carlo import MIN_DRAWS, Accuracy
@@ -159,6 +161,45 @@ class Analysis:
         others = {name: each for name, each in self._accuracies.items() if name.startswith(("beta[", "predictions"))}
         return replace(found, accuracies=found.accuracies | others)
 
+    def risks_of(self, partition: Tensor) -> np.ndarray:
+        """`[clusters, features]`: the risks that `profiles` gives, for a partition that is numbered with no gaps."""
+        with self._unbound() as factors:
+            given = partition, 0.95, self.rows.weights, None, self.rows.main_offsets
+            lines = tabulation.tabulate(self.draws.snapshots(), factors, *given).query("kind == 'risk'")
+        lines = lines.assign(feature=lines.groupby("cluster").cumcount())
+        return (
+            lines.pivot(index="cluster", columns="feature", values="mean")
+            .reindex(range(int(partition.max()) + 1))
+            .to_numpy()
+        )
+
+    @cached_property
+    def regrouped(self) -> dict[str, float]:
+        """The `regrouping.spread` of the groups, as the whole run and each half of it form them.
+
+        It is empty if the draws are few, the table is gone, or every draw has nearly the same clusters.
+        """
+        if "regrouped" in (stored := self.rows.source.stored.get("groups", {})):
+            return dict(stored["regrouped"])
+        if len(self.kept) < MIN_DRAWS or len(self.kept) * len(self.kept[0]) < MIN_ESS or self.rows.table is None:
+            return {}
+        if regrouping.are_plain(self.kept) or stored.get("basis") == "stored":
+            return {}
+        partitions = [self.leading_groups]
+        with contextlib.suppress(*settled.CANNOT_ANSWER), warnings.catch_warnings():
+            warnings.simplefilter("ignore")  # they would be about groups that the user never sees
+            for half in regrouping.halves(self.draws):
+                given = {name: value for name, value in self.rows.source.stored.items() if name in ("kept", "weights")}
+                source = replace(self.rows.source, read=lambda: self.rows.table, stored=given)
+                partitions.append(Analysis(self.model, self.schema, self.options, half, source=source).leading_groups)
+            return regrouping.spread(partitions, [self.risks_of(each) for each in partitions if self.model.outcome])
+        return {}
+
+    @property
+    def collapse(self) -> str:
+        """Plain words if the outcome's scale has collapsed, and else nothing."""
+        return collapse_note(self.model.outcome, self.schema.get("outcome", {}), self.trace)
+
     @property
     def leading_table(self) -> pd.DataFrame:
         """The same, in the form of `diagnostics`."""
@@ -173,7 +214,7 @@ class Analysis:
     def succeeded(self) -> bool:
         """Whether the run ended as settled or, if it was not given up, has converged."""
         ending = self.history.ending
-        return (ending == "settled" and self.settled) or (ending not in ("modes", "keep") and self.converged)
+        return (ending == "settled" and self.settled) or (ending not in ("modes", "keep", "outcome") and self.converged)
 
     @property
     def patience(self) -> int:
@@ -436,6 +477,7 @@ class Analysis:
             stored["groups"] = {"partition": labels.int(), "basis": basis, "asked": self.options.groups}
             if rule := self.risk_rule(labels):
                 stored["groups"]["centres"] = rule.centres
+            stored["groups"]["regrouped"] = self.regrouped
             if self.model.outcome:  # the diagnostics of the groups' members and risks need the table
                 stored["groups"]["leading"] = self.leading.as_plain()
             if basis == "joined" and (tree := self._linked_tree) and tree.located:

@@ -5,6 +5,7 @@ import math
 from collections.abc import Iterator
 from dataclasses import dataclass
 
+import numpy as np
 import pandas as pd
 import torch
 
@@ -105,19 +106,38 @@ def _sentences(table: pd.DataFrame, converged: bool, clusters: int, part: str = 
     return [first, f"Not settled: {'; '.join(bad)}."]
 
 
-def _on_errors(analysis: Analysis, part: str) -> list[str]:
-    """How far another seed would move the least certain risk and share, in the units of the table of groups."""
-    family, moves = analysis.model.outcome, {}
+def _errors_for_the_same_rows(analysis: Analysis) -> dict[str, float]:
+    """Of a group's `risk` and `share`, as root mean squares over the groups."""
     errors = pd.Series(analysis.leading.errors, dtype=float).dropna()
-    if family and len(risks := errors.filter(like="risk[")):
-        name = family.family_traits().risk_name
-        moves["risk" if name == "probability" else name] = _amount(risks.max(), name == "probability")
-    if len(shares := errors.filter(like="share[")) > 1:
-        moves["share"] = _amount(shares.max(), is_probability=True)
-    if not moves:
-        return []
-    amounts = ", and its ".join(f"{name} by {amount}" for name, amount in moves.items())
-    return [f"Another seed would typically move a {part}'s {amounts}, or less."]
+    by_kind = {kind: errors.filter(like=kind) for kind in ("risk", "share")}
+    return {kind: math.sqrt(each.pow(2).mean()) for kind, each in by_kind.items() if len(each)}
+
+
+def listed_errors(analysis: Analysis) -> dict[str, float]:
+    """The sd between seeds of the `risk` and `share` that are listed for a group, whose borders can move too."""
+    pairs = _errors_for_the_same_rows(analysis).items()
+    return {kind: math.hypot(size, np.nan_to_num(analysis.regrouped.get(kind, 0))) for kind, size in pairs}
+
+
+def _on_errors(analysis: Analysis, part: str) -> list[str]:
+    """How far another seed would move a listed risk and share, in the units of the table of groups."""
+    family, fixed = analysis.model.outcome, _errors_for_the_same_rows(analysis)
+    name = family.family_traits().risk_name if family else ""
+
+    def moves(sizes: dict[str, float]) -> str:
+        nouns = {"risk": "risk" if name == "probability" else name, "share": "share"}
+        amounts = {kind: _amount(size, kind == "share" or name == "probability") for kind, size in sizes.items()}
+        return ", and its ".join(f"{nouns[kind]} by about {amount}" for kind, amount in amounts.items())
+
+    if analysis.regrouped.get("share"):
+        whole = listed_errors(analysis)
+        same_rows = (
+            f" For the same rows, it would move the {moves({'risk': fixed['risk']})}." if "risk" in fixed else ""
+        )
+        return [f"Another seed would redraw the borders, and move a {part}'s {moves(whole)}.{same_rows}"] * bool(whole)
+    if len(analysis.leading_groups.unique()) == 1:
+        fixed.pop("share", None)
+    return [f"For the same rows, another seed would move a {part}'s {moves(fixed)}."] * bool(fixed)
 
 
 def _amount(error: float, is_probability: bool) -> str:
@@ -132,10 +152,6 @@ def _findings(analysis: Analysis) -> tuple[list[str], list[str]]:
     part, of_clusters = "cluster", table.index.str.startswith(("cluster[", "risk["))
     if not torch.equal(groups, analysis.partition()):
         part, clusters = "group", table.settled.filter(like="cluster[")
-        details.append(
-            "The errors hold the groups' rows fixed. Where groups overlap, another seed can also draw their borders "
-            "elsewhere."
-        )
         if len(clusters):
             details.append(
                 f"Sizeable clusters behind the groups that are settled: {clusters.sum()} of {len(clusters)}."
@@ -233,6 +249,8 @@ def _step_to_go_on(analysis: Analysis, in_python: bool, rule: str) -> str:
 def _next_step(analysis: Analysis, in_python: bool, judged: bool) -> str:
     """Nothing if the leading answers are settled, unless the run was asked for more and can still get there."""
     ending = analysis.history.ending
+    if analysis.collapse:
+        return f"More draws will not help. {analysis.collapse.split('. ')[-1]}"
     if judged and analysis.settled:
         if not analysis.options.until_converged or ending not in ("time", "memory") or analysis.converged:
             return ""
@@ -273,6 +291,8 @@ def _headline(analysis: Analysis, is_settled: bool) -> str:
     ending, alone = analysis.history.ending, len(analysis.kept[0]) == 1
     if distrust(analysis.acceptance):
         return "Not converged: the outcome's draws cannot be trusted."
+    if ending == "outcome":
+        return "Not settled: the outcome's scale has collapsed."
     if ending == "settled" and is_settled:
         return "Settled, as far as one chain shows." if alone else "Settled: the chains agree on the main answers."
     if ending == "modes":

@@ -71,7 +71,7 @@ class SettlingMonitor(Monitor):
         r_hat = max((each.r_hat for each in known.values()), default=math.nan)
         ess = min((each.ess for each in known.values()), default=math.nan)
         reading = Reading(self.history.discarded, r_hat, ess)
-        if distrust(analysis.acceptance):
+        if distrust(analysis.acceptance) or analysis.collapse:
             ending: str | None = "outcome"
         else:
             ending = "settled" if analysis.leading.pass_at(least_ess) else analysis.obstacle(least_ess)

@@ -103,7 +103,9 @@ def _companions(kept: KeptLabels, rows: np.ndarray, rng: np.random.Generator) ->
     return found
 
 
-def memberships(kept: KeptLabels, partition: Tensor, clusters: int) -> Iterator[Accuracy]:
+def memberships(
+    kept: KeptLabels, partition: Tensor, clusters: int, slack: float = _CLUSTER_SLACK
+) -> Iterator[Accuracy]:
     """How well the draws fix who belongs to each of the first `clusters` clusters of `partition`.
 
     Half of a cluster's pairs lie within it, and show chains that divide it. The others pair one of its
@@ -118,4 +120,4 @@ def memberships(kept: KeptLabels, partition: Tensor, clusters: int) -> Iterator[
         )
         together = first == second
         varies = together.any((1, 2)) & ~together.all((1, 2))
-        yield pooled(together[varies].astype(np.float64), slack=_CLUSTER_SLACK * float(together.mean((1, 2)).sum()))
+        yield pooled(together[varies].astype(np.float64), slack=slack * float(together.mean((1, 2)).sum()))

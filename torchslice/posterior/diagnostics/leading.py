@@ -30,9 +30,9 @@ _MAX_SMALL_GROUPS = 30
 _MEMBERS, _MEMBER_SLACK = 64, 0.1
 """The rows of a group that are followed through the draws, and the variance that is added for each. Chains that never
 move may then differ in about 1% of a group's rows, as in `agreement.memberships`."""
-_OTHER_CLUSTERS = 1.25
-"""Chains whose pairs of a group's rows have this R-hat hold plainly different clusters there, as when one has joined
-two. They may place the rows alike in these groups, but would not have formed the same groups."""
+_OTHER_CLUSTERS, _LITTLE_SLACK = 1.5, 0.01
+"""Chains whose pairs of a group's rows have this R-hat, under this slack, hold plainly different clusters there, as
+when one has joined two. They may place the rows alike in these groups, but would not have formed the same ones."""
 _NO_FALL = 0.75
 """Chains that mix keep a quarter of the variance between them over two doublings, and stuck ones keep all of it."""
 _PLAINLY_APART = 1.1
@@ -165,10 +165,10 @@ def of_groups(rows: FittedRows, factors: ModelFactors, groups: Tensor, rule: Rul
     judged = torch.from_numpy(_judged(groups.bincount().numpy()))
     numbers, kept = judged.nonzero()[:, 0].tolist(), [snapshot["labels"] for snapshot in snapshots]
     partition, chains = (judged.cumsum(0) - 1).where(judged, len(numbers))[groups], len(kept[0])
-    members = list(agreement.memberships(kept, partition, len(numbers)))
+    members = agreement.memberships(kept, partition, len(numbers))
     if rule and (placed := _members_by_rule(rows, rule, groups, numbers)):
-        both = zip(members, placed, strict=True)
-        members = [monte_carlo.worst(pairs, own) if pairs.r_hat > _OTHER_CLUSTERS else own for pairs, own in both]
+        both = zip(agreement.memberships(kept, partition, len(numbers), _LITTLE_SLACK), placed, strict=True)
+        members = (monte_carlo.worst(pairs, own) if pairs.r_hat > _OTHER_CLUSTERS else own for pairs, own in both)
     found = {f"cluster[{number}]": each for number, each in zip(numbers, members, strict=True)}
     errors, described = {}, 1 + sum(len(block.features) for block in factors.blocks)
     features = [0] if rule else settled.judged_features(described)
