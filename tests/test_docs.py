@@ -75,10 +75,11 @@ def readers_folder(tmp_path, monkeypatch):
 
 
 def run_torchslice(words):
-    """What needs a GPU, or takes a minute and has tests of its own, is only parsed."""
+    """What names a GPU runs on the CPU. `check` and `--compile` are slow and have their own tests."""
     given = build_parser().parse_args(words)
-    if given.command == "check" or re.search("cuda|triton|--compile", " ".join(words)):
+    if given.command == "check" or "--compile" in words:
         return
+    words = [{"cuda": "cpu", "triton": "auto"}.get(word, word) for word in words]
     assert main([*words, *(f"--{name}={value}" for name, value in SHORT.get(given.command, {}).items())]) == 0
 
 

@@ -36,13 +36,15 @@ def save(figure, name, dpi=140):
 
 
 def scatter_plots(x, y, partitions, size):
-    """A panel for each title's partition, with the largest cluster in the first colour."""
+    """A panel for each title's partition, whose two largest clusters take the first colours from left to right."""
     with styled():
         figure = Figure(figsize=size, layout="constrained")
         panels = figure.subplots(1, len(partitions), sharex=True, sharey=True)
         for axes, (title, labels) in zip(panels, partitions.items(), strict=True):
             _, codes, sizes = np.unique(np.asarray(labels), return_inverse=True, return_counts=True)
-            ranks = np.argsort(np.argsort(-sizes, kind="stable"))
+            order = np.argsort(-sizes, kind="stable")
+            order[:2] = sorted(order[:2], key=lambda cluster: x[codes == cluster].mean())
+            ranks = np.argsort(order)
             axes.scatter(x, y, s=14, c=colormaps["tab10"](ranks[codes] % 10), linewidths=0, alpha=0.85)
             axes.set(title=title.format(len(sizes)), xlabel=x.name)
         panels[0].set_ylabel(y.name)
