@@ -15,6 +15,7 @@ from tests.backends import unguarded
 from tests.triton_backend.counting import callers, counted, within
 from tests.triton_backend.harness import DEVICE, setting
 from torchslice.backends.triton.launching import RUN_LAUNCH
+from torchslice.kernels.dispatch import torch_forms_only
 from torchslice.mcmc import sweep as steps
 from torchslice.mcmc.inner_sweeps import inner_sweeps
 from torchslice.mcmc.schemes.base import SweepSchedule
@@ -62,7 +63,7 @@ def test_a_whole_step_takes_at_most_600_launches_and_4_syncs(monkeypatch, table)
     monkeypatch.setattr(main_effects, "_FOLLOWING_SHARE", 1.0)
     monkeypatch.setattr(steps, "inner_sweeps", only_counted)
     model, frame = table()
-    with unguarded():
+    with unguarded(), torch_forms_only():
         engine = ts.Sampler(model, frame, chains=4, device=DEVICE, backend="triton")._engine
     with engine.working(), setting(RUN_LAUNCH, run_but_for_inner_sweeps):
         # The first step fills the caches.

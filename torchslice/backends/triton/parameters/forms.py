@@ -81,5 +81,5 @@ class ParameterSteps:
     def update_main_effects(
         self, main: Any, theta: Tensor, shared: Tensors, labels: Tensor, sizes: Tensor, metric: Any, rng: Rng
     ) -> tuple[Tensor, Tensors, Tensors]:
-        form = main_effects.update if main_effects.serves(main) else KERNELS["update_main_effects"]
+        form = main_effects.update if main_effects.serves(main, metric) else KERNELS["update_main_effects"]
         return form(main, theta, shared, labels, sizes, metric, rng)

@@ -33,7 +33,7 @@ from torchslice.numerics.random import Rng
 _MAX_TERMS = 1024
 """A tile holds all the terms."""
 _FOLLOWERS = tl.constexpr(64)
-"""No fewer than the clusters that follow under a `FollowingMetric`."""
+"""A tile holds all the clusters that follow under a `FollowingMetric`."""
 
 
 class Posterior(NamedTuple):
@@ -271,8 +271,9 @@ def finish_kernel(
         tl.store(end.beta + chain * dims + effect, tl.load(given.beta + chain * dims + effect) - change)
 
 
-def serves(main: Any) -> bool:
-    return main.design is not None and len(main.axes.variances) <= _MAX_TERMS
+def serves(main: Any, metric: Any) -> bool:
+    followers = metric.slots.shape[1] if metric.follows else 0
+    return main.design is not None and len(main.axes.variances) <= _MAX_TERMS and followers <= _FOLLOWERS.value
 
 
 def _plain(metric: Any, labels: Tensor) -> Metric:
