@@ -169,6 +169,7 @@ def update_of(engine, outcome, part, rng):
     return update.part.clusters, update.part.shared, update.log_marginal, update.moves
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("family", "options"),
     [
@@ -184,6 +185,7 @@ def test_the_steps_of_an_outcome(family, options):
     assert both_decisions(moves["theta"] for *_, moves in results)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("family", "options", "follows"),
     [
