@@ -21,6 +21,7 @@ CASES = {
     "wild rows and missing cells": {"wild": 1e3, "holes": 0.05},
     "categories too": {"columns": 8, "spread": 1.0},
     "categories alone": {"columns": 8, "dims": 0},
+    "many categories, so that most rows have one choice": {"columns": 60, "dims": 0},
     "few columns": {"dims": 3},
 }
 

@@ -45,7 +45,7 @@ from torchslice.numerics.threads import in_parallel
 
 _MAX_MOMENT_COLUMNS = 48
 """Past this many columns a group's sums leave the cache, and sorting the rows for a matrix product is quicker."""
-_GROUP_PACKS = 18
+_GROUP_PACKS = 36
 """A look-up takes this many packs at a time, so that their part of the table stays in the cache."""
 
 
@@ -125,10 +125,14 @@ class NumbaBackend(Backend):
         table = values.new_empty(blocks, codes + 1, packing.SLOTS, dtype=packed.compute.dtype)
         table[:, codes] = 0
         in_parallel(packing.fill_table, codes, blocks * depth, *arrays(values.double(), packed.meanings, table))
-        given, cost = arrays(self._grouped_codes[packed], table), blocks * (packing.SLOTS + 4 * packs)
-        return lambda rows, out: in_parallel(
-            packing.add_lookups, out.shape[1], cost, rows.start or 0, *given, written(out)
-        )
+        given = arrays(self._grouped_codes[packed], table)
+
+        def add(rows: slice, out: Tensor) -> None:
+            tiles = -(-out.shape[1] // packing.TILE)
+            cost = out.shape[1] / max(tiles, 1) * (packing.SLOTS + 4 * packs)
+            in_parallel(packing.add_lookups, blocks * tiles, cost, rows.start or 0, *given, written(out), alignment=1)
+
+        return add
 
     def lookup_each(self, packed: PackedCodes, values: Tensor, rows: Tensor) -> Tensor:
         sums, given = values.new_empty(rows.shape), arrays(packed.codes, packed.meanings, pad(values, (0, 1)), rows)

@@ -10,7 +10,7 @@ SLOTS = 16
 """The clusters of one block of the table. In float32 they fill a cache line, which is one vector or two."""
 _SECOND = SLOTS - LANES
 _CELLS_A_BIN = 3
-_TILE = 2048
+TILE = 2048
 """The rows that are taken together, so that their sums stay in the cache beside one group's part of the table."""
 
 
@@ -33,47 +33,51 @@ def fill_table(low: int, high: int, values: ndarray, meanings: ndarray, table: n
 
 @kernel
 def add_lookups(low: int, high: int, start: int, codes: ndarray, table: ndarray, out: ndarray) -> None:
-    """`codes` is `[groups, rows, packs]`, and the rows of `out` begin at row `start` of it."""
-    sums, square = np.zeros((_TILE + 4, SLOTS), out.dtype), np.empty((LANES, LANES), out.dtype)
-    for first in range(low, high, _TILE):
-        count, last = min(high - first, _TILE), np.uintp(start + high - 1)
-        for block in range(len(table)):
-            for group in range(len(codes)):
-                # Four rows at a time keep several loads under way. Past the end, the last row is repeated.
-                for at in range(0, count, 4):
-                    row = start + first + at
-                    i, j = np.uintp(row), min(np.uintp(row + 1), last)
-                    k, m = min(np.uintp(row + 2), last), min(np.uintp(row + 3), last)
-                    a = b = c = d = e = f = g = h = zeros(out)
-                    if group:
-                        a, e = load(sums, (at, 0)), load(sums, (at, _SECOND))
-                        b, f = load(sums, (at + 1, 0)), load(sums, (at + 1, _SECOND))
-                        c, g = load(sums, (at + 2, 0)), load(sums, (at + 2, _SECOND))
-                        d, h = load(sums, (at + 3, 0)), load(sums, (at + 3, _SECOND))
-                    for pack in range(codes.shape[2]):
-                        p, q = codes[group, i, pack], codes[group, j, pack]
-                        r, s = codes[group, k, pack], codes[group, m, pack]
-                        a, e = a + load(table, (block, p, 0)), e + load(table, (block, p, _SECOND))
-                        b, f = b + load(table, (block, q, 0)), f + load(table, (block, q, _SECOND))
-                        c, g = c + load(table, (block, r, 0)), g + load(table, (block, r, _SECOND))
-                        d, h = d + load(table, (block, s, 0)), h + load(table, (block, s, _SECOND))
-                    store(sums, (at, 0), a)
-                    store(sums, (at + 1, 0), b)
-                    store(sums, (at + 2, 0), c)
-                    store(sums, (at + 3, 0), d)
-                    if _SECOND:
-                        store(sums, (at, _SECOND), e)
-                        store(sums, (at + 1, _SECOND), f)
-                        store(sums, (at + 2, _SECOND), g)
-                        store(sums, (at + 3, _SECOND), h)
-            for slot in range(block * SLOTS, min((block + 1) * SLOTS, len(out)), LANES):
-                for at in range(0, count, LANES):
-                    for lane in range(LANES):
-                        store(square, (lane, 0), load(sums, (at + lane, slot % SLOTS)))
-                    transpose(square)
-                    for lane in range(min(LANES, len(out) - slot)):
-                        place = (slot + lane, first + at)
-                        store_some(out, place, count - at, load_some(out, place, count - at) + load(square, (lane, 0)))
+    """For a range of the pairs of a block and a tile. A block's tiles follow each other, while its table is in cache.
+
+    `codes` is `[groups, rows, packs]`, and the rows of `out` begin at row `start` of it.
+    """
+    rows, tiles = out.shape[1], -(-out.shape[1] // TILE)
+    sums, square = np.zeros((min(TILE, rows) + LANES, SLOTS), out.dtype), np.empty((LANES, LANES), out.dtype)
+    for item in range(low, high):
+        block, first = item // tiles, item % tiles * TILE
+        count, last = min(rows - first, TILE), np.uintp(start + rows - 1)
+        for group in range(len(codes)):
+            # Four rows at a time keep several loads under way. Past the end, the last row is repeated.
+            for at in range(0, count, 4):
+                row = start + first + at
+                i, j = np.uintp(row), min(np.uintp(row + 1), last)
+                k, m = min(np.uintp(row + 2), last), min(np.uintp(row + 3), last)
+                a = b = c = d = e = f = g = h = zeros(out)
+                if group:
+                    a, e = load(sums, (at, 0)), load(sums, (at, _SECOND))
+                    b, f = load(sums, (at + 1, 0)), load(sums, (at + 1, _SECOND))
+                    c, g = load(sums, (at + 2, 0)), load(sums, (at + 2, _SECOND))
+                    d, h = load(sums, (at + 3, 0)), load(sums, (at + 3, _SECOND))
+                for pack in range(codes.shape[2]):
+                    p, q = codes[group, i, pack], codes[group, j, pack]
+                    r, s = codes[group, k, pack], codes[group, m, pack]
+                    a, e = a + load(table, (block, p, 0)), e + load(table, (block, p, _SECOND))
+                    b, f = b + load(table, (block, q, 0)), f + load(table, (block, q, _SECOND))
+                    c, g = c + load(table, (block, r, 0)), g + load(table, (block, r, _SECOND))
+                    d, h = d + load(table, (block, s, 0)), h + load(table, (block, s, _SECOND))
+                store(sums, (at, 0), a)
+                store(sums, (at + 1, 0), b)
+                store(sums, (at + 2, 0), c)
+                store(sums, (at + 3, 0), d)
+                if _SECOND:
+                    store(sums, (at, _SECOND), e)
+                    store(sums, (at + 1, _SECOND), f)
+                    store(sums, (at + 2, _SECOND), g)
+                    store(sums, (at + 3, _SECOND), h)
+        for slot in range(block * SLOTS, min((block + 1) * SLOTS, len(out)), LANES):
+            for at in range(0, count, LANES):
+                for lane in range(LANES):
+                    store(square, (lane, 0), load(sums, (at + lane, slot % SLOTS)))
+                transpose(square)
+                for lane in range(min(LANES, len(out) - slot)):
+                    place = (slot + lane, first + at)
+                    store_some(out, place, count - at, load_some(out, place, count - at) + load(square, (lane, 0)))
 
 
 @kernel

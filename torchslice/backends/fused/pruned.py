@@ -50,9 +50,11 @@ _SPAN, _BAND = 2 * LANES, 4
 _SORTED_ROWS, _UNSORTED_ROWS = 4096, 512
 """The rows of a block, which are sorted together and stay in the cache."""
 _MIN_SORTED_DIMS = 8
-"""With fewer columns, sorting the rows costs more than it saves, unless the other factors set the clusters apart."""
+"""With fewer columns, sorting the rows costs more than it saves."""
 _CHUNK_SCORES = 2**20
 """The other factors' scores that are held at a time."""
+_MAX_FAILURES = 2
+"""After more tiles with rivals than this, the rest of a block does not try `_draw_unrivalled`."""
 _NO_OUTCOME = -1
 _TINY = 2.0**-90
 
@@ -150,20 +152,44 @@ def _subtract_distances(
     return count
 
 
+@inline
+def _outcome_score(kind: int, outcomes: ndarray, half: int, theta: Any) -> Any:
+    """The log likelihood less its ceiling. `outcomes` holds a tile's offsets, and then each of its fields."""
+    y, weight = load(outcomes, (_SPAN + half,)), load(outcomes, (2 * _SPAN + half,))
+    term = row_terms(kind, load(outcomes, (half,)) + theta, y, weight, load(outcomes, (4 * _SPAN + half,)))[0]
+    return term if kind == NORMAL else term + load(outcomes, (3 * _SPAN + half,))
+
+
 @routine
 def _add_outcome(kind: int, outcomes: ndarray, theta: ndarray, slots: ndarray, count: int, scores: ndarray) -> None:
-    """Add the log likelihood less its ceiling. `outcomes` holds a tile's offsets, and then each of its fields."""
     for half in range(0, _SPAN, LANES):
-        offset, y, weight = (
-            load(outcomes, (half,)),
-            load(outcomes, (_SPAN + half,)),
-            load(outcomes, (2 * _SPAN + half,)),
-        )
-        constant = zeros(outcomes) if kind == NORMAL else load(outcomes, (3 * _SPAN + half,))
         for entry in range(count):
-            k = slots[entry]
-            term = row_terms(kind, offset + repeat(theta, (k,)), y, weight, load(outcomes, (4 * _SPAN + half,)))[0]
-            store(scores, (k * _SPAN + half,), load(scores, (k * _SPAN + half,)) + convert(scores, term + constant))
+            at, term = slots[entry] * _SPAN + half, _outcome_score(kind, outcomes, half, repeat(theta, (slots[entry],)))
+            store(scores, (at,), load(scores, (at,)) + convert(scores, term))
+
+
+@routine
+def _draw_unrivalled(clusters: tuple, given: ndarray, kind: int, outcomes: ndarray, gap: float, lines: ndarray) -> bool:
+    """As `_draw`, if the `given` scores alone leave each row of a tile one cluster. Says whether they do."""
+    constants, allowed, theta = clusters
+    for half in range(0, _SPAN, LANES):
+        top, pick, rivals, own = zeros(given) + IMPOSSIBLE, zeros(given), zeros(given), zeros(outcomes)
+        for k in range(len(constants)):
+            if allowed[k]:
+                score = repeat(constants, (k,)) + load(given, (k * _SPAN + half,))
+                top, pick = if_less(top, score, score, top), if_less(top, score, k, pick)
+        if kind != _NO_OUTCOME:
+            for k in range(len(constants)):  # the last slot that is not past the pick
+                own = if_less(convert(outcomes, pick), k, own, repeat(theta, (k,)))
+            top += convert(given, _outcome_score(kind, outcomes, half, own))
+        for k in range(len(constants)):
+            rivals += if_less(repeat(constants, (k,)) + load(given, (k * _SPAN + half,)), top - gap, 0.0, 1.0)
+        if not (all_less(rivals, zeros(given) + 2) & all_less(zeros(given) + IMPOSSIBLE / 2, top)):
+            return False
+        store(lines, (_SPAN + half,), pick)
+        store(lines, (2 * _SPAN + half,), top)
+        store(lines, (3 * _SPAN + half,), top)
+    return True
 
 
 @inline
@@ -246,6 +272,7 @@ def _draw_block(chain: int, block: tuple, clusters: tuple, by_row: tuple, gap: f
     given, values, fields, offset, labels, uniform, picks, totals, wholes = by_row
     scores, ordered, cells, square, outcomes, lines, floors, order, starts, slots, spare, is_own, in_play = scratch
     width, of_chain = constants.shape[1], chain % len(fields)
+    failures = 0 if len(ordered) and not len(matrices) else _MAX_FAILURES + 1
     if is_sorted:
         _sort(labels[chain, start:], first, count, starts, order)
     for place in range(count if is_sorted else 0, count + -count % _SPAN):  # past the end, the last row is repeated
@@ -259,15 +286,18 @@ def _draw_block(chain: int, block: tuple, clusters: tuple, by_row: tuple, gap: f
         for field in range(fields.shape[1] + 1 if kind != _NO_OUTCOME else 0):
             source = fields[of_chain, field - 1, start:] if field else offset[chain, start:]
             _gather(source, rows, in_order, outcomes, field * _SPAN)
-        _gather_cells(values[start:], rows, square, cells)
-        for k in range(width):
-            is_own[k] = in_play[k] = False
-        for lane in range(_SPAN if is_sorted else 0):
-            slot = np.uintp(labels[chain, np.uintp(start) + rows[lane]])
-            is_own[slot] = allowed[chain, slot]
-        own = constants[chain], matrices, chain * width, theta[chain]
-        _score_tile(own, ordered[at * width :], kind, is_own, gap, (cells, outcomes, floors, slots, scores), in_play)
-        _draw(scores, in_play, allowed[chain], gap, (slots, spare), lines)
+        of_tile, own = ordered[at * width :], (constants[chain], allowed[chain], theta[chain])
+        if failures > _MAX_FAILURES or not _draw_unrivalled(own, of_tile, kind, outcomes, gap, lines):
+            failures += 1
+            _gather_cells(values[start:], rows, square, cells)
+            for k in range(width):
+                is_own[k] = in_play[k] = False
+            for lane in range(_SPAN if is_sorted else 0):
+                slot = np.uintp(labels[chain, np.uintp(start) + rows[lane]])
+                is_own[slot] = allowed[chain, slot]
+            terms = constants[chain], matrices, chain * width, theta[chain]
+            _score_tile(terms, of_tile, kind, is_own, gap, (cells, outcomes, floors, slots, scores), in_play)
+            _draw(scores, in_play, allowed[chain], gap, (slots, spare), lines)
         for lane in range(_SPAN):
             row, ceiling = np.uintp(start) + rows[lane], outcomes[3 * _SPAN + lane] if kind == NORMAL else np.float32(0)
             picks[chain, row] = np.int32(lines[_SPAN + lane])
@@ -309,12 +339,6 @@ def _banded(mean: Tensor, root: Tensor, dtype: torch.dtype) -> Tensor:
     return pad(matrices, (0, more, 0, more)).unflatten(1, (-1, _BAND)).permute(1, 0, 3, 2).flatten(2)
 
 
-def _are_far_apart(given: ndarray, gap: float) -> bool:
-    """Whether these scores alone rule out most clusters with room to spare, to judge by a few rows."""
-    some = given[:1, :, :8]
-    return bool(some.size and 2 * np.count_nonzero(some < some.max(1) - 2 * gap) > some.size)
-
-
 def draw_mixture(
     scorers: Sequence[Pass],
     log_weights: Tensor,
@@ -348,14 +372,12 @@ def draw_mixture(
     )
     results = torch.empty_like(uniform, dtype=torch.int64), torch.empty_like(uniform), torch.empty_like(uniform)
     by_row = arrays(values, glm.fields, glm.offset, labels, uniform, *results)
+    block = _SORTED_ROWS if values.shape[1] > _MIN_SORTED_DIMS else _UNSORTED_ROWS
     for chunk in compute.chunks(rows, chains * width, _CHUNK_SCORES) if others else [slice(0, rows)]:
         count = chunk.stop - chunk.start
         given = compute.buffer("scores", chains, width, count).zero_() if others else none
         for add in others:
             add(chunk, given)
-        if not chunk.start:
-            sorts = values.shape[1] > _MIN_SORTED_DIMS or _are_far_apart(given.numpy(), gap)
-            block = _SORTED_ROWS if sorts else _UNSORTED_ROWS
         work = min(block, count) * width * (2 + values.shape[1] ** 2 / 128)
         terms = (chunk.start, chunk.stop, block), clusters, (given.numpy(), *by_row), gap
         in_parallel(draw_blocks, chains * -(-count // block), work, *terms, alignment=1)
