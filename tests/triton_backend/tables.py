@@ -1,6 +1,7 @@
 """Small tables of each kind of block, and states to start from."""
 
 from functools import cache
+from unittest import mock
 
 import numpy as np
 import pandas as pd
@@ -14,7 +15,7 @@ SURVEY = {"rows": 100, "levels": (5, 5, 6, 3, 3, 5, 2, 2, 2, 2), "full": (6,), "
 
 
 @cache
-def engine_of(rows, levels=(), full=(), diagonal=0, binned=0, projected=0, missing=0.0, outcome=True, **options):
+def engine_of(rows, levels=(), full=(), diagonal=0, binned=0, projected=0, missing=0.0, outcome="Bernoulli", **options):
     """A sampler's engine under the torch forms. There is a full block of each size in `full`."""
     rng = np.random.default_rng(0)
     group = rng.integers(4, size=rows)
@@ -44,14 +45,21 @@ def engine_of(rows, levels=(), full=(), diagonal=0, binned=0, projected=0, missi
         add("b", numbers(binned).clip(0), ts.Binned("b*", prior="learned"))
     if projected:
         add("p", numbers(projected + 4), ts.Gaussian("p*", components=projected, prior="learned"))
-    frame = pd.DataFrame(columns | {"w": rng.integers(3, size=rows), "ill": rng.random(rows) < 0.2 + group / 6})
-    model = ts.Model(*blocks, outcome=ts.outcomes.Bernoulli("ill", fixed_effects="w") if outcome else None)
+    response = rng.poisson(0.5 + group / 2).clip(0, 1 if outcome == "Bernoulli" else 3).astype(float)
+    if outcome == "Poisson":  # so large that float32 would lose a nat
+        response = rng.poisson(1e6, rows).astype(float)
+    response[1] = np.nan
+    frame = pd.DataFrame(columns | {"w": rng.integers(3, size=rows), "ill": response})
+    model = ts.Model(*blocks, outcome=getattr(ts.outcomes, outcome)("ill", fixed_effects="w") if outcome else None)
     sampler = ts.Sampler(model, frame, device=DEVICE, backend="torch", **{"chains": 2, "initial_clusters": 5} | options)
     sampler.step()
     return sampler._engine
 
 
+def on_triton(likelihood):
+    return mock.patch.multiple(likelihood, backend=TritonBackend(DEVICE), _whole_steps=None)
+
+
 def steps_of(likelihood, state):
-    terms = likelihood.terms(state)
-    unique_rows = terms.outcome_scores.shape[1]
-    return TritonBackend(DEVICE).whole_steps(terms.forms, likelihood.rows, unique_rows, likelihood.compute), terms
+    with on_triton(likelihood):
+        return likelihood.whole_steps("inner_sweeps", state), likelihood.terms(state)

@@ -7,7 +7,7 @@ import torch
 
 from tests.triton_backend.counting import counted
 from tests.triton_backend.harness import DEVICE, gpu_tiles, listed
-from tests.triton_backend.tables import SURVEY, engine_of, steps_of
+from tests.triton_backend.tables import SURVEY, engine_of, on_triton, steps_of
 from torchslice.backends.triton import whole_steps
 from torchslice.backends.triton.backend import TritonBackend
 from torchslice.mcmc.inner_sweeps import inner_sweeps
@@ -18,11 +18,7 @@ pytestmark = pytest.mark.filterwarnings("ignore::torchslice.errors.DataWarning")
 EVERY_BLOCK = SURVEY | {"full": (6, 2), "diagonal": 3, "binned": 2, "projected": 2}
 
 
-def on_triton(likelihood):
-    return mock.patch.multiple(likelihood, backend=TritonBackend(DEVICE), _whole_steps=None)
-
-
-@pytest.mark.parametrize(("model", "set_up"), [(SURVEY, 28), (EVERY_BLOCK, 52)])
+@pytest.mark.parametrize(("model", "set_up"), [(SURVEY, 32), (EVERY_BLOCK, 56)])
 def test_an_inner_sweep_is_four_launches_and_no_host_sync(model, set_up):
     engine, launches = engine_of(**model), {}
     with engine.working(), on_triton(engine.likelihood), gpu_tiles(), listed(run=False):
@@ -58,6 +54,13 @@ def test_the_price_rises_with_the_work_until_the_tables_would_fill_the_memory():
     assert steps.serves("inner_sweeps", many) and not steps.serves("inner_sweeps", too_many)
     assert steps.costs(too_many) == TritonBackend(DEVICE).costs
     assert not steps.serves("collapsed_scans", few) and steps.costs(few).max_scans == 1
+
+
+@pytest.mark.parametrize(("outcome", "stored"), [("Bernoulli", False), ("Categorical", True)])
+def test_a_common_familys_scores_are_never_stored(outcome, stored):
+    engine = engine_of(20, outcome=outcome)
+    with engine.working():
+        assert (steps_of(engine.likelihood, engine.state)[1].outcome_scores.shape[1] > 1) == stored
 
 
 def test_a_covariance_that_fits_no_tile_is_left_to_the_torch_forms():

@@ -31,6 +31,7 @@ MODELS = {
     "one column": {"rows": 20, "full": (1,), "missing": 0.2, "outcome": False},
     "the outcome alone": {"rows": 20},
 }
+FAMILIES = {name: {"rows": 20, "outcome": name} for name in ("Normal", "Poisson", "NegativeBinomial", "Categorical")}
 
 
 def torch_scores(likelihood, state, log_weights):
@@ -42,9 +43,9 @@ def tolerance(engine):
     return 1e-4 if engine.likelihood.compute.dtype == torch.float32 else 1e-11
 
 
-@pytest.mark.parametrize("name", MODELS)
+@pytest.mark.parametrize("name", MODELS | FAMILIES)
 def test_the_label_draw(name):
-    engine = engine_of(**MODELS[name])
+    engine = engine_of(**(MODELS | FAMILIES)[name])
     likelihood, state = engine.likelihood, engine.state.widened(engine.state.width + 2)
     with engine.working(), gpu_tiles(), checked():
         assert name != "three tiles of clusters" or state.width > 64

@@ -14,6 +14,7 @@ from torch import Tensor
 from torchslice.factor import FactorState
 from torchslice.kernels.dispatch import CHOOSE_FORM, TORCH_FORMS_ONLY, Kernel
 from torchslice.kernels.forms import ConjugateForm
+from torchslice.kernels.glm import GlmRows
 from torchslice.numerics.device import Compute
 from torchslice.numerics.random import Rng
 
@@ -49,6 +50,8 @@ class Terms:
     """`[chains, unique rows, clusters]`, with any strides. Rows with the same outcome and effects share a score."""
     unique_row_index: Tensor
     """`[rows]`: each row's place among those."""
+    glm_rows: GlmRows | None = None
+    """Given only to a back end that `scores_glm`. `outcome_scores` then holds just each cluster's θ, as one row."""
 
 
 class WholeSteps(ABC):
@@ -106,6 +109,8 @@ class Backend:
     """Where it runs, or None for any device."""
     averages_outcomes = False
     """Whether it has `average_outcomes`."""
+    scores_glm = False
+    """Whether its whole steps score an outcome of `kernels/glm.py` themselves, so that no score need be stored."""
 
     def __init__(self, device: torch.device) -> None:
         self.device = device

@@ -13,6 +13,7 @@ from torchslice.backends.joined_blocks import JoinedBlocks
 from torchslice.errors import InputError
 from torchslice.factor import Collapsible, Factor, Factors, FactorState, Fusable, Outcome
 from torchslice.kernels.forms import ConjugateForm
+from torchslice.kernels.glm import GlmScorer
 from torchslice.kernels.labels import IMPOSSIBLE, draw_rows, log_total
 from torchslice.kernels.mixture import draw_mixture, join_chunks
 from torchslice.mcmc.memory import MemoryGuard
@@ -69,12 +70,19 @@ class Likelihood:
         self._joined = self._joined or JoinedBlocks(self._forms(state))
         return self._joined
 
+    def _glm_scorer(self, state: State) -> GlmScorer | None:
+        """The outcome's scorer, if the back end's whole steps take its terms in place of its scores."""
+        found = self.outcome_with_feedback(state) if self.backend.scores_glm else None
+        scorer = found and found[0].scorer(found[1].clusters, found[1].shared)
+        return scorer if isinstance(scorer, GlmScorer) else None
+
     def _all_whole_steps(self, state: State) -> WholeSteps | None:
         if self.backend.in_force is not self.backend:
             return None
         if self._whole_steps is None and all(isinstance(block, Fusable) for block in self.blocks):
             forms = self._joined_blocks(state).forms(self._forms(state))
-            unique_rows = self.outcome.unique_rows if self.outcome and self.outcome.feedback else 1
+            stored = self.outcome and self.outcome.feedback and not self._glm_scorer(state)
+            unique_rows = self.outcome.unique_rows if self.outcome and stored else 1
             self._whole_steps = self.backend.whole_steps(forms, self.rows, unique_rows, self.compute)
         return self._whole_steps
 
@@ -90,14 +98,17 @@ class Likelihood:
 
     def terms(self, state: State) -> Terms:
         """What whole steps need of the likelihood. The outcome's scores are kept while its parameters stay."""
-        if found := self.outcome_with_feedback(state):
+        if glm := self._glm_scorer(state):
+            of_outcome = glm.theta[:, None], self.all_rows
+        elif found := self.outcome_with_feedback(state):
             outcome, part = found
             score = partial(outcome.unique_scores, part.clusters, part.shared)
             of_outcome = self._outcome_scores.of(score, *part.clusters.values(), *part.shared.values())
         else:
             of_outcome = torch.zeros_like(state.sizes, dtype=self.compute.dtype)[:, None], self.all_rows * 0
         joined = self._joined_blocks(state)
-        return Terms(joined.forms(self._forms(state)), joined.parts(state.parts[: len(self.blocks)]), *of_outcome)
+        blocks = joined.forms(self._forms(state)), joined.parts(state.parts[: len(self.blocks)])
+        return Terms(*blocks, *of_outcome, glm.rows() if glm else None)
 
     def with_blocks(self, state: State, blocks: Sequence[FactorState]) -> State:
         """`state` with new `blocks`, which are arranged as in `terms`."""

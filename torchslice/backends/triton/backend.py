@@ -23,6 +23,7 @@ from torchslice.numerics.groups import Members, count_labels
 
 class TritonBackend(ParameterSteps, Backend):
     device_types = ("cuda", "cpu") if INTERPRETED else ("cuda",)
+    scores_glm = True
 
     @property
     def costs(self) -> Costs:

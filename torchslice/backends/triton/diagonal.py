@@ -46,6 +46,7 @@ def tabulate(
 @triton.jit
 def score(
     scores: tl.tensor,
+    chain: tl.tensor,
     row: tl.tensor,
     first_row: tl.tensor,
     place: tl.tensor,

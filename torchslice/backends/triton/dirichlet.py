@@ -45,6 +45,7 @@ def tabulate(
 @triton.jit
 def look_up(
     scores: tl.tensor,
+    chain: tl.tensor,
     row: tl.tensor,
     first_row: tl.tensor,
     place: tl.tensor,

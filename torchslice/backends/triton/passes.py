@@ -72,7 +72,7 @@ def draw_labels_kernel(
         cluster = tl.abs(turning - visit) * CLUSTERS + tl.arange(0, CLUSTERS)[None, None, :]
         place, scores = chain * cluster_tiles * CLUSTERS + cluster, tl.zeros([CHAINS, ROWS, CLUSTERS], total.dtype)
         for at in tl.static_range(len(calls)):
-            scores = calls[at].function(scores, row, first_row, place, places, *calls[at].arguments)
+            scores = calls[at].function(scores, chain, row, first_row, place, places, *calls[at].arguments)
         log_weight = tl.load(log_weights + chain * width + tl.minimum(cluster, width - 1))
         scores += log_weight.to(scores.dtype)
         scores = tl.where((log_weight < _IMPOSSIBLE / 2) | (scores < _IMPOSSIBLE), _IMPOSSIBLE, scores)

@@ -9,10 +9,10 @@ import torch
 from torch import Tensor
 
 from torchslice.backends.base import Costs, Terms, WholeSteps
-from torchslice.backends.triton import passes
-from torchslice.backends.triton.blocks import FusedBlock, RowCall, SlotCall
+from torchslice.backends.triton import outcome, passes
+from torchslice.backends.triton.blocks import FusedBlock, SlotCall
 from torchslice.backends.triton.diagonal import DiagonalBlock
-from torchslice.backends.triton.dirichlet import DirichletBlock, look_up
+from torchslice.backends.triton.dirichlet import DirichletBlock
 from torchslice.backends.triton.launching import ON_GPU_TILES, items_a_program, launch, padded, tiles
 from torchslice.backends.triton.statistics import MAX_DIMS
 from torchslice.backends.triton.wishart import WishartBlock
@@ -24,8 +24,9 @@ from torchslice.numerics.random import Rng
 
 _ROWS, _CLUSTERS = {torch.float32: 64, torch.float64: 32}, {torch.float32: 32, torch.float64: 16}
 """The tile of the label draw. A larger one would spill registers."""
-_LABEL_REGISTERS, _MOVE_REGISTERS = {torch.float32: 128, torch.float64: 255}, 255
-"""A thread's registers. With 128 a multiprocessor holds 16 warps. With no stated bound, the assembler spills a few."""
+_FEW_REGISTERS, _ALL_REGISTERS = 128, 255
+"""A thread's bound. The first lets a multiprocessor hold 16 warps, and is enough for the label draw of two blocks.
+With no stated bound, the assembler chooses to spill a few."""
 _MEMORY_SHARE = 1 / 16
 """The share of the device's memory that the tables and the outcome's scores may take. Building those takes more."""
 _NOISE_NUMBERS = 2**24
@@ -34,7 +35,7 @@ _INNER_SWEEP_WORK, _STEP_WORK = 6e8, 3e10
 """The time to launch an inner sweep, and the rest of a step, in multiply-adds: by estimate 0.12 and 6 ms at 5e12/s."""
 _PASSES_A_STEP, _STEP_PRICE = 4, 20
 """The rest of a step computes about as much as this many inner sweeps, and has this price on the scale of `Costs`."""
-_DRAW_WORK = 32
+_DRAW_WORK = 48
 """The multiply-adds, or their like, that a score costs beside its blocks."""
 
 
@@ -142,18 +143,21 @@ class TritonSteps(WholeSteps):
 
 
 class _Launcher:
-    """Launches the passes for one set of slots, and holds their tables. The outcome's scores are one more table."""
+    """Launches the passes for one set of slots, and holds their tables."""
 
     def __init__(self, steps: TritonSteps, terms: Terms) -> None:
         self.blocks, self.tiled_rows, self.rows = steps.blocks, steps.tiled_rows, steps.rows
         self.tile_side = max((block.tile_side for block in self.blocks), default=1)
-        self.chains, unique_rows, self.width = terms.outcome_scores.shape
-        self.clusters = _CLUSTERS[steps.compute.dtype] if ON_GPU_TILES.get() else min(padded(self.width), 256)
+        (self.chains, _, self.width), dtype = terms.outcome_scores.shape, steps.compute.dtype
+        self.clusters = _CLUSTERS[dtype] if ON_GPU_TILES.get() else min(padded(self.width), 256)
         self.padded_width = tiles(self.width, self.clusters) * self.clusters
-        outcome = terms.outcome_scores.new_zeros(unique_rows, self.chains, self.padded_width, dtype=steps.compute.dtype)
-        outcome[..., : self.width] = terms.outcome_scores.transpose(0, 1)
-        self.scoring_outcome = RowCall(look_up, (terms.unique_row_index.contiguous(), 1, outcome))
-        self.tables = [outcome.new_empty(block.table_numbers, outcome[0].numel()) for block in self.blocks]
+        self.scoring_outcome = outcome.scoring(terms, self.padded_width)
+        light = len(self.blocks) <= 2 and terms.outcome_scores.dtype == dtype
+        self.label_registers = _FEW_REGISTERS if light else _ALL_REGISTERS
+        self.tables = [
+            self.tiled_rows.new_empty(block.table_numbers, self.chains * self.padded_width, dtype=dtype)
+            for block in self.blocks
+        ]
 
     def _over_slots(self, kernel: Any, calls: Sequence[SlotCall], width: int, *given: Any) -> None:
         programs = max((call.parts * tiles(self.chains * width, call.SLOTS.value) for call in calls), default=0)
@@ -180,7 +184,7 @@ class _Launcher:
             ROWS=height,
             CLUSTERS=self.clusters,
             warps=8,
-            maxnreg=_LABEL_REGISTERS[uniform.dtype],
+            maxnreg=self.label_registers,
         )
         return picks, totals
 
@@ -197,6 +201,6 @@ class _Launcher:
             tuple(call for call, _ in moves),
             *(labels, *drawn, new_labels, sizes, self.chains, self.width, self.padded_width, self.rows),
             ENTRIES=entries,
-            maxnreg=_MOVE_REGISTERS,
+            maxnreg=_ALL_REGISTERS,
         )
         return new_labels, [part for _, part in moves]

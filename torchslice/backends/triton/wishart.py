@@ -82,8 +82,23 @@ def tabulate(
 
 
 @triton.jit
+def _add_product(total: tl.tensor, cells: tl.tensor, slopes: tl.tensor) -> tl.tensor:
+    """In full precision, and not in TF32. The same `cells` serve all chains of the tile."""
+    if total.shape[0] == 1:  # on tensor cores a batched product gives each warp a chain, so all but one would idle
+        cells, slopes, start = (
+            cells.reshape(cells.shape[1:]),
+            slopes.reshape(slopes.shape[1:]),
+            total.reshape(total.shape[1:]),
+        )
+    else:
+        cells, start = tl.broadcast_to(cells, [total.shape[0], total.shape[1], _CHUNK]), total
+    return tl.dot(cells, slopes, start, input_precision="ieee", out_dtype=total.dtype).reshape(total.shape)
+
+
+@triton.jit
 def score(
     scores: tl.tensor,
+    chain: tl.tensor,
     row: tl.tensor,
     first_row: tl.tensor,
     place: tl.tensor,
@@ -103,9 +118,8 @@ def score(
             for low in range(0, reach, _CHUNK):
                 down, across = axes(_CHUNK)
                 cells = tl.load(values + row * (1 + dims) + 1 + low + across, low + across < reach, other=0.0)
-                cells = tl.broadcast_to(cells, [scores.shape[0], scores.shape[1], _CHUNK])
                 slopes = tl.load(entries + (1 + low + down) * places, low + down < reach, other=0.0)
-                whitened = tl.dot(cells, slopes, whitened, input_precision="ieee", out_dtype=scores.dtype)
+                whitened = _add_product(whitened, cells, slopes)
             squares += whitened * whitened
     return scores + (tl.load(_entries(table, pattern, dims, dims, places) + place) - 0.5 * squares)
 

@@ -30,7 +30,7 @@ def _own_rows(rows: int, ROWS: tl.constexpr) -> tuple[tl.tensor, ...]:
 
 
 @triton.jit
-def _terms(eta: tl.tensor, fields: tl.tensor, rows: int, KIND: tl.constexpr) -> tuple[tl.tensor, ...]:
+def row_terms(eta: tl.tensor, fields: tl.tensor, rows: int, KIND: tl.constexpr) -> tuple[tl.tensor, ...]:
     """The log likelihood, gradient and curvature. `fields` points to each row's first field."""
     apart = rows + tl.zeros([], tl.int64)
     y, weight, constant = tl.load(fields), tl.load(fields + apart), tl.load(fields + 2 * apart)
@@ -83,9 +83,8 @@ def scores_kernel(
     offset = tl.load(offsets + chain * rows + row)
     for slot in range(width):
         at = chain * width + slot
-        score = _terms(tl.load(theta + at).to(offset.dtype) + offset, fields + chain * field_stride + row, rows, KIND)[
-            0
-        ]
+        eta = tl.load(theta + at).to(offset.dtype) + offset
+        score = row_terms(eta, fields + chain * field_stride + row, rows, KIND)[0]
         tl.atomic_add(scores + at * rows + row, score.to(scores.dtype.element_ty), inside, sem="relaxed")
 
 
@@ -107,7 +106,7 @@ def sums_kernel(
     chain, row, inside = _own_rows(rows, ROWS)
     label, offset = tl.load(labels + chain * rows + row).to(tl.int32), tl.load(offsets + chain * rows + row)
     eta = tl.load(theta + chain * width + label).to(offset.dtype) + offset
-    terms = _terms(eta, fields + chain * field_stride + row, rows, KIND)
+    terms = row_terms(eta, fields + chain * field_stride + row, rows, KIND)
     _add_by_label(totals + 3 * chain * width, terms, label, inside, width)
     tl.store(derivatives + 2 * chain * rows + row, terms[1], inside & (by_row > 0))
     tl.store(derivatives + (2 * chain + 1) * rows + row, terms[2], inside & (by_row > 0))
@@ -140,7 +139,7 @@ def effects_kernel(
     eta = tl.sum(design * tl.load(beta + chain * dims + effect, exists, other=0.0).to(design.dtype)[:, None], 0)
     eta += tl.load(offsets + chain * rows + row, inside & (has_offsets > 0), other=0.0)
     eta += tl.load(theta + chain * width + label).to(design.dtype)
-    terms = _terms(eta, fields + chain * field_stride + row, rows, KIND)
+    terms = row_terms(eta, fields + chain * field_stride + row, rows, KIND)
     _add_by_label(own, terms, label, inside, width)
     if expanded:
         centred = design.to(tl.float64) - tl.load(pivots + effect, exists, other=0.0)[:, None]
@@ -176,7 +175,7 @@ def main_effects_kernel(
         design = tl.load(residuals + row[:, None] * size + term[None, :], (term < size)[None, :], other=0.0)
         step = tl.load(steps + chain * size + term, term < size, other=0.0)
         eta += tl.sum(design * step.to(design.dtype)[None, :], 1).to(eta.dtype)
-    terms, own = _terms(eta, fields + chain * field_stride + row, rows, KIND), totals + chain * (3 * width + size)
+    terms, own = row_terms(eta, fields + chain * field_stride + row, rows, KIND), totals + chain * (3 * width + size)
     _add_by_label(own, terms, label, inside, width)
     slope = tl.where(inside, terms[1], 0.0)[:, None]
     for first in range(0, size, _TERMS):
