@@ -70,7 +70,7 @@ def fill_table(
                 used[cell] += 1
 
 
-@_compiled
+@functools.partial(_compiled, error_model="numpy")
 def move_rows(
     labels: ndarray,
     starts: ndarray,
@@ -91,7 +91,7 @@ def move_rows(
     """
     draws, fall = labels.shape[1], 0.0
     width = len(used) // draws
-    scores, weight = np.zeros(len(sizes)), 2 / draws
+    scores = np.zeros(len(sizes))
     joining = np.empty(len(sizes))  # what a row adds to the loss by its cluster's size, or inf where it may not go
     for cluster in range(len(sizes)):
         joining[cluster] = steps[sizes[cluster]] if sizes[cluster] > 0 or may_open else np.inf
@@ -103,10 +103,10 @@ def move_rows(
                 cluster = entries[entry, 0]
                 scores[np.uint32(cluster)] += steps[np.uint32(entries[entry, 1] - (cluster == own))]
         sizes[own] -= 1
-        stay, joining[own] = steps[sizes[own]] - weight * scores[own], np.inf
+        stay, joining[own] = steps[sizes[own]] - 2 * scores[own] / draws, np.inf
         target, least = own, np.inf
         for cluster in range(len(sizes)):
-            cost = joining[cluster] - weight * scores[cluster]
+            cost = joining[cluster] - 2 * scores[cluster] / draws
             scores[cluster] = 0.0
             if cost < least:
                 target, least = cluster, cost

@@ -177,8 +177,8 @@ def _finished(sample: Sample, start: ndarray) -> dict[float, ndarray]:
     return {round(descent.loss(), 9): descent.partition}
 
 
-def _scouted(sample: Sample, starts: list[ndarray]) -> dict[float, tuple[ndarray, ndarray]]:
-    """Where the descent from each start is before its merges and after them, by its last loss."""
+def _scouted(sample: Sample, starts: list[ndarray]) -> dict[float, ndarray]:
+    """Where the descent from each start is before its merges, by its loss after them."""
     ends = {}
 
     def descend(low: int, high: int) -> None:
@@ -186,7 +186,7 @@ def _scouted(sample: Sample, starts: list[ndarray]) -> dict[float, tuple[ndarray
         for index in range(low, high):
             descent = _Descent(own, starts[index]).move_rows()
             unmerged = descent.partition.copy()
-            ends[index] = round(descent.merge_and_move().loss(), 9), (unmerged, descent.partition)
+            ends[index] = round(descent.merge_and_move().loss(), 9), unmerged
 
     in_parallel(descend, len(starts), sample.labels.size, alignment=1)
     return dict(ends[index] for index in range(len(starts)))
@@ -198,11 +198,10 @@ def minimise(kept: KeptLabels, method: str) -> Tensor:
     ends = _scouted(scouting, [*_starts(scouting, kept), np.zeros(full.rows, np.int64)])
     finals: dict[float, ndarray] = {}
     for loss in sorted(ends)[: max(_FINISHING_LABELS // full.labels.size, 1)]:
-        unmerged, merged = ends[loss]
-        if full is not scouting:  # a merge cannot be undone, so all the draws decide anew on those that a few made
-            finals |= _finished(full, unmerged)
-        if full is scouting or not np.array_equal(unmerged, merged):
-            finals[round(_Descent(full, merged).loss(), 9)] = merged
+        if full is scouting:
+            finals[round(_Descent(full, ends[loss]).loss(), 9)] = ends[loss]
+        else:  # a merge cannot be undone, so all the draws decide anew on those that a few made
+            finals |= _finished(full, ends[loss])
     best = finals[min(finals)]
     for other in [finals[loss] for loss in sorted(finals)[1 : 1 + _FINISHING_LABELS // full.labels.size]]:
         # Two ends can each be right in a different place. Their common refinement lets the search take both.
