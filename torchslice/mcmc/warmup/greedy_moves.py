@@ -29,7 +29,8 @@ from torchslice.numerics.groups import sum_by
 from torchslice.numerics.random import Rng
 from torchslice.processes.base import log_size_terms
 
-_MAX_CLUSTERS_PER_PASS = 64
+_MAX_CLUSTERS_PER_PASS, _MANY_MERGES = 64, 8
+"""A pass that left some clusters out, and made so many merges, is followed by another."""
 _ROUNDS = (8, 4)
 """Coarse and fine rounds of a launch. The search launches seldom, so it can afford more than split-merge does."""
 _EFFORT, _FITTED_SHARE = (0.5, 4), 0.25
@@ -230,7 +231,11 @@ def split_under_a_looser_prior(
 def tidy(likelihood: Likelihood, state: State, rng: Rng, attempts: Attempts | None = None) -> tuple[State, Tensor]:
     """One pass of each change. Counts the splits and merges."""
     state = pool_clusters(likelihood, dissolve_clusters(likelihood, state, rng), rng)
-    state, merged = merge_clusters(likelihood, state, rng)
+    state, more = merge_clusters(likelihood, state, rng)
+    merged = more
+    while int(more.max()) >= _MANY_MERGES and state.width + int(more.max()) > _MAX_CLUSTERS_PER_PASS:
+        state, more = merge_clusters(likelihood, state, rng)
+        merged = merged + more
     state, divided = split_clusters(likelihood, state, rng, attempts=attempts)
     state, loosely_divided = split_under_a_looser_prior(likelihood, state, rng, attempts)
     return state, merged + divided + loosely_divided
