@@ -1,7 +1,9 @@
 """The cache of compiled code follows its sources, and survives damage."""
 
+import filelock
 import numba
 import pytest
+from numba.core.caching import IndexDataCacheFile
 
 from torchslice.numerics.jit import jit
 
@@ -33,3 +35,15 @@ def test_a_damaged_cache_is_replaced(is_rebuilt, tmp_path):
     is_rebuilt()
     next(tmp_path.rglob("*.nbi")).write_bytes(b"")
     assert [is_rebuilt(), is_rebuilt()] == [True, False]
+
+
+def test_no_other_process_reads_the_cache_while_code_is_written(is_rebuilt, tmp_path, monkeypatch):
+    save, checked = IndexDataCacheFile.save, []
+
+    def checking(*arguments):
+        with pytest.raises(filelock.Timeout):
+            filelock.FileLock(next(tmp_path.rglob("kernels.lock")), timeout=0).acquire()
+        checked.append(save(*arguments))
+
+    monkeypatch.setattr(IndexDataCacheFile, "save", checking)
+    assert [is_rebuilt(), is_rebuilt()] == [True, False] and checked
