@@ -120,8 +120,8 @@ class Story:
         screening = self.analysis.schema.get("screening")
         additive = bool(self.is_additive and not (screening and screening["kept"] == "clustered"))
         answer = (
-            "The answer is mostly main effects: adding up an effect for each column predicts about as well as the "
-            "whole model. So read the groups as bands of risk, and not as distinct types."
+            "The answer is mostly main effects: adding up an effect for each column predicts as well as the whole "
+            "model, or nearly. So read the groups as bands of risk, and not as distinct types."
         )
         leading = [entry["columns"][0] for entry in self.ranked if entry["share"] >= _MIN_NAMED_SHARE]
         active, shown = active_columns(self.analysis.model, self.analysis.schema), set(self.main.rows.column)
