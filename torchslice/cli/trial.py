@@ -104,6 +104,13 @@ def _cases() -> Iterator[tuple[Model, pd.DataFrame]]:
     yield Model(Gaussian("g?", diagonal=True), Gaussian("g??", components=3)), whole.assign(g0=gappy.g0)
 
 
+def _take_sweeps(engine: Engine) -> None:
+    engine.sweeps = FIRST_LEARNING_SWEEP
+    for _ in range(_SWEEPS):
+        engine.sweep()
+    engine.state_dict()  # for its recount
+
+
 def try_backend(name: str, device: torch.device, dtype: torch.dtype) -> None:
     """Raises an error if the back end fails, whatever is known of it so far."""
     options = Options(backend=name, device=device, dtype=dtype, scheme="anchored")
@@ -112,13 +119,11 @@ def try_backend(name: str, device: torch.device, dtype: torch.dtype) -> None:
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")
             warnings.simplefilter("error", FallbackWarning)
-            short = replace(options, chains=len(_STARTS), initial_clusters=_STARTS, inner_sweeps=2, split_merge=1.0)
-            for model, frame in _cases():
-                engine = Engine(Problem.of(model, frame, short))
-                engine.sweeps = FIRST_LEARNING_SWEEP
-                for _ in range(_SWEEPS):
-                    engine.sweep()
-                engine.state_dict()  # for its recount
+            starts = replace(options, chains=len(_STARTS), initial_clusters=_STARTS)
+            for index, (model, frame) in enumerate(_cases()):
+                _take_sweeps(Engine(Problem.of(model, frame, replace(starts, inner_sweeps=2, split_merge=1.0))))
+                if not index:  # a stick scheme takes no whole steps, and so reaches the other kernels
+                    _take_sweeps(Engine(Problem.of(model, frame, replace(starts, scheme="blocked"))))
             errors = errors_from_exact(options)
     except FallbackWarning as warning:
         raise MismatchError(first_use.FAULTS[name, device, dtype] or str(warning)) from None
