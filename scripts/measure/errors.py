@@ -30,7 +30,7 @@ def olive_oils():
     return ts.Model.infer(frame), frame
 
 
-CASES = {"nassCDS": lambda: sample_of("nassCDS"), "RandHIE": lambda: sample_of("RandHIE"), "olive": olive_oils}
+CASES = {"RandHIE": lambda: sample_of("RandHIE"), "olive": olive_oils, "nassCDS": lambda: sample_of("nassCDS")}
 COMPARED_WITH_A_LONGER_RUN = "RandHIE"
 
 
