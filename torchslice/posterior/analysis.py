@@ -46,6 +46,7 @@ _OF_THE_OUTCOME = ("risk[", "beta[", "predictions", "area_effects", "main_effect
 """How the names begin of the answers that rest on the outcome's parameters."""
 _MOMENT_DRAWS = 64
 """The draws behind the moments by which clusters are joined. Moments vary little, and each draw inverts matrices."""
+_LIKE_A_DRAW = 0.8
 _MIN_SUPPORT = 0.1
 """A draw may supply groups that the best partition lacks only if this share of the draws has as many."""
 
@@ -142,9 +143,12 @@ class Analysis:
 
     @cached_property
     def _leading_rule(self) -> Rule | None:
+        """`rule_of` the leading groups. Groups that are unlike every draw are not the default partition."""
         with contextlib.suppress(*settled.CANNOT_ANSWER):
-            if self._leading[1] == "risk" and self._by_risk:
-                return self._by_risk.rule_of(self._leading[0])
+            groups, basis = self._leading
+            if basis == "risk":
+                is_like_a_draw = any(regrouping.likeness(groups, draw) > _LIKE_A_DRAW for draw in self.kept[-1])
+                return self.rule_of(groups) if is_like_a_draw else self.risk_rule(groups)
         return None
 
     @cached_property

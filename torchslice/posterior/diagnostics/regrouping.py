@@ -21,12 +21,14 @@ _MAX_DRAWS = 128
 
 def are_plain(kept: KeptLabels) -> bool:
     """Whether some draws of all chains cluster nearly every row alike. Any seed then forms the same groups."""
-    draws = [draw.numpy().astype(np.int64) for labels in thin(kept, _PLAIN_DRAWS) for draw in labels]
-    for draw in draws[1:_PLAIN_DRAWS]:
-        counts = _cross_tabulate(draws[0], draw)
-        if min(counts.max(0).sum(), counts.max(1).sum()) < _PLAIN_SHARE * len(draw):
-            return False
-    return True
+    first, *others = [draw for labels in thin(kept, _PLAIN_DRAWS) for draw in labels][:_PLAIN_DRAWS]
+    return all(likeness(first, other) >= _PLAIN_SHARE for other in others)
+
+
+def likeness(first: Tensor, second: Tensor) -> float:
+    """The share of rows that lie in their cluster's best match in the other partition, the lesser way round."""
+    counts = _cross_tabulate(first.long().numpy(), second.long().numpy())
+    return min(counts.max(0).sum(), counts.max(1).sum()) / len(first)
 
 
 def _cross_tabulate(first: np.ndarray, second: np.ndarray) -> np.ndarray:
