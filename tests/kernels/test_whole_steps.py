@@ -79,7 +79,7 @@ SHAPES = [
     (5, 14, 0.1, True),
     (0, 3, 0.0, False),
     (10, 0, 0.0, False),
-    (13, 3, 0.1, True, True),
+    (13, 3, 0.04, True, True),
     (7, 2, 0.0, False, True),
 ]
 
@@ -125,7 +125,7 @@ def test_inner_sweeps_have_the_distribution_of_the_torch_form(shape):
     assert errors(features(fused) - features(plain), 0.0).max() < LIMIT
 
 
-@pytest.mark.parametrize("shape", [*SHAPES, (40, 0, 0.02, True), (0, 0, 0.0, True)])
+@pytest.mark.parametrize("shape", [*SHAPES, (40, 0, 0.002, True), (0, 0, 0.0, True)])
 def test_each_row_of_a_large_table_is_drawn_by_its_scores_in_the_torch_form(shape):
     """With the kernel's own masses and uniforms, and no anchors in the way, every label can be foretold."""
     engine = engine_of(4133, *shape, chains=1, initial_clusters=40)
@@ -148,6 +148,14 @@ def test_each_row_of_a_large_table_is_drawn_by_its_scores_in_the_torch_form(shap
     edges = (scores[0, slots].double().T + torch.tensor(masses)).softmax(1)[order][:, by_lane].cumsum(1)
     picks = (edges < 1 - torch.tensor(uniforms)[:, None]).sum(1).clamp_max(len(slots) - 1)
     assert len(rows.parts) > 2
+    for form, old, new in zip(given[0].forms, given[0].blocks, blocks, strict=True):
+        if "_completed" in new.shared:  # in the new cluster, a drawn cell is normal given all the row's other cells
+            mean, root = (old.clusters[name][0, labels[0]] for name in ("mean", "root"))
+            precision = root.mT @ root
+            slopes = (precision @ (new.shared["_completed"][0, :, 1:] - mean)[..., None])[..., 0]
+            standard, absent = slopes / precision.diagonal(dim1=1, dim2=2).sqrt(), ~form.observed
+            one_a_row = standard[absent & (absent.cumsum(1) == 1)]
+            assert stats.kstest(one_a_row.numpy(), stats.norm.cdf).pvalue > 1e-6
     assert (slots[by_lane][picks] != labels[0, order]).sum() <= 1  # a uniform may lie within rounding of an edge
 
 

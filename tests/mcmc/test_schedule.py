@@ -41,6 +41,20 @@ def test_a_learned_prior_takes_more_turns_beside_many_inner_sweeps(inner_sweeps,
         assert sum(int(each[step][1]) for each in moves if step in each) == turns
 
 
+def test_an_inner_sweep_costs_more_the_more_columns_or_patterns_of_missing_cells_there_are():
+    def price(columns, holes=0.0):
+        rng = np.random.default_rng(0)
+        x = np.where(rng.random((2000, columns)) < holes, np.nan, rng.normal(size=(2000, columns)))
+        engine = ts.Sampler(ts.Model(ts.Gaussian("x")), {"x": x}, chains=1, initial_clusters=2, device="cpu")._engine
+        with engine.working():
+            fused = engine.likelihood.whole_steps("inner_sweeps", engine.state) is not None
+            return engine.likelihood.costs(engine.state).inner_sweep, fused
+
+    narrow, wide, holed, scattered = price(3), price(20), price(20, 0.002), price(20, 0.2)
+    assert narrow[0] < wide[0] < holed[0] < scattered[0]
+    assert [fused for _, fused in (narrow, wide, holed, scattered)] == [True, True, True, False]
+
+
 def test_a_small_table_gets_batches_of_thorough_tries_unless_the_plain_sampler_is_asked_for():
     start = {"initial_labels": np.arange(120) % 3}
     chosen, plain = (schedule_after_warmup(study_model(), study(), inner_sweeps=n, **start) for n in (None, 0))

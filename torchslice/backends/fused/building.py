@@ -12,11 +12,9 @@ from torch import Tensor
 
 from torchslice.numerics.jit import jit
 
-_SOURCES = [
-    Path(__file__).with_name(f"{name}.py") for name in ("building", "lanes", "glm", "variates", "conjugate", "mixture")
-]
+_SHARED = "building", "lanes", "glm", "variates", "conjugate", "layout", "mixture", "incomplete", "tasks"
+_SOURCES = [Path(__file__).with_name(f"{name}.py") for name in _SHARED]
 """The files whose code other kernels take in."""
-_SOURCES += [Path(__file__).with_name(f"{name}.py") for name in ("layout", "incomplete", "tasks")]
 _OPTIONS: dict[str, Any] = {"nogil": True, "error_model": "numpy", "no_cfunc_wrapper": True}
 
 

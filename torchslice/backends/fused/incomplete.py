@@ -1,100 +1,64 @@
-"""The full Gaussians of rows with missing cells, for the fused inner sweeps. The clusters lie in the lanes.
+"""Missing cells of the full Gaussians, for the fused inner sweeps. The clusters lie in the lanes.
 
-Let z be `whitening` · [1, x] with 0 in the missing cells, and let QR be those cells' columns of `whitening`.
-With the values m in those cells, the score is -|z + QRm|². Integrating m out leaves
-
-    -|z - QQᵀz|² + Σ log(√π / Rₖₖ),    and m given the rest is R⁻¹(N(0, ½) - Qᵀz).
-
-The residual is formed before it is squared, so it is as accurate in float32 as the score of a complete row.
-A block's last cell comes first, as each column of Q is then 0 above its own cell's line.
+Givens rotations move each missing cell's column of a whitening matrix into one line. That line is the cell's
+distribution given the observed cells and the later missing ones, and the other lines whiten the observed cells.
+Nothing cancels, so float32 will do. The work is done once for all rows that lack the same cells.
 """
 
 import math
 
+import numpy as np
 from numpy import ndarray
 
 from torchslice.backends.fused.building import inline
-from torchslice.backends.fused.lanes import LANES, if_less, load, log, repeat, sqrt, store, zeros
+from torchslice.backends.fused.lanes import LANES, load, log, sqrt, store, zeros
 from torchslice.backends.fused.layout import Rows, Scratch
 from torchslice.backends.fused.variates import normal
-from torchslice.kernels.labels import IMPOSSIBLE
 
 
 @inline
-def _orthogonalise(absent: ndarray, starts: ndarray, vectors: int, dims: ndarray, scratch: Scratch) -> None:
-    """Q as `basis`, R as `triangle` with its diagonal inverted, and the sum of logs as `correction`."""
-    basis, triangle = scratch.basis, scratch.triangle
-    for vector in range(vectors):
-        correction = zeros(basis)
-        for block in range(len(dims)):
-            for k in range(starts[block], starts[block + 1]):  # by modified Gram-Schmidt
-                for line in range(absent[k], dims[block]):
-                    store(basis, (vector, k, line, 0), load(scratch.whitening, (vector, block, line, absent[k] + 1, 0)))
-                for j in range(starts[block], k):
-                    along = zeros(basis)
-                    for line in range(absent[j], dims[block]):
-                        along += load(basis, (vector, j, line, 0)) * load(basis, (vector, k, line, 0))
-                    for line in range(absent[j], dims[block]):
-                        rest = load(basis, (vector, k, line, 0)) - along * load(basis, (vector, j, line, 0))
-                        store(basis, (vector, k, line, 0), rest)
-                    store(triangle, (vector, j, k, 0), along)
-                squares = zeros(basis)
-                for line in range(absent[k], dims[block]):
-                    squares += load(basis, (vector, k, line, 0)) * load(basis, (vector, k, line, 0))
-                inverse = 1.0 / sqrt(squares)
-                for line in range(absent[k], dims[block]):
-                    store(basis, (vector, k, line, 0), load(basis, (vector, k, line, 0)) * inverse)
-                store(triangle, (vector, k, k, 0), inverse)
-                correction += log(inverse * math.sqrt(math.pi))
-        store(scratch.correction, (vector * LANES,), correction)
+def _rotate_out(cell: int, dims: int, matrix: ndarray, conditional: ndarray) -> None:
+    for j in range(dims + 1):
+        store(conditional, (j, 0), load(matrix, (cell, j, 0)) if j <= cell + 1 else zeros(matrix))
+        store(matrix, (cell, j, 0), zeros(matrix))
+    for line in range(cell + 1, dims):
+        upper, lower = load(conditional, (cell + 1, 0)), load(matrix, (line, cell + 1, 0))
+        inverse = 1.0 / sqrt(upper * upper + lower * lower)
+        cosine, sine = upper * inverse, lower * inverse
+        for j in range(line + 2):
+            upper, lower = load(conditional, (j, 0)), load(matrix, (line, j, 0))
+            store(conditional, (j, 0), cosine * upper + sine * lower)
+            store(matrix, (line, j, 0), cosine * lower - sine * upper)
+        store(matrix, (line, cell + 1, 0), zeros(matrix))
 
 
 @inline
-def score_incomplete(
-    first: int, count: int, vectors: int, known: int, dims: ndarray, rows: Rows, scratch: Scratch
-) -> int:
-    """Add the full Gaussians to the scores of a tile, as `score_tile` would have.
+def marginalise(pattern: int, vectors: int, dims: ndarray, rows: Rows, scratch: Scratch) -> None:
+    """Set the `observed_constant` and `observed_whitening` of a pattern, and its cells' `conditionals`.
 
-    `drawn` gets each row's missing cells as drawn in each cluster, of which only those of its label are used.
-    `known` is the pattern whose Q and R are in `scratch`, and the result is the one that is there afterwards.
+    A tile has at most `LANES` patterns, with consecutive numbers. So that many keep their conditionals.
     """
-    basis, residual, drawn = scratch.basis, scratch.residual, scratch.drawn
-    for lane in range(count):
-        row, pattern = first + lane, rows.patterns[first + lane]
-        absent, starts, top = rows.absent[pattern], rows.absent_starts[pattern], zeros(basis) + IMPOSSIBLE
-        if pattern != known:
-            _orthogonalise(absent, starts, vectors, dims, scratch)
-            known = pattern
-        for k in range(starts[len(dims)]):
-            scratch.noise[k] = normal(scratch.stream) * math.sqrt(0.5)
-        for vector in range(vectors):
-            at = vector * LANES
-            score = load(scratch.scores, (lane, at)) + load(scratch.correction, (at,))
-            for block in range(len(dims)):
-                for line in range(dims[block]):
-                    z = load(scratch.whitening, (vector, block, line, 0, 0))
-                    for cell in range(1, line + 2):
-                        z += load(scratch.whitening, (vector, block, line, cell, 0)) * repeat(
-                            rows.values, (block, row, cell)
-                        )
-                    store(residual, (line, 0), z)
-                for k in range(starts[block], starts[block + 1]):
-                    along = zeros(basis)
-                    for line in range(absent[k], dims[block]):
-                        along += load(basis, (vector, k, line, 0)) * load(residual, (line, 0))
-                    for line in range(absent[k], dims[block]):
-                        store(
-                            residual, (line, 0), load(residual, (line, 0)) - along * load(basis, (vector, k, line, 0))
-                        )
-                    store(drawn, (lane, k, at), repeat(scratch.noise, (k,)) - along)
-                for line in range(dims[block]):
-                    score -= load(residual, (line, 0)) * load(residual, (line, 0))
-                for k in range(starts[block + 1] - 1, starts[block] - 1, -1):
-                    rest = load(drawn, (lane, k, at))
-                    for j in range(k + 1, starts[block + 1]):
-                        rest -= load(scratch.triangle, (vector, k, j, 0)) * load(drawn, (lane, j, at))
-                    store(drawn, (lane, k, at), rest * load(scratch.triangle, (vector, k, k, 0)))
-            store(scratch.scores, (lane, at), score)
-            top = if_less(top, score, score, top)
-        store(scratch.square, (lane, 0), top)
-    return known
+    for vector in range(vectors):
+        constant = load(scratch.constant, (vector * LANES,))
+        for block in range(len(dims)):
+            matrix = scratch.observed_whitening[vector, block]
+            for line in range(dims[block]):
+                for j in range(line + 2):
+                    store(matrix, (line, j, 0), load(scratch.whitening, (vector, block, line, j, 0)))
+            for k in range(rows.absent_starts[pattern, block], rows.absent_starts[pattern, block + 1]):
+                cell, conditional = rows.absent[pattern, k], scratch.conditionals[pattern % LANES, vector, k]
+                _rotate_out(cell, dims[block], matrix, conditional)
+                constant -= log(load(conditional, (cell + 1, 0)) * (1 / math.sqrt(math.pi)))
+        store(scratch.observed_constant, (vector * LANES,), constant)
+
+
+@inline
+def draw_absent(pattern: int, block: int, size: int, place: int, rows: Rows, scratch: Scratch) -> None:
+    """Draw a block's missing cells in `scratch.completed`, from the cluster at `place` in the lanes."""
+    completed, lane = scratch.completed[0], np.uintp(place) % np.uintp(LANES)
+    for k in range(rows.absent_starts[pattern, block + 1] - 1, rows.absent_starts[pattern, block] - 1, -1):
+        at, conditional = rows.absent[pattern, k] + 1, scratch.conditionals[pattern % LANES, place // LANES, k]
+        completed[at], rest = 0.0, normal(scratch.stream) * math.sqrt(0.5)
+        for j in range(size):
+            rest -= conditional[j, lane] * completed[j]
+        completed[at] = rest / conditional[at, lane]

@@ -13,10 +13,10 @@ from numpy import ndarray
 
 from torchslice.backends.fused.building import inline, kernel
 from torchslice.backends.fused.conjugate import add_moments, draw_diagonal, draw_gaussian, draw_probabilities, factorise
-from torchslice.backends.fused.incomplete import score_incomplete
-from torchslice.backends.fused.lanes import LANES, SPAN, add_scaled
+from torchslice.backends.fused.incomplete import draw_absent, marginalise
+from torchslice.backends.fused.lanes import LANES, SPAN, add_scaled, load, load_some, prefetch, store, transpose
 from torchslice.backends.fused.layout import Clusters, Columns, Priors, Rows, Scratch
-from torchslice.backends.fused.mixture import TOTAL, count_vectors, draw_tile, fill_lanes, score_tile
+from torchslice.backends.fused.mixture import TOTAL, count_vectors, draw_tile, fetch_tile, fill_lanes, score_rows
 from torchslice.backends.fused.tasks import claim, finish, has_begun
 from torchslice.backends.fused.variates import branch
 
@@ -40,20 +40,24 @@ class Chains(NamedTuple):
     cells: ndarray
     """The missing cells as drawn."""
     outcome_scores: ndarray
-    """As in `Terms`."""
+    """`[chains, slots, unique rows]`"""
     in_lanes: ndarray
-    """The same in the order of `slots`, and in whole vectors. The kernel fills it."""
+    """The same transposed, in the order of `slots` and in whole vectors. The kernel fills it."""
     changes: ndarray
     """`[chains, parts, clusters, statistics]`. The kernel fills it."""
 
 
 @inline
-def _lay_out(low: int, high: int, slots: ndarray, scores: ndarray, in_lanes: ndarray) -> None:
-    for row in range(np.uintp(low), np.uintp(high)):
-        for place in range(len(slots)):
-            in_lanes[row, place] = scores[row, slots[place]]
-        for place in range(len(slots), count_vectors(slots) * LANES):
-            in_lanes[row, np.uintp(place)] = 0
+def _lay_out(low: int, high: int, slots: ndarray, scores: ndarray, in_lanes: ndarray, square: ndarray) -> None:
+    for at in range(0, len(slots), LANES):
+        for first in range(low, high, LANES):
+            for lane in range(LANES):
+                slot = slots[min(at + lane, len(slots) - 1)]
+                prefetch(scores, (slot, min(first + 4 * LANES, high - 1)))
+                store(square, (lane, 0), load_some(scores, (slot, first), high - first))
+            transpose(square)
+            for lane in range(min(LANES, high - first)):
+                store(in_lanes, (first + lane, at), load(square, (lane, 0)))
 
 
 @inline
@@ -99,20 +103,22 @@ def _move_row(row: int, old: int, new: int, complete: bool, columns: Columns, ro
 
 @inline
 def _move_cells(
-    row: int, lane: int, old: int, cells: ndarray, columns: Columns, rows: Rows, changes: ndarray, scratch: Scratch
+    row: int, old: int, new: int, cells: ndarray, columns: Columns, rows: Rows, changes: ndarray, scratch: Scratch
 ) -> None:
     """The full Gaussians of a row that leaves with its old missing `cells`, and arrives with those newly drawn."""
-    pattern, new, completed = rows.patterns[row], scratch.picks[lane], scratch.completed
+    pattern, completed = rows.patterns[row], scratch.completed
     for block in range(len(columns.dims)):
         start, size = columns.moment_starts[block], columns.dims[block] + 1
+        low, high = rows.absent_starts[pattern, block], rows.absent_starts[pattern, block + 1]
         for cell in range(size):
             completed[0, cell] = rows.values[block, row, cell]
-        for arrives in range(2):
-            for k in range(rows.absent_starts[pattern, block], rows.absent_starts[pattern, block + 1]):
-                if arrives:
-                    cells[rows.cell_starts[row] + k] = scratch.drawn[lane, k, new]
-                completed[0, rows.absent[pattern, k] + 1] = cells[rows.cell_starts[row] + k]
-            add_moments(changes, new if arrives else old, start, size, completed, 0, 2.0 * arrives - 1)
+        for k in range(low, high):
+            completed[0, rows.absent[pattern, k] + 1] = cells[rows.cell_starts[row] + k]
+        add_moments(changes, old, start, size, completed, 0, -1.0)
+        draw_absent(pattern, block, size, new, rows, scratch)
+        add_moments(changes, new, start, size, completed, 0, 1.0)
+        for k in range(low, high):
+            cells[rows.cell_starts[row] + k] = completed[0, rows.absent[pattern, k] + 1]
 
 
 @inline
@@ -149,7 +155,8 @@ def inner_sweeps(
         counters, slots = chains.counters[chain], chains.slots[chain, : chains.counts[chain]]
         if turn < len(chains.seeds) and has_begun(counters):
             continue
-        vectors, in_lanes, filled = count_vectors(slots), chains.in_lanes[chain], -1
+        vectors, in_lanes = count_vectors(slots), chains.in_lanes[chain]
+        filled = known = -1  # the phase and the pattern whose parameters are in `scratch`
         while True:
             task = claim(counters, 1 + 2 * sweeps, parts)
             if task < 0:
@@ -158,22 +165,27 @@ def inner_sweeps(
             key = branch(chains.seeds[chain], phase)
             if phase == 0:
                 low, high = part * len(in_lanes) // parts, (part + 1) * len(in_lanes) // parts
-                _lay_out(low, high, slots, chains.outcome_scores[chain], in_lanes)
+                _lay_out(low, high, slots, chains.outcome_scores[chain], in_lanes, scratch.square)
             elif phase % 2:
                 if filled != phase:  # each thread draws the very same masses
-                    stream[0], filled = branch(key, table_rows + LANES + parts), phase
+                    stream[0], filled, known = branch(key, table_rows + LANES + parts), phase, -1
                     fill_lanes(chain, slots, chains.discount[chain], columns, rows, clusters, scratch)
-                stream[0], changes, known = branch(key, table_rows + LANES + part), chains.changes[chain, part], -1
+                stream[0], changes = branch(key, table_rows + LANES + part), chains.changes[chain, part]
                 for place in range(len(slots)):
                     for statistic in range(changes.shape[1]):
                         changes[place, statistic] = 0.0
                 for first in range(rows.parts[part], rows.parts[part + 1], LANES):
                     count = min(LANES, rows.parts[part + 1] - first)
                     complete = rows.cell_starts[first] == rows.cell_starts[first + count]
-                    dims = columns.dims[: len(columns.dims) * complete]
-                    score_tile(first, count, vectors, dims, rows, unique_row_index, in_lanes, scratch)
-                    if not complete:
-                        known = score_incomplete(first, count, vectors, known, columns.dims, rows, scratch)
+                    low = 0
+                    while low < count:
+                        pattern = rows.patterns[first + low]
+                        if pattern != known:
+                            marginalise(pattern, vectors, columns.dims, rows, scratch)
+                        known, high = pattern, min(rows.pattern_ends[pattern] - first, count)
+                        score_rows(first, low, high, vectors, columns.dims, rows, unique_row_index, in_lanes, scratch)
+                        low = high
+                    fetch_tile(first + LANES, vectors, unique_row_index, in_lanes)
                     draw_tile(first, vectors, key, scratch)
                     for mover in range(_choose_movers(first, count, not complete, rows.order, chain, chains, scratch)):
                         lane = scratch.movers[mover]
@@ -182,7 +194,7 @@ def inner_sweeps(
                         chains.labels[chain, row] = slots[np.uintp(new)]
                         _move_row(first + lane, old, new, complete, columns, rows, changes)
                         if not complete:
-                            _move_cells(first + lane, lane, old, chains.cells[chain], columns, rows, changes, scratch)
+                            _move_cells(first + lane, old, new, chains.cells[chain], columns, rows, changes, scratch)
             else:
                 for place in range(part * len(slots) // parts, (part + 1) * len(slots) // parts):
                     statistics = clusters.statistics[chain]

@@ -28,8 +28,6 @@ Form = TypeVar("Form", DirichletForm, WishartForm, DiagonalForm)
 
 _MIN_PART_ROWS, _PART_WORK, _MAX_PARTS = 1024, 2048, 64
 """A part of the rows has its own changes to all statistics, which must cost little beside its scores."""
-_INCOMPLETE_COST = 3
-"""A row with missing cells in a full Gaussian takes about as long as this many without."""
 
 
 class Columns(NamedTuple):
@@ -58,9 +56,10 @@ class Rows(NamedTuple):
     terms: ndarray
     """As in `DiagonalForm`."""
     patterns: ndarray
-    """`[rows]`"""
+    pattern_ends: ndarray
+    """Each row's pattern, and the row after each pattern's last."""
     absent: ndarray
-    """`[patterns, most]`: the missing cells of each pattern, block after block, and each block's last cell first."""
+    """`[patterns, most]`: the missing cells of each pattern, block after block."""
     absent_starts: ndarray
     """`[patterns, blocks + 1]`: where each block's begin in `absent`."""
     cell_starts: ndarray
@@ -108,14 +107,11 @@ class Scratch(NamedTuple):
     picks: ndarray
     movers: ndarray
     """These five are for one tile."""
-    basis: ndarray
-    triangle: ndarray
-    correction: ndarray
-    residual: ndarray
-    noise: ndarray
-    drawn: ndarray
+    observed_constant: ndarray
+    observed_whitening: ndarray
+    conditionals: ndarray
     completed: ndarray
-    """These seven are for missing cells. See `incomplete.py`."""
+    """These four are for a pattern of missing cells. See `incomplete.py`."""
     factor: ndarray
     stream: ndarray
 
@@ -127,6 +123,13 @@ def of_kind(kind: type[Form], forms: Sequence[ConjugateForm]) -> dict[int, Form]
 
 def _whole_spans(count: int) -> int:
     return count + -count % SPAN
+
+
+def _parts(work: ndarray) -> ndarray:
+    """The bounds of a power of two of parts, with equal shares of the rows' cumulative `work`."""
+    most = min(len(work) // _MIN_PART_ROWS, int(work[-1]) // _PART_WORK, _MAX_PARTS)
+    count = 1 << max(most.bit_length() - 1, 0)
+    return np.append(work.searchsorted(np.arange(count) * work[-1] / count) // LANES * LANES, len(work))
 
 
 class Layout:
@@ -222,15 +225,16 @@ class SortedTable:
 
     def __init__(self, layout: Layout) -> None:
         self.layout, packed, count = layout, layout.packed, layout.count
-        masks = [~form.observed.numpy()[:, ::-1] for form in layout.gaussians.values()]
+        masks = [~form.observed.numpy() for form in layout.gaussians.values()]
         mask = np.concatenate([np.zeros((count, 0), bool), *masks], 1)
         patterns = np.unique(np.packbits(mask, 1), axis=0, return_inverse=True)[1] if mask.any() else np.zeros(count)
         order = patterns.ravel().argsort(kind="stable")
         mask, patterns, dims = mask[order], patterns.ravel()[order].astype(np.int64), layout.columns.dims
         block_of = np.repeat(np.arange(len(dims)), dims)
-        cell_of = dims.cumsum()[block_of] - 1 - np.arange(len(block_of))
+        cell_of = np.arange(len(block_of)) - (dims.cumsum() - dims)[block_of]
 
-        kinds = mask[np.unique(patterns, return_index=True)[1]]
+        firsts = np.unique(patterns, return_index=True)[1]
+        kinds = mask[firsts]
         absent = cell_of[(~kinds).argsort(axis=1, kind="stable")[:, : kinds.sum(1).max()]]
         absent_starts = np.pad(kinds.cumsum(1), ((0, 0), (1, 0)))[:, [0, *dims.cumsum()]]
         rows, columns = mask.nonzero()
@@ -239,6 +243,13 @@ class SortedTable:
         for block, at in enumerate(layout.gaussians):
             if len(own := np.flatnonzero(block_of[columns] == block)):
                 self.cells[at] = own, order[rows[own]], cell_of[columns[own]] + 1
+
+        # A pattern costs a copy of each whitening matrix, and about as much again for each missing cell.
+        of_patterns = (np.diff(absent_starts) + kinds.any(1)[:, None]) @ (dims * (dims + 16) / 16)
+        self.pattern_work = float(of_patterns.sum()) / count
+        """What the patterns add to the `row_work` of the average row."""
+        work = layout.row_work * (1.0 + mask.any(1))  # an incomplete row changes the statistics in every sweep
+        work[firsts] += of_patterns
 
         levels = layout.levels_by_column()[order] % (layout.levels + 1)
         codes, meanings = arrays(packed.codes, packed.meanings) if packed else (levels, np.zeros((0, 0), np.int64))
@@ -250,18 +261,13 @@ class SortedTable:
             layout.stacked([form.values[None] for form in layout.gaussians.values()])[0][:, order],
             layout.terms[order] if self.cells else layout.terms,
             patterns,
+            np.append(firsts[1:], count),
             absent,
             absent_starts,
             np.pad(mask.sum(1).cumsum(), (1, 0)),
-            self._parts(np.where(mask.any(1), _INCOMPLETE_COST, 1).cumsum()),
+            _parts(work.cumsum()),
         )
         self.rows = Rows(*map(np.ascontiguousarray, found))
-
-    def _parts(self, work: ndarray) -> ndarray:
-        """A power of two of them, with equal shares of the cumulative `work`."""
-        most = min(len(work) // _MIN_PART_ROWS, int(work[-1] * self.layout.row_work) // _PART_WORK, _MAX_PARTS)
-        count = 1 << max(most.bit_length() - 1, 0)
-        return np.append(work.searchsorted(np.arange(count) * work[-1] / count) // LANES * LANES, len(work))
 
     def drawn_cells(self, terms: Terms) -> ndarray:
         """`[chains, missing cells]`"""
@@ -292,17 +298,14 @@ class SortedTable:
             table=zeros(vectors, len(rows.meanings), LANES),
             whitening=zeros(vectors, len(rows.values), dims, dims + 1, LANES),
             coefficients=zeros(vectors, rows.terms.shape[1], LANES, dtype=torch.float64),
-            scores=zeros(LANES, width),
-            square=zeros(LANES, LANES),
+            scores=zeros(LANES + 3, width),
+            square=zeros(LANES + 3, LANES),
             by_row=zeros(6, LANES),
             picks=zeros(LANES, dtype=torch.int64),
             movers=zeros(LANES + 1, dtype=torch.int64),
-            basis=zeros(vectors, most, dims, LANES),
-            triangle=zeros(vectors, most, most, LANES),
-            correction=zeros(width),
-            residual=zeros(dims, LANES),
-            noise=zeros(most),
-            drawn=zeros(LANES, most, width),
+            observed_constant=zeros(width),
+            observed_whitening=zeros(vectors, len(rows.values), dims, dims + 1, LANES),
+            conditionals=zeros(min(len(rows.absent), LANES), vectors, most, dims + 1, LANES),
             completed=zeros(1, layout.stride),
             factor=zeros(dims + 1, dims + 1, dtype=torch.float64),
             stream=zeros(8, dtype=torch.int64).view(np.uint64),

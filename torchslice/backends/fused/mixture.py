@@ -83,9 +83,10 @@ def fill_lanes(
 
 
 @inline
-def score_tile(
+def score_rows(
     first: int,
-    count: int,
+    low: int,
+    high: int,
     vectors: int,
     dims: ndarray,
     rows: Rows,
@@ -93,19 +94,20 @@ def score_tile(
     outcome_scores: ndarray,
     scratch: Scratch,
 ) -> None:
-    """The `scores` of `count` rows, with their maxima in the lines of `square`. Four rows share each load.
+    """The `scores` of a tile's rows from `low` to `high`, with their maxima in the lines of `square`.
 
-    Only the full Gaussians that have `dims` are scored. Past the end, the last row is repeated.
+    The rows lack the same cells, which `marginalise` has taken out. Four rows share each load, so up to three lines
+    past `high` get the last row again.
     """
-    codes, values, terms, last = rows.codes, rows.values, rows.terms, np.uintp(first + count - 1)
-    table, whitening, scores = scratch.table, scratch.whitening, scratch.scores
-    for lane in range(0, LANES, 4):
+    codes, values, terms, last = rows.codes, rows.values, rows.terms, np.uintp(first + high - 1)
+    table, whitening, scores = scratch.table, scratch.observed_whitening, scratch.scores
+    for lane in range(low, high, 4):
         i, j = min(np.uintp(first + lane), last), min(np.uintp(first + lane + 1), last)
         k, m = min(np.uintp(first + lane + 2), last), min(np.uintp(first + lane + 3), last)
         top_a = top_b = top_c = top_d = zeros(scores) + IMPOSSIBLE
         for vector in range(vectors):
             at = vector * LANES
-            constant = load(scratch.constant, (at,))
+            constant = load(scratch.observed_constant, (at,))
             a = constant + load(outcome_scores, (unique_row_index[i], at))
             b = constant + load(outcome_scores, (unique_row_index[j], at))
             c = constant + load(outcome_scores, (unique_row_index[k], at))
@@ -115,18 +117,12 @@ def score_tile(
                 c, d = c + load(table, (vector, codes[k, pack], 0)), d + load(table, (vector, codes[m, pack], 0))
             for block in range(len(dims)):
                 for line in range(dims[block] - 1, -1, -2):  # two lines at a time share the loads of the cells
-                    slope, p = (
-                        load(whitening, (vector, block, line, line + 1, 0)),
-                        load(whitening, (vector, block, line, 0, 0)),
-                    )
-                    q, r = (
-                        p + slope * repeat(values, (block, j, line + 1)),
-                        p + slope * repeat(values, (block, k, line + 1)),
-                    )
-                    s, p = (
-                        p + slope * repeat(values, (block, m, line + 1)),
-                        p + slope * repeat(values, (block, i, line + 1)),
-                    )
+                    start = load(whitening, (vector, block, line, 0, 0))
+                    slope = load(whitening, (vector, block, line, line + 1, 0))
+                    p = start + slope * repeat(values, (block, i, line + 1))
+                    q = start + slope * repeat(values, (block, j, line + 1))
+                    r = start + slope * repeat(values, (block, k, line + 1))
+                    s = start + slope * repeat(values, (block, m, line + 1))
                     if line:
                         t = u = v = w = load(whitening, (vector, block, line - 1, 0, 0))
                         for cell in range(1, line + 1):
@@ -156,8 +152,12 @@ def score_tile(
         store(scratch.square, (lane + 1, 0), top_b)
         store(scratch.square, (lane + 2, 0), top_c)
         store(scratch.square, (lane + 3, 0), top_d)
-    # The outcome's scores do not fit in the cache. Waiting for them would take up to half of the time.
-    for row in range(first + LANES, min(first + 2 * LANES, len(unique_row_index))):
+
+
+@inline
+def fetch_tile(first: int, vectors: int, unique_row_index: ndarray, outcome_scores: ndarray) -> None:
+    """The outcome's scores do not fit in the cache. Waiting for them would take up to two fifths of the time."""
+    for row in range(first, min(first + LANES, len(unique_row_index))):
         for at in range(0, vectors * LANES, LANES):
             prefetch(outcome_scores, (unique_row_index[np.uintp(row)], at))
 

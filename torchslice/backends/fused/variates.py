@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 from numpy import ndarray
 
-from torchslice.backends.fused.building import inline
+from torchslice.backends.fused.building import inline, routine
 
 _STEP = 0x9E3779B97F4A7C15
 
@@ -48,7 +48,7 @@ def normal(stream: ndarray) -> float:
             return v / u
 
 
-@inline
+@routine
 def log_gamma(stream: ndarray, shape: float) -> float:
     """The log of a Gamma(shape, 1), by Marsaglia and Tsang (2000). It is finite for any shape above 0."""
     boost = math.log(uniform(stream)) / shape if shape < 1 else 0.0

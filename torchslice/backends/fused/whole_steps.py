@@ -31,8 +31,12 @@ _MAX_OUTCOME_SCORES = 2**27
 """The outcome's scores of all rows are held twice, which then takes a gigabyte in float32."""
 _MIN_PROBABILITY = 1e-9
 """If a level can be less probable, a scan's product of four would leave float32's range."""
+_PATTERN_WORK = 16, 0.5
+"""Up to the first plus the second times a row's own work, its share of the patterns of missing cells is worth paying.
+Beyond, as with a tenth of 20 columns missing at random, the kernels that correct each row's score are quicker."""
 _INNER_SWEEP_COST = 2
-"""This gave about the most effective draws a second on real tables and on `cohort`."""
+"""With few columns, this gave about the most effective draws a second on real tables. An inner sweep then takes a
+tenth of the time of the other steps. That share rises as the root of a row's work, to a half at 64 full columns."""
 _SCAN_WORK = 6e6
 """So much takes about twice as long as a sweep's other steps."""
 
@@ -59,13 +63,19 @@ class FusedSteps(WholeSteps):
     def serves(self, step: str, sizes: Tensor) -> bool:
         if step == "collapsed_scans":
             return not self.underflows
-        fits = self.layout.most_dims <= _MAX_DIMS and self.unique_rows * sizes.numel() <= _MAX_OUTCOME_SCORES
-        return step == "inner_sweeps" and fits
+        layout = self.layout
+        return (
+            step == "inner_sweeps"
+            and layout.most_dims <= _MAX_DIMS
+            and self.unique_rows * sizes.numel() <= _MAX_OUTCOME_SCORES
+            and self._table.pattern_work <= _PATTERN_WORK[0] + _PATTERN_WORK[1] * layout.row_work
+        )
 
     def costs(self, sizes: Tensor) -> Costs:
         costs = self.kernel_costs
         if self.serves("inner_sweeps", sizes):
-            costs = replace(costs, inner_sweep=_INNER_SWEEP_COST)
+            dearer = max(math.sqrt((self.layout.row_work + self._table.pattern_work) / 2), 1)
+            costs = replace(costs, inner_sweep=min(_INNER_SWEEP_COST * dearer, costs.inner_sweep))
         return (
             costs if self.underflows else replace(costs, scan_work=_SCAN_WORK, scan_parameters=0, max_scans=sys.maxsize)
         )
@@ -106,7 +116,7 @@ class FusedSteps(WholeSteps):
             priorities=priorities.contiguous().numpy(),
             labels=labels.numpy().view(np.uint64),
             cells=table.drawn_cells(terms),
-            outcome_scores=terms.outcome_scores.contiguous().numpy(),
+            outcome_scores=terms.outcome_scores.mT.contiguous().numpy(),
             in_lanes=compute.buffer("outcome in lanes", *terms.outcome_scores.shape[:2], vectors * LANES).numpy(),
             changes=changes.numpy().view(np.float64),
         )
