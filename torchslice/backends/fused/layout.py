@@ -26,8 +26,10 @@ from torchslice.numerics.device import Compute
 
 Form = TypeVar("Form", DirichletForm, WishartForm, DiagonalForm)
 
-_MIN_PART_ROWS, _PART_WORK, _MAX_PARTS = 1024, 2048, 64
+_MIN_PART_ROWS, _PART_WORK = 1024, 2048
 """A part of the rows has its own changes to all statistics, which must cost little beside its scores."""
+_MAX_PARTS, _WIDE = (64, 8), 2048
+"""The second holds past so many statistics a cluster, where the changes would take too much memory."""
 
 
 class Columns(NamedTuple):
@@ -125,9 +127,9 @@ def _whole_spans(count: int) -> int:
     return count + -count % SPAN
 
 
-def _parts(work: ndarray) -> ndarray:
+def _parts(work: ndarray, width: int) -> ndarray:
     """The bounds of a power of two of parts, with equal shares of the rows' cumulative `work`."""
-    most = min(len(work) // _MIN_PART_ROWS, int(work[-1]) // _PART_WORK, _MAX_PARTS)
+    most = min(len(work) // _MIN_PART_ROWS, int(work[-1]) // _PART_WORK, _MAX_PARTS[width > _WIDE])
     count = 1 << max(most.bit_length() - 1, 0)
     return np.append(work.searchsorted(np.arange(count) * work[-1] / count) // LANES * LANES, len(work))
 
@@ -148,7 +150,7 @@ class Layout:
         moment_starts = np.cumsum([_whole_spans(self.levels + 2), *(dims + 1) * self.stride])
         self.columns = Columns(np.array(self.packed.starts if self.packed else [0]), dims, moment_starts)
         self.of_terms = slice(moment_starts[-1], moment_starts[-1] + self.terms.shape[1])
-        self.width = _whole_spans(self.of_terms.stop)
+        self.width = _whole_spans(int(self.of_terms.stop))
         packs = self.packed.codes.shape[1] if self.packed else 0
         self.row_work = 1 + packs / 8 + float(np.square(dims).sum()) / 32 + self.terms.shape[1] / 8
         """What a row's score in a cluster costs, where the draw from it counts 1."""
@@ -245,7 +247,7 @@ class SortedTable:
                 self.cells[at] = own, order[rows[own]], cell_of[columns[own]] + 1
 
         # A pattern costs a copy of each whitening matrix, and about as much again for each missing cell.
-        of_patterns = (np.diff(absent_starts) + kinds.any(1)[:, None]) @ (dims * (dims + 16) / 16)
+        of_patterns = (np.diff(absent_starts) + kinds.any(1, keepdims=True)) @ (dims * (dims + 16) / 16)
         self.pattern_work = float(of_patterns.sum()) / count
         """What the patterns add to the `row_work` of the average row."""
         work = layout.row_work * (1.0 + mask.any(1))  # an incomplete row changes the statistics in every sweep
@@ -265,7 +267,7 @@ class SortedTable:
             absent,
             absent_starts,
             np.pad(mask.sum(1).cumsum(), (1, 0)),
-            _parts(work.cumsum()),
+            _parts(work.cumsum(), layout.width),
         )
         self.rows = Rows(*map(np.ascontiguousarray, found))
 

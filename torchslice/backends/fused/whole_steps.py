@@ -67,7 +67,7 @@ class FusedSteps(WholeSteps):
         return (
             step == "inner_sweeps"
             and layout.most_dims <= _MAX_DIMS
-            and self.unique_rows * sizes.numel() <= _MAX_OUTCOME_SCORES
+            and self.unique_rows * len(sizes) * max(sizes.shape[1], LANES) <= _MAX_OUTCOME_SCORES
             and self._table.pattern_work <= _PATTERN_WORK[0] + _PATTERN_WORK[1] * layout.row_work
         )
 
