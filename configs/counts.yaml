@@ -6,4 +6,4 @@ outcome: hospital
 family: poisson
 fixed_effects: [age, gender]
 priors: learned
-until_converged: true
+until_settled: true

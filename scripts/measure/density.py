@@ -1,4 +1,4 @@
-"""Held-out density of `Model.infer` on ten real tables, beside the fixed priors, StepMix and scikit-learn.
+"""Held-out density of `Model.infer` on nine real tables, beside the fixed priors, StepMix and scikit-learn.
 
 Each seed holds out another fifth of the rows. Rounded columns are spread over their rounding step for
 every method, since ties would reward a density that has spikes on them. Each peer gets the setting
@@ -28,7 +28,6 @@ def nhanes(path):
 def loaders(path):
     return real.SMALL | {
         "digits, 30 components": real.digit_components,
-        "digits": lambda: real.bundled("digits"),
         "nassCDS": lambda: real.example("DAAG/nassCDS", real.CRASH),
         **({"NHANES": lambda: nhanes(path)} if path else {}),
     }

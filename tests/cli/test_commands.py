@@ -139,7 +139,7 @@ def test_every_option_of_fit_is_a_flag_with_the_same_default():
 @pytest.mark.parametrize("name", ["demo", "counts", "survival", "simulated"])
 def test_the_example_configs_run(name, capsys):
     assert command("simulate", "mixed", "--rows", 300, "--out", "mixed.csv") == 0
-    brief = "--chains", 1, "--warmup", 4, "--draws", 4, "--no-until-converged"
+    brief = "--chains", 1, "--warmup", 4, "--draws", 4, "--no-until-settled"
     assert command("fit", CONFIGS / f"{name}.yaml", *brief) == 0
     assert "The best partition" in capsys.readouterr().out
 
