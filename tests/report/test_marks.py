@@ -28,10 +28,22 @@ def test_a_column_marks_the_group_that_lacks_it_and_no_other(fitted):
     assert "missing" not in marks[0] and "age missing" not in marks[1]
 
 
-def test_a_joint_variable_has_one_mark_and_the_cells_of_its_finest_column(fitted):
+def test_a_joint_variable_has_one_mark_and_the_cells_that_differ_most(fitted):
     _, group, analysis = fitted
     assert all(
         ("often" in text) != ("regular" in text) for text in marks_of(analysis.described(group), analysis.schema, 4)
     )
     first = ranked_columns(analysis, search=True)[0]
     assert first["columns"] == ["often", "regular"] and [cell["level"] for cell in first["cells"]] == list("abcd")
+
+
+def test_a_coarse_column_stands_for_a_finer_one_whose_telling_levels_are_too_rare_to_show():
+    fine = np.concatenate([np.arange(12).repeat(40), np.arange(12, 22).repeat(6)])
+    frame = pd.DataFrame(
+        {"fine": [f"f{code}" for code in fine], "coarse": np.array(list("abc"))[(fine // 6).clip(max=2)]}
+    )
+    frame["x"], noise = np.random.default_rng(0).normal(size=(2, len(fine)))
+    frame["cost"] = 5 * (fine >= 12) + noise
+    analysis = ts.fit(ts.Model.infer(frame, outcome="cost"), frame, chains=2, warmup=2, draws=4)._analysis
+    first = ranked_columns(analysis, search=True)[0]
+    assert first["columns"] == ["fine", "coarse"] and first["cells"][-1]["level"] == "c"

@@ -1,6 +1,7 @@
 """Which columns matter, and the main and fixed effects, as tables of text."""
 
 from dataclasses import dataclass
+from itertools import compress
 
 import numpy as np
 import pandas as pd
@@ -8,14 +9,12 @@ import pandas as pd
 from torchslice.errors import some
 from torchslice.outcomes.family import Family
 from torchslice.posterior.analysis import Analysis
-from torchslice.posterior.profiles.by_column import Cell, Ranked
+from torchslice.posterior.profiles.by_column import Cell, Ranked, quotable
 from torchslice.posterior.profiles.main_effects import main_effects
 from torchslice.posterior.profiles.typical import nameless_columns
 from torchslice.report.formatting import active_columns, intervals, number, percent, risk_title, shorten
 
 _RATIOS = {"logit": "odds ratio", "log": "rate ratio"}
-_MIN_CELL_ROWS, _MIN_CELL_SHARE = 20, 0.01
-"""A smaller cell is not quoted as a column's lowest or highest risk, since chance would choose it."""
 IN_CLUSTERS = "†"
 
 
@@ -69,10 +68,8 @@ def as_risk(analysis: Analysis, value: float, spread: float = 0.0) -> str:
 
 def extremes(analysis: Analysis, entry: Ranked) -> list[str]:
     """A variable's lowest and highest risk, each with the cell that has it, or nothing."""
-    least = max(_MIN_CELL_ROWS, _MIN_CELL_SHARE * sum(cell["rows"] for cell in entry["cells"]))
-    pairs = list(zip(entry["cells"], cell_names(entry["cells"]), strict=True))
-    large = [pair for pair in pairs if pair[0]["rows"] >= least]
-    if len(pairs := sorted(large if len(large) > 1 else pairs, key=lambda pair: pair[0]["risk"][0])) < 2:
+    pairs = list(compress(zip(entry["cells"], cell_names(entry["cells"]), strict=True), quotable(entry["cells"])))
+    if len(pairs := sorted(pairs, key=lambda pair: pair[0]["risk"][0])) < 2:
         return []
     spread = pairs[-1][0]["risk"][0] - pairs[0][0]["risk"][0]
     level = "" if entry["outcome_level"] is None else f" {shorten(entry['outcome_level'], 16)}"

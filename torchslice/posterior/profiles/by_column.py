@@ -3,6 +3,7 @@
 import contextlib
 import warnings
 from dataclasses import replace
+from itertools import compress
 from typing import Any, TypedDict, cast
 
 import numpy as np
@@ -17,6 +18,7 @@ from torchslice.posterior.profiles.typical import nameless_sets
 
 MAX_COLUMNS = 12
 _MAX_CELLS, _ROWS_A_BIN, _MIN_ROWS = 10, 100, 10
+_MIN_QUOTED_ROWS, _MIN_QUOTED_SHARE = 20, 0.01
 
 
 class Cell(TypedDict):
@@ -97,6 +99,18 @@ def _most_varied_class(outcomes: OutcomeValues, codes: np.ndarray) -> int:
     return int(np.nansum(np.square(counts - expected) / expected, 0).argmax())
 
 
+def quotable(cells: list[Cell]) -> list[bool]:
+    """Which cells may be quoted as the lowest or highest risk. Chance would choose a small one."""
+    least = max(_MIN_QUOTED_ROWS, _MIN_QUOTED_SHARE * sum(cell["rows"] for cell in cells))
+    large = [cell["rows"] >= least for cell in cells]
+    return large if sum(large) > 1 else [True] * len(cells)
+
+
+def _range_of_risks(entry: Ranked) -> float:
+    risks = [cell["risk"][0] for cell in compress(entry["cells"], quotable(entry["cells"]))]
+    return max(risks, default=0.0) - min(risks, default=0.0)
+
+
 def _described(analysis: Analysis, table: Table, ranked: list[Ranked]) -> list[Ranked]:
     family, schema = analysis.model.outcome, analysis.schema
     assert family
@@ -108,19 +122,9 @@ def _described(analysis: Analysis, table: Table, ranked: list[Ranked]) -> list[R
         for block in schema["blocks"]
         for name, own in zip(block["columns"], block.get("levels", []), strict=False)
     }
-    for entry in ranked:
-        if len(names := entry["columns"]) == 1:
-            codes, labels = _cells(table, names[0], levels.get(names[0]))
-        elif all(len(levels.get(name, ())) == 2 for name in names):  # dummies: a row's cell is the one that is set
-            dummies = np.stack([table.codes(name, levels[name]).numpy() == 1 for name in names])
-            codes = np.where(dummies.any(0), dummies.argmax(0), len(names))
-            labels = [{"level": name, "range": None} for name in [*names, "none of these"]]
-        elif all(name in levels for name in names):  # recodings: the finest one stands for them all
-            finest = max(names, key=lambda name: len(levels[name]))
-            codes, labels = _cells(table, finest, levels[finest])
-        else:
-            continue
-        outcomes = every
+
+    def with_cells(entry: Ranked, codes: np.ndarray, labels: list[dict[str, Any]]) -> Ranked:
+        entry, outcomes = entry | {"cells": []}, every
         if every.kind == "classes":
             outcomes = every.of_class(code := _most_varied_class(every, codes))
             entry["outcome_level"] = schema["outcome"]["levels"][code]
@@ -133,4 +137,17 @@ def _described(analysis: Analysis, table: Table, ranked: list[Ranked]) -> list[R
             entry["cells"].append(cast(Cell, label | {"rows": int(rows.sum()), "risk": risk}))
         if any(isinstance(cell["level"], str) for cell in entry["cells"]):  # words have no order of their own
             entry["cells"].sort(key=lambda cell: (cell["level"] is None, cell["risk"][0]))
-    return ranked
+        return entry
+
+    def described(entry: Ranked) -> Ranked:
+        names = entry["columns"]
+        if len(names) > 1 and all(len(levels.get(name, ())) == 2 for name in names):
+            dummies = np.stack([table.codes(name, levels[name]).numpy() == 1 for name in names])
+            codes = np.where(dummies.any(0), dummies.argmax(0), len(names))  # a row's cell is the dummy that is set
+            return with_cells(entry, codes, [{"level": name, "range": None} for name in [*names, "none of these"]])
+        if len(names) > 1 and not all(name in levels for name in names):
+            return entry
+        # Of several recodings, the finest may have too many levels to show those that differ most.
+        return max((with_cells(entry, *_cells(table, name, levels.get(name))) for name in names), key=_range_of_risks)
+
+    return list(map(described, ranked))
