@@ -70,7 +70,7 @@ def test_the_results_lead_with_groups_where_many_clusters_overlap(tmp_path, caps
     assert page.index("<h2>Groups") < page.index("<h2>How the clusters join") < page.index("<h2>Clusters")
     print_results(posterior._analysis, tmp_path)
     printed = " ".join(capsys.readouterr().out.split())
-    assert "all rows in 3 groups" in printed and "No group is settled." in printed
+    assert "all rows in 3 groups" in printed and "No group is wholly settled." in printed
 
 
 def test_a_cluster_that_only_collects_doubtful_rows_is_divided_before_joining():

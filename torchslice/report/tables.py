@@ -164,15 +164,17 @@ def leading_note(analysis: Analysis, view: View) -> str:
 
 
 def settled_groups(analysis: Analysis, view: View) -> str:
-    """A sentence on which groups are settled, since the verdict speaks only of clusters. Nothing for clusters."""
+    """A sentence on which groups are settled in all that their table shows. Nothing for clusters."""
     if view.noun != "group":
         return ""
     settled = analysis.diagnostics(view.partition).settled
     numbers = settled.index.str.extract(r"^(?:cluster|risk)\[(\d+)", expand=False)
     by_group = settled.groupby(numbers, sort=False).all()
-    if by_group.all() or not by_group.any():
-        return f"{'Every sizeable' if by_group.any() else 'No'} group is settled."
-    return f"Groups that are not settled: {some(list(by_group.index[~by_group]))}."
+    if by_group.all():
+        return "Every sizeable group is settled."
+    if not by_group.any():
+        return "No group is wholly settled."
+    return f"Groups that are not wholly settled: {some(list(by_group.index[~by_group]))}."
 
 
 def cluster_table(analysis: Analysis, view: View, marks: int) -> pd.DataFrame:
