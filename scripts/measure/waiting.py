@@ -1,6 +1,7 @@
 """The time from a file to its report, by the command that we recommend: four chains, and nothing tuned."""
 
 import shutil
+import sys
 from dataclasses import dataclass
 
 import pandas as pd
@@ -11,6 +12,8 @@ import torchslice as ts
 
 PREMIUM_SWEEPS = 2000
 """Its default burn-in and draws."""
+MAX_MINUTES = 3
+"""A real table should end by itself within a tenth of the default limit. One that does not ends as `time`."""
 SIMULATED_FLAGS = ("--outcome", "y", "--fixed-effects", "w*", "--exclude", "truth")
 
 
@@ -81,6 +84,7 @@ def separated(given):
         if peers.has_premium():
             row["PReMiuM, s (extrapolated)"] = f"{peers.premium_sweep(given, name) * PREMIUM_SWEEPS / 1000:,.0f}"
         rows.append(row)
+        print(row, file=sys.stderr)
     tables.show(f"From file to report, on {given.threads} threads", rows)
 
 
@@ -88,7 +92,9 @@ def real(given):
     rows = []
     for name, case in given.chosen(REAL).items():
         if data := case.data if ":" in case.data else given.file(case.data):
-            rows.append({"table": name} | describe(*fit(given, HERE, name, data, *case.flags(), "--until-settled")))
+            flags = *case.flags(), "--until-settled", "--max-minutes", MAX_MINUTES
+            rows.append({"table": name} | describe(*fit(given, HERE, name, data, *flags)))
+            print(rows[-1], file=sys.stderr)
     tables.show(f"From file to report on real tables, on {given.threads} threads", rows)
 
 
