@@ -170,7 +170,8 @@ class Posterior:
 
         Returns:
             True if R-hat is at most 1.05 and the ESS at least 100 for the members, share and risk of each sizeable
-            group of `groups()`, for each fixed effect, and for the predictions.
+            group of `groups()`, for each fixed effect, and for the predictions. It is False if the outcome's draws
+            cannot be trusted, as when its scale has collapsed.
 
         Example:
             <fit>

@@ -154,7 +154,35 @@ def test_a_slow_run_that_is_improving_is_not_given_up_and_a_stuck_one_is():
 def test_a_collapsed_outcome_ends_the_run_with_its_own_advice():
     data, model = DATA.assign(y=5.0 * GROUPS), ts.Model(BLOCK, outcome=ts.outcomes.Normal("y"))
     with pytest.warns(ts.ConvergenceWarning, match="More draws will not help. Fit again with feedback=False"):
-        assert fit(model, data, draws=30).ending == "outcome"
+        posterior = fit(model, data, draws=80)
+    assert posterior.ending == "outcome" and not posterior.settled
+    table = posterior.diagnostics()
+    assert table.ess["risk[0]"] >= 100 and not table.settled["risk[0]"] and table.settled["cluster[0]"]
+
+
+class NoMean(torch.distributions.Laplace):
+    @property
+    def mean(self):
+        raise NotImplementedError
+
+
+class OwnFamily(ts.outcomes.Family):
+    def distribution(self, eta, row):
+        return NoMean(eta, 1.0, validate_args=False)
+
+
+@pytest.mark.filterwarnings("ignore::torchslice.ConvergenceWarning")
+def test_a_family_with_main_effects_and_no_mean_does_not_lose_the_run():
+    posterior = fit(ts.Model(BLOCK, outcome=OwnFamily("age", main_effects=True)), draws=26, max_minutes=1e-9)
+    assert length(posterior) == 26 and "risk[0]" not in posterior._analysis.leading.known
+    assert "no estimate of the error" in " ".join(describe_verdict(posterior._analysis).details)
+
+
+def test_groups_that_are_settled_are_not_headed_by_the_modes_of_earlier_ones(unbroken):
+    """`report --groups` forms other groups, and leaves the run's ending as it was."""
+    analysis = pickle.loads(pickle.dumps(unbroken))._analysis
+    analysis.history = replace(analysis.history, ending="modes")
+    assert analysis.settled and "modes" not in describe_verdict(analysis).headline
 
 
 def test_the_spread_of_groups_that_are_formed_again_follows_their_rows():

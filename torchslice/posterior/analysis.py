@@ -205,6 +205,11 @@ class Analysis:
         return collapse_note(self.model.outcome, self.schema.get("outcome", {}), self.trace)
 
     @property
+    def _doubts_outcome(self) -> bool:
+        """Whether the answers that rest on the outcome are of no use, however well the chains agree on them."""
+        return bool(distrust(self.acceptance) or self.collapse)
+
+    @property
     def leading_table(self) -> pd.DataFrame:
         """The same, in the form of `diagnostics`."""
         return self._tabulated(self.leading.accuracies)
@@ -212,7 +217,7 @@ class Analysis:
     @property
     def settled(self) -> bool:
         """Whether every leading answer has an R-hat of at most 1.05 and an ESS of at least 100."""
-        return not distrust(self.acceptance) and self.leading.pass_at(MIN_ESS)
+        return not self._doubts_outcome and self.leading.pass_at(MIN_ESS)
 
     @property
     def succeeded(self) -> bool:
@@ -254,7 +259,7 @@ class Analysis:
 
     def _tabulated(self, accuracies: dict[str, Accuracy]) -> pd.DataFrame:
         table = settled.tabulate(accuracies)
-        if distrust(self.acceptance):
+        if self._doubts_outcome:
             table.loc[table.index.str.startswith(_OF_THE_OUTCOME), "settled"] = False
         return table
 

@@ -295,7 +295,7 @@ def _headline(analysis: Analysis, is_settled: bool) -> str:
         return "Not settled: the outcome's scale has collapsed."
     if ending == "settled" and is_settled:
         return "Settled, as far as one chain shows." if alone else "Settled: the chains agree on the main answers."
-    if ending == "modes":
+    if ending == "modes" and not is_settled:  # fewer groups may have been asked for since
         return "Not settled: the chains lie in different modes."
     if analysis.converged and ending != "keep":
         return "Converged, as far as one chain shows." if alone else "Converged: the chains agree."

@@ -160,7 +160,7 @@ def of_groups(rows: FittedRows, factors: ModelFactors, groups: Tensor, rule: Rul
 
     A group that a `rule` forms is described by its own rows, so its profile in the draws is not judged.
     """
-    snapshots, weights, risks = rows.draws.snapshots(), rows.weights, rows.own_risks(groups)
+    snapshots, weights = rows.draws.snapshots(), rows.weights
     reported = None if rows.main_offsets is None else rows.main_offsets.shape[:2].numel()
     judged = torch.from_numpy(_judged(groups.bincount().numpy()))
     numbers, kept = judged.nonzero()[:, 0].tolist(), [snapshot["labels"] for snapshot in snapshots]
@@ -173,6 +173,7 @@ def of_groups(rows: FittedRows, factors: ModelFactors, groups: Tensor, rule: Rul
     errors, described = {}, 1 + sum(len(block.features) for block in factors.blocks)
     features = [0] if rule else settled.judged_features(described)
     try:
+        risks = rows.own_risks(groups)
         chunks = tabulation.draws_by_cluster(snapshots, factors, partition, len(numbers), weights)
         for number, draws in zip(numbers, (draws for chunk in chunks for draws in chunk.mT), strict=True):
             name = f"cluster[{number}]"
