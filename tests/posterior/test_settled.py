@@ -140,7 +140,7 @@ def test_an_overflow_is_not_taken_for_a_constant():
 def test_clusters_too_small_to_judge_are_not_called_settled():
     good, bad = monte_carlo.Accuracy(1.0, 400, 0.05), monte_carlo.Accuracy(1.2, 20, 0.2)
     answers = {"cluster[0]": good, "cluster[1]": good, "clusters": bad}
-    assert verdict._sentences(settled.tabulate(answers), False, 2)[0] == "Settled: all 2 clusters."
+    assert verdict._sentences(settled.tabulate(answers), False, 2)[0] == "Settled: both clusters."
     assert verdict._sentences(settled.tabulate(answers), False, 5)[0] == "Settled: the 2 largest clusters."
     assert "3 clusters too small" in verdict._sentences(settled.tabulate(answers | {"clusters": good}), True, 5)[1]
 

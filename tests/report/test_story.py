@@ -11,6 +11,7 @@ import torchslice as ts
 from tests.report.test_held_out import SHORT, one_short_fold  # noqa: F401
 from torchslice.cli.printing import print_results
 from torchslice.posterior.profiles.typical import nameless_sets
+from torchslice.report.effects import MainEffects
 from torchslice.report.story import PAGE, Story
 
 
@@ -116,3 +117,10 @@ def test_a_count_marks_a_cluster_by_its_range():
     posterior = ts.fit(model, data, initial_labels=group, search=False, **SHORT)
     marks = " ".join(sections(posterior)["profiles"].table["marked by"])
     assert "calls >= 4 (100%)" in marks and "calls <= 3 (100%)" in marks
+
+
+@pytest.mark.parametrize(("clear", "shown", "words"), [(1, 1, "1 has an"), (3, 3, "3 have an"), (3, 2, "3 have an")])
+def test_the_note_on_main_effects_agrees_with_their_number(clear, shown, words):
+    note = MainEffects(pd.DataFrame(index=range(clear)), 9, "odds ratio").note(shown)
+    assert note.startswith(f"Of 9 effects, {words} interval that leaves out 1.")
+    assert ("the largest" in note) == (shown < clear)

@@ -12,7 +12,7 @@ from torchslice.posterior.analysis import Analysis
 from torchslice.posterior.profiles.by_column import Cell, Ranked, quotable
 from torchslice.posterior.profiles.main_effects import main_effects
 from torchslice.posterior.profiles.typical import nameless_columns
-from torchslice.report.formatting import active_columns, intervals, number, percent, risk_title, shorten
+from torchslice.report.formatting import active_columns, intervals, number, percent, plural, risk_title, shorten
 
 _RATIOS = {"logit": "odds ratio", "log": "rate ratio"}
 IN_CLUSTERS = "†"
@@ -128,6 +128,15 @@ class MainEffects:
         scaled = rows[["mean", "lower", "upper"]].mul(steps, axis=0).assign(column=rows.column).set_axis(labels)
         return cls(scaled, len(every), ratio_name(family))
 
+    def note(self, shown: int) -> str:
+        """How to read a table of so many of the rows."""
+        clear = len(self.rows)
+        text = f"Of {plural(self.total, 'effect')}, {clear:,} {'has' if clear == 1 else 'have'} an interval that "
+        text += f"leaves out {int(bool(self.ratio))}."
+        if shown < clear:
+            text += f" The table has the largest for one sd of {'its' if shown == 1 else 'their'} column."
+        return f"{text} Each effect is adjusted for the others and the clusters, and is shrunk towards no effect."
+
     def table(self, rows: pd.DataFrame) -> pd.DataFrame:
         values = rows[["mean", "lower", "upper"]]
         texts = intervals(np.exp(values.clip(upper=700)) if self.ratio else values)
@@ -153,8 +162,10 @@ def adjusted_for(analysis: Analysis) -> str:
         return f"{text}."
     columns = described["main_effects"]["columns"]
     every = len(columns) == sum(len(block["columns"]) for block in schema["blocks"])
+    which = f"{'all ' * every}{len(columns):,} of the covariates"
+    which = {1: "the covariate", 2: "both covariates"}.get(len(columns), which) if every else which
     return (
-        f"{text}. It is also adjusted for the main effects of {'all ' * every}{len(columns):,} of the covariates "
+        f"{text}. It is also adjusted for the main effects of {which} "
         f"({some(list(map(shorten, columns)), 8)}). So it leaves out any effect that passes through those: exclude a "
         "mediator, or fit with main_effects=False (--main-effects false)."
-    ).replace("all 1 of the covariates", "the covariate")
+    )

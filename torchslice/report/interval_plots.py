@@ -69,7 +69,7 @@ def _draw_all_columns(axes: Axes, rows: pd.DataFrame) -> None:
     axes.fill_betweenx(ranks, rows.lower, rows.upper, step="mid", color="#c5d5e6", linewidth=0)
     axes.plot(rows["mean"], ranks, color=INK)
     axes.set(xlim=(-0.03, 1.03), ylim=(len(rows) + 0.5, 0.5), xlabel="relevance, with 95% interval", ylabel="rank")
-    axes.set_title(f"all {len(rows):,} columns: {int((rows['mean'] > 0.5).sum()):,} are above 0.5", fontsize=9)
+    axes.set_title(f"all {len(rows):,} columns, with {int((rows['mean'] > 0.5).sum()):,} above 0.5", fontsize=9)
     axes.grid(axis="x", alpha=0.25)
 
 

@@ -129,11 +129,7 @@ class Story:
             answer += (
                 f" In this fit the clusters carry the effect of {listed(carried)}, which the main effects then lack."
             )
-        note = (
-            f"Of {plural(self.main.total, 'effect')}, {len(self.main.rows):,} have an interval that leaves out "
-            f"{int(bool(self.main.ratio))}. These are the largest for one sd of their column. Each is adjusted for the "
-            "others and the clusters, and is shrunk towards no effect."
-        )
+        note = self.main.note(len(rows))
         if self.is_additive is False:
             note += " The columns that form the clusters act mostly through those, and are left out here."
         elif active:

@@ -66,6 +66,8 @@ def _entries(table: pd.DataFrame, kind: str) -> list[str]:
 def _some_of(entries: list[str], total: int, noun: str, clusters: int) -> str:
     """`total` entries were judged. The partition's other `clusters` are too small."""
     judged = plural(total, f"largest {noun}" if noun in ("cluster", "group") and total < clusters else noun)
+    if len(entries) == total == 2 and "largest" not in judged:
+        return f"both {noun}s"
     if len(entries) == total:
         return f"{'the' if 'largest' in judged else 'all'} {judged}" if total > 1 else f"{noun} {entries[0]}"
     if len(entries) > _MAX_NAMED:
