@@ -47,3 +47,15 @@ def test_a_coarse_column_stands_for_a_finer_one_whose_telling_levels_are_too_rar
     analysis = ts.fit(ts.Model.infer(frame, outcome="cost"), frame, chains=2, warmup=2, draws=4)._analysis
     first = ranked_columns(analysis, search=True)[0]
     assert first["columns"] == ["fine", "coarse"] and first["cells"][-1]["level"] == "c"
+
+
+def test_numbers_and_numbered_levels_stay_so_beside_words_where_pandas_infers_text():
+    rng, group = np.random.default_rng(0), np.arange(120) % 2
+    data = {"x": 20 * group + rng.normal(size=120), "job": np.array(["a", "b"])[group], "term": 12 + 12 * group}
+    model = ts.Model(ts.Gaussian("x"), ts.Categorical("job"), ts.Categorical("term", active=False))
+    analysis = ts.fit(model, data, chains=2, warmup=2, draws=10, initial_labels=group, search=False)._analysis
+    with pd.option_context("future.infer_string", True):  # as pandas 3 always does
+        profiles = analysis.described(group)
+        marks = marks_of(profiles, analysis.schema, 3)[1]
+    assert profiles.query("cluster == 1 and kind == 'covariate'").level.tolist() == [None, "a", "b", 12, 24]
+    assert "x high (" in marks and "term = 24 (100%)" in marks

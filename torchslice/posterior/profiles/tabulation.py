@@ -179,7 +179,11 @@ def tabulate(
         overall[labels[:, 0] == kind] = float(of_all[0, 0, 0])
     return pd.DataFrame(
         {"cluster": clusters.numpy()[present].repeat(len(names)), "size": sizes.repeat(len(names))}
-        | {title: np.tile(labels[:, index], len(sizes)) for index, title in enumerate(("kind", "column", "level"))}
+        # Unless told, pandas 3 would take words for text, with NaN for None, and later turn other levels into text.
+        | {
+            title: pd.Series(np.tile(labels[:, index], len(sizes)), dtype=object)
+            for index, title in enumerate(("kind", "column", "level"))
+        }
         | {
             "mean": mean.ravel(),
             "lower": lower.ravel(),
