@@ -11,7 +11,7 @@ import torchslice as ts
 from tests.report.test_held_out import SHORT, one_short_fold  # noqa: F401
 from torchslice.cli.printing import print_results
 from torchslice.posterior.profiles.typical import nameless_sets
-from torchslice.report.effects import MainEffects
+from torchslice.report.effects import MainEffects, matters_by_absence, on_joint_names
 from torchslice.report.story import PAGE, Story
 
 
@@ -124,3 +124,33 @@ def test_the_note_on_main_effects_agrees_with_their_number(clear, shown, words):
     note = MainEffects(pd.DataFrame(index=range(clear)), 9, "odds ratio").note(shown)
     assert note.startswith(f"Of 9 effects, {words} interval that leaves out 1.")
     assert ("the largest" in note) == (shown < clear)
+
+
+@pytest.mark.parametrize(
+    ("risks", "expected"),
+    [
+        ({"yes": 0.38, "no": 0.39, None: 0.2}, True),
+        ({"yes": 0.2, "no": 0.4, None: 0.19}, False),
+        ({"yes": 0.2, "no": 0.4}, False),
+        ({None: 0.2}, False),
+        ({}, False),
+    ],
+)
+def test_a_column_matters_by_absence_only_if_its_values_differ_less(risks, expected):
+    cells = [{"level": level, "range": None, "rows": 100, "risk": [risk, 0, 1]} for level, risk in risks.items()]
+    assert matters_by_absence({"cells": cells}) == expected
+
+
+def test_a_question_that_only_some_were_asked_is_said_to_matter_by_its_absence():
+    rng = np.random.default_rng(0)
+    married, x = rng.random(300) < 0.5, rng.normal(size=300)
+    frame = pd.DataFrame({"x": x, "years": np.where(married, rng.normal(size=300), np.nan)})
+    frame["joy"] = 3 * married + x + 0.3 * rng.normal(size=300)
+    answer = sections(ts.fit(ts.Model.infer(frame, outcome="joy"), frame, **SHORT))["columns"].answer
+    assert "Next comes x." in answer and any(line.startswith("For years, most of the difference") for line in answer)
+
+
+def test_a_name_for_several_columns_is_explained():
+    alone, joint = {"columns": ["age"]}, {"columns": ["attend", "often", "weekly"]}
+    assert on_joint_names([alone]) == ""
+    assert on_joint_names([alone, joint]).startswith(" attend … weekly is 3 columns taken as one: attend, often")

@@ -76,6 +76,26 @@ def extremes(analysis: Analysis, entry: Ranked) -> list[str]:
     return [f"{as_risk(analysis, cell['risk'][0], spread)}{level} ({name})" for cell, name in (pairs[0], pairs[-1])]
 
 
+def matters_by_absence(entry: Ranked) -> bool:
+    """Whether most of the variance between a variable's cells lies between its missing rows and all the others."""
+    cells = entry["cells"]
+    absent = np.array([cell["level"] is None and not cell["range"] for cell in cells], dtype=bool)
+    if not absent.any() or absent.all():
+        return False
+    risks, rows = np.array([(cell["risk"][0], cell["rows"]) for cell in cells]).T
+    present, overall = np.average(risks[~absent], weights=rows[~absent]), np.average(risks, weights=rows)
+    return bool(rows[~absent] @ (risks[~absent] - present) ** 2 < rows @ (risks - overall) ** 2 / 2)
+
+
+def on_joint_names(ranked: list[Ranked]) -> str:
+    """What the first name that stands for several columns means, or nothing."""
+    if not (columns := next((entry["columns"] for entry in ranked if len(entry["columns"]) > 1), None)):
+        return ""
+    return (
+        f" {variable_name(columns)} is {len(columns):,} columns taken as one: {some(list(map(shorten, columns)), 4)}."
+    )
+
+
 def column_table(analysis: Analysis, ranked: list[Ranked]) -> pd.DataFrame:
     active = active_columns(analysis.model, analysis.schema)
     every = sum(len(block["columns"]) for block in analysis.schema["blocks"]) == len(active)

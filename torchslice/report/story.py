@@ -99,8 +99,14 @@ class Story:
         if ends and first["overall"] is not None:
             overall = effects.as_risk(analysis, first["overall"])
             answer.append(f"The {title} is {overall} overall, and runs from {ends[0]} to {ends[1]} with it.")
-        if names := [effects.variable_name(each["columns"]) for each in others if each["share"] >= _MIN_NAMED_SHARE]:
-            answer.append(f"Next {'come' if len(names) > 1 else 'comes'} {listed(names[:_NAMED])}.")
+        named = [first, *[each for each in others if each["share"] >= _MIN_NAMED_SHARE][:_NAMED]]
+        if names := [effects.variable_name(each["columns"]) for each in named[1:]]:
+            answer.append(f"Next {'come' if len(names) > 1 else 'comes'} {listed(names)}.")
+        if absent := [effects.variable_name(each["columns"]) for each in named if effects.matters_by_absence(each)]:
+            answer.append(
+                f"For {listed(absent)}, most of the difference is between the rows that have a value and those that "
+                "lack one, so ask why it is missing."
+            )
         screening = analysis.schema.get("screening")
         if screening and screening["pairs"] and not self.is_additive:
             pairs = [" with ".join(map(shorten, pair["columns"])) for pair in screening["pairs"][:2]]
@@ -112,7 +118,7 @@ class Story:
         note += f" {IN_CLUSTERS} marks a column that forms the clusters." * any(
             IN_CLUSTERS in name for name in table.column
         )
-        return Section("columns", "Which columns matter", answer, table, [note])
+        return Section("columns", "Which columns matter", answer, table, [note + effects.on_joint_names(self.ranked)])
 
     def _main_effects(self) -> Section | None:
         if not self.main or (rows := self.main_rows) is None:
