@@ -128,7 +128,8 @@ def marks_of(profiles: pd.DataFrame, schema: Schema, count: int, first: Collecti
     rows = pd.concat([rows[shown], _of_missing_cells(rows, profiles, schema)], ignore_index=True)
     rows = rows.iloc[np.argsort(-rows.contrast.abs().to_numpy(), kind="stable")]
     rows = rows.iloc[np.argsort(~rows.column.isin(first).to_numpy(), kind="stable")]
-    rows = rows.assign(variable=rows.column.map(_variables(schema)).fillna(rows.column))
+    variables = _variables(schema)
+    rows = rows.assign(variable=[variables.get(column, column) for column in rows.column])
     best = rows.drop_duplicates(["cluster", "variable"]).groupby("cluster").head(count)
     texts = {
         cluster: "; ".join(
