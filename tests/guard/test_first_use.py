@@ -1,10 +1,13 @@
 """The check in a child process, and the memory of its verdict."""
 
+import inspect
 import os
 import pkgutil
 import subprocess
 import sys
 from concurrent.futures import ThreadPoolExecutor
+from pathlib import Path
+from unittest import mock
 
 import pytest
 import torch
@@ -13,6 +16,7 @@ import torchslice as ts
 from tests.guard import suspects
 from tests.studies import study, study_model
 from torchslice.backends import choice, first_use
+from torchslice.backends.first_use import TRY_AGAIN
 from torchslice.backends.guard import MismatchError
 from torchslice.cli import trial
 from torchslice.errors import FallbackWarning
@@ -65,6 +69,32 @@ def test_a_verdict_holds_until_a_version_or_the_source_changes(child, monkeypatc
     (tmp_path / "kernel.py").write_text("changed")
     monkeypatch.setattr(first_use, "_SOURCES", [*first_use._SOURCES, tmp_path])
     assert fault() is fault() is None and children() == 5
+    monkeypatch.setenv("TRITON_INTERPRET", "0" if os.environ.get("TRITON_INTERPRET") == "1" else "1")
+    assert fault() is None and children() == 6
+
+
+def test_a_verdict_is_for_the_trial_and_the_torch_forms_too():
+    for module in (trial, inspect.getmodule(KERNELS["sample_wishart_prior"])):
+        assert any(Path(module.__file__).is_relative_to(folder) for folder in first_use._SOURCES)
+
+
+@pytest.mark.parametrize(
+    ("error", "status"),
+    [
+        (MismatchError("draw_labels gave other results than its torch form"), 1),
+        (RuntimeError("CUDA error: an illegal memory access was encountered"), 1),
+        (RuntimeError("CUDA error: CUBLAS_STATUS_ALLOC_FAILED when calling `cublasCreate(handle)`"), TRY_AGAIN),
+        (subprocess.CalledProcessError(1, ["gcc", "cuda_utils.c"]), TRY_AGAIN),
+        (AssertionError("libcuda.so cannot found!"), TRY_AGAIN),
+        (OSError(122, "Disk quota exceeded"), TRY_AGAIN),
+    ],
+)
+def test_a_fault_of_the_machine_is_not_held_against_the_back_end(error, status, guarded, monkeypatch):
+    guarded("Plain", passed=False)
+    monkeypatch.setattr(trial, "_take_sweeps", lambda engine: engine.sweep())
+    monkeypatch.setattr(trial, "_cases", lambda: [(study_model(), study(40))])
+    monkeypatch.setattr(suspects.Plain, "form_of", mock.Mock(side_effect=error))
+    assert trial.main("suspect", BACKENDS["suspect"], "cpu", "float32") == status
 
 
 def test_a_verdict_is_for_one_model_of_gpu_and_one_driver(guarded, monkeypatch):
@@ -85,7 +115,8 @@ def test_a_verdict_is_for_one_model_of_gpu_and_one_driver(guarded, monkeypatch):
         ("import resource; resource.setrlimit(resource.RLIMIT_CORE, (0, 0)); os.abort()", "Abort", True),
         ("time.sleep(60)", "did not end in 1 seconds", True),
         ("os.kill(os.getpid(), 9)", "Killed", False),
-        (f"print('out of memory'); sys.exit({first_use.TRY_AGAIN})", "out of memory", False),
+        ("import signal; os.kill(os.getpid(), signal.SIGUSR1)", "User defined signal", False),
+        (f"print('out of memory'); sys.exit({TRY_AGAIN})", "out of memory", False),
     ],
 )
 def test_a_child_that_fails_crashes_or_hangs_is_a_failure(child, code, reason, remembered, monkeypatch):

@@ -32,10 +32,13 @@ from torchslice.options import BACKENDS
 GUARDED: dict[str, tuple[str, ...]] = {"triton": ("triton",)}
 """The back ends that need the check, each with the packages that build its kernels. These need a C compiler."""
 TRY_AGAIN = 75
-"""The child's exit status when the device was full or busy, which says nothing of the back end."""
+"""The child's exit status when the machine was at fault, which says nothing of the back end."""
 _SECONDS = 900
 """A child that takes longer has hung. Most of its time goes to building the kernels."""
-_SOURCES = [Path(__file__).parent, Path(__file__).parents[1] / "kernels"]
+_SOURCES = [Path(__file__).parents[1]]
+"""The whole package, as the trial, the torch forms and some of the kernels' constants lie all over it."""
+_CRASHES = ("SIGSEGV", "SIGBUS", "SIGABRT", "SIGILL", "SIGFPE", "SIGTRAP")
+"""Any other signal comes from the user, a scheduler or a limit."""
 
 FAULTS: dict[tuple[str, torch.device, torch.dtype], str | None] = {}
 """What this process knows of each back end on a device: why it must not be used, or None if it may."""
@@ -76,6 +79,7 @@ def circumstances(name: str, device: torch.device, dtype: torch.dtype) -> dict[s
         "device": device.type,
         "dtype": str(dtype),
         "python": sys.version,
+        "interpreted": os.environ.get("TRITON_INTERPRET", "0"),
         **{package: str(importlib.import_module(package).__version__) for package in ("torch", *GUARDED[name])},
     }
     if device.type == "cuda":
@@ -110,8 +114,8 @@ def _run_child(name: str, device: torch.device, dtype: torch.dtype) -> tuple[str
                 child.wait(5)
         output.seek(0)
         lines = output.read().decode(errors="replace").strip().splitlines() or [f"exit status {status}"]
-    if status < 0:  # a scheduler or the user may have ended it
-        crashed = -status not in (signal.SIGINT, signal.SIGTERM, signal.SIGKILL, signal.SIGHUP)
+    if status < 0:
+        crashed = -status in (getattr(signal, crash) for crash in _CRASHES)
         return f"its check ended with the signal {signal.strsignal(-status)!r}", crashed
     return (f"in its check, {lines[-1]}" if status else None), status != TRY_AGAIN
 

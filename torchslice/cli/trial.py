@@ -5,6 +5,7 @@ form. Then it holds the back end's chains to an exact posterior, which also test
 """
 
 import contextlib
+import re
 import sys
 import warnings
 from collections.abc import Iterator
@@ -43,6 +44,10 @@ _ROWS, _STARTS, _SWEEPS = 2_531, [2, 11, 37], 4
 """More rows and clusters than one tile of a kernel holds, and no multiple of a tile."""
 _ABSENT = {"c0 c1": 0.12, "c2": 0.08, "c3": 0.01, "g0": 0.05, "g1 g2 g3": 0.08, "g4 g5": 0.1}
 """Columns of the survey that are missing together, and how often."""
+_OF_THE_MACHINE = re.compile(
+    r"out of memory|ALLOC_FAILED|busy or unavailable|^MemoryError|\[Errno \d+\]|^CalledProcessError|libcuda\.so"
+)
+"""A device that is full or busy, a disk that is full or read-only, or a C compiler that lacks a header or a library."""
 
 
 def survey(rows: int) -> pd.DataFrame:
@@ -140,7 +145,7 @@ def main(name: str, location: str, device: str, dtype: str) -> int:
         try_backend(name, torch.device(device), resolve_dtype(dtype))
     except Exception as error:
         print(reason := in_words(error), file=sys.stderr, flush=True)
-        return first_use.TRY_AGAIN if "out of memory" in reason or "busy or unavailable" in reason else 1
+        return first_use.TRY_AGAIN if _OF_THE_MACHINE.search(reason) else 1
     return 0
 
 
