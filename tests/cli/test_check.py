@@ -12,7 +12,10 @@ from torchslice.backends.fused.backend import NumbaBackend
 from torchslice.cli import check, trial
 from torchslice.kernels import distances
 from torchslice.mcmc import inner_sweeps
+from torchslice.mcmc.engine import Engine
 from torchslice.options import BACKENDS
+
+UNTIMED_STEPS = check._UNTIMED_STEPS
 
 
 @pytest.fixture(autouse=True)
@@ -68,6 +71,23 @@ def test_on_a_gpu_both_back_ends_are_timed_beside_the_cpu(missing, fault, status
     printed = capsys.readouterr().out
     always = ["A100, sm_80, 40 GB", "driver 570.1", "ok     numba on cpu, 2", "ok     torch on cuda:0, 2", "send them"]
     assert [line for line in always + lines if line not in printed] == []
+
+
+def test_the_building_of_a_kernel_is_not_timed(monkeypatch):
+    """On this clock, the first try of each move takes a second, and nothing else takes any time."""
+    tried, sweep = set(), Engine.sweep
+
+    def noting(engine):
+        info = sweep(engine)
+        tried.update(info.moves)
+        return info
+
+    monkeypatch.setattr(Engine, "sweep", noting)
+    monkeypatch.setattr(check, "time", SimpleNamespace(perf_counter=lambda: len(tried)))
+    monkeypatch.setattr(check, "_UNTIMED_STEPS", UNTIMED_STEPS)
+    monkeypatch.setattr(check, "_TIMED_STEPS", 8)
+    assert check._speed(torch.device("cpu"), "torch", 2) == (True, "0.0 ms a step, 0.00 a chain (steps timed: 8)")
+    assert {"split", "gaussian_df"} <= tried
 
 
 def test_an_absent_device_is_one_clear_error(capsys):

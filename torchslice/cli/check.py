@@ -15,6 +15,7 @@ from torchslice import __version__
 from torchslice.backends import first_use
 from torchslice.backends.guard import in_words
 from torchslice.cli import trial
+from torchslice.covariates.priors import FIRST_LEARNING_SWEEP
 from torchslice.errors import FallbackWarning
 from torchslice.mcmc.engine import Engine
 from torchslice.mcmc.problem import Problem
@@ -29,7 +30,7 @@ _MAX_SCORE_ERROR = 1e-4
 _ROWS, _CLUSTERS, _INNER_SWEEPS = 12_000, 20, 20
 """About what a fit to NHANES has. They are fixed, so that every back end does the same work."""
 _TIMED_CHAINS = (4, 64)
-_UNTIMED_STEPS, _TIMED_STEPS, _TIMED_SECONDS = 2, 12, 4.0
+_UNTIMED_STEPS, _TIMED_STEPS, _TIMED_SECONDS = 4, 12, 4.0
 """The first steps build the kernels and bear the guard's checks. A slow back end is timed on fewer steps."""
 _CPU = torch.device("cpu")
 
@@ -75,16 +76,28 @@ def _agreement(device: torch.device) -> Finding:
     return worst < _MAX_SCORE_ERROR, f"within {worst:.0e} of numba's on the CPU, relatively"
 
 
+def _take_untimed_steps(engine: Engine) -> None:
+    """They learn the priors and try a split or a merge, so that those kernels too are built before the clock starts."""
+    rate, engine.warmup.split_merge, engine.sweeps = engine.warmup.split_merge, 1.0, FIRST_LEARNING_SWEEP
+    for _ in range(_UNTIMED_STEPS):
+        engine.sweep().moved.cpu()  # this waits for the device
+    engine.warmup.split_merge = rate
+
+
 def _speed(device: torch.device, backend: str, chains: int) -> Finding:
     if fault := first_use.FAULTS.get((backend, device, torch.float32)):
         return False, f"not timed, as {fault}"
     engine, finite = _benchmark(device, backend, chains), True
-    seconds: list[float] = []
-    while len(seconds) < _UNTIMED_STEPS + _TIMED_STEPS and sum(seconds[_UNTIMED_STEPS:]) < _TIMED_SECONDS:
-        began = time.perf_counter()
+    _take_untimed_steps(engine)
+    compared = engine.audit.guard.compared if engine.audit else set()
+    steps: list[tuple[float, bool]] = []
+    timed: list[float] = []
+    while len(steps) < _TIMED_STEPS and sum(timed) < _TIMED_SECONDS:
+        known, began = len(compared), time.perf_counter()
         finite &= bool(engine.sweep().trace["log_likelihood"].isfinite().all())  # this waits for the device
-        seconds.append(time.perf_counter() - began)
-    timed = seconds[_UNTIMED_STEPS:]
+        steps.append((time.perf_counter() - began, len(compared) == known))  # a rare kernel may be built only now
+        timed = [seconds for seconds, usual in steps if usual]
+    timed = timed or [seconds for seconds, _ in steps]
     each = 1000 * sum(timed) / len(timed)
     return finite, f"{each:,.1f} ms a step, {each / chains:,.2f} a chain (steps timed: {len(timed)})"
 
