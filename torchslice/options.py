@@ -146,8 +146,8 @@ class Options:
         250,
         "whole",
         "the largest number of draws in each chain whose labels and cluster parameters are stored, evenly spaced. "
-        "None stores them all. The default falls with more than 16 chains, where the store would pass 32 MB. The "
-        "traces always hold every draw",
+        "None stores them all. Under until_settled, the default falls with more than 16 chains if the store would "
+        "pass 32 MB. The traces always hold every draw",
     )
     device: Any = option(None, "text", "where to compute: cpu, cuda or cuda:N. The default is CUDA if it is present")
     dtype: Any = option(

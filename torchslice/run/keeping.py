@@ -1,12 +1,13 @@
 """How many draws a run can afford to keep under the default `keep`.
 
-It keeps fewer where an embedding takes hundreds of clusters with a covariance each, and where there are many chains.
+It keeps fewer where an embedding takes hundreds of clusters with a covariance each, and where `until_settled` has
+many chains. A run of a set length stores what it asks for, however many its chains.
 """
 
 from typing import Any
 
 from torchslice.numerics.groups import map_tensors
-from torchslice.options import DEFAULTS
+from torchslice.options import DEFAULTS, Options
 from torchslice.schema import Schema
 
 _PARAMETER_BYTES, _MIN_KEEP = 400_000_000, 50
@@ -22,22 +23,23 @@ def _bytes(tree: Any) -> int:
     return sum(sizes)
 
 
-def keep_of_many(keep: int | None, chains: int, sweep_bytes: float) -> int | None:
-    """`keep`, or less if it is the default and there are many chains, whose draws take `sweep_bytes` together."""
-    if not keep or keep != DEFAULTS.keep:
+def keep_of_many(options: Options, sweep_bytes: float) -> int | None:
+    """`keep`, or less if it is the default and many chains are to settle, whose draws take `sweep_bytes` together."""
+    keep, chains = options.keep, options.chains
+    if not keep or keep != DEFAULTS.keep or not options.until_settled:
         return keep
     return min(keep, max(int(_TOTAL_BYTES / sweep_bytes), _TOTAL_DRAWS // chains, _MIN_OF_MANY))
 
 
-def affordable_keep(keep: int | None, schema: Schema, kept: dict[int, dict]) -> int | None:
+def affordable_keep(options: Options, schema: Schema, kept: dict[int, dict]) -> int | None:
     """`keep`, or less if it is the default and the model is projected or the chains are many.
 
     Only the first of the `kept` draws is read. It is never thinned away, so a resumed run gets the same answer.
     """
-    if keep != DEFAULTS.keep or not kept:
-        return keep
+    if options.keep != DEFAULTS.keep or not kept:
+        return options.keep
     first = kept[min(kept)]
-    keep = keep_of_many(keep, len(first["labels"]), _bytes([first["labels"], first["parts"]]))
+    keep = keep_of_many(options, _bytes([first["labels"], first["parts"]]))
     if not any("projection" in block for block in schema["blocks"]):
         return keep
     return keep and min(keep, max(_PARAMETER_BYTES // _bytes(first["parts"]), _MIN_KEEP))

@@ -80,7 +80,7 @@ class Run:
         kept = kept if options.open_ended else min(kept, options.draws)
         areas = len(self.problem.schema.get("outcome", {}).get("spatial", {}).get("areas", ()))
         draw = self.problem.table.rows + clusters * parameters * engine.compute.dtype.itemsize + 8 * areas
-        kept = min(kept, keep_of_many(options.keep, options.chains, options.chains * draw) or kept)
+        kept = min(kept, keep_of_many(options, options.chains * draw) or kept)
         stored = options.chains * (kept * draw + clusters * engine.inactive_bytes(kept))
         traces = options.chains * options.draws * 8 * (6 + sum(map(len, self.problem.schema["trace_labels"].values())))
         # Twice the size: results copy the draws in memory, and a new checkpoint is written beside the old one.
@@ -149,7 +149,7 @@ class Run:
         def record() -> None:
             batch = shards.join(batches)
             if first >= self.problem.options.warmup:
-                keep = affordable_keep(self.problem.options.keep, self.problem.schema, self.draws.kept or batch.kept)
+                keep = affordable_keep(self.problem.options, self.problem.schema, self.draws.kept or batch.kept)
                 self.draws.add(batch.trace, batch.moves, batch.kept, keep)
                 if keep != self.monitor.options.keep:  # it must not wait for more kept draws than there can be
                     self.monitor.options = replace(self.monitor.options, keep=keep)
