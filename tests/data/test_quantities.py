@@ -50,7 +50,8 @@ def test_durations_are_days(tmp_path):
     ):
         np.testing.assert_array_equal(as_table(data).numbers(["v"])[:, 0], [8, 1.5, np.nan, 0.25])
     assert as_table(frame).levels("v") == [0.25, 1.5, 8]
-    assert as_table(frame).read_with(None).numbers(["v"])[0, 0] == 8 * 86_400e9  # for a run stored without units
+    for data in (frame, {"v": STAYS.astype("timedelta64[us]")}):  # for a run stored without units
+        assert as_table(data).read_with(None).numbers(["v"])[0, 0] == 8 * 86_400e9
 
 
 @pytest.mark.parametrize(

@@ -140,8 +140,9 @@ class Table:
         name = self.require(name)
         if name not in self._columns:
             cells = self.series(name)
-            in_days = cells.dtype.kind == "m" and not self.nanoseconds
-            self._columns[name] = self._factorize(name, cells / DAY if in_days else cells, SPREADSHEET_ERRORS)
+            if cells.dtype.kind == "m":
+                cells = cells.dt.as_unit("ns") if self.nanoseconds else cells / DAY
+            self._columns[name] = self._factorize(name, cells, SPREADSHEET_ERRORS)
         return self._columns[name]
 
     def _factorize(self, name: str, cells: pd.Series, also_missing: frozenset[str] = frozenset()) -> Column:
