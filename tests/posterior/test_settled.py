@@ -145,6 +145,15 @@ def test_clusters_too_small_to_judge_are_not_called_settled():
     assert "3 clusters too small" in verdict._sentences(settled.tabulate(answers | {"clusters": good}), True, 5)[1]
 
 
+def test_a_cluster_whose_risk_is_not_settled_is_not_called_settled():
+    good, bad = monte_carlo.Accuracy(1.0, 400, 0.05), monte_carlo.Accuracy(1.2, 20, 0.2)
+    answers = {"cluster[0]": good, "cluster[1]": bad, "risk[0]": bad, "risk[1]": bad}
+    assert verdict._sentences(settled.tabulate(answers), False, 2) == [
+        "Settled: the members of cluster 0.",
+        "Not settled: the members of cluster 1; the risks of both clusters.",
+    ]
+
+
 def test_the_verdict_says_when_too_few_partitions_are_kept(short):
     def verdict_on(kept):
         old, trace = short._analysis, {"clusters": torch.from_numpy(autoregressive((2, 400), 0.0))}

@@ -85,6 +85,8 @@ def _answers(chosen: pd.DataFrame, table: pd.DataFrame, clusters: int, part: str
         phrase = _some_of(entries, len(_entries(table, kind)), part if noun == "cluster" else noun, clusters)
         if kind == "cluster" and alike:
             phrase += ", with their risks" if len(entries) > 1 else ", with its risk"
+        elif kind == "cluster" and _entries(table, "risk"):
+            aspect = "members"
         aspect += "s" * (kind == "risk" and len(entries) > 1)
         yield f"the {aspect} of {phrase}" if aspect else phrase
     if "clusters" in chosen.index:
