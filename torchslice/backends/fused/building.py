@@ -74,7 +74,7 @@ class _Announcer(event.Listener):
         if not self.announced and report.data["dispatcher"].py_func.__module__.startswith(str(__package__)):
             self.announced = True
             logging.getLogger("torchslice").warning(
-                "Building the CPU kernels for this model. It takes a few seconds, and later runs reuse them."
+                "Building the CPU kernels for this model. It can take a minute, and later runs reuse them."
             )
 
     def on_end(self, report: Any) -> None:
