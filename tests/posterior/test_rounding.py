@@ -46,7 +46,7 @@ def test_an_offset_does_not_hide_chains_that_differ_on_a_mean():
 def test_a_log_density_of_zero_is_a_constant():
     noise = 1e-16 * (torch.randn(100, 4, 3, generator=torch.Generator().manual_seed(0)) + torch.eye(4, 1))
     draws = noise.flatten(0, 1).double()
-    assert settled._of_estimate(draws, 400 * draws.softmax(0), draws.std(0), 4) == (1, 400, 0)
+    assert settled._of_estimate(draws, 400 * draws.softmax(0), draws.std(0), 4) == (1, 400, 0, 0, 0)
 
 
 def test_a_figure_that_failed_is_not_rounded_to_one_that_would_pass():
