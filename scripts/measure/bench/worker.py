@@ -39,7 +39,7 @@ def time_sweeps(sweeps, **options):
         for _ in range(count):
             sampler.step()
         stretches.append(1000 * (clock() - began) / count)
-    labels = sampler.labels.flatten().cpu()
+    labels = sampler.state.labels.flatten().cpu()
     return {"ms": sorted(stretches[1:])[1], "draws": int((labels * torch.arange(len(labels))).sum())}
 
 
