@@ -99,6 +99,7 @@ def _tsne(features: Tensor) -> np.ndarray:
             loops.tsne_gradient(points, neighbours, attraction, gradient)
             velocity = momentum * velocity - rows / exaggeration * gradient
             points += velocity
+            points -= points.mean(1, keepdims=True)  # a cloud that shrinks off centre would lose its digits
     return points
 
 
