@@ -228,6 +228,7 @@ def figures_of(plots: dict[str, Plot]) -> dict[str, Figure]:
 
 
 def all_figures(analysis: Analysis) -> dict[str, Figure]:
-    """The figures that apply to this run, by name."""
+    """The figures that apply to this run, by name, with the two checks of fit last."""
     story = Story(analysis, PAGE)
-    return figures_of(plots_of_partitions(story) | plots_of_draws(story))
+    figures = figures_of(plots_of_partitions(story) | plots_of_draws(story))
+    return dict(sorted(figures.items(), key=lambda item: item[0] in ("similarity", "density")))
