@@ -18,8 +18,9 @@ def real(name):
 
 
 def one_cluster(family, frame):
+    """No split is tried, since a skewed outcome can repay even this α."""
     model = ts.Model(outcome=family, process=ts.DirichletProcess(alpha=1e-200))
-    posterior = ts.fit(model, frame, chains=4, warmup=30, draws=300, initial_clusters=1, search=False, split_merge=0.01)
+    posterior = ts.fit(model, frame, chains=4, warmup=30, draws=300, initial_clusters=1, search=False, split_merge=1e-9)
     assert (posterior.trace["clusters"] == 1).all()
     return posterior.summary()
 

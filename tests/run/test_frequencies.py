@@ -131,11 +131,11 @@ def test_the_command_writes_a_line_for_each_input_row(tmp_path, monkeypatch, cap
     monkeypatch.chdir(tmp_path)
     PATTERNS.to_csv("t.csv", index=False)
     (tmp_path / "c.yaml").write_text("data: t.csv\nfrequencies: freq\nchains: 2\nwarmup: 40\ndraws: 20\n")
-    assert main(["fit", "c.yaml", "--out", "run"]) == 0
+    assert main(["fit", "c.yaml", "--groups", "3", "--out", "run"]) == 0
     assert f"{len(PATTERNS)} rows stand for {len(ORIGINS)}" in capsys.readouterr().out
     lines, expanded = pd.read_csv("run/clusters.csv"), ts.fit(ts.Model.infer(EXPANDED), EXPANDED, **SHORT)
     assert list(lines) == ["row", "cluster", "certainty", "group"] and lines.row.tolist() == list(PATTERNS.index)
-    assert lines.group.fillna(-1).tolist() == commonest(expanded.groups()) and lines.group.nunique() == 2
+    assert lines.group.fillna(-1).tolist() == commonest(expanded.groups(3))
     assert lines.cluster.fillna(-1).tolist() == commonest(expanded.partition())
     assert main(["predict", "run", "t.csv", "--out", "p.csv"]) == 0 and not capsys.readouterr().err
     assert pd.read_csv("p.csv").cluster[:2].tolist() == lines.cluster[:2].tolist() == [0, 1]
