@@ -1,4 +1,4 @@
-"""Draws the pictures of the manual's guide, each from the command that the guide recommends.
+"""Draws the pictures of the README and the guide, each from the command that the guide recommends.
 
 A run that is already in the folder `--store` is drawn as it is.
 """
@@ -51,6 +51,10 @@ def scatter_plots(x, y, partitions, size):
     return figure
 
 
+def demo(runs):
+    save(fitted(runs / "demo", [str(OUT.parents[1] / "configs" / "demo.yaml")]).figures()["groups"], "demo.png")
+
+
 def hospital(runs):
     figures = fitted(runs / "hospital", HOSPITAL.split()).figures()
     save(figures["groups"], "hospital_groups.png")
@@ -82,7 +86,7 @@ def embeddings(runs, path):
 def main(given):
     runs = given.store / "figures"
     runs.mkdir(exist_ok=True)
-    for draw in (hospital, penguins, geyser):
+    for draw in given.chosen({each.__name__: each for each in (demo, hospital, penguins, geyser)}).values():
         draw(runs)
-    if path := given.file("intents.npz"):
+    if given.chosen({"intents": None}) and (path := given.file("intents.npz")):
         embeddings(runs, path)
