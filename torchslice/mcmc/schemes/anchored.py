@@ -101,17 +101,12 @@ class Anchored(PartitionScheme):
 
     def _singleton_parameters(self, state: State, labels: Tensor, rng: Rng) -> list[Tensors]:
         """The nonconjugate parameters that each row would have alone: a singleton's own, and otherwise a prior draw."""
-        parts, of_one_row = self.likelihood.with_states(state), state.sizes == 1
-        drawn = [
-            factor.sample_nonconjugate_prior(part.shared, len(labels), labels.shape[1], rng) for factor, part in parts
-        ]
-        if labels.device.type == "cpu" and not bool(of_one_row.any()):  # only there is asking free
-            return drawn
-        single = of_one_row.gather(1, labels)
-        return [
-            {name: select(single, take(part.clusters[name], labels), fresh[name]) for name in fresh}
-            for part, fresh in zip(state.parts, drawn, strict=True)
-        ]
+        nonconjugate, single = [], (state.sizes == 1).gather(1, labels)
+        for factor, part in self.likelihood.with_states(state):
+            fresh = factor.sample_nonconjugate_prior(part.shared, len(labels), labels.shape[1], rng)
+            own = {name: select(single, take(part.clusters[name], labels), fresh[name]) for name in fresh}
+            nonconjugate.append(own)
+        return nonconjugate
 
     def _open_clusters(
         self, state: State, places: Tensor, window: slice, nonconjugate: list[Tensors], rng: Rng
