@@ -91,6 +91,7 @@ def counts_of(rows, clusters, chains, split_merge):
 @pytest.mark.parametrize("size", [(200, 3, 1), (8000, 3, 1), (2000, 60, 1), (200, 3, 40)])
 def test_operations_and_syncs_do_not_grow(monkeypatch, size):
     monkeypatch.setattr(device.Compute, "chunks", lambda self, rows, *_: [slice(0, rows)])  # as on a GPU
+    monkeypatch.setattr("torchslice.numerics.random.Rng._bulk", lambda self, shape: None)  # a GPU draws none in NumPy
     plain, with_try = counts_of(*size, split_merge=1e-9), counts_of(*size, split_merge=1)
     assert plain["syncs"] == [3, 4] and with_try["syncs"] == [5, 6]
     assert max(plain["operations"]) < 650 and max(with_try["operations"]) < 1700
