@@ -29,6 +29,10 @@ def draw_from_terms(terms, log_weights, uniform):
 
 
 class Sound(NumbaBackend):
+    def draw_wishart_with_marginals(self, *arguments):
+        """Numba's takes random numbers of its own, which a guarded kernel may not."""
+        return KERNELS["draw_wishart_with_marginals"](*arguments)
+
     def whole_steps(self, forms, *rest):
         if (steps := super().whole_steps(forms, *rest)) and DiagonalForm not in map(type, forms):
             serves, steps.draw_labels = steps.serves, draw_from_terms
