@@ -120,9 +120,15 @@ def _sum_terms(found: Any, expected: Any, by_row: bool, curvatures: bool = True)
     return sums and (not by_row or close(*(each[1][:, : terms and 1] for each in (found, expected))))
 
 
+def _sum_at_dispersions(found: Tensor, expected: Tensor, *arguments: Any) -> bool:
+    """The sums are defined only up to a constant for each chain."""
+    return found.shape == expected.shape and close(found - found[:, :1] + expected[:, :1], expected)
+
+
 _RULES: dict[str, Callable[..., bool]] = {
     "draw_rows": _draw_rows,
     "list_moves": _list_moves,
+    "sum_at_dispersions": _sum_at_dispersions,
     "sum_logistic_terms": lambda found, expected, *arguments: _sum_terms(found, expected, arguments[-1]),
     "sum_outcome_terms": lambda found, expected, *arguments: _sum_terms(found, expected, *arguments[-2:]),
 }
