@@ -8,6 +8,7 @@ from scipy import stats
 import torchslice as ts
 from tests.comparing import LIMIT, errors
 from tests.studies import study, study_model
+from torchslice.backends.fused.coefficients import FusedCoefficients
 from torchslice.numerics import device, linalg
 from torchslice.numerics.griddy_gibbs import griddy_gibbs_step
 from torchslice.numerics.random import Rng
@@ -48,8 +49,17 @@ def test_a_covariance_with_no_factor_stops_the_run_and_names_the_block():
         sampler.warmup(3)
 
 
-def test_a_curvature_with_no_factor_is_not_rejected_for_ever(monkeypatch):
-    sampler, moments = ts.Sampler(study_model(), study()), Centering.moments
+@pytest.mark.parametrize("backend", ["torch", "numba"])
+def test_a_curvature_with_no_factor_is_not_rejected_for_ever(monkeypatch, backend):
+    sampler = ts.Sampler(study_model(), study(), backend=backend, device="cpu")
+    moments, step = Centering.moments, FusedCoefficients.step
+
+    def under_a_negative_variance(self, design, *rest):
+        priors = design.priors.clone()
+        priors[1:, 1], priors[1:, 2] = -1e-9, torch.inf
+        return step(self, design._replace(priors=priors), *rest)
+
+    monkeypatch.setattr(FusedCoefficients, "step", under_a_negative_variance)
     monkeypatch.setattr(Centering, "moments", lambda self, weights: -moments(self, weights))
     with pytest.raises(ts.InputError, match="NaN in the outcome"):
         sampler.warmup(3)
