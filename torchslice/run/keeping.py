@@ -17,7 +17,7 @@ _TOTAL_BYTES, _TOTAL_DRAWS, _MIN_OF_MANY = 32_000_000, 4_096, 32
 be compared with the others, though thinning can halve the store and a discard can halve it again."""
 
 
-def _bytes(tree: Any) -> int:
+def bytes_of(tree: Any) -> int:
     sizes: list[int] = []
     map_tensors(lambda value: sizes.append(value.nbytes), tree)
     return sum(sizes)
@@ -39,7 +39,7 @@ def affordable_keep(options: Options, schema: Schema, kept: dict[int, dict]) -> 
     if options.keep != DEFAULTS.keep or not kept:
         return options.keep
     first = kept[min(kept)]
-    keep = keep_of_many(options, _bytes([first["labels"], first["parts"]]))
+    keep = keep_of_many(options, bytes_of([first["labels"], first["parts"]]))
     if not any("projection" in block for block in schema["blocks"]):
         return keep
-    return keep and min(keep, max(_PARAMETER_BYTES // _bytes(first["parts"]), _MIN_KEEP))
+    return keep and min(keep, max(_PARAMETER_BYTES // bytes_of(first["parts"]), _MIN_KEEP))

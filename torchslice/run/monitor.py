@@ -4,13 +4,13 @@ import math
 import time
 from dataclasses import dataclass, replace
 
-from torchslice.numerics.groups import map_tensors
 from torchslice.options import Options
 from torchslice.posterior.analysis import Analysis
 from torchslice.posterior.diagnostics import agreement, convergence
 from torchslice.posterior.draws import Draws, History
 from torchslice.run import checks
 from torchslice.run.checks import Reading
+from torchslice.run.keeping import bytes_of
 
 _FIRST_READING = 50
 """The draws after which progress first shows R-hat and the ESS."""
@@ -113,6 +113,4 @@ class Monitor:
         return not (summary.ess_bulk < least_ess).any() and not convergence.judge(summary, scalars, kept).problems
 
     def _is_full(self, draws: Draws) -> bool:
-        sizes: list[int] = []
-        map_tensors(lambda value: sizes.append(value.nbytes), [draws.blocks, {} if self.options.keep else draws.kept])
-        return sum(sizes) >= _MAX_BYTES
+        return bytes_of([draws.blocks, {} if self.options.keep else draws.kept]) >= _MAX_BYTES
