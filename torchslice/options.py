@@ -114,12 +114,13 @@ class Options:
         None,
         "wholes",
         "the number of clusters to start from: one number for all chains, or one for each. By default the chains' "
-        "starts are spread from 1 to 50 clusters",
+        "starts are spread from 1 to 50 random clusters. With a learned theta and up to 32 active columns, they are "
+        "the 8 to 50 leaves of regression trees",
     )
     initial_labels: Any = option(
         None,
         "text_or_list",
-        "the partition to start from, in place of a random one: the name of a column that holds each row's label "
+        "the partition to start from, in place of those: the name of a column that holds each row's label "
         "or, in Python, an array of shape [rows] or [chains, rows]",
     )
     search: bool = option(

@@ -102,6 +102,7 @@ class ScreeningRecipe(TypedDict):
     screen: bool | str
     main_effects: bool  # whether they were chosen, and not given
     diagonal: bool  # whether a diagonal covariance was asked for
+    bins: NotRequired[bool]  # whether the continuous columns that screening chooses are binned
 
 
 class Gain(TypedDict):
@@ -121,6 +122,7 @@ class ScreeningSchema(TypedDict):
     ranked: list[Gain]  # largest first
     pairs: list[Gain]  # each by its variables' first columns; half of its gain counts for either in `ranked`
     redundant: list[str]  # the columns passed over as functions of the active ones
+    binned: NotRequired[list[str]]  # the active columns that would be Gaussian in a smaller table
     leaks: list[str]  # the columns that alone all but determine the outcome
     recipe: ScreeningRecipe
 

@@ -24,6 +24,10 @@ def _split(names: list[str], table: Table) -> list[str]:
     ]
 
 
+def _names_covariates(settings: dict[str, Any]) -> bool:
+    return any(settings.get(key) is not None for key in (*BLOCKS, "blocks"))
+
+
 def choose_model(settings: dict[str, Any], table: Table) -> tuple[Model, list[str]]:
     """The model that the settings describe, with what they leave out chosen, and a line for each decision."""
     completed, decisions = complete_settings(settings, table)
@@ -36,7 +40,8 @@ def choose_model(settings: dict[str, Any], table: Table) -> tuple[Model, list[st
     if model.outcome and (screen or effects == "auto"):
         table = table if settings.get("frequencies") is None else expand(table, settings["frequencies"])
         effects = effects if effects == "auto" else model.outcome.main_effects
-        model = choose_for_outcome(model, table, screen, effects, diagonal=bool(settings.get("diagonal")))
+        may_bin = not _names_covariates(settings) and _bins_spikes(settings) and settings.get("diagonal") is None
+        model = choose_for_outcome(model, table, screen, effects, bool(settings.get("diagonal")), may_bin)
     screening = screening_of(model)
     return model, decisions + (screening_in_words(screening, "--no-screen") if screening else [])
 
@@ -69,7 +74,7 @@ def complete_settings(settings: dict[str, Any], table: Table) -> tuple[dict[str,
         sets = (names if isinstance(names, list) else _split([names], table) for names in settings["joint"])
         kept = ([name for name in table.select(names) if name not in excluded] for names in sets)
         settings["joint"] = [names for names in kept if len(names) > 1 or not excluded]
-    if any(settings.get(key) is not None for key in (*BLOCKS, "blocks")):
+    if _names_covariates(settings):
         for key in BLOCKS if excluded else ():
             settings[key] = [name for name in table.select(settings.get(key) or []) if name not in excluded]
         for key in keys_of_kind("per_column") if excluded else ():

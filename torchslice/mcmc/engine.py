@@ -18,7 +18,7 @@ from torchslice.mcmc.inactive import described_until, most_described
 from torchslice.mcmc.likelihood import Likelihood
 from torchslice.mcmc.problem import Problem
 from torchslice.mcmc.schemes.choice import build_scheme
-from torchslice.mcmc.starts import initial_state, random_labels, state_for_new_values
+from torchslice.mcmc.starts import initial_state, state_for_new_values
 from torchslice.mcmc.state import State
 from torchslice.mcmc.statistics import matches_table
 from torchslice.mcmc.sweep import Info, sweep
@@ -68,13 +68,10 @@ class Engine:
         self.scheme = build_scheme(problem.scheme, self.likelihood, process, problem.options.label_moves)
 
     def _start(self) -> State:
-        problem, mine = self.problem, slice(self.chains.start, self.chains.stop)
+        problem = self.problem
         self._bind(problem)
         self.likelihood.memory.check_rows(len(self.chains))
-        if problem.labels is None:
-            labels = random_labels(problem.clusters[mine], problem.table.rows, self.rng)
-        else:
-            labels = torch.tensor(problem.labels[mine], device=self.compute.device)
+        labels = problem.first_labels(self.chains, self.rng)
         width = int(labels.max()) + 1
         self.likelihood.memory.check_slots(len(labels), width, "Lower initial_clusters, or run fewer chains.")
         state = initial_state(self.likelihood, labels, width, self.rng, given=problem.labels is not None)

@@ -4,6 +4,7 @@ import hashlib
 from dataclasses import dataclass, replace
 
 import numpy as np
+import torch
 from torch import Tensor
 
 from torchslice.data.frequencies import Copies, Expanded, expand
@@ -12,9 +13,11 @@ from torchslice.data.sources import Data, as_table
 from torchslice.data.table import Table
 from torchslice.errors import InputError
 from torchslice.mcmc.schemes.choice import choose_scheme
-from torchslice.mcmc.starts import given_labels, spread_clusters
+from torchslice.mcmc.starts import given_labels, random_labels, spread_clusters
 from torchslice.model.binding import columns_by_role, complete_rows, describe
 from torchslice.model.model import Model
+from torchslice.model.screening import trees
+from torchslice.numerics.random import Rng
 from torchslice.options import Options
 from torchslice.schema import Schema
 
@@ -64,12 +67,25 @@ class Problem:
             assert isinstance(table, Expanded)
             counts = np.bincount(table.origins, minlength=given.rows)
         labels = None if options.initial_labels is None else given_labels(_start_of_copies(options, counts), table)
-        clusters = options.initial_clusters or spread_clusters(options.chains, table.rows)
         schema = schema or describe(model, table) | ({} if counts is None else {"frequencies": counts.tolist()})
+        fewest = trees.FEWEST_LEAVES if trees.starts_from_trees(model, schema) else 1
+        clusters = options.initial_clusters or spread_clusters(options.chains, table.rows, fewest)
+        if max(clusters) > table.rows:
+            raise InputError(f"initial_clusters is {max(clusters):,}, but there are only {table.rows:,} rows.")
         start = options.initial_labels if isinstance(options.initial_labels, str) else None
         taken = [*schema["missing"], options.weights, options.frequencies, start]
         identifiers = read_identifiers(given, find_identifiers(given, taken)) if identify else None
         return cls(model, options, scheme, table, keep, schema, labels, clusters, counts, identifiers)
+
+    def first_labels(self, chains: range, rng: Rng) -> Tensor:
+        """`[chains, rows]`: those that were given, or else the leaves of trees, or else random ones."""
+        counts = {chain: self.clusters[chain] for chain in chains}
+        if self.labels is not None:
+            return torch.tensor(self.labels[chains], device=rng.device)
+        if max(counts.values()) > 1 and trees.starts_from_trees(self.model, self.schema):
+            found = trees.leaves(self.model, self.schema, self.table, counts, self.options.seed)
+            return torch.tensor(found, device=rng.device)
+        return random_labels(list(counts.values()), self.table.rows, rng)
 
     def fitted_rows_of(self, data: Data) -> Table:
         """As `table`, from data that has the same rows with new values."""

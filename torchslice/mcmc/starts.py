@@ -22,10 +22,10 @@ _MAX_BY_DEFAULT = 50
 """Hastie et al. (2015) found that chains started from a few dozen clusters reach the best modes."""
 
 
-def spread_clusters(chains: int, rows: int) -> list[int]:
-    """From 1 to 50, or to a third of few rows, evenly on the log scale. A single chain starts midway."""
+def spread_clusters(chains: int, rows: int, fewest: int = 1) -> list[int]:
+    """From the `fewest` to 50, or to a third of few rows, evenly on the log scale. A single chain starts midway."""
     most = min(_MAX_BY_DEFAULT, max(rows // 3, min(rows, 4)))
-    return [round(most ** (chain / (chains - 1) if chains > 1 else 0.5)) for chain in range(chains)]
+    return [round(fewest * (most / fewest) ** (chain / (chains - 1) if chains > 1 else 0.5)) for chain in range(chains)]
 
 
 def given_labels(options: Options, table: Table) -> np.ndarray:
@@ -50,8 +50,6 @@ def given_labels(options: Options, table: Table) -> np.ndarray:
 
 def random_labels(clusters: list[int], rows: int, rng: Rng) -> Tensor:
     """Rows dealt at random into each chain's number of clusters, none of them empty."""
-    if max(clusters) > rows:
-        raise InputError(f"initial_clusters is {max(clusters):,}, but there are only {rows:,} rows.")
     return rng.uniform(len(clusters), rows).argsort(1) % torch.tensor(clusters, device=rng.device)[:, None]
 
 

@@ -1,6 +1,7 @@
 """Choosing a model for a table: each column's role, learned priors, and transforms and resolutions where they help."""
 
 import warnings
+from collections.abc import Collection
 from dataclasses import dataclass, field, replace
 from typing import Any
 
@@ -58,6 +59,14 @@ class Choices:
     def transform(self) -> dict[str, str]:
         """Each is "auto" and not "log", so that a zero in a new row still has a density."""
         return dict.fromkeys(self.logs, "auto")
+
+    def unprepared(self, columns: Collection[str]) -> "Choices":
+        """Without the transforms and resolutions of some columns, which are to be binned."""
+        return replace(
+            self,
+            logs={name: log for name, log in self.logs.items() if name not in columns},
+            resolution={name: step for name, step in self.resolution.items() if name not in columns},
+        )
 
     def sentences(self) -> list[str]:
         """What was decided about the columns, beyond their roles."""

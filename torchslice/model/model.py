@@ -199,8 +199,9 @@ class Model:
         if choices.binned:
             blocks.append(Binned(list(choices.binned), prior=LEARNED))
         blocks += [Gaussian(names, prior=LEARNED, components=components) for names in choices.matrices]
-        model = choose_for_outcome(cls(*blocks, outcome=family), table, screen, main_effects)
-        notes += screening_in_words(model._screening) if model._screening else []
+        model = choose_for_outcome(cls(*blocks, outcome=family), table, screen, main_effects, may_bin=bin_spikes)
+        if screening := model._screening:
+            notes, choices = notes + screening_in_words(screening), choices.unprepared(screening["binned"])
         vars(model)["_choices"] = (*choices.sentences(), *notes)
         return model
 
@@ -236,12 +237,18 @@ class Model:
 
 
 def choose_for_outcome(
-    model: Model, table: Table, screen: choice.Screen, main_effects: choice.MainEffects, diagonal: bool = False
+    model: Model,
+    table: Table,
+    screen: choice.Screen,
+    main_effects: choice.MainEffects,
+    diagonal: bool = False,
+    may_bin: bool = False,
 ) -> Model:
     """The model with its columns screened and its main effects chosen. See `choice.choose`."""
     if model.outcome is None:
         return model
-    return _as_chosen(model, choice.choose(table, model.blocks, model.outcome, screen, main_effects, diagonal))
+    chosen = choice.choose(table, model.blocks, model.outcome, screen, main_effects, diagonal, may_bin)
+    return _as_chosen(model, chosen)
 
 
 def choose_again(model: Model, screening: ScreeningSchema | None, table: Table) -> Model:

@@ -14,11 +14,16 @@ _MIN_MATRIX = 16
 """So many columns of one matrix, such as pixels, are all of one kind."""
 
 
+def columns_of_matrices(table: Table, continuous: list[str]) -> set[str]:
+    """Those that are never binned."""
+    matrices = numbered_sets(table, continuous)
+    # A 2-D entry of any width may be an encoder's output, which training would move out of the first table's bins.
+    return set().union(*table.groups.values(), *(names for names in matrices if len(names) >= _MIN_MATRIX))
+
+
 def with_spikes_binned(choices: Choices, table: Table) -> Choices:
     """The same choices, but that each Gaussian column with a large spike is binned."""
-    every, matrices = [*choices.categorical, *choices.gaussian], numbered_sets(table, choices.gaussian)
-    # A 2-D entry of any width may be an encoder's output, which training would move out of the first table's bins.
-    in_matrices = set().union(*table.groups.values(), *(names for names in matrices if len(names) >= _MIN_MATRIX))
+    every, in_matrices = [*choices.categorical, *choices.gaussian], columns_of_matrices(table, choices.gaussian)
     names = [name for name in choices.gaussian if name not in in_matrices]
     if not names or len(every) < _MIN_COLUMNS or choices.projected:
         return choices
@@ -27,10 +32,5 @@ def with_spikes_binned(choices: Choices, table: Table) -> Choices:
         values = values[originals]  # the copies of one row are no spike
     found = zip(names, map(spike_in_words, values.numpy().T), strict=True)
     binned = {name: words for name, words in found if words}
-    return replace(
-        choices,
-        binned=binned,
-        gaussian=[name for name in choices.gaussian if name not in binned],
-        logs={name: log for name, log in choices.logs.items() if name not in binned},
-        resolution={name: step for name, step in choices.resolution.items() if name not in binned},
-    )
+    gaussian = [name for name in choices.gaussian if name not in binned]
+    return replace(choices.unprepared(binned), binned=binned, gaussian=gaussian)

@@ -44,6 +44,7 @@ from torchslice.schema import Schema
 _METHODS = ("vi", "binder", "pam", "map")
 _OF_THE_OUTCOME = ("risk[", "beta[", "predictions", "area_effects", "main_effects")
 """How the names begin of the answers that rest on the outcome's parameters."""
+_WITHOUT_GROUPS = ("beta[", "predictions")
 _MOMENT_DRAWS = 64
 """The draws behind the moments by which clusters are joined. Moments vary little, and each draw inverts matrices."""
 _LIKE_A_DRAW = 0.8
@@ -162,8 +163,12 @@ class Analysis:
             found = of_groups(self.rows, factors, self.leading_groups, self._leading_rule)
         if not self.model.outcome:
             return found
-        others = {name: each for name, each in self._accuracies.items() if name.startswith(("beta[", "predictions"))}
-        return replace(found, accuracies=found.accuracies | others)
+        return replace(found, accuracies=found.accuracies | self.leading_without_groups.accuracies)
+
+    @property
+    def leading_without_groups(self) -> Leading:
+        """The fixed effects and the predictions, which are far quicker to judge."""
+        return Leading({name: each for name, each in self._accuracies.items() if name.startswith(_WITHOUT_GROUPS)})
 
     def risks_of(self, partition: Tensor) -> np.ndarray:
         """`[clusters, features]`: the risks that `profiles` gives, for a partition that is numbered with no gaps."""
@@ -205,7 +210,7 @@ class Analysis:
         return collapse_note(self.model.outcome, self.schema.get("outcome", {}), self.trace)
 
     @property
-    def _doubts_outcome(self) -> bool:
+    def doubts_outcome(self) -> bool:
         """Whether the answers that rest on the outcome are of no use, however well the chains agree on them."""
         return bool(distrust(self.acceptance) or self.collapse)
 
@@ -217,7 +222,7 @@ class Analysis:
     @property
     def settled(self) -> bool:
         """Whether every leading answer has an R-hat of at most 1.05 and an ESS of at least 100."""
-        return not self._doubts_outcome and self.leading.pass_at(MIN_ESS)
+        return not self.doubts_outcome and self.leading.pass_at(MIN_ESS)
 
     @property
     def succeeded(self) -> bool:
@@ -228,15 +233,18 @@ class Analysis:
     @property
     def patience(self) -> int:
         """The draws of each chain before which the run is not given up."""
-        return patience(self.schema["rows"], int(self.trace["clusters"].max()))
+        return patience(self.schema["rows"], int(self.trace["clusters"].max()), self.model.outcome is not None)
 
     def obstacle(self, least_ess: float = MIN_ESS) -> str | None:
         """Why more draws would not settle the leading answers, if they would not: `modes` or `keep`."""
+        return self.obstacle_in(self.leading, least_ess)
+
+    def obstacle_in(self, answers: Leading, least_ess: float) -> str | None:
         made = self.history.discarded + self.draws.count
         keep = self.options.keep
         if keep and self.draws.stride > stride_at(made - 1, keep):  # the default was lowered to save memory
             keep = math.ceil(made / self.draws.stride)
-        return self.leading.obstacle(least_ess, made, replace(self.options, keep=keep), self.patience)
+        return answers.obstacle(least_ess, made, replace(self.options, keep=keep), self.patience)
 
     @cached_property
     def _blank(self) -> tuple[Predictive, ModelFactors]:
@@ -259,7 +267,7 @@ class Analysis:
 
     def _tabulated(self, accuracies: dict[str, Accuracy]) -> pd.DataFrame:
         table = settled.tabulate(accuracies)
-        if self._doubts_outcome:
+        if self.doubts_outcome:
             table.loc[table.index.str.startswith(_OF_THE_OUTCOME), "settled"] = False
         return table
 

@@ -8,10 +8,10 @@ import math
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 
-from torchslice.outcomes.regression.cut import distrust
 from torchslice.posterior.analysis import Analysis
 from torchslice.posterior.diagnostics.agreement import partition_r_hat
 from torchslice.posterior.diagnostics.convergence import MIN_ESS
+from torchslice.posterior.diagnostics.leading import Leading
 from torchslice.posterior.draws import Draws, History
 from torchslice.run import checks
 from torchslice.run.checks import STOPPING_ESS, Reading
@@ -36,9 +36,10 @@ class SettlingMonitor(Monitor):
         self.history = replace(self.history, ending=None)
         self.goal = max(self._promised, self.history.next_check)
         if draws.count >= self._promised and finished and not cut_short:
-            self._look(draws, MIN_ESS)  # one look is no series of tries, so it needs no margin
+            # One look is no series of tries, so it needs no margin.
+            self._look(draws, self.analyse(draws, self.history), MIN_ESS)
         elif draws.count >= self.goal:
-            self._look(draws, STOPPING_ESS)
+            self._look(draws, self.analyse(draws, self.history), STOPPING_ESS)
 
     def _check(self, draws: Draws, late: bool) -> Reading | None:
         reading = None
@@ -48,30 +49,37 @@ class SettlingMonitor(Monitor):
             readings = [each for each in readings if not each.discarded or kept[each.discarded] >= enough]
             steady = [each for each in readings if not checks.holds_drift(each, readings)]
             self.history = replace(self.history, discarded=checks.best_reading(steady).discarded)
-            reading = self._glance(draws) or self._look(draws, STOPPING_ESS)
+            analysis = self.analyse(draws, self.history)
+            reading = self._glance(draws, analysis) or self._look(draws, analysis, STOPPING_ESS)
         if not self.history.ending and (late or self._is_full(draws)):
             self._end(draws, "time" if late else "memory")
         return reading
 
-    def _glance(self, draws: Draws) -> Reading | None:
-        """Put off a check that can neither pass nor give up. With no outcome, joining many clusters is slow."""
-        analysis = self.analyse(draws, self.history)
-        if analysis.model.outcome or draws.count >= analysis.patience:
+    def _worst_of(self, answers: Leading) -> Reading:
+        r_hat = max((each.r_hat for each in answers.known.values()), default=math.nan)
+        ess = min((each.ess for each in answers.known.values()), default=math.nan)
+        return Reading(self.history.discarded, r_hat, ess)
+
+    def _glance(self, draws: Draws, analysis: Analysis) -> Reading | None:
+        """Put off a check that can neither pass nor give up, before the slow work of forming its groups."""
+        if draws.count >= analysis.patience:
             return None
-        if (r_hat := partition_r_hat(analysis.kept)[0]) <= _FAR_APART:
+        if analysis.model.outcome:
+            quick = analysis.leading_without_groups
+            if analysis.doubts_outcome or not quick.failing(MIN_ESS) or analysis.obstacle_in(quick, STOPPING_ESS):
+                return None
+            reading = self._worst_of(quick)
+        elif (r_hat := partition_r_hat(analysis.kept)[0]) > _FAR_APART:
+            reading = Reading(self.history.discarded, r_hat, self.options.chains / (1 - r_hat**-2))
+        else:
             return None
-        reading = Reading(self.history.discarded, r_hat, self.options.chains / (1 - r_hat**-2))
         self._plan(draws.count, reading, analysis.patience)
         return reading
 
-    def _look(self, draws: Draws, least_ess: float) -> Reading:
+    def _look(self, draws: Draws, analysis: Analysis, least_ess: float) -> Reading:
         """End the run or set its next check, by the very answers that its posterior will give."""
-        analysis = self.analyse(draws, self.history)
-        known = analysis.leading.known
-        r_hat = max((each.r_hat for each in known.values()), default=math.nan)
-        ess = min((each.ess for each in known.values()), default=math.nan)
-        reading = Reading(self.history.discarded, r_hat, ess)
-        if distrust(analysis.acceptance) or analysis.collapse:
+        reading = self._worst_of(analysis.leading)
+        if analysis.doubts_outcome:
             ending: str | None = "outcome"
         else:
             ending = "settled" if analysis.leading.pass_at(least_ess) else analysis.obstacle(least_ess)

@@ -19,6 +19,8 @@ _TIED_SHARE = 0.1
 """With such ties, the quantiles show the gaps between heaps, and not between groups."""
 _QUANTILES, _GROUP_QUANTILES, _GAP_RATIO = 40, 6, 2.0
 """At a gap, one fortieth of the rows spans twice as much as the densest six fortieths do on either side."""
+_VALLEY_RATIO = 0.5
+"""In a valley it spans half as much, so the density is a third of theirs, as between two normals four sds apart."""
 
 
 def with_spikes(cells: np.ndarray) -> tuple[Inspection, np.ndarray]:
@@ -40,18 +42,24 @@ def spike_in_words(cells: np.ndarray) -> str | None:
     rest = Inspection([], 0, column.values[~spikes], column.counts[~spikes])
     shares = column.counts * spikes / column.rows
     large = shares[[0, -1]].max() >= _SHARE_AT_AN_END or shares.max() >= _SHARE_WITHIN or shares.sum() >= _SHARE_OF_ALL
-    if not large or rest.rows < _MIN_OTHER_ROWS or len(rest.values) < 2 or _has_gap(rest):
+    if not large or rest.rows < _MIN_OTHER_ROWS or len(rest.values) < 2 or _has_gap(rest, _GAP_RATIO):
         return None
     return f"{shares.max():.0%} at {column.values[shares.argmax()]:.6g}"
 
 
-def _has_gap(column: Inspection) -> bool:
+def has_valley(cells: np.ndarray) -> bool:
+    """Whether the values that are not on a spike lie in groups, which may touch. It takes thousands of rows to tell."""
+    column, spikes = with_spikes(cells)
+    return _has_gap(Inspection([], 0, column.values[~spikes], column.counts[~spikes]), _VALLEY_RATIO)
+
+
+def _has_gap(column: Inspection, ratio: float) -> bool:
     """Whether the values lie in groups that are plainly apart. Normal clusters find those from this column alone."""
     if column.rows < 2 * _QUANTILES or column.counts.max() > _TIED_SHARE * column.rows:
         return False
     points = column.quantiles((np.arange(_QUANTILES) + 0.5) / _QUANTILES)
     spans = (points[_GROUP_QUANTILES:] - points[:-_GROUP_QUANTILES]).clip(min=2 * (column.step or 0.0))
     return any(
-        points[at + 1] - points[at] > _GAP_RATIO * max(spans[: at - _GROUP_QUANTILES + 1].min(), spans[at + 1 :].min())
+        points[at + 1] - points[at] > ratio * max(spans[: at - _GROUP_QUANTILES + 1].min(), spans[at + 1 :].min())
         for at in range(_GROUP_QUANTILES, len(spans) - 1)
     )

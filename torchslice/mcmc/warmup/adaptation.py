@@ -54,6 +54,9 @@ _SCAN_WORTH = 2
 
 _MAX_INNER_SWEEPS = 20
 """By this number the inner sweeps take most of the time, and more would only thin the draws of α and β."""
+_MAX_UNDER_MAIN_EFFECTS = 8
+"""On a CPU. The labels and the main effects explain the same outcomes and hold each other back, and no inner sweep
+changes the effects. On real tables, fewer gave up to twice the effective draws a second."""
 _REVIEW_EVERY = 16
 """Sweeps between choices of the number of inner sweeps, so that the rest of warm-up gains from them too."""
 
@@ -133,7 +136,10 @@ class Warmup:
         moved, clusters, chains = self.movement.tolist()
         slowness = moved / clusters * moved / (chains * self.rows)
         imputes = any(block.imputer for block in likelihood.blocks)  # a scan holds the missing cells
-        wanted = min(round(slowness / likelihood.costs(state).inner_sweep), _MAX_INNER_SWEEPS)
+        outcome = likelihood.outcome_with_feedback(state)
+        fewer = outcome and "main_effects" in outcome[1].shared and likelihood.compute.device.type == "cpu"
+        most = _MAX_UNDER_MAIN_EFFECTS if fewer else _MAX_INNER_SWEEPS
+        wanted = min(round(slowness / likelihood.costs(state).inner_sweep), most)
         self.inner_sweeps = 0 if wanted <= _SCAN_WORTH * self.scans and not imputes else wanted
 
     def _choose_split_merge(self, cluster_bytes: int, chains: int) -> None:

@@ -15,6 +15,7 @@ from torchslice.data.matrices import numbered_sets
 from torchslice.data.table import Table
 from torchslice.errors import InputError
 from torchslice.model.choosing import needs_diagonal
+from torchslice.model.screening import binning
 from torchslice.model.screening.baseline import rows_with_outcome
 from torchslice.model.screening.findings import Covariate, Findings
 from torchslice.model.serialization import parse, serialize
@@ -55,8 +56,12 @@ def choose(
     screen: Screen,
     main_effects: MainEffects,
     diagonal: bool,
+    may_bin: bool,
 ) -> Choice:
-    """The options are those of `Model.infer`. With `diagonal`, the active columns keep a diagonal covariance."""
+    """The options are those of `Model.infer`.
+
+    With `diagonal`, the active columns keep a diagonal covariance. With `may_bin`, nobody has asked for Gaussian ones.
+    """
     if not (isinstance(screen, bool) or _is_auto(screen)):
         raise InputError(f"screen must be 'auto', True or False, not {screen!r}.")
     if not _is_auto(main_effects):
@@ -84,6 +89,7 @@ def choose(
         "screen": screen,
         "main_effects": chooses_effects,
         "diagonal": diagonal,
+        "bins": may_bin and binning.suits(table, family),
     }
     return _follow(recipe, table, blocks, family)
 
@@ -141,10 +147,13 @@ def _follow(recipe: ScreeningRecipe, table: Table, blocks: Sequence[Covariates],
     screened = _screened(table, blocks, family, recipe["screen"])
     covariates, findings, kept, names = screened.covariates, screened.findings, screened.kept, screened.names
     chosen = screened.chosen if kept == "screened" else range(len(covariates))
+    binned: list[str] = []
     if kept == "screened":
         active = set(names(chosen))
         parts = (_part(block, table, active, on, recipe["diagonal"]) for on in (True, False) for block in blocks)
         blocks = [part for part in parts if part]
+        if recipe.get("bins"):
+            blocks, binned = binning.with_active_columns_binned(blocks, table)
     if recipe["main_effects"]:
         places = findings.main_effects() if findings else []
         places = [at for at in places if at in chosen or not covariates[at].components]  # it is no longer projected
@@ -157,6 +166,7 @@ def _follow(recipe: ScreeningRecipe, table: Table, blocks: Sequence[Covariates],
         "ranked": [{"columns": names([at]), "gain": gain, "active": at in chosen} for at, gain in gains.items()],
         "pairs": [{"columns": [names([at])[0] for at in pair], "gain": gain} for pair, gain in pairs.items()],
         "redundant": names(screened.redundant) if kept == "screened" else [],
+        "binned": binned,
         "leaks": names(findings.leaks()) if findings else [],
         "recipe": recipe,
     }

@@ -24,6 +24,11 @@ def screening_in_words(screening: ScreeningSchema, switch: str = "screen=False")
         )
     elif kept in _WHY_ALL:
         sentences.append(f"All the covariates form the clusters, because {_WHY_ALL[kept]}.")
+    if binned := screening.get("binned"):
+        sentences.append(
+            "Binned, since on so many rows normal clusters are slow to settle (bin_spikes=False or --no-bin-spikes "
+            f"keeps them Gaussian): {some(binned)}."
+        )
     if screening["found"] is False and kept != "nothing":
         sentences.append("No covariate was found to bear on the outcome.")
     if screening["redundant"]:

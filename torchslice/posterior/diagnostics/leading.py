@@ -41,6 +41,8 @@ _MORE_PATIENCE = 4
 _PATIENCE, _PATIENT_WORK = (320, 1000), 500_000_000
 """The range of the draws before which no run is given up, and the rows × clusters × draws that set them within it.
 A slow change looks like a mode in a short run, so a run gets as long as is cheap."""
+_PATIENCE_WITH_OUTCOME = 4
+"""A profile regression gets so many times that work. Its columns are few, and its clusters overlap and drift."""
 _MIN_KEEP, _SPARE_KEPT = 4 * MIN_DRAWS, 1.75
 """A `keep` can be what holds a run back if it is under the first, or all chains keep under this multiple of the ESS."""
 _INDEPENDENT = 0.25
@@ -54,9 +56,10 @@ def shortfall(r_hat: float, ess: float, least_ess: float) -> float:
     return max(least_ess / ess, (r_hat**2 - 1) / (MAX_R_HAT**2 - 1))
 
 
-def patience(rows: int, clusters: int) -> int:
+def patience(rows: int, clusters: int, has_outcome: bool = False) -> int:
     """The draws of each chain before which no run is said to lie in different modes."""
-    return int(np.clip(_PATIENT_WORK // (rows * max(clusters, 1)), *_PATIENCE))
+    work = _PATIENT_WORK * (_PATIENCE_WITH_OUTCOME if has_outcome else 1)
+    return int(np.clip(work // (rows * max(clusters, 1)), *_PATIENCE))
 
 
 def stay_apart(failing: Collection[Accuracy], draws: int, least_draws: int) -> bool:
