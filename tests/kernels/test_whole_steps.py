@@ -44,6 +44,19 @@ def first_variates(seed, rows, parts, sizes):
     return masses, uniforms
 
 
+SCORED_IN_THE_KERNEL = {
+    "bernoulli": ts.outcomes.Bernoulli("y", fixed_effects="w"),
+    "binomial": ts.outcomes.Binomial("y", trials="n", fixed_effects="w"),
+    "poisson": ts.outcomes.Poisson("y", exposure="n", fixed_effects="w"),
+    "negative binomial": ts.outcomes.NegativeBinomial("y", fixed_effects="w"),
+}
+FAMILIES = SCORED_IN_THE_KERNEL | {
+    "normal": ts.outcomes.Normal("y", fixed_effects="w"),
+    "large counts": ts.outcomes.Poisson("y", fixed_effects="w"),
+}
+"""With these, every row has its own fixed effect, and a tenth have no outcome."""
+
+
 def engine_of(rows, dims, columns, holes=0.0, outcome=True, every_form=False, **options):
     """With `every_form`, the columns are shared among two categorical blocks, two full Gaussians and a diagonal one."""
     rng = np.random.default_rng(0)
@@ -68,7 +81,12 @@ def engine_of(rows, dims, columns, holes=0.0, outcome=True, every_form=False, **
             ts.Gaussian(names[4:], prior="learned"),
             ts.Categorical("c[1-9]", prior="learned"),
         ]
-    model = ts.Model(*blocks, outcome=ts.outcomes.Bernoulli("y", fixed_effects="w") if outcome else None)
+    family = ts.outcomes.Bernoulli("y", fixed_effects="w") if outcome is True else FAMILIES.get(outcome)
+    if outcome in FAMILIES:
+        frame = frame.assign(w=rng.normal(size=rows), n=rng.integers(20, 40, rows))
+        counts = rng.binomial(frame.n, rng.beta(1 + group, 3)) * (30 if outcome == "large counts" else 1)
+        frame["y"] = np.where(rng.random(rows) < 0.1, np.nan, frame.y if outcome == "bernoulli" else counts)
+    model = ts.Model(*blocks, outcome=family)
     sampler = ts.Sampler(model, frame, device="cpu", **{"chains": 2, "initial_clusters": 30} | options)
     for _ in range(8):
         sampler.step()
@@ -125,7 +143,12 @@ def test_inner_sweeps_have_the_distribution_of_the_torch_form(shape):
     assert errors(features(fused) - features(plain), 0.0).max() < LIMIT
 
 
-@pytest.mark.parametrize("shape", [*SHAPES, (40, 0, 0.002, True), (0, 0, 0.0, True)])
+@pytest.mark.parametrize(
+    "shape",
+    [*SHAPES, (40, 0, 0.002, True), (0, 0, 0.0, True)]
+    + [(3, 4, 0.1, name) for name in FAMILIES]
+    + [(0, 4, 0.0, name) for name in SCORED_IN_THE_KERNEL],
+)
 def test_each_row_of_a_large_table_is_drawn_by_its_scores_in_the_torch_form(shape):
     """With the kernel's own masses and uniforms, and no anchors in the way, every label can be foretold."""
     engine = engine_of(4133, *shape, chains=1, initial_clusters=40)
@@ -134,7 +157,8 @@ def test_each_row_of_a_large_table_is_drawn_by_its_scores_in_the_torch_form(shap
         state = state.reordered(torch.arange(state.width).roll(1)[None], state.width)  # the first slot is empty
         steps, discount = likelihood.whole_steps("inner_sweeps", state), state.process["discount"]
         free = torch.ones(1, state.width), torch.zeros(1, 4133)
-        given = likelihood.terms(state), state.labels, state.sizes, discount, *free
+        given = likelihood.terms(state, steps), state.labels, state.sizes, discount, *free
+        assert (given[0].glm_rows is not None) == (shape[3] in SCORED_IN_THE_KERNEL)
         labels, sizes, blocks = steps.inner_sweeps(*given, 1, Rng(0, engine.rng.device))
         assert matches_table(likelihood, likelihood.with_blocks(replace(state, labels=labels, sizes=sizes), blocks))
         assert torch.equal(sizes[0], labels[0].bincount(minlength=state.width).double())
@@ -144,8 +168,8 @@ def test_each_row_of_a_large_table_is_drawn_by_its_scores_in_the_torch_form(shap
         masses, uniforms = first_variates(seed, 4133, len(rows.parts) - 1, state.sizes[0, slots].numpy())
         with torch_forms_only(), likelihood.compute.without_syncs():  # the torch form that rounds least
             _, scores = next(likelihood.scores(state, torch.zeros_like(state.sizes), slice(0, 4133)))
-    order, by_lane = rows.order.astype(int), (np.arange(len(slots)) % LANES).argsort(kind="stable")
-    edges = (scores[0, slots].double().T + torch.tensor(masses)).softmax(1)[order][:, by_lane].cumsum(1)
+    order = rows.order.astype(int)
+    edges = (scores[0, slots].double().T + torch.tensor(masses)).softmax(1)[order].cumsum(1)
     picks = (edges < 1 - torch.tensor(uniforms)[:, None]).sum(1).clamp_max(len(slots) - 1)
     assert len(rows.parts) > 2
     for form, old, new in zip(given[0].forms, given[0].blocks, blocks, strict=True):
@@ -156,7 +180,7 @@ def test_each_row_of_a_large_table_is_drawn_by_its_scores_in_the_torch_form(shap
             standard, absent = slopes / precision.diagonal(dim1=1, dim2=2).sqrt(), ~form.observed
             one_a_row = standard[absent & (absent.cumsum(1) == 1)]
             assert stats.kstest(one_a_row.numpy(), stats.norm.cdf).pvalue > 1e-6
-    assert (slots[by_lane][picks] != labels[0, order]).sum() <= 1  # a uniform may lie within rounding of an edge
+    assert (slots[picks] != labels[0, order]).sum() <= 1  # a uniform may lie within rounding of an edge
 
 
 @pytest.mark.parametrize(("chains", "counts"), [(1, [2, 5]), (3, [2, 8])])

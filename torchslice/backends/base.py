@@ -51,7 +51,7 @@ class Terms:
     unique_row_index: Tensor
     """`[rows]`: each row's place among those."""
     glm_rows: GlmRows | None = None
-    """Given only to a back end that `scores_glm`. `outcome_scores` then holds just each cluster's θ, as one row."""
+    """Given only under `scores_glm` or `takes_glm`. `outcome_scores` then holds just each cluster's θ, as one row."""
 
 
 class WholeSteps(ABC):
@@ -64,6 +64,10 @@ class WholeSteps(ABC):
     @abstractmethod
     def serves(self, step: str, sizes: Tensor) -> bool:
         """Whether `step`, the name of one of the three methods below, is worth using for clusters of these `sizes`."""
+
+    def takes_glm(self, rows: GlmRows, theta: Tensor) -> bool:
+        """Whether the next inner sweeps would rather score the outcome themselves. An empty slot's `theta` is 0."""
+        return False
 
     def draw_labels(self, terms: Terms, log_weights: Tensor, uniform: Tensor) -> tuple[Tensor, Tensor]:
         """As `kernels.labels.draw_rows` of the scores of the mixture. It is called only where it `serves`."""

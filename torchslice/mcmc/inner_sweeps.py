@@ -31,7 +31,7 @@ def inner_sweeps(scheme: Scheme, state: State, rng: Rng, count: int) -> State:
     with likelihood.backend.in_force.inner_sweep_mode(likelihood.compute):
         anchors, priorities = _draw_anchors(state, rng)
         if isinstance(scheme, PartitionScheme) and (steps := likelihood.whole_steps("inner_sweeps", state)):
-            given = likelihood.terms(state), state.labels, state.sizes, state.process["discount"]
+            given = likelihood.terms(state, steps), state.labels, state.sizes, state.process["discount"]
             labels, sizes, blocks = steps.inner_sweeps(*given, anchors, priorities, count, rng)
             return likelihood.with_blocks(replace(state, labels=labels, sizes=sizes), blocks)
         outcome_scores = _outcome_scores(likelihood, state) if count > 1 else None

@@ -13,7 +13,7 @@ from torchslice.backends.joined_blocks import JoinedBlocks
 from torchslice.errors import InputError
 from torchslice.factor import Collapsible, Factor, Factors, FactorState, Fusable, Outcome
 from torchslice.kernels.forms import ConjugateForm
-from torchslice.kernels.glm import GlmScorer
+from torchslice.kernels.glm import GlmRows, GlmScorer
 from torchslice.kernels.labels import IMPOSSIBLE, draw_rows, log_total
 from torchslice.kernels.mixture import draw_mixture, join_chunks
 from torchslice.mcmc.memory import MemoryGuard
@@ -70,18 +70,21 @@ class Likelihood:
         self._joined = self._joined or JoinedBlocks(self._forms(state))
         return self._joined
 
-    def _glm_scorer(self, state: State) -> GlmScorer | None:
-        """The outcome's scorer, if the back end's whole steps take its terms in place of its scores."""
-        found = self.outcome_with_feedback(state) if self.backend.scores_glm else None
+    def _glm(self, state: State, steps: WholeSteps | None = None) -> tuple[Tensor, GlmRows] | None:
+        """The outcome's θ and rows, if the back end, or else its inner `steps`, take those in place of its scores."""
+        found = self.outcome_with_feedback(state) if self.backend.scores_glm or steps else None
         scorer = found and found[0].scorer(found[1].clusters, found[1].shared)
-        return scorer if isinstance(scorer, GlmScorer) else None
+        if not isinstance(scorer, GlmScorer) or not (rows := scorer.rows()):
+            return None
+        taken = self.backend.scores_glm or (steps and steps.takes_glm(rows, scorer.theta.where(state.sizes > 0, 0.0)))
+        return (scorer.theta, rows) if taken else None
 
     def _all_whole_steps(self, state: State) -> WholeSteps | None:
         if self.backend.in_force is not self.backend:
             return None
         if self._whole_steps is None and all(isinstance(block, Fusable) for block in self.blocks):
             forms = self._joined_blocks(state).forms(self._forms(state))
-            stored = self.outcome and self.outcome.feedback and not self._glm_scorer(state)
+            stored = self.outcome and self.outcome.feedback and not self._glm(state)
             unique_rows = self.outcome.unique_rows if self.outcome and stored else 1
             self._whole_steps = self.backend.whole_steps(forms, self.rows, unique_rows, self.compute)
         return self._whole_steps
@@ -96,10 +99,10 @@ class Likelihood:
         steps = self._all_whole_steps(state)
         return steps.costs(state.sizes) if steps else self.backend.in_force.costs
 
-    def terms(self, state: State) -> Terms:
+    def terms(self, state: State, inner_steps: WholeSteps | None = None) -> Terms:
         """What whole steps need of the likelihood. The outcome's scores are kept while its parameters stay."""
-        if glm := self._glm_scorer(state):
-            of_outcome = glm.theta[:, None], self.all_rows
+        if glm := self._glm(state, inner_steps):
+            of_outcome = glm[0][:, None], self.all_rows
         elif found := self.outcome_with_feedback(state):
             outcome, part = found
             score = partial(outcome.unique_scores, part.clusters, part.shared)
@@ -108,7 +111,7 @@ class Likelihood:
             of_outcome = torch.zeros_like(state.sizes, dtype=self.compute.dtype)[:, None], self.all_rows * 0
         joined = self._joined_blocks(state)
         blocks = joined.forms(self._forms(state)), joined.parts(state.parts[: len(self.blocks)])
-        return Terms(*blocks, *of_outcome, glm.rows() if glm else None)
+        return Terms(*blocks, *of_outcome, glm[1] if glm else None)
 
     def with_blocks(self, state: State, blocks: Sequence[FactorState]) -> State:
         """`state` with new `blocks`, which are arranged as in `terms`."""

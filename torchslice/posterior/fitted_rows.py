@@ -28,7 +28,7 @@ from torchslice.posterior.draws import Draws, evenly_spaced
 from torchslice.posterior.partitions.geometry import points_of
 from torchslice.posterior.partitions.overlap import by_size
 from torchslice.posterior.prediction import embedding
-from torchslice.posterior.prediction.charting import MAX_DRAWS, Positions, chart_rows, groups_by_draw
+from torchslice.posterior.prediction.charting import MAX_DRAWS, Positions, chart_rows, components_of, groups_by_draw
 from torchslice.posterior.profiles.main_effects import own_risk_draws, row_offsets
 from torchslice.posterior.profiles.observed import Observed
 from torchslice.posterior.profiles.row_risks import RowRisks, affordable_draws, row_risks
@@ -52,6 +52,8 @@ class RowSource:
     """The fitted rows' index, if they came from a DataFrame."""
     bound: list[ModelFactors] = field(default_factory=list)
     """The factors over the fitted rows with their outcomes hidden, once some answer has needed them."""
+    components: list[Tensor] = field(default_factory=list)
+    """Likewise their `components_of`, which every check of a run needs twice."""
 
 
 class FittedRows:
@@ -160,13 +162,21 @@ class FittedRows:
             assert factors.outcome
             return own_risk_draws(factors.outcome.model, self.draws.snapshots(), partition, self.weights)
 
+    @property
+    def _components(self) -> Tensor:
+        if not self.source.components:
+            with self._all_rows() as (_, factors):
+                self.source.components.append(components_of(factors))
+        return self.source.components[0]
+
     def placed(self, rule: Rule, mask: np.ndarray) -> Tensor | None:
         """`[draws, rows]`: the group in which each kept draw alone would place the rows in a `mask`."""
         if self.table is None:
             return None
         snapshots = self.draws.snapshots()
         mixture = Predictive(self.model, self.schema, self.options, **join_snapshots(snapshots))
-        return groups_by_draw(rule, mixture, torch.cat([each["labels"] for each in snapshots]), self.table, mask)
+        labels = torch.cat([each["labels"] for each in snapshots])
+        return groups_by_draw(rule, mixture, labels, self.table, self._components, mask)
 
     @cached_property
     def positions(self) -> Positions | None:
@@ -183,7 +193,7 @@ class FittedRows:
             snapshots = [stored[sweep] for sweep in sweeps]
             mixture = Predictive(self.model, self.schema, self.options, **join_snapshots(snapshots))
             labels = torch.cat([snapshot["labels"] for snapshot in snapshots])
-            return chart_rows(mixture, sweeps, labels, self.table, self.weights)
+            return chart_rows(mixture, sweeps, labels, self.table, self._components, self.weights)
 
     @property
     def has_map(self) -> bool:

@@ -15,8 +15,8 @@ from torchslice.backends.fused.building import inline, kernel
 from torchslice.backends.fused.conjugate import add_moments, draw_diagonal, draw_gaussian, draw_probabilities, factorise
 from torchslice.backends.fused.incomplete import draw_absent, marginalise
 from torchslice.backends.fused.lanes import LANES, SPAN, add_scaled, load, load_some, prefetch, store, transpose
-from torchslice.backends.fused.layout import Clusters, Columns, Priors, Rows, Scratch
-from torchslice.backends.fused.mixture import TOTAL, count_vectors, draw_tile, fetch_tile, fill_lanes, score_rows
+from torchslice.backends.fused.layout import Clusters, Columns, Outcomes, Priors, Rows, Scratch
+from torchslice.backends.fused.mixture import count_vectors, draw_tile, fetch_tile, fill_lanes, score_rows
 from torchslice.backends.fused.tasks import claim, finish, has_begun
 from torchslice.backends.fused.variates import branch
 
@@ -55,7 +55,7 @@ def _lay_out(low: int, high: int, slots: ndarray, scores: ndarray, in_lanes: nda
                 slot = slots[min(at + lane, len(slots) - 1)]
                 prefetch(scores, (slot, min(first + 4 * LANES, high - 1)))
                 store(square, (lane, 0), load_some(scores, (slot, first), high - first))
-            transpose(square)
+            transpose(square, square)
             for lane in range(min(LANES, high - first)):
                 store(in_lanes, (first + lane, at), load(square, (lane, 0)))
 
@@ -67,13 +67,13 @@ def _choose_movers(
     """Keep the `picks` that the anchors allow. List the lanes whose statistics change, and give their number."""
     picks, moving = scratch.picks, 0
     for lane in range(count):
-        row, pick = order[np.uintp(first + lane)], min(picks[lane], chains.counts[chain] - 1)
+        row, pick = order[np.uintp(first + lane)], picks[lane]
         old, anchor = (
             chains.places[chain, chains.labels[chain, row]],
             chains.anchors[chain, chains.slots[chain, np.uintp(pick)]],
         )
         # Adding 0 × the total passes on any NaN, so that row stays.
-        allowed = chains.priorities[chain, row] + np.float32(0) * scratch.by_row[TOTAL, lane] < anchor
+        allowed = chains.priorities[chain, row] + np.float32(0) * scratch.totals[lane] < anchor
         picks[lane] = old + allowed * (pick - old)
         scratch.movers[np.uintp(moving)] = lane
         moving += (picks[lane] != old) | always
@@ -143,6 +143,7 @@ def inner_sweeps(
     columns: Columns,
     rows: Rows,
     unique_row_index: ndarray,
+    outcomes: Outcomes,
     priors: Priors,
     clusters: Clusters,
     chains: Chains,
@@ -165,7 +166,7 @@ def inner_sweeps(
             key = branch(chains.seeds[chain], phase)
             if phase == 0:
                 low, high = part * len(in_lanes) // parts, (part + 1) * len(in_lanes) // parts
-                _lay_out(low, high, slots, chains.outcome_scores[chain], in_lanes, scratch.square)
+                _lay_out(low, high, slots, chains.outcome_scores[chain], in_lanes, scratch.lines)
             elif phase % 2:
                 if filled != phase:  # each thread draws the very same masses
                     stream[0], filled, known = branch(key, table_rows + LANES + parts), phase, -1
@@ -185,8 +186,9 @@ def inner_sweeps(
                         known, high = pattern, min(rows.pattern_ends[pattern] - first, count)
                         score_rows(first, low, high, vectors, columns.dims, rows, unique_row_index, in_lanes, scratch)
                         low = high
-                    fetch_tile(first + LANES, vectors, unique_row_index, in_lanes)
-                    draw_tile(first, vectors, key, scratch)
+                    if len(in_lanes) > 1:
+                        fetch_tile(first + LANES, vectors, unique_row_index, in_lanes)
+                    draw_tile(first, chain, slots, key, outcomes, scratch)
                     for mover in range(_choose_movers(first, count, not complete, rows.order, chain, chains, scratch)):
                         lane = scratch.movers[mover]
                         row, new = rows.order[np.uintp(first + lane)], scratch.picks[np.uintp(lane)]

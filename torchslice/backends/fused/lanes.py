@@ -200,21 +200,24 @@ def convert(_: Any, array: Any, value: Any) -> Any:
 
 
 @intrinsic
-def transpose(_: Any, square: Any) -> Any:
-    """Transpose an array `[LANES, LANES]` in place, by interleaving its halves log₂ `LANES` times."""
+def transpose(_: Any, square: Any, out: Any) -> Any:
+    """Transpose `[LANES, LANES]` into `out`, which may be the same, by interleaving its halves log₂ `LANES` times."""
 
     def build(context: Any, builder: Any, signature: Any, values: Any) -> None:
-        data = context.make_array(square)(context, builder, values[0]).data
-        vector, first = _as_vector(context, builder, square.dtype, data)
-        addresses = [builder.gep(first, [_INT(line)], source_etype=vector) for line in range(LANES)]
-        lines, half = [builder.load(address, align=1, typ=vector) for address in addresses], LANES // 2
+        def addresses(at: int) -> list[Any]:
+            data = context.make_array(signature.args[at])(context, builder, values[at]).data
+            first = _as_vector(context, builder, square.dtype, data)[1]
+            return [builder.gep(first, [_INT(line)], source_etype=vector) for line in range(LANES)]
+
+        vector, half = context.get_value_type(Lanes(square.dtype)), LANES // 2
+        lines = [builder.load(address, align=1, typ=vector) for address in addresses(0)]
         orders = [_indices([start + lane // 2 + lane % 2 * LANES for lane in range(LANES)]) for start in (0, half)]
         for _ in range(LANES.bit_length() - 1):
             lines = [builder.shuffle_vector(lines[i], lines[i + half], order) for i in range(half) for order in orders]
-        for line, address in zip(lines, addresses, strict=True):
+        for line, address in zip(lines, addresses(1), strict=True):
             builder.store(line, address, align=1)
 
-    return types.none(square), build
+    return types.none(square, out), build
 
 
 @intrinsic

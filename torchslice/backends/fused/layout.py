@@ -10,6 +10,7 @@ Moments are `[1 + dims, stride]`, of which the lower triangle counts. `stride` i
 
 from collections.abc import Sequence
 from dataclasses import replace
+from functools import cached_property
 from typing import NamedTuple, TypeVar
 
 import numpy as np
@@ -94,6 +95,16 @@ class Clusters(NamedTuple):
     """`[..., dims, 2]`: the mean and the root."""
 
 
+class Outcomes(NamedTuple):
+    """An outcome of `kernels/glm.py` that the kernel scores itself. Otherwise there are no rows here."""
+
+    kind: int
+    rows: ndarray
+    """`[chains, 3, rows]` in the order of `Rows`: y, w, and the exponential of the offset plus any shift."""
+    clusters: ndarray
+    """`[chains, 2, slots]`: θ and its exponential."""
+
+
 class Scratch(NamedTuple):
     """One thread's memory. The clusters lie in the lanes of `vectors`, and a tile is `LANES` rows."""
 
@@ -104,8 +115,8 @@ class Scratch(NamedTuple):
     coefficients: ndarray
     """These five are a chain's parameters. See `mixture.fill_lanes`."""
     scores: ndarray
-    square: ndarray
-    by_row: ndarray
+    lines: ndarray
+    totals: ndarray
     picks: ndarray
     movers: ndarray
     """These five are for one tile."""
@@ -226,7 +237,7 @@ class SortedTable:
     """The `rows` of a layout, and each chain's missing cells as one list in their order."""
 
     def __init__(self, layout: Layout) -> None:
-        self.layout, packed, count = layout, layout.packed, layout.count
+        self.layout, count = layout, layout.count
         masks = [~form.observed.numpy() for form in layout.gaussians.values()]
         mask = np.concatenate([np.zeros((count, 0), bool), *masks], 1)
         patterns = np.unique(np.packbits(mask, 1), axis=0, return_inverse=True)[1] if mask.any() else np.zeros(count)
@@ -252,7 +263,13 @@ class SortedTable:
         """What the patterns add to the `row_work` of the average row."""
         work = layout.row_work * (1.0 + mask.any(1))  # an incomplete row changes the statistics in every sweep
         work[firsts] += of_patterns
+        self._sorting = order, patterns, np.append(firsts[1:], count), absent, absent_starts, mask.sum(1), work
 
+    @cached_property
+    def rows(self) -> Rows:
+        """It takes seconds on a wide table, where warm-up often needs only the `pattern_work`."""
+        layout, packed = self.layout, self.layout.packed
+        order, patterns, pattern_ends, absent, absent_starts, cells, work = self._sorting
         levels = layout.levels_by_column()[order] % (layout.levels + 1)
         codes, meanings = arrays(packed.codes, packed.meanings) if packed else (levels, np.zeros((0, 0), np.int64))
         found = (
@@ -263,13 +280,26 @@ class SortedTable:
             layout.stacked([form.values[None] for form in layout.gaussians.values()])[0][:, order],
             layout.terms[order] if self.cells else layout.terms,
             patterns,
-            np.append(firsts[1:], count),
+            pattern_ends,
             absent,
             absent_starts,
-            np.pad(mask.sum(1).cumsum(), (1, 0)),
+            np.pad(cells.cumsum(), (1, 0)),
             _parts(work.cumsum(), layout.width),
         )
-        self.rows = Rows(*map(np.ascontiguousarray, found))
+        return Rows(*map(np.ascontiguousarray, found))
+
+    def outcomes(self, terms: Terms) -> Outcomes:
+        theta, dtype = terms.outcome_scores[:, 0], self.layout.compute.dtype
+        if not (glm := terms.glm_rows):
+            return Outcomes(0, *arrays(*theta.new_empty(2, 0, 0, 0, dtype=dtype)))
+        y, weight, _, *shift = glm.fields.unbind(1)
+        rows = torch.stack(
+            [each.to(dtype) for each in torch.broadcast_tensors(y, weight, sum(shift, glm.offset).exp())], 1
+        )
+        rows = rows[..., self.rows.order.view(np.int64)] if self.cells else rows
+        return Outcomes(
+            glm.kind, *arrays(rows.expand(len(theta), -1, -1), torch.stack([theta, theta.exp()], 1).to(dtype))
+        )
 
     def drawn_cells(self, terms: Terms) -> ndarray:
         """`[chains, missing cells]`"""
@@ -300,9 +330,9 @@ class SortedTable:
             table=zeros(vectors, len(rows.meanings), LANES),
             whitening=zeros(vectors, len(rows.values), dims, dims + 1, LANES),
             coefficients=zeros(vectors, rows.terms.shape[1], LANES, dtype=torch.float64),
-            scores=zeros(LANES + 3, width),
-            square=zeros(LANES + 3, LANES),
-            by_row=zeros(6, LANES),
+            scores=zeros(vectors, LANES + 3, LANES),
+            lines=zeros(width, LANES),
+            totals=zeros(LANES),
             picks=zeros(LANES, dtype=torch.int64),
             movers=zeros(LANES + 1, dtype=torch.int64),
             observed_constant=zeros(width),

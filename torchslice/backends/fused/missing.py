@@ -42,7 +42,7 @@ def add_corrections(
                         for k in range(j, count + 1):
                             store(system, (j, k, 0), load(system, (j, k, 0)) - multiplier * load(system, (i, k, 0)))
                 store(square, (lane, 0), 0.5 * twice)
-            transpose(square)
+            transpose(square, square)
             for lane in range(min(LANES, len(out) - block * LANES)):
                 place = (block * LANES + lane, first)
                 store_some(out, place, high - first, load_some(out, place, high - first) + load(square, (lane, 0)))

@@ -1,6 +1,7 @@
 """The scores and the label draw of a tile of `LANES` rows, so that no score leaves the cache.
 
-The clusters that have rows lie in the lanes, in the order of their `slots`. `layout.py` describes the arrays.
+For the covariates' scores, the clusters that have rows lie in the lanes, in the order of their `slots`. For the draw,
+the rows do. `layout.py` describes the arrays.
 """
 
 import math
@@ -15,19 +16,19 @@ from torchslice.backends.fused.lanes import (
     exp,
     if_less,
     load,
+    load_some,
+    log,
     prefetch,
     repeat,
     store,
     transpose,
     zeros,
 )
-from torchslice.backends.fused.layout import Clusters, Columns, Rows, Scratch
+from torchslice.backends.fused.layout import Clusters, Columns, Outcomes, Rows, Scratch
 from torchslice.backends.fused.variates import log_gamma, uniform_at
+from torchslice.kernels.glm import POISSON
 from torchslice.kernels.labels import IMPOSSIBLE
 from torchslice.numerics.logs import LOG_2PI
-
-_TOP, _UNIFORM, _LANE, _BEFORE, _THRESHOLD, TOTAL = range(6)
-"""The lines of `by_row`, which has a number for each row of the tile."""
 
 
 @inline
@@ -94,7 +95,7 @@ def score_rows(
     outcome_scores: ndarray,
     scratch: Scratch,
 ) -> None:
-    """The `scores` of a tile's rows from `low` to `high`, with their maxima in the lines of `square`.
+    """The `scores` of a tile's rows from `low` to `high`.
 
     The rows lack the same cells, which `marginalise` has taken out. Four rows share each load, so up to three lines
     past `high` get the last row again.
@@ -104,7 +105,6 @@ def score_rows(
     for lane in range(low, high, 4):
         i, j = min(np.uintp(first + lane), last), min(np.uintp(first + lane + 1), last)
         k, m = min(np.uintp(first + lane + 2), last), min(np.uintp(first + lane + 3), last)
-        top_a = top_b = top_c = top_d = zeros(scores) + IMPOSSIBLE
         for vector in range(vectors):
             at = vector * LANES
             constant = load(scratch.observed_constant, (at,))
@@ -142,16 +142,10 @@ def score_rows(
                     g, h = g + weight * repeat(terms, (k, term)), h + weight * repeat(terms, (m, term))
                 a, b = a + convert(scores, e), b + convert(scores, f)
                 c, d = c + convert(scores, g), d + convert(scores, h)
-            store(scores, (lane, at), a)
-            store(scores, (lane + 1, at), b)
-            store(scores, (lane + 2, at), c)
-            store(scores, (lane + 3, at), d)
-            top_a, top_b = if_less(top_a, a, a, top_a), if_less(top_b, b, b, top_b)
-            top_c, top_d = if_less(top_c, c, c, top_c), if_less(top_d, d, d, top_d)
-        store(scratch.square, (lane, 0), top_a)
-        store(scratch.square, (lane + 1, 0), top_b)
-        store(scratch.square, (lane + 2, 0), top_c)
-        store(scratch.square, (lane + 3, 0), top_d)
+            store(scores, (vector, lane, 0), a)
+            store(scores, (vector, lane + 1, 0), b)
+            store(scores, (vector, lane + 2, 0), c)
+            store(scores, (vector, lane + 3, 0), d)
 
 
 @inline
@@ -163,52 +157,40 @@ def fetch_tile(first: int, vectors: int, unique_row_index: ndarray, outcome_scor
 
 
 @inline
-def draw_tile(first: int, vectors: int, key: int, scratch: Scratch) -> None:
-    """Each row's `picks` among the lanes, by the uniform that `key` gives that row, and its `TOTAL` weight.
+def _add_outcomes(first: int, chain: int, slots: ndarray, outcomes: Outcomes, lines: ndarray) -> None:
+    """The terms of the formulas in `kernels/glm.py` that differ between clusters."""
+    count = outcomes.rows.shape[2] - first
+    y, weight = load_some(outcomes.rows, (chain, 0, first), count), load_some(outcomes.rows, (chain, 1, first), count)
+    of_rows = load_some(outcomes.rows, (chain, 2, first), count)
+    for place in range(len(slots)):
+        power = of_rows * repeat(outcomes.clusters, (chain, 1, slots[place]))
+        score = load(lines, (place, 0)) + y * repeat(outcomes.clusters, (chain, 0, slots[place]))
+        store(lines, (place, 0), score - weight * (power if outcomes.kind == POISSON else log(1.0 + power)))
 
-    The inversion first finds the lane, by each lane's sum over the vectors, and then the vector.
-    """
-    scores, square, by_row = scratch.scores, scratch.square, scratch.by_row
-    for lane in range(LANES):
-        by_row[_UNIFORM, lane] = uniform_at(key, first + lane)
-    transpose(square)  # the rows now lie in the lanes
-    top = load(square, (0, 0))
-    for lane in range(1, LANES):
-        top = if_less(top, load(square, (lane, 0)), load(square, (lane, 0)), top)
-    store(by_row, (_TOP, 0), top)
 
-    for lane in range(0, LANES, 4):
-        a = b = c = d = zeros(scores)
-        for at in range(0, vectors * LANES, LANES):
-            a += exp(load(scores, (lane, at)) - repeat(by_row, (_TOP, lane)))
-            b += exp(load(scores, (lane + 1, at)) - repeat(by_row, (_TOP, lane + 1)))
-            c += exp(load(scores, (lane + 2, at)) - repeat(by_row, (_TOP, lane + 2)))
-            d += exp(load(scores, (lane + 3, at)) - repeat(by_row, (_TOP, lane + 3)))
-            store(scores, (lane, at), a)
-            store(scores, (lane + 1, at), b)
-            store(scores, (lane + 2, at), c)
-            store(scores, (lane + 3, at), d)
-        store(square, (lane, 0), a)
-        store(square, (lane + 1, 0), b)
-        store(square, (lane + 2, 0), c)
-        store(square, (lane + 3, 0), d)
-    transpose(square)
-    total = passed = before = zeros(scores)
+@inline
+def draw_tile(first: int, chain: int, slots: ndarray, key: int, outcomes: Outcomes, scratch: Scratch) -> None:
+    """Each row's `picks` among the `slots`, by the uniform that `key` gives that row, and its weights' `totals`."""
+    lines, count, totals = scratch.lines, len(slots), scratch.totals
     for lane in range(LANES):
-        total += load(square, (lane, 0))
-        store(square, (lane, 0), total)
-    threshold = total - total * load(by_row, (_UNIFORM, 0))
+        totals[lane] = uniform_at(key, first + lane)
+    for vector in range(count_vectors(slots)):
+        transpose(scratch.scores[vector], lines[vector * LANES :])
+    if outcomes.rows.shape[2]:
+        _add_outcomes(first, chain, slots, outcomes, lines)
+    top = other = load(lines, (count - 1, 0))
+    for place in range(0, count - 1, 2):  # two maxima, so that one need not wait for the other
+        one, two = load(lines, (place, 0)), load(lines, (place + 1, 0))
+        top, other = if_less(top, one, one, top), if_less(other, two, two, other)
+    top, total, passed = if_less(top, other, other, top), zeros(lines), zeros(lines)
+    for place in range(count):
+        total += exp(load(lines, (place, 0)) - top)
+        store(lines, (place, 0), total)
+    threshold = total - total * load(totals, (0,))
     threshold = if_less(0.0 * total, threshold, threshold, total)  # a uniform may round up to 1
-    for lane in range(LANES - 1):
-        passed += if_less(load(square, (lane, 0)), threshold, 1.0, 0.0)
-        before = if_less(load(square, (lane, 0)), threshold, load(square, (lane, 0)), before)
-    store(by_row, (_LANE, 0), passed)
-    store(by_row, (_BEFORE, 0), before)
-    store(by_row, (_THRESHOLD, 0), threshold)
-    store(by_row, (TOTAL, 0), total)
+    for place in range(count - 1):
+        passed += if_less(load(lines, (place, 0)), threshold, 1.0, 0.0)
+    store(totals, (0,), passed)
     for lane in range(LANES):
-        scratch.picks[lane] = np.int32(by_row[_LANE, lane])
-    for _ in range(vectors - 1):  # the running sums only rise, so a pick that stops once stays
-        for lane in range(LANES):
-            running = by_row[_BEFORE, lane] + scores[lane, np.uintp(scratch.picks[lane])]
-            scratch.picks[lane] += LANES * (running < by_row[_THRESHOLD, lane])
+        scratch.picks[lane] = np.int32(totals[lane])
+    store(totals, (0,), total)

@@ -74,7 +74,7 @@ def add_lookups(low: int, high: int, start: int, codes: ndarray, table: ndarray,
             for at in range(0, count, LANES):
                 for lane in range(LANES):
                     store(square, (lane, 0), load(sums, (at + lane, slot % SLOTS)))
-                transpose(square)
+                transpose(square, square)
                 for lane in range(min(LANES, len(out) - slot)):
                     place = (slot + lane, first + at)
                     store_some(out, place, count - at, load_some(out, place, count - at) + load(square, (lane, 0)))

@@ -98,7 +98,7 @@ def _gather_cells(values: ndarray, rows: ndarray, square: ndarray, cells: ndarra
         for half in range(0, _SPAN, LANES):
             for lane in range(LANES):
                 store(square, (lane * LANES,), load_some(values, (rows[half + lane], column + 1), dims - column))
-            transpose(square)
+            transpose(square, square)
             for lane in range(LANES):
                 store(cells, ((column + lane) * _SPAN + half,), load(square, (lane * LANES,)))
 

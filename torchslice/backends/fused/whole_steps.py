@@ -21,6 +21,7 @@ from torchslice.backends.fused.layout import Layout, Priors, Scratch, SortedTabl
 from torchslice.backends.fused.tasks import new_counters
 from torchslice.factor import FactorState
 from torchslice.kernels.forms import COMPLETED, ConjugateForm, DirichletForm
+from torchslice.kernels.glm import NORMAL, POISSON, GlmRows
 from torchslice.numerics.device import Compute
 from torchslice.numerics.random import Rng
 from torchslice.numerics.threads import in_parallel, together
@@ -29,6 +30,8 @@ _MAX_DIMS = 64
 """With more columns in a full Gaussian, torch's matrix products draw the parameters sooner."""
 _MAX_OUTCOME_SCORES = 2**27
 """The outcome's scores of all rows are held twice, which then takes a gigabyte in float32."""
+_MAX_GLM_COUNT, _MAX_GLM_EXPONENT = 256, 60
+"""With larger counts or trials, the terms of a score cancel too much for float32. Past the second, they overflow."""
 _MIN_PROBABILITY = 1e-9
 """If a level can be less probable, a scan's product of four would leave float32's range."""
 _PATTERN_WORK = 16, 0.5
@@ -71,6 +74,14 @@ class FusedSteps(WholeSteps):
             and self._table.pattern_work <= _PATTERN_WORK[0] + _PATTERN_WORK[1] * layout.row_work
         )
 
+    def takes_glm(self, rows: GlmRows, theta: Tensor) -> bool:
+        """A score is computed sooner than it is fetched, unless equal rows share it."""
+        if rows.kind == NORMAL or self.unique_rows < self.layout.count:
+            return False
+        counts = rows.fields[:, : 1 if rows.kind == POISSON else 2]
+        reach = rows.offset.abs().max() + rows.fields[:, 3:].abs().sum(1).max() + theta.abs().max()
+        return bool(counts.max() <= _MAX_GLM_COUNT and reach <= _MAX_GLM_EXPONENT)
+
     def costs(self, sizes: Tensor) -> Costs:
         costs = self.kernel_costs
         if self.serves("inner_sweeps", sizes):
@@ -105,6 +116,8 @@ class FusedSteps(WholeSteps):
         slots, counts, parts = empty.argsort(axis=1, kind="stable"), (~empty).sum(1), len(table.rows.parts) - 1
         vectors, words = -(-int(counts.max()) // LANES), torch.float64.itemsize // compute.dtype.itemsize
         changes = compute.buffer("changes", chain_count, parts, int(counts.max()), layout.width * words)
+        outcomes = table.outcomes(terms)
+        stored = torch.zeros_like(terms.outcome_scores, dtype=compute.dtype) if terms.glm_rows else terms.outcome_scores
         chains = Chains(
             seeds=seed_streams(chain_count, rng)[:, 0].copy(),
             counters=new_counters(chain_count),
@@ -116,12 +129,13 @@ class FusedSteps(WholeSteps):
             priorities=priorities.contiguous().numpy(),
             labels=labels.numpy().view(np.uint64),
             cells=table.drawn_cells(terms),
-            outcome_scores=terms.outcome_scores.mT.contiguous().numpy(),
-            in_lanes=compute.buffer("outcome in lanes", *terms.outcome_scores.shape[:2], vectors * LANES).numpy(),
+            outcome_scores=stored.mT.contiguous().numpy(),
+            in_lanes=compute.buffer("outcome in lanes", *stored.shape[:2], vectors * LANES).numpy(),
             changes=changes.numpy().view(np.float64),
         )
-        clusters, unique_row_index = layout.clusters(terms, sizes), terms.unique_row_index.numpy()[table.rows.order]
-        given = count, layout.columns, table.rows, unique_row_index, layout.priors(terms), clusters, chains
+        clusters = layout.clusters(terms, sizes)
+        unique_row_index = terms.unique_row_index.numpy()[table.rows.order] * (terms.glm_rows is None)
+        given = count, layout.columns, table.rows, unique_row_index, outcomes, layout.priors(terms), clusters, chains
         work = count * layout.count * int(counts.sum()) * layout.row_work
         together(
             lambda worker: inner_sweeps(worker, *given, self._scratch_of(worker, vectors)), chain_count * parts, work

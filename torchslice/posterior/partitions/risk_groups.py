@@ -46,10 +46,14 @@ class RiskGroups:
     def _k_means(self, count: int) -> Tensor:
         """`count` centres, or one for each distinct position if those are fewer."""
         from sklearn.cluster import KMeans
+        from threadpoolctl import threadpool_limits
 
         points, weights = self._distinct
         if count not in self._means:
-            fitted = KMeans(min(count, len(points)), n_init=_STARTS, random_state=0).fit(points, sample_weight=weights)
+            with threadpool_limits(1):  # its threads spin at every step, and take longer than one alone
+                fitted = KMeans(min(count, len(points)), n_init=_STARTS, random_state=0).fit(
+                    points, sample_weight=weights
+                )
             self._means[count] = torch.from_numpy(fitted.cluster_centers_)
         return self._means[count]
 

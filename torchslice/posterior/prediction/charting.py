@@ -80,8 +80,8 @@ def _principal_axes(centred: Tensor, count: int) -> Tensor:
     return torch.from_numpy(randomized_svd(centred.numpy(), min(count, *centred.shape), random_state=0)[2].T.copy())
 
 
-def _profiles(factors: ModelFactors, labels: Tensor, width: int) -> Tensor:
-    """`[draws, width, axes]`: each sampled cluster's mean of its rows' principal components."""
+def components_of(factors: ModelFactors) -> Tensor:
+    """`[axes, charted rows]`: the principal components of the fitted rows, to which the `factors` are bound."""
 
     def cells(rows: Tensor) -> Tensor:
         found = [each.float() for block in factors.blocks if (each := block.coordinates(rows)) is not None]
@@ -90,14 +90,18 @@ def _profiles(factors: ModelFactors, labels: Tensor, width: int) -> Tensor:
     def standardised(values: Tensor) -> Tensor:
         return (values - centre).div_(scale).nan_to_num_(0.0).clamp_(-_MAX_SDS, _MAX_SDS)
 
-    rows = factors.compute.arange(factors.rows)
+    rows = factors.compute.arange(factors.rows)[sample_of(factors.rows)]
     some = cells(rows[sample_of(len(rows), _AXES_SAMPLE)])
     centre = some.nanmean(0)
     scale = (some - centre).square_().nanmean(0).sqrt_().clamp_min_(_MIN_SD)
     axes = _principal_axes(standardised(some), _PROFILE_AXES)
     chunks = rows.split(max(_CHUNK_CELLS // len(axes), 1))
-    scores = torch.cat([standardised(cells(chunk)) @ axes for chunk in chunks]).T.double()
-    scores = torch.cat([torch.ones_like(scores[:1]), scores])
+    return torch.cat([standardised(cells(chunk)) @ axes for chunk in chunks]).T.double()
+
+
+def _profiles(components: Tensor, labels: Tensor, width: int) -> Tensor:
+    """`[draws, width, axes]`: each sampled cluster's mean of its rows' `components`."""
+    scores, labels = torch.cat([torch.ones_like(components[:1]), components]), labels[:, sample_of(labels.shape[1])]
     sums = torch.cat([sum_by_label(scores[None], draw[None].long(), width) for draw in labels]).mT
     return sums[..., 1:] / sums[..., :1].clamp_min(1)
 
@@ -154,7 +158,7 @@ def _scales(parts: Sequence[Tensor], shares: list[float], weights: Tensor) -> Te
 
 
 def chart_rows(
-    mixture: Predictive, sweeps: list[int], labels: Tensor, table: Table, weights: Tensor | None
+    mixture: Predictive, sweeps: list[int], labels: Tensor, table: Table, components: Tensor, weights: Tensor | None
 ) -> Positions:
     """From the draws of some `sweeps`, their `labels` `[draws, rows]`, the fitted table and any survey weights."""
     chosen, predictors = sample_of(table.rows), predictors_of(mixture.schema)
@@ -162,10 +166,10 @@ def chart_rows(
     design = main_design(mixture.model, mixture.schema, some, torch.float64)
     with mixture.bound(some) as factors:
         assert factors.outcome
-        profiles = _profiles(factors, labels[:, chosen], theta.shape[1])
         eta = _left_out(mixture, factors, design)
         typical = (theta * mixture.weights[..., None]).sum((0, 1)) / mixture.weights.sum()
         evidence = _evidence(mixture, factors.outcome.model, eta, typical)
+    profiles = _profiles(components, labels, theta.shape[1])
     of_clusters = torch.cat([theta[..., :predictors], profiles], 2)
     of_terms, additive = of_clusters.new_zeros(0, of_clusters.shape[2]), 0.0
     if design is not None:
@@ -189,15 +193,16 @@ def chart_rows(
     return Positions(chart, sweeps, (values * second).float(), ends[0], evidence)
 
 
-def groups_by_draw(rule: Rule, mixture: Predictive, labels: Tensor, table: Table, mask: np.ndarray) -> Tensor:
+def groups_by_draw(
+    rule: Rule, mixture: Predictive, labels: Tensor, table: Table, components: Tensor, mask: np.ndarray
+) -> Tensor:
     """`[draws, rows]`: the group in which each single draw would place the rows in a `mask` of the fitted table.
 
     The draws, whose `labels` are `[draws, all rows]`, need not be those that the rule was made of.
     """
-    chosen, predictors, chart = sample_of(table.rows), predictors_of(mixture.schema), rule.chart
+    predictors, chart = predictors_of(mixture.schema), rule.chart
     theta = mixture.outcome_part["clusters"]["theta"][..., :predictors]
-    with mixture.bound(table if chosen.all() else table.take(chosen)) as factors:
-        of_clusters = torch.cat([theta.double(), _profiles(factors, labels[:, chosen], theta.shape[1])], 2).float()
+    of_clusters = torch.cat([theta.double(), _profiles(components, labels, theta.shape[1])], 2).float()
     of_clusters = torch.nn.functional.pad(of_clusters, (0, chart.of_clusters.shape[2] - of_clusters.shape[2]))
     table = table.take(mask)
     design = main_design(mixture.model, mixture.schema, table, torch.float32)
