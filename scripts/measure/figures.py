@@ -78,7 +78,9 @@ def geyser(runs):
     save(scatter_plots(table.eruptions, table.waiting, partitions, (9.6, 2.7)), "geyser.png")
 
 
-def embeddings(runs, path):
+def intents(runs, path):
+    if not path:
+        return
     np.save(runs / "intents.npy", np.load(path)["x"])
     save(fitted(runs / "intents", ["--data", str(runs / "intents.npy")]).figures()["map"], "intents.png", 110)
 
@@ -86,7 +88,6 @@ def embeddings(runs, path):
 def main(given):
     runs = given.store / "figures"
     runs.mkdir(exist_ok=True)
-    for draw in given.chosen({each.__name__: each for each in (demo, hospital, penguins, geyser)}).values():
+    pictures = {each.__name__: each for each in (demo, hospital, penguins, geyser)}
+    for draw in given.chosen(pictures | {"intents": lambda runs: intents(runs, given.file("intents.npz"))}).values():
         draw(runs)
-    if given.chosen({"intents": None}) and (path := given.file("intents.npz")):
-        embeddings(runs, path)

@@ -5,9 +5,11 @@ import json
 
 from bench import peers, tables
 from bench.checkouts import HERE, run_module
-from waiting import REAL
+from waiting import REAL, Case
 
 CHAINS = 4
+THREADED = {name: REAL[name] for name in ("nassCDS", "RandHIE", "embeddings")}
+THREADED["NHANES, no outcome"] = Case("nhanes.csv")
 
 
 @functools.cache
@@ -49,9 +51,11 @@ def scaling(given):
     for name in given.chosen(dict.fromkeys(["mixed"])):
         path = tables.simulated_file(given, name)
         compare("10% of the cells missing", name, time(given.threads, path), time(given.threads, path, holes=0.1))
-    for name, case in given.chosen({name: REAL[name] for name in ("nassCDS", "RandHIE")}).items():
+    for name, case in given.chosen(THREADED).items():
+        if not (data := case.source(given)):
+            continue
         options = {"outcome": case.outcome, "exclude": case.exclude, "chains": 1}
-        one, several = (time(threads, case.data, **options) for threads in (1, given.threads))
+        one, several = (time(threads, data, **options) for threads in (1, given.threads))
         compare(f"one chain on {given.threads} threads, not one", name, one, several)
         rows[-1]["same draws"] = one["draws"] == several["draws"]
     tables.show("A sweep, with one thing changed", rows)

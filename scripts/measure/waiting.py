@@ -26,6 +26,9 @@ class Case:
     exclude: tuple[str, ...] = ()
     """Columns that would leak the outcome, and identifiers."""
 
+    def source(self, given):
+        return self.data if ":" in self.data else given.file(self.data)
+
     def flags(self):
         named = {"--outcome": [self.outcome] if self.outcome else []}
         named |= {"--fixed-effects": self.fixed_effects, "--exclude": self.exclude}
@@ -91,7 +94,7 @@ def separated(given):
 def real(given):
     rows = []
     for name, case in given.chosen(REAL).items():
-        if data := case.data if ":" in case.data else given.file(case.data):
+        if data := case.source(given):
             flags = *case.flags(), "--until-settled", "--max-minutes", MAX_MINUTES
             rows.append({"table": name} | describe(*fit(given, HERE, name, data, *flags)))
             print(rows[-1], file=sys.stderr)

@@ -15,6 +15,7 @@ import torchslice as ts
 from tests.studies import assert_same_draws, command
 from torchslice.mcmc.engine import Engine
 from torchslice.options import Options
+from torchslice.posterior import analysis
 from torchslice.posterior.diagnostics import leading, monte_carlo, regrouping
 from torchslice.report.verdict import describe_verdict
 from torchslice.run import checks
@@ -57,6 +58,15 @@ def test_a_run_ends_settled_with_a_margin_and_says_so_in_the_users_terms(unbroke
     assert points == pytest.approx(100 * np.hypot(errors["risk[0]"], errors["risk[1]"]) / 2**0.5, rel=0.05)
     # A risk of 20% among 60 rows has an sd of 5 points, and the draws are worth 140 to 1,200 independent ones.
     assert 5 / 1200**0.5 < points < 6 / 140**0.5
+
+
+def test_groups_are_formed_only_at_a_check_that_the_predictions_and_fixed_effects_pass(unbroken, monkeypatch):
+    formed, of_groups = [], analysis.of_groups
+    monkeypatch.setattr(
+        analysis, "of_groups", lambda rows, *rest: formed.append(rows.draws.count) or of_groups(rows, *rest)
+    )
+    assert length(fit()) == length(unbroken) > OPTIONS["draws"]
+    assert formed and min(formed) > OPTIONS["draws"]
 
 
 def test_the_length_is_chosen_unless_it_is_given():

@@ -112,7 +112,8 @@ class Model:
           categorical.
         - **Binned** is a column of 200 cells or more that has 10% of them on a spike at an end of its range, 15% on any
           one, or half on all its spikes. It stays Gaussian if its other values lie in separate groups, if it belongs to
-          a matrix, or if the table has under four covariates.
+          a matrix, or if the table has under four covariates. From 5,000 rows, the continuous columns that screening
+          chooses are binned too, unless the outcome is continuous or the column's values lie in groups.
         - **Left out** are constant, empty and collinear columns; row names and lists; whole numbers that count the
           rows, are named like an ID, or have no tie and a name such as `account`; text or codes with more levels than
           60 and than √rows; and dates that cannot be read for certain.
@@ -136,7 +137,8 @@ class Model:
             main_effects: The covariates that also enter the linear predictor: names or globs, True for all, or
                 False for none. `"auto"` is all of them up to 200 terms, and beyond that those that show an effect.
             bin_spikes: Whether a continuous column with a large spike, such as many zeros, goes into a `Binned` block.
-                As a Gaussian column it would keep the chains apart.
+                As a Gaussian column it would keep the chains apart. With False, the screened columns of a large
+                table stay Gaussian too.
             frequencies: The column that says how many identical rows each row stands for. Give `fit` the same.
             missing: The cells that mean a missing value, such as `["?", -9]`. Give `fit` the same.
             decimal: The decimal mark of a file, as for `fit`.

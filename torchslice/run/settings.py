@@ -107,7 +107,8 @@ GROUPS: dict[str, dict[str, Setting]] = {
         ),
         "bin_spikes": Setting(
             "switch",
-            "whether an inferred continuous column with a large spike, such as many zeros, is binned (default: yes, "
+            "whether an inferred continuous column is binned if it has a large spike, such as many zeros, or if "
+            "screening chooses it in a table of 5,000 rows or more (default: yes, "
             "unless the continuous columns are given a prior, a transform, a resolution, components or selection)",
         ),
         "binned_prior": Setting("expression", "the prior of the binned columns: learned or none"),

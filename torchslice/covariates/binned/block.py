@@ -28,7 +28,7 @@ _MAX_BINS = 1000
 
 @dataclass(frozen=True, eq=False)
 class Binned(Covariates):
-    """Numeric columns with a spike, such as many zeros, that are modelled as independent categories.
+    """Numeric columns that are modelled as independent categories. That suits a spike, such as many zeros.
 
     Each spike is a level, and the other values are cut into bins of about equal size. Clusters differ in the levels'
     probabilities, and share the training table's histogram within a bin. Every result is in the columns' own units.

@@ -14,6 +14,7 @@ from torchslice.covariates.categorical.block import Categorical
 from torchslice.covariates.gaussian.block import Gaussian
 from torchslice.covariates.priors import is_learned
 from torchslice.data.table import Table
+from torchslice.kernels.dispatch import torch_forms_only
 from torchslice.model.binding import blocks_of
 from torchslice.model.model import Model
 from torchslice.model.screening.baseline import Baseline, rows_with_outcome
@@ -57,7 +58,8 @@ def leaves(model: Model, schema: Schema, table: Table, counts: Mapping[int, int]
 
     assert model.outcome
     seen, labels = rows_with_outcome(model.outcome, table), []
-    baseline = Baseline.fit(model.outcome, table.take(seen))
+    with torch_forms_only():  # the baseline is on the CPU, wherever the run's back end works
+        baseline = Baseline.fit(model.outcome, table.take(seen))
     residuals = np.zeros((table.rows, baseline.no_shift().shape[1]))
     residuals[seen] = np.nan_to_num(baseline.derivatives(baseline.no_shift())[0], posinf=0.0, neginf=0.0)
     residuals /= residuals.std() or 1.0
