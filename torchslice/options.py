@@ -114,8 +114,8 @@ class Options:
         None,
         "wholes",
         "the number of clusters to start from: one number for all chains, or one for each. By default the chains' "
-        "starts are spread from 1 to 50 random clusters. With a learned theta and up to 32 active columns, they are "
-        "the 8 to 50 leaves of regression trees",
+        "starts are spread from 1 to 50 random clusters. With a learned theta, up to 32 active columns and at least "
+        "500 outcomes, they are 8 to 50, and come from the leaves of regression trees",
     )
     initial_labels: Any = option(
         None,

@@ -102,7 +102,7 @@ class ScreeningRecipe(TypedDict):
     screen: bool | str
     main_effects: bool  # whether they were chosen, and not given
     diagonal: bool  # whether a diagonal covariance was asked for
-    bins: NotRequired[bool]  # whether the continuous columns that screening chooses are binned
+    bins: NotRequired[dict[str, Any] | None]  # the options of `Binned`, if the chosen continuous columns are binned
 
 
 class Gain(TypedDict):

@@ -3,6 +3,7 @@
 from dataclasses import replace
 from typing import Any
 
+from torchslice.covariates.binned.block import Binned
 from torchslice.covariates.priors import LEARNED
 from torchslice.data.frequencies import expand
 from torchslice.data.infer import infer_family
@@ -16,6 +17,8 @@ from torchslice.model.spiky import with_spikes_binned
 from torchslice.run.model_settings import implied_name, model_of_settings
 from torchslice.run.settings import as_number, keys_of_kind
 
+_BINNED_KEYS = ("bins", "binned_prior")
+
 
 def _split(names: list[str], table: Table) -> list[str]:
     """`a,b` is two names, unless a column is called that."""
@@ -28,6 +31,15 @@ def _names_covariates(settings: dict[str, Any]) -> bool:
     return any(settings.get(key) is not None for key in (*BLOCKS, "blocks"))
 
 
+def _screened_bins(settings: dict[str, Any]) -> dict[str, Any] | None:
+    """The options of a block for the columns that screening bins, or None if the user wants them Gaussian."""
+    if _names_covariates(settings) or not _bins_spikes(settings) or settings.get("diagonal") is not None:
+        return None
+    given = {key: settings.get(key) for key in _BINNED_KEYS} | {"priors": settings.get("priors") or LEARNED}
+    block = model_of_settings(given | {"binned": ["any"]}).blocks[0]
+    return {name: getattr(block, name) for name in ("prior", "bins")}
+
+
 def choose_model(settings: dict[str, Any], table: Table) -> tuple[Model, list[str]]:
     """The model that the settings describe, with what they leave out chosen, and a line for each decision."""
     completed, decisions = complete_settings(settings, table)
@@ -36,12 +48,15 @@ def choose_model(settings: dict[str, Any], table: Table) -> tuple[Model, list[st
         raise InputError("screen is given, but there is no outcome. Name its column with --outcome.")
     if effects == "auto" and completed.get("outcome") is not None:
         completed["main_effects"] = None
-    model = model_of_settings(completed)
+    bins = _screened_bins(settings) if screen else None
+    waiting = [key for key in _BINNED_KEYS if bins is not None and not completed.get("binned")]
+    model = model_of_settings(completed | dict.fromkeys(waiting))  # screening may yet make the block that they are for
     if model.outcome and (screen or effects == "auto"):
         table = table if settings.get("frequencies") is None else expand(table, settings["frequencies"])
         effects = effects if effects == "auto" else model.outcome.main_effects
-        may_bin = not _names_covariates(settings) and _bins_spikes(settings) and settings.get("diagonal") is None
-        model = choose_for_outcome(model, table, screen, effects, bool(settings.get("diagonal")), may_bin)
+        model = choose_for_outcome(model, table, screen, effects, bool(settings.get("diagonal")), bins)
+    if waiting and not any(isinstance(block, Binned) for block in model.blocks):
+        model_of_settings(completed)  # which refuses any that were given
     screening = screening_of(model)
     return model, decisions + (screening_in_words(screening, "--no-screen") if screening else [])
 

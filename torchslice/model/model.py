@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from html import escape
-from typing import ClassVar, Literal
+from typing import Any, ClassVar, Literal
 
 from torchslice.covariates.base import Covariates, column_names, traits_of
 from torchslice.covariates.binned.block import Binned
@@ -113,7 +113,8 @@ class Model:
         - **Binned** is a column of 200 cells or more that has 10% of them on a spike at an end of its range, 15% on any
           one, or half on all its spikes. It stays Gaussian if its other values lie in separate groups, if it belongs to
           a matrix, or if the table has under four covariates. From 5,000 rows, the continuous columns that screening
-          chooses are binned too, unless the outcome is continuous or the column's values lie in groups.
+          chooses are binned too, if the outcome is a class, a survival time or a small count, and the column's values
+          do not lie in groups.
         - **Left out** are constant, empty and collinear columns; row names and lists; whole numbers that count the
           rows, are named like an ID, or have no tie and a name such as `account`; text or codes with more levels than
           60 and than √rows; and dates that cannot be read for certain.
@@ -201,7 +202,8 @@ class Model:
         if choices.binned:
             blocks.append(Binned(list(choices.binned), prior=LEARNED))
         blocks += [Gaussian(names, prior=LEARNED, components=components) for names in choices.matrices]
-        model = choose_for_outcome(cls(*blocks, outcome=family), table, screen, main_effects, may_bin=bin_spikes)
+        bins = {"prior": LEARNED} if bin_spikes else None
+        model = choose_for_outcome(cls(*blocks, outcome=family), table, screen, main_effects, bins=bins)
         if screening := model._screening:
             notes, choices = notes + screening_in_words(screening), choices.unprepared(screening["binned"])
         vars(model)["_choices"] = (*choices.sentences(), *notes)
@@ -244,12 +246,12 @@ def choose_for_outcome(
     screen: choice.Screen,
     main_effects: choice.MainEffects,
     diagonal: bool = False,
-    may_bin: bool = False,
+    bins: dict[str, Any] | None = None,
 ) -> Model:
     """The model with its columns screened and its main effects chosen. See `choice.choose`."""
     if model.outcome is None:
         return model
-    chosen = choice.choose(table, model.blocks, model.outcome, screen, main_effects, diagonal, may_bin)
+    chosen = choice.choose(table, model.blocks, model.outcome, screen, main_effects, diagonal, bins)
     return _as_chosen(model, chosen)
 
 

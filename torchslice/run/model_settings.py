@@ -168,6 +168,8 @@ def _build_blocks(settings: Mapping[str, Any]) -> list[Any]:
         given = {field: _parsed(settings.get(key), key) for field, key in keys[name].items()}
         if settings.get(name):
             given = {field: defaults.get(field) if value is None else value for field, value in given.items()}
+            if name == "binned" and settings.get("binned_prior"):  # for the other blocks, none means the default
+                given["prior"] = _parsed(settings["binned_prior"], "binned_prior")
             blocks.append(kind(**{field: value for field, value in given.items() if value is not None}))
         for field, key in keys[name].items():
             if key not in used and given[field] not in (None, []) and SETTINGS[key].kind != "switch":

@@ -21,6 +21,8 @@ _QUANTILES, _GROUP_QUANTILES, _GAP_RATIO = 40, 6, 2.0
 """At a gap, one fortieth of the rows spans twice as much as the densest six fortieths do on either side."""
 _VALLEY_RATIO = 0.5
 """In a valley it spans half as much, so the density is a third of theirs, as between two normals four sds apart."""
+_FINE_QUANTILES = 200
+"""With these, a gap shows beside a group that has 4% of the rows."""
 
 
 def with_spikes(cells: np.ndarray) -> tuple[Inspection, np.ndarray]:
@@ -48,18 +50,28 @@ def spike_in_words(cells: np.ndarray) -> str | None:
 
 
 def has_valley(cells: np.ndarray) -> bool:
-    """Whether the values that are not on a spike lie in groups, which may touch. It takes thousands of rows to tell."""
+    """Whether the values that are not on a spike lie in groups. It takes thousands of rows to tell.
+
+    Large groups may touch. Unless ties would pass for them, small groups are sought too, and groups of the logarithms.
+    """
     column, spikes = with_spikes(cells)
-    return _has_gap(Inspection([], 0, column.values[~spikes], column.counts[~spikes]), _VALLEY_RATIO)
-
-
-def _has_gap(column: Inspection, ratio: float) -> bool:
-    """Whether the values lie in groups that are plainly apart. Normal clusters find those from this column alone."""
-    if column.rows < 2 * _QUANTILES or column.counts.max() > _TIED_SHARE * column.rows:
+    rest = Inspection([], 0, column.values[~spikes], column.counts[~spikes])
+    if _has_gap(rest, _VALLEY_RATIO):
+        return True
+    if not rest.rows or rest.counts.max() > rest.rows / _QUANTILES:
         return False
-    points = column.quantiles((np.arange(_QUANTILES) + 0.5) / _QUANTILES)
+    logs = rest.values[0] > 0 and _has_gap(Inspection([], 0, np.log(rest.values), rest.counts), _VALLEY_RATIO)
+    return bool(logs) or _has_gap(rest, _GAP_RATIO, _FINE_QUANTILES)
+
+
+def _has_gap(column: Inspection, ratio: float, quantiles: int = _QUANTILES) -> bool:
+    """Whether the values lie in groups that are plainly apart. Normal clusters find those from this column alone."""
+    if column.rows < 2 * quantiles or column.counts.max() > _TIED_SHARE * column.rows:
+        return False
+    points = column.quantiles((np.arange(quantiles) + 0.5) / quantiles)
     spans = (points[_GROUP_QUANTILES:] - points[:-_GROUP_QUANTILES]).clip(min=2 * (column.step or 0.0))
+    limits = ratio * spans * 1.001  # in a rounded column the two sides are often equal, and must not go by rounding
     return any(
-        points[at + 1] - points[at] > ratio * max(spans[: at - _GROUP_QUANTILES + 1].min(), spans[at + 1 :].min())
+        points[at + 1] - points[at] > max(limits[: at - _GROUP_QUANTILES + 1].min(), limits[at + 1 :].min())
         for at in range(_GROUP_QUANTILES, len(spans) - 1)
     )

@@ -7,29 +7,35 @@ the main effects still see the values themselves.
 
 from collections.abc import Collection, Mapping, Sequence
 from dataclasses import replace
+from typing import Any
 
+from torchslice import outcomes
 from torchslice.covariates.base import Covariates
 from torchslice.covariates.binned.block import Binned
 from torchslice.covariates.binned.spikes import has_valley
 from torchslice.covariates.gaussian.block import Gaussian
-from torchslice.covariates.priors import LEARNED
 from torchslice.data.table import Table
 from torchslice.model.spiky import columns_of_matrices
-from torchslice.outcomes.continuous import Continuous
+from torchslice.outcomes.counts import Counts
 from torchslice.outcomes.family import Family
 
 MIN_ROWS = 5000
 """With fewer, normal clusters settle too, and make better use of the rows."""
+_MAX_MEDIAN_COUNT = 5
 
 
 def suits(table: Table, family: Family) -> bool:
-    """A continuous outcome can be so precise that the differences within a bin matter."""
-    return table.rows >= MIN_ROWS and not isinstance(family, Continuous)
+    """Whether the table is large, and a row's outcome says too little to show the differences within a bin."""
+    if table.rows < MIN_ROWS:
+        return False
+    if isinstance(family, Counts | outcomes.Binomial):
+        return bool(table.numbers([family.column]).nanmedian() <= _MAX_MEDIAN_COUNT)
+    return isinstance(family, outcomes.Bernoulli | outcomes.Categorical | outcomes.Weibull)
 
 
 def _without(block: Gaussian, columns: Collection[str]) -> Gaussian | None:
     by_column = {key: option for key, option in vars(block).items() if isinstance(option, Mapping)}
-    options = {
+    options: dict[str, Any] = {
         key: {name: value for name, value in option.items() if name not in columns} or getattr(Gaussian, key)
         for key, option in by_column.items()
     }
@@ -37,10 +43,13 @@ def _without(block: Gaussian, columns: Collection[str]) -> Gaussian | None:
     return replace(block, columns=left, **options) if left else None
 
 
-def with_active_columns_binned(blocks: Sequence[Covariates], table: Table) -> tuple[list[Covariates], list[str]]:
+def with_active_columns_binned(
+    blocks: Sequence[Covariates], table: Table, options: Mapping[str, Any]
+) -> tuple[list[Covariates], list[str]]:
     """The new blocks, and the columns that were binned. The `blocks` name their columns in full.
 
-    A column stays Gaussian if its values lie in separate groups, or if it belongs to a matrix.
+    `options` are those of a new `Binned` block. A column stays Gaussian if its values lie in groups, or if it
+    belongs to a matrix.
     """
     plain = [block for block in blocks if isinstance(block, Gaussian) and block.active and not block.components]
     continuous = [name for block in blocks if isinstance(block, Gaussian) for name in block.columns]
@@ -50,6 +59,6 @@ def with_active_columns_binned(blocks: Sequence[Covariates], table: Table) -> tu
     if not names:
         return list(blocks), []
     spiky = next((block for block in blocks if isinstance(block, Binned) and block.active), None)
-    binned = replace(spiky, columns=[*spiky.columns, *names]) if spiky else Binned(names, prior=LEARNED)
+    binned = replace(spiky, columns=[*spiky.columns, *names]) if spiky else Binned(names, **options)
     others = (_without(block, names) if block in plain else block for block in blocks if block is not spiky)
     return sorted(filter(None, [*others, binned]), key=lambda block: not block.active), names

@@ -56,11 +56,12 @@ def choose(
     screen: Screen,
     main_effects: MainEffects,
     diagonal: bool,
-    may_bin: bool,
+    bins: dict[str, Any] | None,
 ) -> Choice:
     """The options are those of `Model.infer`.
 
-    With `diagonal`, the active columns keep a diagonal covariance. With `may_bin`, nobody has asked for Gaussian ones.
+    With `diagonal`, the active columns keep a diagonal covariance. `bins` are the options of a `Binned` block
+    for a large table's chosen columns, or None to keep those Gaussian.
     """
     if not (isinstance(screen, bool) or _is_auto(screen)):
         raise InputError(f"screen must be 'auto', True or False, not {screen!r}.")
@@ -89,7 +90,7 @@ def choose(
         "screen": screen,
         "main_effects": chooses_effects,
         "diagonal": diagonal,
-        "bins": may_bin and binning.suits(table, family),
+        "bins": bins if bins is not None and binning.suits(table, family) else None,
     }
     return _follow(recipe, table, blocks, family)
 
@@ -152,8 +153,8 @@ def _follow(recipe: ScreeningRecipe, table: Table, blocks: Sequence[Covariates],
         active = set(names(chosen))
         parts = (_part(block, table, active, on, recipe["diagonal"]) for on in (True, False) for block in blocks)
         blocks = [part for part in parts if part]
-        if recipe.get("bins"):
-            blocks, binned = binning.with_active_columns_binned(blocks, table)
+        if (bins := recipe.get("bins")) is not None:
+            blocks, binned = binning.with_active_columns_binned(blocks, table, bins)
     if recipe["main_effects"]:
         places = findings.main_effects() if findings else []
         places = [at for at in places if at in chosen or not covariates[at].components]  # it is no longer projected

@@ -53,7 +53,10 @@ def _features(model: Model, schema: Schema, table: Table, residuals: np.ndarray)
 
 
 def leaves(model: Model, schema: Schema, table: Table, counts: Mapping[int, int], seed: int) -> np.ndarray:
-    """Labels `[chains, rows]`. `counts` has the most leaves of each chain, by its number in the run."""
+    """Labels `[chains, rows]`. `counts` has the clusters of each chain, by its number in the run.
+
+    Where a tree has fewer leaves than that, the largest are halved at random.
+    """
     from sklearn.tree import DecisionTreeRegressor
 
     assert model.outcome
@@ -65,10 +68,13 @@ def leaves(model: Model, schema: Schema, table: Table, counts: Mapping[int, int]
     residuals /= residuals.std() or 1.0
     features = _features(model, schema, table, residuals)
     for chain, count in counts.items():
-        half = np.random.default_rng([seed, chain]).permutation(np.flatnonzero(seen))[::2]
+        rng = np.random.default_rng([seed, chain])
+        half = rng.permutation(np.flatnonzero(seen))[::2]
         found = np.zeros(table.rows, np.int64)
         if count > 1:
             tree = DecisionTreeRegressor(max_leaf_nodes=count, min_samples_leaf=_MIN_LEAF, random_state=0)
             found = np.unique(tree.fit(features[half], residuals[half]).apply(features), return_inverse=True)[1]
+        for label in range(found.max() + 1, count):
+            found[rng.permutation(np.flatnonzero(found == np.bincount(found).argmax()))[::2]] = label
         labels.append(found)
     return np.stack(labels)
