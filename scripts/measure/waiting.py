@@ -12,8 +12,8 @@ import torchslice as ts
 
 PREMIUM_SWEEPS = 2000
 """Its default burn-in and draws."""
-MAX_MINUTES = 3
-"""A real table should end by itself within a tenth of the default limit. One that does not ends as `time`."""
+MAX_MINUTES = 5
+"""A real table should end by itself within three. This limit shows by how much one misses that."""
 SIMULATED_FLAGS = ("--outcome", "y", "--fixed-effects", "w*", "--exclude", "truth")
 
 
