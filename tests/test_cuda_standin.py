@@ -175,3 +175,11 @@ def test_the_stand_in_enforces_the_rules_of_cuda():
             torch.rand(3, device="cuda", generator=torch.Generator())
         with pytest.raises(TypeError, match="numpy"):
             there.numpy()
+
+
+def test_a_start_from_trees_is_that_of_the_cpu():
+    frame, family = study(600), outcomes.Bernoulli("ill", fixed_effects="age", theta="learned")
+    model = ts.Model(ts.Categorical("colour"), ts.Gaussian("height"), outcome=family)
+    expected = ts.Sampler(model, frame, device="cpu").state.labels
+    with cuda_standin.cuda():
+        assert torch.equal(ts.Sampler(model, frame, device="cuda").state.labels.cpu(), expected)

@@ -1,8 +1,8 @@
 """On a large table, the continuous columns that screening chooses form the clusters by their bins.
 
 Normal clusters follow each column's shape, and many rows show every way in which that is not normal. It takes dozens
-of overlapping clusters, which say nothing about the outcome and change very slowly. Bins have any shape at no cost, and
-the main effects still see the values themselves.
+of overlapping clusters, which say nothing about the outcome and change very slowly. One cluster's bins can have any
+shape, and the main effects still see the values themselves.
 """
 
 from collections.abc import Collection, Mapping, Sequence
