@@ -11,6 +11,7 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 import pytest
+import torch
 from scipy import stats
 from scipy.special import logsumexp
 
@@ -69,6 +70,7 @@ def readers_folder(tmp_path, monkeypatch):
     rng = np.random.default_rng(0)
     np.save("embeddings.npy", 2 * rng.normal(size=(3, 48))[np.arange(300) % 3] + rng.normal(size=(300, 48)))
     shutil.copytree(ROOT / "configs", "configs")
+    torch.manual_seed(0)  # a page's own layers would otherwise depend on the tests before it
 
     for home, name in ((ts.sklearn, "fit"), (ts, "fit"), (ts, "resume")):
         monkeypatch.setattr(home, name, shortened(getattr(home, name), SHORT[name]))

@@ -28,7 +28,7 @@ ROWS, TRIES_A_STEP = 200, 0.1
 
 
 def simulated():
-    """The blocks that form the clusters in NHANES: three categorical and four Gaussian columns."""
+    """The blocks that form the clusters in NHANES, unless they are binned: three categorical and four Gaussian columns."""
     rng = np.random.default_rng(0)
     group = rng.integers(3, size=ROWS)
     frame = pd.DataFrame(rng.normal(group[:, None], size=(ROWS, 4))).add_prefix("g")
@@ -38,11 +38,16 @@ def simulated():
     return ts.Model.infer(frame, **ROLES, screen=False), frame
 
 
-def real():
+def real(bin_spikes=False):
     if not NHANES.exists():
         pytest.skip("NHANES is not here")
     frame = pd.read_csv(NHANES)
-    return ts.Model.infer(frame, **ROLES), frame.iloc[:: len(frame) // ROWS]
+    return ts.Model.infer(frame, **ROLES, bin_spikes=bin_spikes), frame.iloc[:: len(frame) // ROWS]
+
+
+def binned():
+    """The default model of so many rows, which has no Gaussian among its active blocks."""
+    return real(bin_spikes=True)
 
 
 def only_counted(scheme, state, rng, count):
@@ -58,7 +63,7 @@ def run_but_for_inner_sweeps(launch):
 
 @pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::torchslice.errors.DataWarning")
-@pytest.mark.parametrize("table", [simulated, real])
+@pytest.mark.parametrize("table", [simulated, real, binned])
 def test_a_whole_step_takes_at_most_600_launches_and_4_syncs(monkeypatch, table):
     monkeypatch.setattr(main_effects, "_FOLLOWING_SHARE", 1.0)
     monkeypatch.setattr(steps, "inner_sweeps", only_counted)
@@ -72,7 +77,8 @@ def test_a_whole_step_takes_at_most_600_launches_and_4_syncs(monkeypatch, table)
         with counted() as tally:
             steps.sweep(engine.scheme, state, engine.rng, SweepSchedule(11, 1, inner_sweeps=20))
 
-    optional = "_open_clusters", "draw_cells", "sample_concentrations", "sample_wishart_prior", "update_main_effects"
+    optional = ["_open_clusters", "sample_concentrations", "update_main_effects"]
+    optional += [] if table is binned else ["draw_cells", "sample_wishart_prior"]
     assert all(within(tally.launches, name) for name in optional)
     of_try = within(tally.launches, "move_clusters")
     without_try = tally.launches.total() - of_try
