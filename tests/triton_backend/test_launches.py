@@ -28,7 +28,7 @@ ROWS, TRIES_A_STEP = 200, 0.1
 
 
 def simulated():
-    """The blocks that form the clusters in NHANES, unless they are binned: three categorical and four Gaussian columns."""
+    """The active blocks of NHANES with nothing binned: three categorical and four Gaussian columns."""
     rng = np.random.default_rng(0)
     group = rng.integers(3, size=ROWS)
     frame = pd.DataFrame(rng.normal(group[:, None], size=(ROWS, 4))).add_prefix("g")
